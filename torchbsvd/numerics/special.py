@@ -1,0 +1,57 @@
+"""The hypergeometric function 0F1, in tensor operations."""
+
+import math
+
+import numpy as np
+import torch
+from numpy.polynomial import Polynomial
+from torch import Tensor
+
+_SERIES_TERMS = 44
+_DEBYE_TERMS = 10
+_DEBYE_RADIUS = 24.0
+
+
+def _debye_coefficients() -> Tensor:
+    """C with U_k(p) = p^k sum_j C[k, j] p^(2j), for Debye's polynomials (DLMF 10.41.9)."""
+    table = np.zeros((_DEBYE_TERMS, _DEBYE_TERMS))
+    p, term = Polynomial([0.0, 1.0]), Polynomial([1.0])
+    for k in range(_DEBYE_TERMS):
+        table[k, : k + 1] = term.coef[k::2]
+        term = p**2 * (1 - p**2) * term.deriv() / 2 + ((1 - 5 * p**2) * term).integ() / 8
+    return torch.from_numpy(table)
+
+
+_DEBYE = {torch.device("cpu"): _debye_coefficients()}
+
+
+def debye_table(device: torch.device) -> Tensor:
+    """The expansion's coefficients, copied to each device once."""
+    if device not in _DEBYE:
+        _DEBYE[device] = _DEBYE[torch.device("cpu")].to(device)
+    return _DEBYE[device]
+
+
+def log_hyp0f1(b: Tensor, x: Tensor) -> Tensor:
+    """log 0F1(; b; x^2 / 4) in float64, for b >= 1/2 and x >= 0 that broadcast.
+
+    This is log E[exp(x u_1)] for u uniform on the unit sphere of R^(2b). It comes from the
+    power series where that is short, and elsewhere from the uniform expansion of the Bessel
+    function I_(b-1) in powers of 1/r, with r^2 = (b - 1)^2 + x^2.
+    """
+    b, x = b.double(), x.double()
+    order, square = b - 1, x * x
+    k = torch.arange(_SERIES_TERMS, dtype=x.dtype, device=x.device)
+    ratios = square[..., None] / ((b[..., None] + k) * (4 * k + 4))
+    series = ratios.cumprod(-1).sum(-1).log1p()
+
+    r = torch.hypot(order, x)
+    powers = torch.stack([r.reciprocal(), (order / r).square()], -1)[..., None] ** k[:_DEBYE_TERMS]
+    correction = ((powers[..., 0, :] @ debye_table(x.device)) * powers[..., 1, :]).sum(-1)
+    debye = (
+        b.lgamma()
+        + r
+        - torch.xlogy(order, (order + r) / 2)
+        + (correction * (2 * math.pi * r).rsqrt()).log()
+    )
+    return torch.where((r < _DEBYE_RADIUS) | (square < 24 * b), series, debye)
