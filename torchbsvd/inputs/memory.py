@@ -1,0 +1,43 @@
+"""How much memory there is, so that what cannot fit is refused before it starts."""
+
+import math
+from pathlib import Path
+
+import psutil
+import torch
+
+# The least that fitting needs, in float32 with one chain.
+_LEAST_BYTES_A_CELL = 16
+
+
+def available_bytes(device: torch.device) -> int:
+    """Free memory of the device, within any cap on this process or its container."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    process = psutil.Process()
+    usage = process.memory_info()
+    limits = [psutil.virtual_memory().available]
+    if hasattr(psutil, "RLIMIT_AS"):
+        for kind, used in ((psutil.RLIMIT_AS, usage.vms), (psutil.RLIMIT_DATA, usage.data)):
+            cap = process.rlimit(kind)[0]
+            if cap != psutil.RLIM_INFINITY:
+                limits.append(cap - used)
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.is_file() and (text := container.read_text().strip()).isdigit():
+        limits.append(int(text) - usage.rss)
+    return max(0, min(limits))
+
+
+def gigabytes(count: float) -> str:
+    return f"{count / 1e9:,.2f} GB"
+
+
+def check_dense_size(shape: tuple[int, ...], name: str) -> None:
+    """Refuse a sparse input whose dense form could not be fitted."""
+    needed, free = math.prod(shape) * _LEAST_BYTES_A_CELL, available_bytes(torch.device("cpu"))
+    if needed > free:
+        raise MemoryError(
+            f"{name} is too large: as a dense {' x '.join(f'{size:,}' for size in shape)} matrix it needs "
+            f"at least {gigabytes(needed)} of memory, and {gigabytes(free)} is free. Keep fewer nodes"
+        )

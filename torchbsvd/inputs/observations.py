@@ -1,0 +1,146 @@
+"""The observed matrix: its shape, its values, its replicates and its held-out cells."""
+
+import math
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from .labelled import Labelled, as_labelled, is_graph, is_sparse, per_cell
+from .networks import end_columns, network_matrix
+
+
+def read_matrix(data: Any, family: str | None) -> tuple[Labelled, str]:
+    """The data as labelled values, and the family: Bernoulli by default for graphs and edge lists."""
+    if is_graph(data) or (isinstance(data, pd.DataFrame) and end_columns(data.columns)):
+        data, family = network_matrix(data, family), family or "bernoulli"
+    family = family or "gaussian"
+    matrix = as_labelled(data, "Y")
+    if (
+        is_sparse(data)
+        and family != "gaussian"
+        and matrix.values.shape[-2:] == matrix.values.shape[-1:] * 2
+    ):
+        matrix.values.diagonal(dim1=-2, dim2=-1).fill_(math.nan)
+    rows, columns = matrix.rows, matrix.columns
+    if (
+        rows
+        and columns
+        and rows != columns
+        and len(set(rows)) == len(columns)
+        and set(rows) == set(columns)
+    ):
+        # The same nodes in two orders: only in one order is the diagonal the loops.
+        place = {label: index for index, label in enumerate(columns)}
+        matrix = Labelled(matrix.values[..., [place[label] for label in rows]], rows, rows)
+    return matrix, family
+
+
+def check_shape(values: Tensor, stacked: bool) -> None:
+    least = 3 if stacked else 2
+    if values.ndim not in (least, least + 1):
+        axes = "replicates, m, n" if stacked else "m, n"
+        raise ValueError(
+            f"Y must have shape [{axes}] or [datasets, {axes}], not {tuple(values.shape)}"
+        )
+    if values.numel() == 0:
+        raise ValueError(f"Y is empty: its shape is {tuple(values.shape)}")
+
+
+def check_values(data: Labelled, family: str, size: Tensor | None) -> None:
+    """Name the first cell that the family cannot have produced."""
+    y = data.values
+    rules = [(y.isinf(), "Y must be finite, with NaN for a missing cell")]
+    if family == "bernoulli" and size is None:
+        rules.append(
+            (
+                (y != 0) & (y != 1) & ~y.isnan(),
+                "binary data must be 0 or 1 (pass trials= for binomial data)",
+            )
+        )
+    elif family != "gaussian":
+        rules.append(((y < 0) | (y.frac() > 0), "counts must be whole numbers, and not negative"))
+    if family == "bernoulli" and size is not None:
+        rules.append((y > size, "a count cannot exceed its trials"))
+    for bad, rule in rules:
+        if bad.any():
+            raise ValueError(f"{rule}, but {data.describe_first(bad)}")
+
+
+def cell_sizes(given: Any, data: Labelled, name: str) -> Tensor:
+    """Trials, replicates, or the exposure of an offset, for each cell. One for an unknown size."""
+    values = per_cell(given, data, name).double()
+    if name == "offset":
+        bad, rule, sizes = (
+            ~(values.abs() < 80),
+            "be the log of an exposure, between -80 and 80",
+            values.exp(),
+        )
+    else:
+        bad, rule, sizes = (
+            ~(values >= 0) | (values.frac() != 0),
+            "be whole numbers, and not negative",
+            values,
+        )
+    wrong = bad & ~data.values.isnan()
+    if wrong.any():
+        raise ValueError(
+            f"{name} must {rule}, but {replace(data, values=values).describe_first(wrong)}"
+        )
+    return sizes.masked_fill(bad, 1.0)
+
+
+def pool_replicates(stack: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Means, counts and within-cell sums of squares of replicates [D, R, m, n]."""
+    stack = stack.double()
+    mean = stack.nanmean(1)
+    return mean, (~stack.isnan()).sum(1).double(), (stack - mean[:, None]).square().nansum(1)
+
+
+def is_symmetric(data: Labelled) -> bool:
+    """Whether every matrix equals its transpose wherever both cells are known."""
+    y = data.values
+    if (
+        y.shape[1] != y.shape[2]
+        or y.shape[1] < 3
+        or (data.rows and data.columns and data.rows != data.columns)
+    ):
+        return False
+    if ((y < y.mT) | (y > y.mT)).any():
+        return False
+    off_diagonal = (
+        (y == y.mT) & (y != 0) & ~torch.eye(y.shape[1], dtype=torch.bool, device=y.device)
+    )
+    return bool(off_diagonal.any())
+
+
+def warn_of_symmetry() -> None:
+    warnings.warn(
+        "the matrix is symmetric, but the model is not: each tie is counted twice, so the "
+        "posterior is too sure of itself and the rank may be too high",
+        stacklevel=5,
+    )
+
+
+def holdout_mask(holdout: Any, data: Labelled, symmetric: bool) -> Tensor:
+    """The observed cells to hide, from a mask or a share. A hidden cell takes its mirror along."""
+    if isinstance(holdout, float):
+        if not 0 < holdout < 1:
+            raise ValueError(f"holdout must be a mask, or a share between 0 and 1, not {holdout}")
+        # A fixed seed gives every fit of the same data the same split, so scores compare.
+        mask = torch.from_numpy(np.random.default_rng(0).random(tuple(data.values.shape)) < holdout)
+        mask = mask.to(data.values.device)
+        mask = mask.triu() if symmetric else mask
+    else:
+        values = per_cell(holdout, data, "holdout")
+        if np.ndim(holdout) == 0 or ((values != 0) & (values != 1)).any():
+            raise ValueError("holdout must be a mask of true and false, or a share between 0 and 1")
+        mask = values.bool()
+    mask = (mask | mask.mT if symmetric else mask) & ~data.values.isnan()
+    if not mask.flatten(1).any(1).all():
+        raise ValueError("holdout hides no observed cell")
+    return mask

@@ -1,0 +1,1 @@
+"""The statistical model: priors, families, working matrices and the state of a chain."""

@@ -1,0 +1,159 @@
+"""The linear predictor: eta = X beta + row effects + column effects + U D V'."""
+
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..numerics.stiefel import embed, restrict
+
+
+class Gradient(NamedTuple):
+    """Products of a matrix G [B, m, n] with the parts of a `Predictor`."""
+
+    left: Tensor  # right G'
+    right: Tensor  # left G
+    cells: Tensor  # sum of G times each cell covariate
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """eta = left' diag(weight) right + cell covariates, never stored whole.
+
+    The rows of `left` and `right` are the covariates that are outer products, the row effects,
+    the column effects, and the components.
+    """
+
+    left: Tensor  # [B, terms, m]
+    weight: Tensor  # [B, terms]
+    right: Tensor  # [B, terms, n]
+    cells: Tensor  # [D, covariates, m, n]
+    cell_weight: Tensor  # [B, covariates]
+
+    def block(self, rows: slice = slice(None)) -> Tensor:
+        """Some rows of eta, as [D, chains, rows, n]."""
+        datasets = len(self.cells)
+        eta = torch.bmm((self.left[..., rows] * self.weight[..., None]).mT, self.right)
+        eta = eta.unflatten(0, (datasets, -1))
+        if self.cells.shape[1]:
+            weight = self.cell_weight.unflatten(0, (datasets, -1))
+            eta += (weight @ self.cells[:, :, rows].flatten(2)).view_as(eta)
+        return eta
+
+    def zero_gradient(self) -> Gradient:
+        return Gradient(*map(torch.zeros_like, (self.left, self.right, self.cell_weight)))
+
+    def add_gradient(self, total: Gradient, block: Tensor, rows: slice = slice(None)) -> None:
+        """Add the products with some rows of G, given as [D, chains, rows, n]."""
+        flat = block.flatten(0, 1)
+        total.left[..., rows] = torch.bmm(self.right, flat.mT)
+        total.right.baddbmm_(self.left[..., rows], flat)
+        if self.cells.shape[1]:
+            total.cells.add_(
+                (block.flatten(2) @ self.cells[:, :, rows].flatten(2).mT).flatten(0, 1)
+            )
+
+
+@dataclass(frozen=True)
+class Design:
+    """Covariates and effects, in the working orientation.
+
+    A row effect multiplies `column_pattern`, which is all ones unless the noise is scaled.
+    With row effects V is orthogonal to that pattern, and lives in n - 1 coordinates; likewise
+    column effects, `row_pattern` and U.
+    """
+
+    has_row_effects: bool
+    has_column_effects: bool
+    row_pattern: Tensor  # [B, 1, m], of mean square 1
+    column_pattern: Tensor  # [B, 1, n]
+    left: Tensor  # [B, outer, m]: covariate k is left_k right_k'
+    right: Tensor  # [B, outer, n]
+    cells: Tensor  # [D, covariates, m, n]: the other covariates
+    prior_precision: Tensor  # [B, P]; this and the rest are float64
+    gram: Tensor  # [B, P, P]: X'X
+    row_sums: Tensor  # [B, P, m]: X_k column_pattern
+    column_sums: Tensor  # [B, P, n]: X_k' row_pattern
+
+    @property
+    def outer(self) -> int:
+        return self.left.shape[1]
+
+    def for_chains(self, chains: int) -> "Design":
+        names = [
+            f.name for f in fields(self) if f.name != "cells" and not f.name.startswith("has_")
+        ]
+        return replace(self, **{k: getattr(self, k).repeat_interleave(chains, 0) for k in names})
+
+    def embed_left(self, u: Tensor) -> Tensor:
+        return embed(u, _unit(self.row_pattern)) if self.has_column_effects else u
+
+    def embed_right(self, v: Tensor) -> Tensor:
+        return embed(v, _unit(self.column_pattern)) if self.has_row_effects else v
+
+    def restrict_left(self, u: Tensor) -> Tensor:
+        return restrict(u, _unit(self.row_pattern)) if self.has_column_effects else u
+
+    def restrict_right(self, v: Tensor) -> Tensor:
+        return restrict(v, _unit(self.column_pattern)) if self.has_row_effects else v
+
+    def interior(self, matrix: Tensor) -> Tensor:
+        """The part of [B, m, n] that effects cannot reach, in the coordinates of U and V."""
+        return self.restrict_left(self.restrict_right(matrix).mT).mT
+
+    def predictor(
+        self, beta: Tensor, rows: Tensor, columns: Tensor, *components: Tensor
+    ) -> Predictor:
+        """From coefficients, effects and, if given, the embedded u, d and v."""
+        left = [self.left, rows[:, None], self.row_pattern, *components[:1]]
+        right = [self.right, self.column_pattern, columns[:, None], *components[2:]]
+        weight = [beta[:, : self.outer], beta.new_ones(len(beta), 2), *components[1:2]]
+        parts = torch.cat(left, 1), torch.cat(weight, 1), torch.cat(right, 1)
+        return Predictor(*parts, self.cells, beta[:, self.outer :])
+
+    def linear_gradient(self, gradient: Gradient) -> tuple[Tensor, Tensor, Tensor]:
+        """The gradient with respect to beta, the row effects and the column effects."""
+        outer = torch.linalg.vecdot(gradient.left[:, : self.outer], self.left)
+        beta = torch.cat([outer, gradient.cells], 1)
+        return beta, gradient.left[:, self.outer], gradient.right[:, self.outer + 1]
+
+
+def _unit(pattern: Tensor) -> Tensor:
+    return pattern / pattern.shape[-1] ** 0.5
+
+
+def build_design(
+    effects: tuple[bool, bool],
+    patterns: tuple[Tensor, Tensor],
+    outer: tuple[Tensor, Tensor],
+    cells: Tensor,
+    prior_precision: Tensor,
+    dtype: torch.dtype,
+) -> Design:
+    """Precompute the sums of a design from float64 parts, one entry a data set."""
+    (row_pattern, column_pattern), (left, right) = patterns, outer
+    flat = cells.flatten(2)
+    cross = ((left[:, None] @ cells) * right[:, None]).sum(-1)
+    gram = torch.cat(
+        [
+            torch.cat([(left @ left.mT) * (right @ right.mT), cross.mT], 2),
+            torch.cat([cross, flat @ flat.mT], 2),
+        ],
+        1,
+    )
+    row_sums = [left * (right @ column_pattern.mT), (cells @ column_pattern[:, None].mT)[..., 0]]
+    column_sums = [right * (left @ row_pattern.mT), (row_pattern[:, None] @ cells)[:, :, 0]]
+    parts = [part.to(dtype) for part in (row_pattern, column_pattern, left, right, cells)]
+    return Design(
+        *effects,
+        row_pattern=parts[0],
+        column_pattern=parts[1],
+        left=parts[2],
+        right=parts[3],
+        cells=parts[4],
+        prior_precision=prior_precision,
+        gram=gram,
+        row_sums=torch.cat(row_sums, 1),
+        column_sums=torch.cat(column_sums, 1),
+    )

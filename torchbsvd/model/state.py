@@ -1,0 +1,71 @@
+"""Where the chains are. The leading axis B runs over data sets, then over their chains."""
+
+from dataclasses import dataclass, fields, replace
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class State:
+    """Parameters in working units and coordinates.
+
+    Components sit in slots whose number is shared by the batch; an unused slot is all zeros.
+    The last five fields have no entries where the model lacks them.
+    """
+
+    active: Tensor  # [B, slots], bool
+    u: Tensor  # [B, slots, m]
+    v: Tensor  # [B, slots, n]
+    d: Tensor  # [B, slots], signed and unordered
+    phi: Tensor  # [B]: noise precision
+    mu: Tensor  # [B]: mean of d
+    psi: Tensor  # [B]: precision of d
+    theta: Tensor  # [B, m, n]: the latent Gaussian matrix
+    beta: Tensor  # [B, covariates]
+    row_effects: Tensor  # [B, m]
+    column_effects: Tensor  # [B, n]
+    effect_precision: Tensor  # [B, 2]: of row and of column effects
+
+    @property
+    def rank(self) -> Tensor:
+        return self.active.sum(-1)
+
+    @property
+    def slots(self) -> int:
+        return self.d.shape[1]
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def reorder(self, order: Tensor) -> "State":
+        """Keep the slots that `order` [B, kept] names, in that order."""
+        flat = (
+            order + self.slots * torch.arange(len(order), device=order.device)[:, None]
+        ).flatten()
+        return replace(
+            self,
+            active=self.active.gather(1, order),
+            d=self.d.gather(1, order),
+            u=self.u.flatten(0, 1).index_select(0, flat).unflatten(0, order.shape),
+            v=self.v.flatten(0, 1).index_select(0, flat).unflatten(0, order.shape),
+        )
+
+    def with_slots(self, slots: int) -> "State":
+        """The same components in more or fewer slots, the used ones first."""
+        order = (~self.active).to(torch.uint8).argsort(dim=1, stable=True)
+        packed = self.reorder(order[:, :slots])
+        extra = slots - packed.slots
+        pad = torch.nn.functional.pad
+        return replace(
+            packed,
+            active=pad(packed.active, (0, extra)),
+            d=pad(packed.d, (0, extra)),
+            u=pad(packed.u, (0, 0, 0, extra)),
+            v=pad(packed.v, (0, 0, 0, extra)),
+        )
+
+
+def where_chains(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """torch.where with one condition [B] for each chain."""
+    return torch.where(condition.view(-1, *[1] * (chosen.ndim - 1)), chosen, other)
