@@ -1,0 +1,228 @@
+"""Geweke's joint-distribution test.
+
+Each of thousands of chains starts from an exact draw of the prior, and then alternates "draw data
+given the parameters" with one scan. If the scan is exact, the chains end as independent draws of
+the prior. Every statistic is compared with fresh prior draws, made here in NumPy.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy import stats
+
+from torchbsvd.inputs.options import Options, Prior
+from torchbsvd.inputs.problem import make_problem
+from torchbsvd.model.state import State
+from torchbsvd.model.working import diagonal
+from torchbsvd.moves.hamiltonian import Tuning
+from torchbsvd.sampling.chains import Chains
+from torchbsvd.sampling.scan import Plan, dense_scan, diagonal_scan
+
+# About 1,000 statistics are tested in all, so an exact sampler fails somewhere once in 150 seeds.
+Z_LIMIT = 4.5
+EXPLICIT = Prior(
+    mu_mean=2.0, mu_variance=1.0, spread_df=6, spread_variance=1.5, noise_df=8, noise_variance=0.7
+)
+
+
+def t(array):
+    return torch.from_numpy(np.ascontiguousarray(array))
+
+
+def draw_precision(prior, rng):
+    variance = prior.variance.numpy()
+    df = np.asarray(prior.df) + np.zeros_like(variance)
+    return 1 / variance if prior.fixed else rng.gamma(df / 2, 2 / (df * variance))
+
+
+def draw_frames(rng, batch, slots, size, concentration=None):
+    """Uniform frames, or vMF ones by rejection."""
+    q, r = np.linalg.qr(rng.normal(size=(batch, size, slots)))
+    frames = (q * np.sign(np.diagonal(r, axis1=1, axis2=2))[:, None]).transpose(0, 2, 1)
+    if concentration is not None:
+        f = concentration[0].numpy()
+        rejected = np.log(rng.random(batch)) > (frames * f).sum((1, 2)) - np.linalg.norm(f, "nuc")
+        if rejected.any():
+            frames[rejected] = draw_frames(rng, rejected.sum(), slots, size, concentration)
+    return frames
+
+
+def draw_prior(chains, rng):
+    problem, model = chains.problem, chains.model
+    priors, design, (m, n) = model.priors, model.design, model.shape
+    batch, slots = model.chains * model.datasets, max(1, problem.max_rank)
+    if problem.ranks is None:
+        rank = rng.choice(problem.max_rank + 1, batch, p=problem.rank_prior.numpy())
+    else:
+        rank = np.full(batch, int(problem.ranks[0]))
+    active = np.arange(slots) < rank[:, None]
+    phi, psi = draw_precision(priors.noise, rng), draw_precision(priors.spread, rng)
+    mu_variance = 1 / psi if priors.mu_variance is None else priors.mu_variance.numpy()
+    mu = rng.normal(priors.mu_mean.numpy() + priors.cusp / np.sqrt(phi), np.sqrt(mu_variance))
+    d = rng.normal(mu[:, None], psi[:, None] ** -0.5, active.shape) * active
+    u = draw_frames(rng, batch, slots, m, priors.u_concentration) * active[..., None]
+    v = draw_frames(rng, batch, slots, n, priors.v_concentration) * active[..., None]
+    state = replace(
+        chains.state, active=t(active), u=t(u), v=t(v), d=t(d), phi=t(phi), mu=t(mu), psi=t(psi)
+    )
+    if model.cells is None:
+        return state
+    precision = np.stack([draw_precision(priors.effects, rng) for _ in range(2)], 1)
+    a = (
+        rng.normal(size=state.row_effects.shape)
+        / np.sqrt(precision[:, :1])
+        * design.has_row_effects
+    )
+    b = (
+        rng.normal(size=state.column_effects.shape)
+        / np.sqrt(precision[:, 1:])
+        * design.has_column_effects
+    )
+    beta = rng.normal(size=state.beta.shape) / design.prior_precision.sqrt().numpy()
+    state = replace(
+        state, beta=t(beta), row_effects=t(a), column_effects=t(b), effect_precision=t(precision)
+    )
+    eta = signal(state, model)
+    return replace(state, theta=eta + t(rng.normal(size=eta.shape) / np.sqrt(phi)[:, None, None]))
+
+
+def signal(state, model):
+    if model.cells is None:
+        return (state.u * state.d[..., None]).mT @ state.v
+    return model.predictor(state).block().flatten(0, 1)
+
+
+def draw_data(state, chains, rng):
+    """y given everything else, and the matrix that the Gaussian moves would see."""
+    model, sd = chains.model, state.phi.rsqrt()[:, None, None]
+    if model.cells is None:
+        mean = signal(state, model)
+        y = mean + sd * t(rng.normal(size=mean.shape))
+        return y, y
+    theta, w = state.theta.numpy(), model.cells.w.numpy()
+    if chains.problem.family == "bernoulli":
+        y = rng.binomial(w.astype(int), stats.logistic.cdf(theta))
+    elif chains.problem.family == "poisson":
+        y = rng.poisson(w * np.exp(theta))
+    else:
+        # The mean of the seen replicates, given the mean of all of them.
+        spread = np.sqrt(1 / np.where(w > 0, w, 1) - 1)
+        y = (theta + sd.numpy() * spread * rng.normal(size=theta.shape)) * (w > 0)
+    return t(y).double(), state.theta
+
+
+def scan_diagonal(state, y, chains, plan, rng):
+    """Scan in the singular vectors' basis of y, and come back."""
+    (m, n), batch = y.shape[1:], len(y)
+    left, values, right = torch.linalg.svd(y)
+    work = diagonal(values, m)
+    state = replace(state, u=work.compact(state.u @ left, state.active), v=state.v @ right.mT)
+    state, _ = diagonal_scan(state, replace(chains.model, diagonal=work), plan, chains.rng)
+    u = state.u
+    if u.shape[2] < m:
+        u = torch.cat(
+            [u[..., :n], u[..., n:] @ t(draw_frames(rng, batch, u.shape[2] - n, m - n))], 2
+        )
+    return replace(state, u=u @ left.mT, v=state.v @ right)
+
+
+def statistics(state: State, y, z, chains, rng):
+    """Functions of parameters and data that do not depend on the order of the components."""
+    model, rank = chains.model, state.rank.double()
+    mean, scale = signal(state, model), state.phi.sqrt()
+    white = (z - mean) * scale[:, None, None]
+    standard = (state.d - state.mu[:, None]) * state.psi.sqrt()[:, None] * state.active
+    u, v = state.u, state.v
+    if model.cells is not None:
+        u, v = model.design.embed_left(u), model.design.embed_right(v)
+    along = (u @ white * v).sum(-1)
+    values = {
+        "rank": rank,
+        **{f"rank {k}": (rank == k).double() for k in range(state.slots + 1)},
+        "phi": state.phi.log(),
+        "psi": state.psi.log(),
+        "mu": state.mu.asinh(),
+        "|mu|": state.mu.abs().asinh(),
+        "mu sqrt(phi)": (state.mu * scale).asinh(),
+        "d": standard.sum(1),
+        "d^2": standard.square().sum(1),
+        "weak d": ((state.d * scale[:, None]).abs().neg().exp() * state.active).sum(1),
+        "u": state.u[:, :, 0].sum(1),
+        "u^2": state.u[:, :, -1].square().sum(1),
+        "u^4": state.u.pow(4).sum((1, 2)),
+        "v": state.v[:, :, 0].sum(1),
+        "v^4": state.v.pow(4).sum((1, 2)),
+        "residual": white.square().sum((1, 2)),
+        "residual along": (along * state.d.sign()).sum(1),
+        "residual along^2": along.square().sum(1),
+        "residual v": (white @ v.mT).square().sum((1, 2)),
+        "residual u": (u @ white).square().sum((1, 2)),
+        "residual in planes": (u @ white @ v.mT).square().sum((1, 2)),
+    }
+    if model.cells is not None:
+        coefficients = state.beta * model.design.prior_precision.sqrt()
+        values |= {f"beta {k}": each for k, each in enumerate(coefficients.unbind(1))}
+        values |= {f"beta {k}^2": each.square() for k, each in enumerate(coefficients.unbind(1))}
+        for k, effects in enumerate((state.row_effects, state.column_effects)):
+            values[f"effect precision {k}"] = state.effect_precision[:, k].log()
+            values[f"effects {k}^2"] = effects.square().sum(1) * state.effect_precision[:, k]
+            values[f"effect sum {k}^2"] = effects.sum(1).square() * state.effect_precision[:, k]
+        values["residual rows"] = white.sum(2).square().sum(1)
+        values["residual columns"] = white.sum(1).square().sum(1)
+        values["residual sum"] = white.sum((1, 2))
+        if model.cells.family is not None:
+            values["likelihood"] = model.cells.family.log_kernel(z, y, model.cells.w).sum((1, 2))
+    return {name: value.numpy() for name, value in values.items()}
+
+
+def z_scores(data, batch=2000, scans=12, seed=0, repeats=1, alone=None, **options):
+    """The z score of each statistic. `data` fixes only the shape, the gaps and the default prior.
+
+    `alone(state, model, tuning, rng)` stands in for the scan, so that no other move can mend its errors.
+    """
+    plan_changes = options.pop("plan", {})
+    many = torch.as_tensor(data).double().expand(batch, -1, -1)
+    problem = make_problem(many, Options(**options))
+    chains, rng = Chains(problem, 1, 0, seed), np.random.default_rng(seed)
+    plan = Plan(
+        columns=problem.max_rank or 1,
+        rank_steps=2 * (problem.ranks is None),
+        series=problem.rank_move == "series",
+        leapfrog_steps=3 * bool(problem.leapfrog_steps),
+        laplace=problem.theta_proposal == "laplace",
+    )
+    plan = replace(plan, **plan_changes)
+    tuning = Tuning(
+        torch.full((batch,), -1.2).double(),
+        chains.tuning.row_information,
+        chains.tuning.column_information,
+    )
+    ends, fresh = [], []
+    for _ in range(repeats):
+        state = draw_prior(chains, rng)
+        for _ in range(scans):
+            y, z = draw_data(state, chains, rng)
+            if chains.model.cells is None:
+                state = scan_diagonal(state, y, chains, plan, rng)
+            else:
+                model = replace(chains.model, cells=replace(chains.model.cells, y=y))
+                if alone:
+                    state = alone(state, model, tuning, chains.rng)
+                else:
+                    state, _, _ = dense_scan(state, model, plan, tuning, chains.rng)
+                z = state.theta
+        ends.append(statistics(state, y, z, chains, rng))
+        for _ in range(3):
+            state = draw_prior(chains, rng)
+            fresh.append(statistics(state, *draw_data(state, chains, rng), chains, rng))
+    scores = {}
+    for name in ends[0]:
+        ours, theirs = (np.concatenate([each[name] for each in part]) for part in (ends, fresh))
+        error = np.sqrt(ours.var() / len(ours) + theirs.var() / len(theirs))
+        scores[name] = (ours.mean() - theirs.mean()) / (error + 1e-9)
+    return scores
+
+
+def failures(scores):
+    return {name: round(float(z), 1) for name, z in scores.items() if not abs(z) < Z_LIMIT}

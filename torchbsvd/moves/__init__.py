@@ -1,0 +1,1 @@
+"""Markov moves, one a file. Each leaves the posterior invariant."""

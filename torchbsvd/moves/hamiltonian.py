@@ -1,0 +1,100 @@
+"""Hamiltonian Monte Carlo on U, D, V, the effects and the coefficients, with theta in tow.
+
+On a sparse network theta holds far more information than y, so the Gibbs updates given theta
+take tiny steps. This move feels the likelihood of y instead.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..model.model import Model
+from ..model.state import State
+from ..numerics.random import Random
+from .hamiltonian_target import Point, Target
+from .theta import CellSummary
+
+_TARGET_ACCEPTANCE = 0.75
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What warm-up adapts, for each chain. It is constant afterwards."""
+
+    log_step: Tensor  # [B]
+    row_information: Tensor  # [B, m]
+    column_information: Tensor  # [B, n]
+
+    def adapted(self, acceptance: Tensor, summary: CellSummary, scans: int) -> "Tuning":
+        rate = 2 / (scans + 3) ** 0.7
+        return Tuning(
+            (self.log_step + rate * (acceptance - _TARGET_ACCEPTANCE)).clamp(max=0),
+            self.row_information.lerp(summary.row_information, rate),
+            self.column_information.lerp(summary.column_information, rate),
+        )
+
+
+def hamiltonian(
+    state: State, model: Model, tuning: Tuning, steps: int, rng: Random
+) -> tuple[State, Tensor]:
+    """One trajectory, and its acceptance probability [B]. The active slots must come first."""
+    target = Target(state, model, rng)
+    m, n = model.shape
+    per_cell = (tuning.row_information.sum(1, keepdim=True) / (m * n)).clamp(min=1e-12)
+    # The mass of a component should follow its size, but may not depend on d itself. It
+    # depends on an auxiliary anchor ~ N(d, spread), whose density joins the energy.
+    spread = (m * n) ** 0.5 / (4 * per_cell)
+    anchor = torch.addcmul(state.d, spread.sqrt(), rng.normal(*state.d.shape))
+    pull = state.active / spread
+    inverse_mass = _inverse_mass(target, tuning, (anchor.square() + spread) / (m * n), per_cell)
+
+    def energy(point: Point, momentum: list[Tensor]) -> Tensor:
+        total = (pull * (point.d - anchor).square()).sum(1) / 2 - target.log_density(point)
+        for part, inverse in zip(momentum, inverse_mass, strict=True):
+            total += (part.square() * inverse).flatten(1).sum(1, dtype=torch.float64) / 2
+        return total
+
+    def kick(point: Point, momentum: list[Tensor], share: float) -> list[Tensor]:
+        force = target.gradient(point)
+        force = force._replace(d=force.d - pull * (point.d - anchor))
+        return [
+            torch.addcmul(*each, value=share) for each in zip(momentum, force, step, strict=True)
+        ]
+
+    # A jittered step keeps trajectories out of resonance.
+    size = tuning.log_step.exp() * (0.7 + 0.5 * rng.uniform(len(state.d)))
+    step = [size.view(-1, *[1] * (part.ndim - 1)) for part in target.start]
+    speed = [inverse * each for inverse, each in zip(inverse_mass, step, strict=True)]
+    momentum = [
+        rng.normal(*each.shape) * each.rsqrt().nan_to_num(posinf=0) for each in inverse_mass
+    ]
+    point = target.start
+    before = energy(point, momentum)
+    for index in range(steps):
+        momentum = kick(point, momentum, 1.0 if index else 0.5)
+        point = Point(*(torch.addcmul(*each) for each in zip(point, momentum, speed, strict=True)))
+    log_ratio = (before - energy(point, kick(point, momentum, 0.5))).nan_to_num(-torch.inf)
+    chance = log_ratio.clamp(max=0).exp().to(size.dtype)
+    return target.move_to(point, rng.accept(log_ratio)), chance
+
+
+def _inverse_mass(target: Target, tuning: Tuning, strength: Tensor, per_cell: Tensor) -> Point:
+    """One over the prior precision plus the expected information; zero for what must not move."""
+    design, active = target.model.design, target.state.active
+    rows, columns = tuning.row_information, tuning.column_information
+    total = rows.sum(1, keepdim=True)
+    outer = (design.left.square() @ rows[..., None]) * (design.right.square() @ columns[..., None])
+    cells = design.gram.diagonal(dim1=1, dim2=2)[:, design.outer :].to(rows.dtype)
+    information = Point(
+        strength[..., None] * rows[:, None],
+        strength[..., None] * columns[:, None],
+        2 * per_cell,
+        torch.cat([outer[..., 0] / total.clamp(min=1e-12), cells * per_cell], 1),
+        rows,
+        columns,
+    )
+    slots = active[..., None]
+    free = (slots, slots, active, True, design.has_row_effects, design.has_column_effects)
+    parts = zip(free, information, target.prior_precision, strict=True)
+    return Point(*((data + prior).reciprocal() * moves for moves, data, prior in parts))

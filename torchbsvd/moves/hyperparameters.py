@@ -1,0 +1,46 @@
+"""Updates of mu, psi and the noise precision phi."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..model.priors import Priors
+from ..model.state import State
+from ..numerics.random import Random
+
+
+def draw_mu_and_psi(state: State, priors: Priors, rng: Random) -> State:
+    """Draw mu given d, whatever its old value, and then psi."""
+    count = state.active.sum(-1, dtype=state.d.dtype)
+    mean, variance = priors.mu_posterior(count, state.d.sum(-1), state.phi, state.psi)
+    mu = torch.addcmul(mean, variance.sqrt(), rng.normal(len(mean)))
+    if priors.spread.fixed:
+        return replace(state, mu=mu)
+    squares = ((state.d - mu[:, None]) * state.active).square().sum(-1)
+    if priors.mu_variance is None:
+        count, squares = count + 1, squares + (mu - priors.mu_prior(state.phi, state.psi)[0]) ** 2
+    shape, rate = priors.spread.posterior(count, squares)
+    return replace(state, mu=mu, psi=rng.gamma(shape) / rate)
+
+
+def draw_phi(
+    state: State, count: Tensor | float, squares: Tensor, priors: Priors, rng: Random
+) -> State:
+    """Update phi given `count` residuals with this sum of squares."""
+    if priors.noise.fixed:
+        return state
+    shape, rate = priors.noise.posterior(count, squares)
+    phi = rng.gamma(shape) / rate
+    if priors.cusp:
+        # mu's prior depends on phi here, so the gamma draw is a Metropolis proposal.
+        accepted = rng.accept(log_mu_prior_ratio(state, phi, priors))
+        phi = torch.where(accepted, phi, state.phi)
+    return replace(state, phi=phi)
+
+
+def log_mu_prior_ratio(state: State, phi: Tensor, priors: Priors) -> Tensor:
+    """log p(mu | phi) / p(mu | the state's phi)."""
+    old, variance = priors.mu_prior(state.phi, state.psi)
+    new, _ = priors.mu_prior(phi, state.psi)
+    return ((state.mu - old).square() - (state.mu - new).square()) / (2 * variance)

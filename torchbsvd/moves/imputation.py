@@ -1,0 +1,39 @@
+"""Gaussian data with gaps or unequal replicates: redraw the noise level and the unseen part of theta."""
+
+import math
+from dataclasses import replace
+
+import torch
+
+from ..model.model import Model, chain_sums
+from ..model.state import State
+from ..numerics.random import Random
+from .hyperparameters import draw_phi
+from .theta import CellSummary
+
+
+def impute(state: State, model: Model, rng: Random) -> tuple[State, CellSummary]:
+    """Draw phi with theta integrated out, then theta ~ N(w y + (1 - w) eta, (1 - w) / phi)."""
+    assert model.cells is not None
+    predictor, theta = model.predictor(state), model.grid(torch.empty_like(state.theta))
+    squares = torch.zeros_like(state.phi, dtype=torch.float64)
+    for rows, y, w in model.blocks():
+        eta = predictor.block(rows)
+        squares += chain_sums(w * (y - eta).square())
+        theta[:, :, rows] = torch.lerp(eta, y, w)
+    squares = squares.to(state.phi.dtype)
+    state = draw_phi(state, model.cells.count, squares, model.priors, rng)
+    sd = model.grid(state.phi.rsqrt())
+    for rows, _, w in model.blocks():
+        block = theta[:, :, rows]
+        block.addcmul_(rng.normal(*block.shape).mul_(sd), (1 - w).sqrt())
+
+    seen = model.cells.w[:, None]
+    summary = CellSummary(
+        (model.cells.count * (state.phi / (2 * math.pi)).log() - state.phi * squares) / 2
+        + model.cells.log_constant,
+        (model.grid(state.phi)[..., 0] * seen.sum(3)).flatten(0, 1),
+        (model.grid(state.phi)[..., 0] * seen.sum(2)).flatten(0, 1),
+        torch.ones_like(state.phi),
+    )
+    return replace(state, theta=theta.flatten(0, 1)), summary

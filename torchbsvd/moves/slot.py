@@ -1,0 +1,51 @@
+"""Take one component out of the state and put one back: the frame of both rank moves."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..model.state import State
+
+
+@dataclass(frozen=True)
+class OpenSlot:
+    """One slot of each chain, emptied. `rest` holds the components that stay."""
+
+    rest: State
+    index: Tensor  # [B, 1]
+    filled: Tensor  # [B, 1]: whether it held a component
+    u: Tensor  # [B, 1, m]: that component, or zeros
+    v: Tensor  # [B, 1, n]
+    d: Tensor  # [B, 1]
+
+    def close(self, change: Tensor, fill: Tensor, u: Tensor, d: Tensor, v: Tensor) -> State:
+        """Where `change`, fill the slot with (u, d, v) or leave it empty; elsewhere restore it."""
+        rest, index = self.rest, self.index
+        filled = torch.where(change, fill, self.filled)
+        new = change & fill
+        for frame, fresh, old in ((rest.u, u, self.u), (rest.v, v, self.v)):
+            row = torch.where(new[..., None], fresh, old) * filled[..., None]
+            frame.scatter_(1, index[..., None].expand_as(row), row)
+        size = torch.where(new, d, self.d) * filled
+        return replace(
+            rest, active=rest.active.scatter(1, index, filled), d=rest.d.scatter(1, index, size)
+        )
+
+
+def open_slot(state: State, take: Tensor, component: Tensor) -> OpenSlot:
+    """Open the slot of `component` where `take`, else an unused one if there is any.
+
+    This and `close` write into state.u and state.v, so the caller passes copies.
+    """
+    index = torch.where(take, component, state.active.min(1, keepdim=True).indices)
+    rows = []
+    for frame in (state.u, state.v):
+        where = index[..., None].expand(-1, 1, frame.shape[2])
+        rows.append(frame.gather(1, where))
+        frame.scatter_(1, where, 0.0)
+    rest = replace(
+        state, active=state.active.scatter(1, index, False), d=state.d.scatter(1, index, 0.0)
+    )
+    filled, d = state.active.gather(1, index), state.d.gather(1, index)
+    return OpenSlot(rest, index, filled, rows[0], rows[1], d)

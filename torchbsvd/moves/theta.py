@@ -1,0 +1,72 @@
+"""Metropolis updates of every latent theta at once, for binary and count data."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from ..model.families import Family
+from ..model.model import Block, Model, chain_sums
+from ..model.state import State
+from ..numerics.random import Random
+
+# The logistic law closest to a standard normal has about this scale.
+_LOGISTIC_SCALE = 0.58
+
+
+class CellSummary(NamedTuple):
+    """What a pass over the cells learns on its way. Information is that of y about eta."""
+
+    log_likelihood: Tensor  # [B]
+    row_information: Tensor  # [B, m]
+    column_information: Tensor  # [B, n]
+    acceptance: Tensor  # [B]
+
+
+def draw_theta(state: State, model: Model, laplace: bool, rng: Random) -> tuple[State, CellSummary]:
+    """Propose from the prior N(eta, 1 / phi), as the paper does, or from a Laplace fit."""
+    assert model.cells is not None and model.cells.family is not None
+    family, phi, predictor = model.cells.family, model.grid(state.phi), model.predictor(state)
+    old, new = model.grid(state.theta), model.grid(torch.empty_like(state.theta))
+    log_likelihood, accepted = model.cells.log_constant.double(), torch.zeros_like(state.phi)
+    by_row, by_column = [], torch.zeros_like(state.column_effects)
+    for block in model.blocks():
+        rows, y, w = block
+        eta, theta = predictor.block(rows), old[:, :, rows]
+        before = family.log_kernel(theta, y, w)
+        if laplace:
+            proposal, correction = _laplace_proposal(theta, eta, phi, family, block, rng)
+            reference = before - correction
+        else:
+            proposal, reference = eta.addcmul_(rng.normal(*eta.shape), phi.rsqrt()), before
+        after = family.log_kernel(proposal, y, w)
+        # Blending by a 0/1 weight is several times faster than `where` on a CPU.
+        moved = rng.accept(after - reference).to(theta.dtype)
+        new[:, :, rows] = theta = torch.lerp(theta, proposal, moved)
+        log_likelihood = log_likelihood + chain_sums(torch.lerp(before, after.nan_to_num_(), moved))
+        accepted += moved.sum((2, 3)).flatten()
+        information = family.information(theta, w)
+        information = information.div_(information + phi).mul_(phi).flatten(0, 1)
+        by_row.append(information.sum(2))
+        by_column += information.sum(1)
+    share = accepted / (old.shape[2] * old.shape[3])
+    summary = CellSummary(log_likelihood.to(share.dtype), torch.cat(by_row, 1), by_column, share)
+    return replace(state, theta=new.flatten(0, 1)), summary
+
+
+def _laplace_proposal(
+    theta: Tensor, eta: Tensor, phi: Tensor, family: Family, block: Block, rng: Random
+) -> tuple[Tensor, Tensor]:
+    """A logistic draw around the mode, and its log ratio of prior and proposal densities."""
+    mode = family.mode(eta, phi, block.y, block.w)
+    scale = _LOGISTIC_SCALE * (family.information(mode, block.w) + phi).rsqrt()
+    step = rng.uniform(*eta.shape).logit(torch.finfo(eta.dtype).eps / 2)
+    proposal = torch.addcmul(mode, scale, step)
+
+    def log_prior_over_proposal(value: Tensor, standard: Tensor) -> Tensor:
+        return 2 * softplus(standard, threshold=30) - standard - phi / 2 * (value - eta).square()
+
+    back = log_prior_over_proposal(theta, (theta - mode) / scale)
+    return proposal, log_prior_over_proposal(proposal, step) - back

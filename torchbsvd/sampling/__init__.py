@@ -1,0 +1,1 @@
+"""Start chains, advance them and record their draws."""

@@ -1,0 +1,132 @@
+"""One scan: the list of moves, as a function from a state to the next one and its statistics."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..model.model import Model
+from ..model.priors import Priors
+from ..model.state import State
+from ..model.working import Dense, Working, in_eigenbasis, with_flat_spectrum
+from ..moves.coefficients import draw_coefficients
+from ..moves.columns import sweep_columns
+from ..moves.hamiltonian import Tuning, hamiltonian
+from ..moves.hyperparameters import draw_mu_and_psi, draw_phi
+from ..moves.imputation import impute
+from ..moves.jump import jump
+from ..moves.overdispersion import draw_overdispersion, stretch_overdispersion
+from ..moves.relabel import relabel
+from ..moves.rotations import rotate_pairs
+from ..moves.series import series_step
+from ..moves.shuffle import shuffle
+from ..moves.sizes import draw_sizes, flip_signs
+from ..moves.theta import CellSummary, draw_theta
+from ..numerics.random import Random
+
+Info = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How much of each move a scan makes. After warm-up none of it depends on the state."""
+
+    columns: int  # swept on each side, chosen at random
+    rank_steps: int  # the state needs this many free slots, or `max_rank` slots in all
+    series: bool = False
+    leapfrog_steps: int = 0
+    laplace: bool = False
+    eigenbasis: bool = True  # for jumps on a dense matrix; false spares the decomposition
+
+
+def diagonal_scan(state: State, model: Model, plan: Plan, rng: Random) -> tuple[State, Info]:
+    """A scan for complete Gaussian data."""
+    work, priors = model.diagonal, model.priors
+    assert work is not None
+    state = _update_components(state, work, priors, plan, rng)
+    state, info = _change_rank(state, work, priors, plan, rng)
+    squares = work.residual_squares(state.u, state.d, state.v)
+    cells = math.prod(work.shape)
+    state = draw_phi(state, cells, squares, priors, rng)
+    info["log_likelihood"] = (cells * (state.phi / (2 * math.pi)).log() - state.phi * squares) / 2
+    info["information"] = state.phi
+    return state, info
+
+
+def dense_scan(
+    state: State, model: Model, plan: Plan, tuning: Tuning, rng: Random
+) -> tuple[State, Info, CellSummary]:
+    """A scan through the latent matrix theta. Only a refresh of the spectrum waits for the device."""
+    assert model.cells is not None
+    state, info = _update_low_rank_part(state, model, plan, rng)
+    state = draw_coefficients(state, model, rng)
+    if model.cells.family is None:
+        state, summary = impute(state, model, rng)
+    else:
+        if plan.leapfrog_steps:
+            state = shuffle(state, rng)
+            state, info["hamiltonian_acceptance"] = hamiltonian(
+                state, model, tuning, plan.leapfrog_steps, rng
+            )
+        if not model.priors.noise.fixed:
+            state = draw_overdispersion(state, model, rng)
+            if plan.leapfrog_steps:
+                state = stretch_overdispersion(state, model, rng)
+        state, summary = draw_theta(state, model, plan.laplace, rng)
+        info["theta_acceptance"] = summary.acceptance
+    info["log_likelihood"] = summary.log_likelihood
+    info["information"] = summary.row_information.sum(1) / math.prod(state.theta.shape[1:])
+    return state, info, summary
+
+
+def _update_low_rank_part(
+    state: State, model: Model, plan: Plan, rng: Random
+) -> tuple[State, Info]:
+    design, priors = model.design, model.priors
+    z = state.theta
+    if state.beta.shape[1]:
+        linear = design.predictor(state.beta, state.row_effects, state.column_effects)
+        z = design.interior(linear.block().flatten(0, 1).neg_().add_(z))
+    state = _update_components(state, Dense(z), priors, plan, rng)
+    if plan.rank_steps == 0 or plan.series:
+        return _change_rank(state, Dense(z), priors, plan, rng)
+    if not plan.eigenbasis:
+        return _change_rank(state, with_flat_spectrum(z), priors, plan, rng)
+    work, basis = in_eigenbasis(z)
+    state, info = _change_rank(replace(state, v=state.v @ basis), work, priors, plan, rng)
+    return replace(state, v=state.v @ basis.mT), info
+
+
+def _update_components(
+    state: State, work: Working, priors: Priors, plan: Plan, rng: Random
+) -> State:
+    if priors.exchangeable:
+        state = sweep_columns(shuffle(state, rng), work, priors, plan.columns, rng)
+        state = flip_signs(draw_sizes(rotate_pairs(state, work, rng), work, rng), priors, rng)
+    else:
+        state = draw_sizes(sweep_columns(state, work, priors, plan.columns, rng), work, rng)
+        state = relabel(state, priors, rng)
+    return draw_mu_and_psi(state, priors, rng)
+
+
+def _change_rank(
+    state: State, work: Working, priors: Priors, plan: Plan, rng: Random
+) -> tuple[State, Info]:
+    if plan.rank_steps == 0:
+        return state, {}
+    u, noise = work.left_noise(state.u, plan.rank_steps, rng)
+    state = replace(state, u=u, v=state.v.clone())
+    changes, skips = torch.zeros_like(state.phi), torch.zeros_like(state.phi)
+    for row in noise.split(1, 1):
+        if plan.series:
+            state, changed, skipped = series_step(state, work, priors, row, rng)
+            skips += skipped
+        else:
+            state, changed = jump(state, work, priors, row, rng)
+        state = draw_mu_and_psi(state, priors, rng)
+        changes += changed
+    info = {"rank_acceptance": changes / plan.rank_steps}
+    if plan.series:
+        info["series_skips"] = skips
+    return replace(state, u=work.compact(state.u, state.active)), info
