@@ -49,19 +49,15 @@ class Problem:
     theta_proposal: str
     leapfrog_steps: int
     dtype: torch.dtype
+    needs_theta: bool  # false for complete Gaussian data, which one SVD reduces to singular values
 
     @property
     def max_rank(self) -> int:
         return len(self.rank_prior) - 1
 
     @property
-    def needs_theta(self) -> bool:
-        """False for complete Gaussian data, which one SVD reduces to their singular values."""
-        if self.family != "gaussian" or len(self.coefficient_names) > (self.effects != "none"):
-            return True
-        if self.u_prior is not None or self.v_prior is not None or self.values.isnan().any():
-            return True
-        return self.size is not None and bool((self.size != self.size[:, :1, :1]).any())
+    def largest_rank(self) -> int:
+        return min(interior_shape(self.values.shape[1], self.values.shape[2], self.effects))
 
     def select(self, start: int, stop: int) -> "Problem":
         """The same problem for a run of its data sets."""
@@ -123,6 +119,8 @@ def make_problem(data: Any, options: Options) -> Problem:
     paper = options.prior == "paper"
     informative = not paper and (family == "poisson" or size is not None)
     steps = options.leapfrog_steps
+    complete = not values.isnan().any() and (size is None or bool((size == size[:, :1, :1]).all()))
+    invariant = options.u_prior is None and options.v_prior is None and len(names) <= 1
     return Problem(
         values=values,
         size=size,
@@ -153,6 +151,7 @@ def make_problem(data: Any, options: Options) -> Problem:
             "leapfrog_steps", (0 if paper else _LEAPFROG_STEPS) if steps is None else steps, 0
         ),
         dtype=dtype,
+        needs_theta=not (family == "gaussian" and complete and invariant),
     )
 
 

@@ -50,6 +50,17 @@ class Units:
             self.unit * (rows * columns).rsqrt(),
         )
 
+    def log_jacobian(self, problem: Problem, shape: tuple[int, int]) -> Tensor:
+        """[D]: what a log likelihood in working units needs to be one of the user's data."""
+        if problem.family != "gaussian":
+            return torch.zeros_like(self.unit)
+        seen = ~problem.values.isnan()
+        rows, columns = seen.sum(2), seen.sum(1)
+        scales = (rows * self.row_scales.log()).sum(1) + (columns * self.column_scales.log()).sum(1)
+        return -scales / 2 - self.unit.log() * (
+            rows.sum(1) if problem.needs_theta else shape[0] * shape[1]
+        )
+
     def working_values(self, problem: Problem) -> Tensor:
         """The data, with zeros in their missing cells."""
         values = problem.values.nan_to_num()

@@ -19,6 +19,7 @@ from .scan import Info, Plan, dense_scan, diagonal_scan
 from .start import start
 
 _JUMPS = 4
+_SERIES_STEPS = 2
 # Above this many columns, the spectrum of a dense matrix is worth taking only every few scans,
 _SPECTRUM_EVERY_SCAN_UP_TO = 100
 _SCANS_BETWEEN_SPECTRA = 6
@@ -39,12 +40,14 @@ class Chains:
         saved: dict[str, Any] | None = None,
     ) -> None:
         self.problem, self.warmup = problem, warmup
+        self.samples_rank = problem.ranks is None and problem.max_rank > 0
         self.rng = Random(seed, problem.values.device, problem.dtype)
         self.diagonal_scan, self.dense_scan = diagonal_scan, dense_scan
         with full_precision(self.rng.device):
             self.units = choose_units(problem)
             design, self.to_user_coefficients = make_design(problem, self.units)
             self.model, filled = build_model(problem, self.units, design, chains)
+            self.log_jacobian = self.units.log_jacobian(problem, self.model.shape)
             if saved is not None:
                 self.load_state_dict(saved)
                 return
@@ -75,6 +78,9 @@ class Chains:
         self.rank_bound += plan.rank_steps
         return info
 
+    def compile(self) -> None:
+        raise NotImplementedError
+
     def prepare(self) -> Plan:
         """Plan the next scan, and make room for every birth that it could bring.
 
@@ -85,7 +91,7 @@ class Chains:
         if steps and min(self.rank_bound + steps, problem.max_rank) > self.state.slots:
             self.rank_bound = int(self.state.rank.max())
             self._resize(min(self.rank_bound + steps, problem.max_rank))
-        if problem.ranks is None and self.scans < self.warmup and self.scans % 10 == 0:
+        if self.samples_rank and self.scans < self.warmup and self.scans % 10 == 0:
             # Chains above the usual rank get partial sweeps, so that they do not set the cost.
             usual = float(self.state.rank.float().quantile(0.75))
             self.columns = math.ceil(
@@ -101,7 +107,7 @@ class Chains:
         )
 
     def _rank_steps(self) -> int:
-        if self.problem.ranks is not None or self.problem.max_rank == 0:
+        if not self.samples_rank:
             return 0
         if (
             self.model.cells is None

@@ -1,0 +1,127 @@
+"""Convergence diagnostics for draws [..., chains, draws], batched over the leading axes.
+
+R-hat, ESS and Monte Carlo error follow Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021),
+as ArviZ does. Results are float64 tensors on the CPU, and NaN with fewer than four draws.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.stats
+import torch
+from torch import Tensor
+
+__all__ = ["ess_bulk", "ess_mean", "ess_tail", "geweke_z", "mcse_mean", "rhat"]
+
+
+def _checked(function: Callable[[Tensor], Tensor]) -> Callable[[Any], Tensor]:
+    @functools.wraps(function)
+    def wrapper(draws: Any) -> Tensor:
+        x = torch.as_tensor(draws).detach().cpu().double()
+        if x.ndim < 2:
+            raise ValueError(f"draws must have shape [..., chains, draws], not {tuple(x.shape)}")
+        if x.shape[-1] < 4 or x.numel() == 0:
+            return x.new_full(x.shape[:-2], math.nan)
+        return function(x).masked_fill(~x.isfinite().flatten(-2).all(-1), math.nan)
+
+    return wrapper
+
+
+def _split(x: Tensor) -> Tensor:
+    half = x.shape[-1] // 2
+    return torch.cat([x[..., :half], x[..., -half:]], -2)
+
+
+def _normal_scores(x: Tensor) -> Tensor:
+    ranks = torch.from_numpy(scipy.stats.rankdata(x.flatten(-2).numpy(), axis=-1))
+    scores: Tensor = torch.special.ndtri((ranks - 3 / 8) / (ranks.shape[-1] + 1 / 4))
+    return scores.view(x.shape)
+
+
+def _quantile(x: Tensor, level: float) -> Tensor:
+    return torch.as_tensor(np.quantile(x.flatten(-2).numpy(), level, axis=-1))[..., None, None]
+
+
+def _plain_rhat(x: Tensor) -> Tensor:
+    n = x.shape[-1]
+    # Exact zeros for chains that never move, which rounding would not give.
+    x = x - x[..., :1, :1]
+    within = (x - x[..., :1]).var(-1).mean(-1)
+    return (x.mean(-1).var(-1) / within + (n - 1) / n).sqrt()
+
+
+def _ess(x: Tensor) -> Tensor:
+    """By Geyer's initial monotone sequence of sums of neighbouring autocorrelations."""
+    chains, n = x.shape[-2:]
+    spectrum = torch.fft.rfft(x - x.mean(-1, keepdim=True), 2 * n)
+    covariance = torch.fft.irfft(spectrum.abs().square().mean(-2), 2 * n)[..., :n] / n
+    variance = covariance[..., :1]
+    between = x.mean(-1).var(-1, keepdim=True) if chains > 1 else 0.0
+    correlation = 1 - (variance * n / (n - 1) - covariance) / (variance + between)
+    correlation[..., 0] = 1
+    pairs = correlation[..., : 2 * max(1, (n - 1) // 2)].unflatten(-1, (-1, 2))
+    sums = pairs.sum(-1)
+    ends = sums <= 0
+    ends[..., -1] = True
+    end = ends.max(-1, keepdim=True).indices
+    total = (sums.cummin(-1).values * (torch.arange(sums.shape[-1]) < end)).sum(-1)
+    last = torch.where(sums >= 0, pairs[..., 0], pairs[..., 0].relu()).gather(-1, end)[..., 0]
+    time = (2 * total - 1 + last).clamp(min=1 / math.log10(chains * n))
+    constant = (x == x[..., :1, :1]).flatten(-2).all(-1)
+    return chains * n / time.masked_fill(constant, 1.0)
+
+
+@_checked
+def rhat(draws: Tensor) -> Tensor:
+    """Rank-normalised split R-hat: NaN for a constant, infinite for chains stuck apart."""
+    halves = _split(draws)
+    folded = (halves - _quantile(halves, 0.5)).abs()
+    return torch.fmax(_plain_rhat(_normal_scores(halves)), _plain_rhat(_normal_scores(folded)))
+
+
+@_checked
+def ess_mean(draws: Tensor) -> Tensor:
+    """The effective sample size for the mean."""
+    return _ess(_split(draws))
+
+
+@_checked
+def ess_bulk(draws: Tensor) -> Tensor:
+    """The effective sample size of the rank-normalised draws."""
+    return _ess(_normal_scores(_split(draws)))
+
+
+@_checked
+def ess_tail(draws: Tensor) -> Tensor:
+    """The smaller of the effective sample sizes for the 5% and 95% quantiles."""
+    low, high = (
+        _ess(_split((draws <= _quantile(draws, level)).double())) for level in (0.05, 0.95)
+    )
+    return torch.minimum(low, high)
+
+
+@_checked
+def mcse_mean(draws: Tensor) -> Tensor:
+    """The Monte Carlo standard error of the mean."""
+    return draws.flatten(-2).std(-1) / _ess(_split(draws)).sqrt()
+
+
+def geweke_z(draws: Any) -> Tensor:
+    """[..., chains]: the mean of a chain's first tenth less that of its last half, in standard errors.
+
+    Both errors use the variance and autocorrelation of the last half, which is long enough to
+    estimate them. A constant chain gives 0.
+    """
+    x = torch.as_tensor(draws).detach().cpu().double()
+    n = x.shape[-1]
+    if n < 20:
+        return x.new_full(x.shape[:-1], math.nan)
+    first, last = x[..., : n // 10], x[..., -(n // 2) :]
+    error = (
+        last.var(-1) / _ess(last[..., None, :]) * (1 + last.shape[-1] / first.shape[-1])
+    ).sqrt()
+    constant = (x == x[..., :1]).all(-1)
+    return ((first.mean(-1) - last.mean(-1)) / error).masked_fill(constant, 0.0)

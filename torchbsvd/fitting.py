@@ -1,0 +1,143 @@
+"""`fit`: from a matrix or a network to its posterior."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from .driver import Callback, drive, process_checkpoint
+from .inputs.options import parse_options
+from .inputs.problem import Problem, make_problem
+from .posterior import Posterior
+from .sampling import storage
+from .sampling.job import Job
+from .sampling.processes import Group, join_group
+from .sampling.settings import Settings, make_settings
+from .sampling.storage import FilePath
+
+
+def fit(
+    Y: Any,
+    *,
+    chains: int = 4,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    target_ess: float | None = None,
+    max_draws: int | None = None,
+    factor_draws: int = 400,
+    checkpoint: FilePath | None = None,
+    checkpoint_every: int = 100,
+    resume: bool = False,
+    log_dir: FilePath | None = None,
+    callback: Callback | None = None,
+    progress: bool | None = None,
+    distributed: bool = False,
+    compile: bool = False,
+    **options: Any,
+) -> Posterior:
+    """Sample Hoff's Bayesian SVD: Y = U D V' + noise, with the rank K unknown.
+
+    For binary and count data that equation holds for a latent matrix, on the logit or log scale.
+    Ctrl-C returns the draws so far.
+
+    Args:
+        Y: [m, n] or [datasets, m, n], with NaN for a missing cell: a tensor, an array, a DataFrame
+            or a sparse matrix. Also a NetworkX graph, a table with columns source and target, or
+            the path of a file that `read` understands without options.
+        chains: chains for each data set. All advance in the same tensor operations.
+        warmup, draws: scans to discard and to keep. The default is 500 and 1000, or 300 and 700
+            for more than 250,000 cells that are binary, counts or incomplete.
+        seed: repeats a run. The global random state is neither used nor changed.
+        target_ess: go on until every diagnosed quantity has this bulk ESS, or to `max_draws`
+            (by default 50 times `draws`).
+        factor_draws: the most draws of U, D and V kept for a data set, over all its chains.
+        checkpoint: a file that is rewritten every `checkpoint_every` scans, and at the end.
+        resume: go on from `checkpoint` if it exists. `draws` is then the total wanted.
+        log_dir: a folder for TensorBoard's event files.
+        callback: called after each scan with its number and its draw.
+        progress: show a bar; by default only once a run has taken some seconds.
+        distributed: share the data sets or chains over the processes of torch.distributed.
+        compile: run the scan through `torch.compile`.
+
+    Model options:
+        family: "gaussian" (default), "bernoulli" (default for graphs and edge lists) or "poisson".
+        rank: fix the rank; a sequence gives one for each data set.
+        max_rank: cut the prior of the rank.
+        rank_prior: weights of the ranks 0, 1, 2, ..., or a function of the rank. Default: uniform.
+        prior: a `Prior`; for Gaussian data "empirical_bayes" (default), "diffuse" or "cusp"; for
+            the other families "paper", which selects the paper's priors and moves.
+        noise_variance: a known variance of the noise.
+        noise: "scaled" estimates a row and a column factor of the noise variance.
+        noise_scales: those factors as a pair (rows, columns), if they are known.
+        u_prior, v_prior: [m, rank] and [n, rank], parameters of a von Mises-Fisher prior.
+        effects: "none" (default for Gaussian data), "rows", "columns" or "both" (for the others).
+        covariates: of cells: [m, n, p], [datasets, m, n, p], or a dict of named matrices.
+        row_covariates, column_covariates: a DataFrame, a Series, a dict of vectors or an array.
+        trials: for binomial data, each cell's number of trials.
+        offset: for counts, the log of each cell's exposure.
+        replicates: True if Y is [replicates, m, n], with NaN for those that are lacking; or, if
+            Y holds means, each cell's number of replicates.
+        holdout: cells to hide and score: a mask, or a share such as 0.1.
+        rank_move: "jump" (default), or the paper's slower Gibbs step, "series".
+        theta_proposal: "prior" (default for binary data) or "laplace".
+        leapfrog_steps: of the Hamiltonian move for binary and count data; 0 turns it off.
+        device: by default that of Y.
+        dtype: torch.float32 or torch.float64. The default is float32 for float32 input and for
+            binary data of more than 100,000 cells, and otherwise float64.
+    """
+    if resume and checkpoint is None:
+        raise ValueError("resume=True needs checkpoint=, the file to resume from")
+    problem = problem_of(Y, options)
+    settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile)
+    group = join_group(problem.values.device) if distributed else Group()
+    saved = None if checkpoint is None else process_checkpoint(checkpoint, group)
+    if saved is not None and saved.exists() and not resume:
+        raise FileExistsError(
+            f"{saved} exists: pass resume=True (--resume) to go on from it, or choose another path"
+        )
+    job = group.new_job(problem, settings)
+    if saved is not None and saved.exists():
+        job = _resumed(saved, problem, settings, {"warmup": warmup, "seed": seed, "draws": draws})
+    return Posterior(
+        drive(
+            job,
+            group=group,
+            target_ess=target_ess,
+            max_draws=max_draws,
+            checkpoint=checkpoint,
+            checkpoint_every=checkpoint_every,
+            log_dir=log_dir,
+            callback=callback,
+            progress=progress,
+        )
+    )
+
+
+def problem_of(data: Any, options: dict[str, Any]) -> Problem:
+    """Check the data and the model options, reading the data first if they are a path."""
+    parsed = parse_options(options)
+    if isinstance(data, str | os.PathLike):
+        from .files.reading import read_for_family
+
+        data, family = read_for_family(data, parsed.family)
+        parsed = replace(parsed, family=family)
+    return make_problem(data, parsed)
+
+
+def _resumed(path: Path, problem: Problem, settings: Settings, given: dict[str, int | None]) -> Job:
+    job = storage.read(path)
+    storage.check_same_problem(storage.fingerprints(job.problem), problem, str(path))
+    for name, value in (
+        ("chains", settings.chains),
+        ("warmup", given["warmup"]),
+        ("seed", given["seed"]),
+    ):
+        if value is not None and value != getattr(job.settings, name):
+            raise ValueError(
+                f"{path} was run with {name}={getattr(job.settings, name)}, not {value}"
+            )
+    settings = replace(
+        job.settings, draws=given["draws"] or job.settings.draws, compile=settings.compile
+    )
+    return Job(problem, settings, job.to(problem.values.device).pieces)
