@@ -19,7 +19,7 @@ from .sampling.storage import FilePath
 def fit(
     Y: Any,
     *,
-    chains: int = 4,
+    chains: int | None = None,
     warmup: int | None = None,
     draws: int | None = None,
     seed: int | None = None,
@@ -45,9 +45,11 @@ def fit(
         Y: [m, n] or [datasets, m, n], with NaN for a missing cell: a tensor, an array, a DataFrame
             or a sparse matrix. Also a NetworkX graph, a table with columns source and target, or
             the path of a file that `read` understands without options.
-        chains: chains for each data set. All advance in the same tensor operations.
-        warmup, draws: scans to discard and to keep. The default is 500 and 1000, or 300 and 700
-            for more than 250,000 cells that are binary, counts or incomplete.
+        chains, warmup, draws: the chains of each data set, which all advance in the same tensor
+            operations, and the scans that each discards and keeps. The defaults are 16, 150 and
+            600 for one complete Gaussian matrix; 4, 150 and 1000 for a batch of them, or when
+            `chains` is given; and for other data 4, 500 and 1000, or above 250,000 cells 4, 300
+            and 700.
         seed: repeats a run. The global random state is neither used nor changed.
         target_ess: go on until every diagnosed quantity has this bulk ESS, or to `max_draws`
             (by default 50 times `draws`).
@@ -98,7 +100,12 @@ def fit(
         )
     job = group.new_job(problem, settings)
     if saved is not None and saved.exists():
-        job = _resumed(saved, problem, settings, {"warmup": warmup, "seed": seed, "draws": draws})
+        job = _resumed(
+            saved,
+            problem,
+            settings,
+            {"chains": chains, "warmup": warmup, "seed": seed, "draws": draws},
+        )
     return Posterior(
         drive(
             job,
@@ -129,7 +136,7 @@ def _resumed(path: Path, problem: Problem, settings: Settings, given: dict[str, 
     job = storage.read(path)
     storage.check_same_problem(storage.fingerprints(job.problem), problem, str(path))
     for name, value in (
-        ("chains", settings.chains),
+        ("chains", given["chains"]),
         ("warmup", given["warmup"]),
         ("seed", given["seed"]),
     ):

@@ -25,7 +25,7 @@ class Sampler:
         self,
         Y: Any,
         *,
-        chains: int = 4,
+        chains: int | None = None,
         warmup: int | None = None,
         seed: int | None = None,
         factor_draws: int = 400,

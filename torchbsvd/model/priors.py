@@ -1,7 +1,7 @@
 """Hyperparameters as tensors, one entry a chain, in working units."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -17,6 +17,11 @@ class GammaPrior:
     @property
     def fixed(self) -> bool:
         return isinstance(self.df, float) and math.isinf(self.df)
+
+    def select(self, chains: Tensor) -> "GammaPrior":
+        return GammaPrior(
+            self.df if isinstance(self.df, float) else self.df[chains], self.variance[chains]
+        )
 
     def posterior(self, count: Tensor | float, squares: Tensor) -> tuple[Tensor, Tensor]:
         """Shape and rate after `count` centred normal values with this sum of squares."""
@@ -46,6 +51,16 @@ class Priors:
     def exchangeable(self) -> bool:
         """Whether the prior ignores the order, signs and orientation of components."""
         return self.u_concentration is None and self.v_concentration is None
+
+    def select(self, chains: Tensor) -> "Priors":
+        """The priors of some chains of complete Gaussian data."""
+        return replace(
+            self,
+            noise=self.noise.select(chains),
+            spread=self.spread.select(chains),
+            mu_mean=self.mu_mean[chains],
+            mu_variance=None if self.mu_variance is None else self.mu_variance[chains],
+        )
 
     def mu_prior(self, phi: Tensor, psi: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and variance of mu given the two precisions."""

@@ -54,6 +54,9 @@ class Diagonal:
     def shape(self) -> tuple[int, int]:
         return self.rows, self.values.shape[1]
 
+    def select(self, chains: Tensor) -> "Diagonal":
+        return Diagonal(self.values[chains], self.spectrum[chains], self.total[chains], self.rows)
+
     def width(self, slots: int) -> int:
         """How many coordinates of u are stored."""
         m, n = self.shape

@@ -4,6 +4,7 @@ On a sparse network theta holds far more information than y, so the Gibbs update
 take tiny steps. This move feels the likelihood of y instead.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -36,7 +37,12 @@ class Tuning:
 
 
 def hamiltonian(
-    state: State, model: Model, tuning: Tuning, steps: int, rng: Random
+    state: State,
+    model: Model,
+    tuning: Tuning,
+    steps: int,
+    rng: Random,
+    gradient: Callable[[Target, Point], Point] = Target.gradient,
 ) -> tuple[State, Tensor]:
     """One trajectory, and its acceptance probability [B]. The active slots must come first."""
     target = Target(state, model, rng)
@@ -56,7 +62,7 @@ def hamiltonian(
         return total
 
     def kick(point: Point, momentum: list[Tensor], share: float) -> list[Tensor]:
-        force = target.gradient(point)
+        force = gradient(target, point)
         force = force._replace(d=force.d - pull * (point.d - anchor))
         return [
             torch.addcmul(*each, value=share) for each in zip(momentum, force, step, strict=True)

@@ -46,8 +46,9 @@ def log_hyp0f1(b: Tensor, x: Tensor) -> Tensor:
     series = ratios.cumprod(-1).sum(-1).log1p()
 
     r = torch.hypot(order, x)
-    powers = torch.stack([r.reciprocal(), (order / r).square()], -1)[..., None] ** k[:_DEBYE_TERMS]
-    correction = ((powers[..., 0, :] @ debye_table(x.device)) * powers[..., 1, :]).sum(-1)
+    logs = torch.stack([r.reciprocal(), (order / r).square()]).clamp(1e-20, 1).log()
+    in_radius, in_order = (logs[..., None] * k[:_DEBYE_TERMS]).exp().unbind(0)
+    correction = torch.linalg.vecdot(in_radius @ debye_table(x.device), in_order)
     debye = (
         b.lgamma()
         + r

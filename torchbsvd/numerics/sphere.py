@@ -1,5 +1,6 @@
 """Von Mises-Fisher draws with a fixed number of tries, so that no loop waits for data."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -15,7 +16,7 @@ class CosineTries(NamedTuple):
 
     half_dof: Tensor  # [..., 1]: (dimension - 1) / 2
     beta: Tensor  # [..., TRIES]
-    rest: Tensor  # 1 - beta, without cancellation
+    rest: Tensor  # 1 - beta
     threshold: Tensor
 
     def at(self, index: int) -> "CosineTries":
@@ -25,10 +26,13 @@ class CosineTries(NamedTuple):
 def cosine_tries(dimension: Tensor, rng: Random) -> CosineTries:
     """Prepare tries for unit spheres in R^dimension, one set for each entry of `dimension`."""
     half_dof = (dimension[..., None] - 1) / 2
-    usable = half_dof.clamp(min=0.5)
-    pair = rng.gamma(usable.expand(2, *dimension.shape, TRIES))
-    beta, rest = (pair / pair.sum(0)).unbind(0)
-    threshold = rng.uniform(*beta.shape).log() / (2 * usable) - 1
+    dof = (half_dof + half_dof).clamp(min=1)
+    uniform = rng.uniform(3, *dimension.shape, TRIES)
+    log_radial, log_test = uniform[:2].log().unbind(0)
+    # Ulrich's symmetric beta draw, which is several times cheaper than two gamma draws.
+    radius = (log_radial / ((dof - 1) / 2)).expm1().neg().sqrt()
+    centred = radius * (uniform[2] * math.pi).cos()
+    beta, rest, threshold = (1 + centred) / 2, (1 - centred) / 2, log_test / dof - 1
     return CosineTries(half_dof, beta, rest, threshold)
 
 

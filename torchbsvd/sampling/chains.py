@@ -15,10 +15,14 @@ from ..model.units import choose_units
 from ..moves.hamiltonian import Tuning
 from ..numerics.precision import full_precision
 from ..numerics.random import Random
-from .scan import Info, Plan, dense_scan, diagonal_scan
+from .compiler import Compiler
+from .groups import rank_ceilings, scan_in_groups
+from .scan import Info, Plan, dense_scan, diagonal_scan, eager
 from .start import start
 
 _JUMPS = 4
+_COLUMNS_BESIDE_HAMILTONIAN = 4
+_LEAST_COMPILED_SLOTS = 16
 _SERIES_STEPS = 2
 # Above this many columns, the spectrum of a dense matrix is worth taking only every few scans,
 _SPECTRUM_EVERY_SCAN_UP_TO = 100
@@ -38,11 +42,12 @@ class Chains:
         warmup: int,
         seed: int,
         saved: dict[str, Any] | None = None,
+        compile: bool = False,
     ) -> None:
         self.problem, self.warmup = problem, warmup
         self.samples_rank = problem.ranks is None and problem.max_rank > 0
         self.rng = Random(seed, problem.values.device, problem.dtype)
-        self.diagonal_scan, self.dense_scan = diagonal_scan, dense_scan
+        self.compiler = Compiler(self.rng) if compile else None
         with full_precision(self.rng.device):
             self.units = choose_units(problem)
             design, self.to_user_coefficients = make_design(problem, self.units)
@@ -52,8 +57,7 @@ class Chains:
                 self.load_state_dict(saved)
                 return
             self.state = start(problem, self.model, filled, self.rng)
-        self.scans = 0
-        self.rank_bound = self.columns = int(self.state.rank.max())
+        self.scans, self.usual_rank = 0, float(self.state.rank.double().mean())
         self.tuning = Tuning(
             torch.full_like(self.state.phi, _FIRST_LOG_STEP),
             torch.full_like(self.state.row_effects, self.model.shape[1] / 8),
@@ -62,53 +66,61 @@ class Chains:
 
     def step(self) -> Info:
         """Make one scan, and return its statistics."""
-        with full_precision(self.rng.device):
-            plan = self.prepare()
-            if self.model.diagonal is not None:
-                self.state, info = self.diagonal_scan(self.state, self.model, plan, self.rng)
-            else:
-                self.state, info, summary = self.dense_scan(
-                    self.state, self.model, plan, self.tuning, self.rng
-                )
+        model, rng = self.model, self.rng
+        # Inference mode spares each operation the bookkeeping of autograd.
+        with torch.inference_mode(self.compiler is None), full_precision(rng.device):
+            plan, ceilings = self.prepare()
+            if model.diagonal is None:
+                self.state, info, summary = dense_scan(self.state, model, plan, self.tuning, rng)
                 if self.scans < self.warmup and plan.leapfrog_steps:
                     self.tuning = self.tuning.adapted(
                         info["hamiltonian_acceptance"], summary, self.scans
                     )
+            elif len(ceilings) > 1:
+                self.state, info = scan_in_groups(self.state, model, plan, ceilings, rng)
+            else:
+                self.state, info = diagonal_scan(self.state, model, plan, rng)
         self.scans += 1
-        self.rank_bound += plan.rank_steps
         return info
 
-    def compile(self) -> None:
-        raise NotImplementedError
+    def prepare(self) -> tuple[Plan, list[int]]:
+        """Plan the next scan, make room for every birth that it could bring, and group the chains.
 
-    def prepare(self) -> Plan:
-        """Plan the next scan, and make room for every birth that it could bring.
-
-        The ranks are read from the device only once the room may have run out. No birth is ever
-        refused for lack of it, so the number of slots does not change the target.
+        Reading the ranks is the one wait for the device, and a fixed rank needs none. No birth
+        is ever refused for lack of room, so the number of slots does not change the target.
         """
-        problem, steps = self.problem, self._rank_steps()
-        if steps and min(self.rank_bound + steps, problem.max_rank) > self.state.slots:
-            self.rank_bound = int(self.state.rank.max())
-            self._resize(min(self.rank_bound + steps, problem.max_rank))
-        if self.samples_rank and self.scans < self.warmup and self.scans % 10 == 0:
-            # Chains above the usual rank get partial sweeps, so that they do not set the cost.
-            usual = float(self.state.rank.float().quantile(0.75))
-            self.columns = math.ceil(
-                usual + 1 if self.scans < 50 else (3 * self.columns + usual) / 4
-            )
-        return Plan(
-            columns=max(1, self.columns),
+        problem, steps, ceilings = self.problem, self._rank_steps(), []
+        if self.samples_rank:
+            ranks = self.state.rank.tolist()
+            self._resize(max(ranks) + steps)
+            if self.compiler is None:
+                ceilings = rank_ceilings(ranks, steps, self.model.shape[1], self.rng.device)
+                if self.scans < self.warmup:
+                    self.usual_rank += (sum(ranks) / len(ranks) - self.usual_rank) / 20
+        plan = Plan(
+            columns=self._columns(),
             rank_steps=steps,
             series=problem.rank_move == "series",
             leapfrog_steps=problem.leapfrog_steps * (problem.family != "gaussian"),
             laplace=problem.theta_proposal == "laplace",
             eigenbasis=self.model.shape[1] <= _SPECTRUM_UP_TO,
+            run=self.compiler or eager,
         )
+        return plan, ceilings
+
+    def _columns(self) -> int:
+        """A sweep costs by the column, and other moves may do most of its work."""
+        if self.problem.family != "gaussian" and self.problem.leapfrog_steps:
+            return _COLUMNS_BESIDE_HAMILTONIAN
+        if not self.samples_rank:
+            return self.state.slots
+        return max(3, math.ceil(self.usual_rank) + 1)
 
     def _rank_steps(self) -> int:
         if not self.samples_rank:
             return 0
+        if self.problem.rank_move == "series":
+            return _SERIES_STEPS
         if (
             self.model.cells is None
             or not _SPECTRUM_EVERY_SCAN_UP_TO < self.model.shape[1] <= _SPECTRUM_UP_TO
@@ -116,19 +128,24 @@ class Chains:
             return _JUMPS
         return 2 * _JUMPS * (self.scans % _SCANS_BETWEEN_SPECTRA == 0)
 
-    def _resize(self, needed: int) -> None:
-        if needed <= self.state.slots <= needed + 3:
-            return
-        state = self.state.with_slots(min(needed + 1, self.problem.max_rank))
-        if self.model.diagonal is not None:
-            state = replace(state, u=self.model.diagonal.compact(state.u, state.active))
-        self.state = state
+    def _resize(self, slots: int) -> None:
+        if self.compiler is not None:
+            # Each new shape is compiled anew, so room grows by doubling and never shrinks.
+            slots = max(
+                self.state.slots, _LEAST_COMPILED_SLOTS, 2 ** math.ceil(math.log2(max(1, slots)))
+            )
+        slots = max(1, min(slots, self.problem.max_rank))
+        if slots != self.state.slots:
+            state = self.state.with_slots(slots)
+            work = self.model.diagonal
+            self.state = (
+                state if work is None else replace(state, u=work.compact(state.u, state.active))
+            )
 
     def state_dict(self) -> dict[str, Any]:
         return {
             "scans": self.scans,
-            "rank_bound": self.rank_bound,
-            "columns": self.columns,
+            "usual_rank": self.usual_rank,
             "state": self.state.tensors(),
             "tuning": dict(vars(self.tuning)),
             "random": self.rng.generator.get_state(),
@@ -139,11 +156,7 @@ class Chains:
         def here(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
             return {name: value.to(self.rng.device) for name, value in tensors.items()}
 
-        self.scans, self.rank_bound, self.columns = (
-            saved["scans"],
-            saved["rank_bound"],
-            saved["columns"],
-        )
+        self.scans, self.usual_rank = saved["scans"], saved["usual_rank"]
         self.state, self.tuning = State(**here(saved["state"])), Tuning(**here(saved["tuning"]))
         if saved["random_device"] == self.rng.device.type:
             self.rng.generator.set_state(saved["random"].cpu())

@@ -27,9 +27,9 @@ class Run:
         self.index, self.first_dataset = index, piece["start"]
         part = problem.select(piece["start"], piece["stop"])
         seed = stream_seed(settings.seed, index)
-        self.chains = Chains(part, piece["chains"], settings.warmup, seed, piece.get("sampler"))
-        if settings.compile:
-            self.chains.compile()
+        self.chains = Chains(
+            part, piece["chains"], settings.warmup, seed, piece.get("sampler"), settings.compile
+        )
         self.recorder = Recorder(self.chains, settings.snapshots, piece.get("record"))
         self.reported = self.recorder.failed
         self.info: Info = {}

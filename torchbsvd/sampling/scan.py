@@ -1,7 +1,9 @@
 """One scan: the list of moves, as a function from a state to the next one and its statistics."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +15,7 @@ from ..model.working import Dense, Working, in_eigenbasis, with_flat_spectrum
 from ..moves.coefficients import draw_coefficients
 from ..moves.columns import sweep_columns
 from ..moves.hamiltonian import Tuning, hamiltonian
+from ..moves.hamiltonian_target import Target
 from ..moves.hyperparameters import draw_mu_and_psi, draw_phi
 from ..moves.imputation import impute
 from ..moves.jump import jump
@@ -26,6 +29,11 @@ from ..moves.theta import CellSummary, draw_theta
 from ..numerics.random import Random
 
 Info = dict[str, Tensor]
+Move = Callable[..., Any]
+
+
+def eager(move: Move) -> Move:
+    return move
 
 
 @dataclass(frozen=True)
@@ -38,13 +46,14 @@ class Plan:
     leapfrog_steps: int = 0
     laplace: bool = False
     eigenbasis: bool = True  # for jumps on a dense matrix; false spares the decomposition
+    run: Callable[[Move], Move] = eager  # or a compiler
 
 
 def diagonal_scan(state: State, model: Model, plan: Plan, rng: Random) -> tuple[State, Info]:
     """A scan for complete Gaussian data."""
     work, priors = model.diagonal, model.priors
     assert work is not None
-    state = _update_components(state, work, priors, plan, rng)
+    state = plan.run(_update_components)(state, work, priors, plan.columns, rng)
     state, info = _change_rank(state, work, priors, plan, rng)
     squares = work.residual_squares(state.u, state.d, state.v)
     cells = math.prod(work.shape)
@@ -60,20 +69,20 @@ def dense_scan(
     """A scan through the latent matrix theta. Only a refresh of the spectrum waits for the device."""
     assert model.cells is not None
     state, info = _update_low_rank_part(state, model, plan, rng)
-    state = draw_coefficients(state, model, rng)
+    state = plan.run(draw_coefficients)(state, model, rng)
     if model.cells.family is None:
-        state, summary = impute(state, model, rng)
+        state, summary = plan.run(impute)(state, model, rng)
     else:
         if plan.leapfrog_steps:
             state = shuffle(state, rng)
             state, info["hamiltonian_acceptance"] = hamiltonian(
-                state, model, tuning, plan.leapfrog_steps, rng
+                state, model, tuning, plan.leapfrog_steps, rng, plan.run(Target.gradient)
             )
         if not model.priors.noise.fixed:
             state = draw_overdispersion(state, model, rng)
             if plan.leapfrog_steps:
                 state = stretch_overdispersion(state, model, rng)
-        state, summary = draw_theta(state, model, plan.laplace, rng)
+        state, summary = plan.run(draw_theta)(state, model, plan.laplace, rng)
         info["theta_acceptance"] = summary.acceptance
     info["log_likelihood"] = summary.log_likelihood
     info["information"] = summary.row_information.sum(1) / math.prod(state.theta.shape[1:])
@@ -88,7 +97,7 @@ def _update_low_rank_part(
     if state.beta.shape[1]:
         linear = design.predictor(state.beta, state.row_effects, state.column_effects)
         z = design.interior(linear.block().flatten(0, 1).neg_().add_(z))
-    state = _update_components(state, Dense(z), priors, plan, rng)
+    state = plan.run(_update_components)(state, Dense(z), priors, plan.columns, rng)
     if plan.rank_steps == 0 or plan.series:
         return _change_rank(state, Dense(z), priors, plan, rng)
     if not plan.eigenbasis:
@@ -99,13 +108,13 @@ def _update_low_rank_part(
 
 
 def _update_components(
-    state: State, work: Working, priors: Priors, plan: Plan, rng: Random
+    state: State, work: Working, priors: Priors, columns: int, rng: Random
 ) -> State:
     if priors.exchangeable:
-        state = sweep_columns(shuffle(state, rng), work, priors, plan.columns, rng)
+        state = sweep_columns(shuffle(state, rng), work, priors, columns, rng)
         state = flip_signs(draw_sizes(rotate_pairs(state, work, rng), work, rng), priors, rng)
     else:
-        state = draw_sizes(sweep_columns(state, work, priors, plan.columns, rng), work, rng)
+        state = draw_sizes(sweep_columns(state, work, priors, columns, rng), work, rng)
         state = relabel(state, priors, rng)
     return draw_mu_and_psi(state, priors, rng)
 
@@ -118,15 +127,21 @@ def _change_rank(
     u, noise = work.left_noise(state.u, plan.rank_steps, rng)
     state = replace(state, u=u, v=state.v.clone())
     changes, skips = torch.zeros_like(state.phi), torch.zeros_like(state.phi)
-    for row in noise.split(1, 1):
+    for row in noise.transpose(0, 1).contiguous()[:, :, None]:
         if plan.series:
             state, changed, skipped = series_step(state, work, priors, row, rng)
-            skips += skipped
+            state, skips = draw_mu_and_psi(state, priors, rng), skips + skipped
         else:
-            state, changed = jump(state, work, priors, row, rng)
-        state = draw_mu_and_psi(state, priors, rng)
+            state, changed = plan.run(_jump_and_redraw)(state, work, priors, row, rng)
         changes += changed
     info = {"rank_acceptance": changes / plan.rank_steps}
     if plan.series:
         info["series_skips"] = skips
     return replace(state, u=work.compact(state.u, state.active)), info
+
+
+def _jump_and_redraw(
+    state: State, work: Working, priors: Priors, left_noise: Tensor, rng: Random
+) -> tuple[State, Tensor]:
+    state, changed = jump(state, work, priors, left_noise, rng)
+    return draw_mu_and_psi(state, priors, rng), changed

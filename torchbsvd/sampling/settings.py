@@ -28,20 +28,27 @@ class Settings:
 
 def make_settings(
     problem: Problem,
-    chains: int,
+    chains: int | None,
     warmup: int | None,
     draws: int | None,
     seed: int | None,
     factor_draws: int,
     compile: bool,
 ) -> Settings:
-    large = problem.needs_theta and math.prod(problem.values.shape[1:]) > _LARGE_CELLS
-    chains = check_count("chains", chains, 1)
+    usual_chains, usual_warmup, usual_draws = 4, 500, 1000
+    if problem.needs_theta and math.prod(problem.values.shape[1:]) > _LARGE_CELLS:
+        usual_warmup, usual_draws = 300, 700
+    elif not problem.needs_theta:
+        # These chains start near their posterior, and a few more of them cost almost nothing.
+        usual_warmup = 150
+        if chains is None and len(problem.values) == 1 and problem.rank_move == "jump":
+            usual_chains, usual_draws = 16, 600
+    chains = check_count("chains", usual_chains if chains is None else chains, 1)
     affordable = _SNAPSHOT_BYTES // (len(problem.values) * chains * _factor_bytes(problem))
     return Settings(
         chains=chains,
-        warmup=check_count("warmup", (300 if large else 500) if warmup is None else warmup, 0),
-        draws=check_count("draws", (700 if large else 1000) if draws is None else draws, 1),
+        warmup=check_count("warmup", usual_warmup if warmup is None else warmup, 0),
+        draws=check_count("draws", usual_draws if draws is None else draws, 1),
         seed=secrets.randbits(63) if seed is None else check_count("seed", seed, 0),
         snapshots=max(
             1, min(affordable, math.ceil(check_count("factor_draws", factor_draws, 1) / chains))
