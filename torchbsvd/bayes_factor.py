@@ -24,7 +24,8 @@ def log_bayes_factor(E: Any, *, noise_precision: Any, mu: Any, psi: Any) -> Tens
     matrix = as_labelled(E, "E").values.double()
     if matrix.ndim < 2 or matrix.numel() == 0 or not matrix.isfinite().all():
         raise ValueError(
-            f"E must be a finite matrix [..., m, n] without gaps; its shape is {tuple(matrix.shape)}"
+            "E must be a finite matrix [..., m, n] without gaps; its shape is "
+            f"{tuple(matrix.shape)}"
         )
     squares = torch.linalg.svdvals(matrix).square()
     given = (

@@ -109,7 +109,10 @@ class Posterior(Predictions):
             if self._record.problem.batched
             else f", rank={self.rank}, detected_rank={self.detected_rank}"
         )
-        return f"Posterior(shape={self.shape}, family={self._record.problem.family!r}{ranks}, chains={chains}, draws={draws})"
+        return (
+            f"Posterior(shape={self.shape}, family={self._record.problem.family!r}{ranks}, "
+            f"chains={chains}, draws={draws})"
+        )
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self) if self._joined is None else self.summary())}</pre>"

@@ -70,7 +70,8 @@ class Sampler:
         """The results of the scans after warm-up. Later steps do not change them."""
         if self._run.recorder.count == 0:
             raise ValueError(
-                f"there are no draws yet: {self.scans} scans were made, and warm-up is {self._job.settings.warmup}"
+                f"there are no draws yet: {self.scans} scans were made, and warm-up is "
+                f"{self._job.settings.warmup}"
             )
         return Posterior(self._snapshot().with_draws(self._run.recorder.count))
 
@@ -86,7 +87,8 @@ class Sampler:
         )
         if len(job.pieces) > 1 or job.settings.chains != self._job.settings.chains:
             raise ValueError(
-                f"the state has {job.settings.chains} chains in {len(job.pieces)} piece(s), unlike this sampler"
+                f"the state has {job.settings.chains} chains in {len(job.pieces)} piece(s), "
+                "unlike this sampler"
             )
         self._job = job.to(self._job.problem.values.device)
         self._run = self._job.open(0)

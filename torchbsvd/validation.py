@@ -72,7 +72,7 @@ def cross_validate(
     }
     return pd.DataFrame(
         {k: x.numpy() for k, x in columns.items()},
-        index=pd.Index(listed or ["averaged"], name="rank"),
+        index=pd.Index(["averaged"] if listed is None else listed, name="rank"),
     )
 
 

@@ -32,7 +32,10 @@ class Labelled:
         row = i if self.rows is None else self.rows[i]
         column = j if self.columns is None else self.columns[j]
         several = leading and bad.shape[0] > 1
-        return f"row {row!r}, column {column!r}{f' of matrix {leading[0]}' if several else ''} is {value:.12g}"
+        return (
+            f"row {row!r}, column {column!r}{f' of matrix {leading[0]}' if several else ''} is "
+            f"{value:.12g}"
+        )
 
 
 def is_sparse(data: Any) -> bool:
@@ -78,7 +81,9 @@ def as_tensor(data: Any, name: str) -> Tensor:
     if not isinstance(data, Tensor):
         try:
             array = (
-                data.astype(float).filled(np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
+                np.ma.filled(data.astype(float), np.nan)
+                if np.ma.isMaskedArray(data)
+                else np.asarray(data)
             )
             if array.dtype == object and array.ndim:
                 array = array.astype(float)
@@ -109,7 +114,8 @@ def _frame_values(frame: pd.DataFrame, name: str) -> Any:
             bad = numbers.isna() & column.notna()
             if bad.any():
                 raise TypeError(
-                    f"{name} must be numeric, but row {column.index[bad][0]!r}, column {label!r} is "
+                    f"{name} must be numeric, but row {column.index[bad][0]!r}, column "
+                    f"{label!r} is "
                     f"{column[bad].iloc[0]!r}. If that column holds row labels, make it the index; "
                     "if this is an edge list, pass it through torchbsvd.from_edges"
                 )

@@ -9,7 +9,13 @@ import pandas as pd
 
 from .memory import check_dense_size
 
-_END_NAMES = [("source", "target"), ("from", "to"), ("sender", "receiver"), ("src", "dst")]
+_END_NAMES = [
+    ("fromnodeid", "tonodeid"),
+    ("source", "target"),
+    ("from", "to"),
+    ("sender", "receiver"),
+    ("src", "dst"),
+]
 
 
 def end_columns(columns: Iterable[Hashable]) -> list[int] | None:
@@ -117,27 +123,35 @@ def _weights(table: pd.DataFrame, weight: Hashable) -> Any:
         raise ValueError(f"the weights in column {weight!r} must be numbers: {error}") from None
 
 
-def network_matrix(data: Any, family: str | None) -> pd.DataFrame:
+def network_matrix(data: Any, family: str | None, **options: Any) -> pd.DataFrame:
     """A NetworkX graph, or a table with named ends, as the matrix that a family expects.
 
-    A graph's weights count only for the Gaussian and Poisson families, as does a table's
-    third column, unless that column holds only zeros and ones.
+    Weights, from a table's third column, fill the cells for the Gaussian and Poisson families.
+    Otherwise an edge of any weight but zero is a tie. `options` go to `from_edges`.
     """
-    valued = family in ("gaussian", "poisson")
-    if isinstance(data, pd.DataFrame):
-        ends = end_columns(data.columns) or []
-        others = [column for place, column in enumerate(data.columns) if place not in ends]
-        if len(others) > 1:
-            raise ValueError(
-                f"the edge list has several further columns, {others}: choose with "
-                "torchbsvd.from_edges(edges, weight=...)"
+    if not isinstance(data, pd.DataFrame):
+        table = pd.DataFrame(
+            list(data.edges(data="weight", default=1)), columns=["source", "target", "weight"]
+        )
+        return network_matrix(table, family, nodes=data.nodes, directed=data.is_directed())
+    valued, ends = family in ("gaussian", "poisson"), end_columns(data.columns) or []
+    others = [column for place, column in enumerate(data.columns) if place not in ends]
+    if len(others) > 1:
+        raise ValueError(
+            f"the edge list has several further columns, {others}: choose with "
+            "torchbsvd.from_edges(edges, weight=...)"
+        )
+    if not others:
+        return from_edges(data, counts=valued, **options)
+    if not valued:
+        weights = _weights(data, others[0])
+        if family is None and (np.abs(weights - 0.5) > 0.5).any():
+            warnings.warn(
+                "the edges have weights, which are fitted as ties of 1; family 'poisson' fits "
+                "counts",
+                stacklevel=2,
             )
-        if others and not valued and data[others[0]].dropna().isin([0, 1]).all():
-            return from_edges(data, weight=others[0]).clip(upper=1)
-        return from_edges(data, weight=others[0] if others and valued else None, counts=valued)
-    table = pd.DataFrame(
-        list(data.edges(data="weight", default=1)), columns=["source", "target", "weight"]
-    )
-    return from_edges(
-        table, weight="weight" if valued else None, nodes=data.nodes, directed=data.is_directed()
-    )
+        data = data.copy()
+        data[others[0]] = np.abs(np.sign(weights))
+    matrix = from_edges(data, weight=others[0], **options)
+    return matrix if valued else matrix.clip(upper=1)

@@ -26,18 +26,21 @@ def read_matrix(data: Any, family: str | None) -> tuple[Labelled, str]:
         and matrix.values.shape[-2:] == matrix.values.shape[-1:] * 2
     ):
         matrix.values.diagonal(dim1=-2, dim2=-1).fill_(math.nan)
-    rows, columns = matrix.rows, matrix.columns
-    if (
-        rows
-        and columns
-        and rows != columns
-        and len(set(rows)) == len(columns)
-        and set(rows) == set(columns)
-    ):
-        # The same nodes in two orders: only in one order is the diagonal the loops.
-        place = {label: index for index, label in enumerate(columns)}
-        matrix = Labelled(matrix.values[..., [place[label] for label in rows]], rows, rows)
-    return matrix, family
+    return in_one_order(matrix), family
+
+
+def in_one_order(matrix: Labelled) -> Labelled:
+    """If rows and columns are the same nodes, order them alike, so that the diagonal is the loops."""
+    rows, columns = (
+        [str(label) for label in labels or ()] for labels in (matrix.rows, matrix.columns)
+    )
+    place = {label: index for index, label in enumerate(columns)}
+    if not rows or not len(rows) == len(columns) == len(place) or set(rows) != set(place):
+        return matrix
+    values = (
+        matrix.values if rows == columns else matrix.values[..., [place[label] for label in rows]]
+    )
+    return Labelled(values, matrix.rows, matrix.rows)
 
 
 def check_shape(values: Tensor, stacked: bool) -> None:

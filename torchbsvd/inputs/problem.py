@@ -229,6 +229,7 @@ def _vmf_parameter(given: Any, size: int, ranks: Tensor | None, name: str) -> Te
         or not values.isfinite().all()
     ):
         raise ValueError(
-            f"{name} must be finite, of shape [{size}, rank] for one rank, not {tuple(values.shape)}"
+            f"{name} must be finite, of shape [{size}, rank] for one rank, not "
+            f"{tuple(values.shape)}"
         )
     return values.clone()

@@ -23,7 +23,7 @@ def build_model(
     problem: Problem, units: Units, design: Design, chains: int
 ) -> tuple[Model, Tensor | None]:
     """The model; for Gaussian data that need theta, also a filled-in matrix to start from."""
-    shape = interior_shape(*problem.values.shape[1:], problem.effects)
+    shape = interior_shape(problem.values.shape[1], problem.values.shape[2], problem.effects)
     m, n = max(shape), min(shape)
     y, seen = units.working_values(problem), units.turn(~problem.values.isnan())
     filled, work, cells = None, None, None
@@ -88,7 +88,8 @@ def _gaussian_defaults(
             (f"matrix {int(flat.nonzero()[0])} of Y" if problem.batched else "Y")
             + " is all zero"
             + (" once effects and covariates are taken out" if problem.coefficient_names else "")
-            + ": there is no signal or noise to estimate, and the default prior has no scale to follow"
+            + ": there is no signal or noise to estimate, and the default prior has no scale to "
+            "follow"
         )
     return common | estimates
 

@@ -96,11 +96,20 @@ def _inverse_mass(target: Target, tuning: Tuning, strength: Tensor, per_cell: Te
         strength[..., None] * rows[:, None],
         strength[..., None] * columns[:, None],
         2 * per_cell,
-        torch.cat([outer[..., 0] / total.clamp(min=1e-12), cells * per_cell], 1),
+        # Heavy enough that collinear covariates cannot shorten the step of everything else.
+        torch.cat([outer[..., 0] / total.clamp(min=1e-12), cells * per_cell], 1)
+        * (2 * design.gram.shape[1]),
         rows,
         columns,
     )
     slots = active[..., None]
-    free = (slots, slots, active, True, design.has_row_effects, design.has_column_effects)
+    free: tuple[Tensor | bool, ...] = (
+        slots,
+        slots,
+        active,
+        True,
+        design.has_row_effects,
+        design.has_column_effects,
+    )
     parts = zip(free, information, target.prior_precision, strict=True)
     return Point(*((data + prior).reciprocal() * moves for moves, data, prior in parts))

@@ -17,6 +17,7 @@ from ..numerics.precision import full_precision
 from ..numerics.random import Random
 from .compiler import Compiler
 from .groups import rank_ceilings, scan_in_groups
+from .pruning import prune, pruning_scans
 from .scan import Info, Plan, dense_scan, diagonal_scan, eager
 from .start import start
 
@@ -80,6 +81,13 @@ class Chains:
                 self.state, info = scan_in_groups(self.state, model, plan, ceilings, rng)
             else:
                 self.state, info = diagonal_scan(self.state, model, plan, rng)
+            if (
+                plan.leapfrog_steps
+                and self.samples_rank
+                and self.scans in pruning_scans(self.warmup)
+            ):
+                lowest = int(self.problem.rank_prior.nonzero()[0])
+                self.state = prune(self.state, model, info["information"], lowest, rng)
         self.scans += 1
         return info
 

@@ -59,7 +59,8 @@ def scan_in_groups(
             part, replace(model, diagonal=work, priors=model.priors.select(members)), plan, rng
         )
         for name, value in part.tensors().items():
-            result[name][(members, *map(slice, value.shape[1:]))] = value
+            corner = (slice(None), *(slice(size) for size in value.shape[1:]))
+            result[name][corner].index_copy_(0, members, value)
         for name, value in statistics.items():
             info.setdefault(name, torch.empty_like(state.phi))[members] = value
     return State(**result), info

@@ -17,7 +17,7 @@ from ..numerics.stiefel import orthonormalise
 _ITERATIONS = 100
 _MOST_COMPONENTS = 48
 # Each chain's penalty, as a multiple of the noise edge. Lower keeps more components.
-_PENALTY_RANGE = (0.75, 0.95)
+_PENALTY_RANGE = (0.9, 1.1)
 
 
 def penalised_fit(
@@ -60,7 +60,13 @@ def penalised_fit(
         ]
         optimiser.ascend(slopes, 0.1 * (1.02 - iteration / _ITERATIONS))
 
-    state = _with_components(state, left, right, lowest, highest, rng)
+    return with_likely_theta(_with_components(state, left, right, lowest, highest, rng), model, rng)
+
+
+def with_likely_theta(state: State, model: Model, rng: Random) -> State:
+    """Draw theta from the Laplace approximation of its conditional."""
+    assert model.cells is not None and model.cells.family is not None
+    family, phi = model.cells.family, state.phi
     predictor, theta = (
         model.predictor(state),
         phi.new_empty(model.datasets, model.chains, *model.cells.y.shape[1:]),

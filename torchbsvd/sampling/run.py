@@ -63,6 +63,9 @@ class Run:
         for index in (failed & ~self.reported).nonzero()[:, 0].tolist():
             dataset, chain = divmod(index, self.chains.model.chains)
             where = f" of data set {self.first_dataset + dataset}" * self.chains.problem.batched
-            message = f"chain {chain}{where} went non-finite by scan {self.chains.scans}; it is left out of the results"
+            message = (
+                f"chain {chain}{where} went non-finite by scan {self.chains.scans}; it is left "
+                "out of the results"
+            )
             warnings.warn(message, SamplingWarning, stacklevel=2)
         self.reported = failed

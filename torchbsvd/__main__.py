@@ -1,0 +1,5 @@
+"""python -m torchbsvd"""
+
+from .cli import main
+
+raise SystemExit(main())

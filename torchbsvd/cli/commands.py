@@ -1,0 +1,184 @@
+"""What the commands do: read, say what was read, fit, and print."""
+
+import json
+import math
+import sys
+from argparse import Namespace
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..files.options import Reading
+from ..files.reading import read_covariates, read_with
+from ..fitting import fit
+from ..inputs.labelled import Labelled, as_labelled
+from ..posterior import Posterior
+from ..results.summary import printable
+from ..simulation import simulate
+
+_RUN_FLAGS = (
+    "chains",
+    "warmup",
+    "draws",
+    "target_ess",
+    "seed",
+    "device",
+    "compile",
+    "checkpoint",
+    "checkpoint_every",
+    "resume",
+    "log_dir",
+)
+_MODEL_FLAGS = (
+    "effects",
+    "rank",
+    "max_rank",
+    "prior",
+    "noise",
+    "noise_variance",
+    "rank_move",
+    "holdout",
+)
+
+
+def run(arguments: Namespace) -> int:
+    if arguments.command == "demo":
+        name, data, options = (
+            "the built-in example",
+            simulate(100, 60, strength=(1.0, 2.0), seed=0),
+            dict[str, Any](),
+        )
+        _say("simulated a 100 x 60 matrix: five components, plus noise of sd 1")
+    else:
+        name, (data, options) = arguments.file.name, _read_inputs(arguments)
+    if arguments.out is not None:
+        from .. import report
+
+        if getattr(data, "ndim", 2) > 2 and not options.get("replicates"):
+            raise ValueError("--out is for one matrix; --checkpoint saves the results of a batch")
+        report.check_folder(arguments.out, arguments.overwrite)
+    options |= {flag: getattr(arguments, flag) for flag in _RUN_FLAGS}
+    dtype = arguments.dtype and getattr(torch, arguments.dtype)
+    posterior = fit(data, dtype=dtype, progress=None if sys.stderr.isatty() else False, **options)
+
+    if arguments.json:
+        result = _as_json(posterior)
+        for concern in result["concerns"]:
+            _say(f"warning: {concern}")
+        print(json.dumps(result))
+    else:
+        print(posterior.summary())
+    if arguments.out is not None:
+        sys.stdout.flush()
+        report.write_results(posterior, arguments.out, f"Bayesian SVD of {name}")
+        _say(f"wrote {arguments.out / 'report.html'}, with CSVs and pictures beside it")
+    return 0
+
+
+def _say(message: str) -> None:
+    print(printable(message), file=sys.stderr)
+
+
+def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
+    reading = Reading(
+        **{
+            field.name: getattr(arguments, field.name)
+            for field in fields(Reading)
+            if field.name != "notes"
+        }
+    )
+    data = read_with(arguments.file, reading)
+    matrix = as_labelled(data, str(arguments.file))
+    family = arguments.family or ("bernoulli" if reading.layout == "edges" else "gaussian")
+    _describe(arguments.file, matrix, reading)
+    if family == "gaussian":
+        _suggest_family(matrix.values)
+
+    def dialect(**more: Any) -> Reading:
+        return Reading(
+            encoding=arguments.encoding,
+            decimal=arguments.decimal,
+            missing=arguments.missing,
+            **more,
+        )
+
+    def other_matrix(path: Path) -> Any:
+        its = dialect(layout="matrix")
+        frame = read_with(path, its)
+        _describe(path, as_labelled(frame, str(path)), its)
+        return frame
+
+    options = {flag: getattr(arguments, flag) for flag in _MODEL_FLAGS}
+    options |= {"family": family, "replicates": arguments.replicates or None}
+    stems = [path.name.split(".")[0] for path in arguments.covariate]
+    names = [
+        stem if stems.count(stem) == 1 else str(path)
+        for stem, path in zip(stems, arguments.covariate, strict=True)
+    ]
+    options["covariates"] = dict(zip(names, map(other_matrix, arguments.covariate), strict=True))
+    for flag in ("offset", "trials"):
+        if path := getattr(arguments, flag):
+            options[flag] = other_matrix(path)
+    for flag, labels in (("row_covariates", matrix.rows), ("column_covariates", matrix.columns)):
+        if path := getattr(arguments, flag):
+            options[flag] = table = read_covariates(path, labels, dialect())
+            kinds = [
+                f"{name} ({'numbers' if kind.kind == 'f' else 'categories'})"
+                for name, kind in table.dtypes.items()
+            ]
+            _say(f"read {path}: {len(table)} lines of {', '.join(kinds)}")
+    return data, options
+
+
+def _describe(path: Path, matrix: Labelled, reading: Reading) -> None:
+    def span(axis: str, labels: list[Any] | None) -> str:
+        return f"no {axis} labels" if labels is None else f"{axis}s {labels[0]!r} to {labels[-1]!r}"
+
+    shape = " x ".join(map(str, matrix.values.shape))
+    missing = int(matrix.values.isnan().count_nonzero()) / max(1, matrix.values.numel())
+    share = f"{missing:.1%}" if missing == 0 or missing >= 0.001 else "under 0.1%"
+    _say(
+        f"read {path}: {shape}, {span('row', matrix.rows)}, {span('column', matrix.columns)}, "
+        f"{share} missing"
+    )
+    for note in reading.notes[:10]:
+        _say(f"  {note}")
+
+
+def _suggest_family(values: torch.Tensor) -> None:
+    known = values.nan_to_num()
+    if ((known == 0) | (known == 1)).all():
+        _say("note: the data look binary, but are fitted as Gaussian; see --family bernoulli")
+    elif ((known >= 0) & (known.frac() == 0)).all():
+        _say(
+            "note: the data look like counts, but are fitted as Gaussian; if they are counts, "
+            "see --family poisson"
+        )
+
+
+def _as_json(posterior: Posterior) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        return (
+            [plain(each) for each in value]
+            if isinstance(value, list)
+            else value
+            if math.isfinite(value)
+            else None
+        )
+
+    result = {
+        name: plain(getattr(posterior, name).tolist())
+        for name in ("rank", "rank_probs", "detected_rank")
+    }
+    result |= {
+        "shape": list(posterior.shape),
+        "seed": posterior.seed,
+        "concerns": posterior.concerns(),
+    }
+    if len(posterior._record.problem.held_cells):
+        result["holdout"] = {
+            name: plain(value.tolist()) for name, value in posterior.holdout_scores().items()
+        }
+    return result

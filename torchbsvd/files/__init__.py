@@ -1,0 +1,1 @@
+"""Files as people save them, read into labelled matrices; and results written back."""

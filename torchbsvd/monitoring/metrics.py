@@ -1,0 +1,52 @@
+"""The numbers that describe a running batch. Their count does not depend on that of the chains."""
+
+import torch
+from torch import Tensor
+
+from .. import diagnostics
+from ..sampling.draws import STATISTICS
+from ..sampling.recorder import held_out_log_density
+from ..sampling.run import Run
+
+_MOST_DIAGNOSED = 2**18
+
+
+def healthy_draw(run: Run) -> dict[str, Tensor]:
+    """The last scan's draw as [chains, ...], pooled over data sets, without failed chains."""
+    healthy = ~run.recorder.failed
+    return {name: values.flatten(0, 1)[healthy] for name, values in run.latest().items()}
+
+
+def scalars(run: Run, draw: dict[str, Tensor]) -> dict[str, float]:
+    values = {"run/failed_chains": run.recorder.failed.sum()}
+    if len(draw["rank"]):
+        values |= {
+            "rank/mean": draw["rank"].double().mean(),
+            "rank/lowest": draw["rank"].min(),
+            "rank/highest": draw["rank"].max(),
+            "rank/detected": draw["detected_rank"].double().mean(),
+            "fit/noise_sd": draw["noise_sd"].mean(),
+            "fit/log_likelihood": draw["log_likelihood"].mean(),
+        }
+        rates = [name for name in STATISTICS if name.endswith("_acceptance") and name in run.info]
+        values |= {
+            f"acceptance/{name.removesuffix('_acceptance')}": draw[name].mean() for name in rates
+        }
+    return {name: float(value) for name, value in values.items()}
+
+
+def costly_scalars(run: Run) -> dict[str, float]:
+    """The held-out score, and the worst R-hat and ESS over data sets, of the draws so far."""
+    recorder, problem, values = run.recorder, run.chains.problem, {}
+    if recorder.count and len(problem.held_cells):
+        density = held_out_log_density(problem, run.chains.units.transposed, recorder.sums)
+        values["holdout/log_density"] = density.mean()
+    if recorder.count >= 8:
+        traces, failed = recorder.traces(), recorder.failed.view(len(problem.values), -1)
+        # Of a very large batch, the first data sets stand for the rest.
+        datasets = max(1, _MOST_DIAGNOSED // traces["rank"][0].numel())
+        for name in ("rank", "noise_sd", "log_likelihood"):
+            draws = traces[name][:datasets, ~failed[:datasets].any(0)]
+            values[f"rhat/{name}"] = diagnostics.rhat(draws).nan_to_num(1.0, 100.0).max()
+            values[f"ess/{name}"] = diagnostics.ess_bulk(draws).min()
+    return {name: float(value) for name, value in values.items() if torch.isfinite(value)}

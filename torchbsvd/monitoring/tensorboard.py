@@ -1,0 +1,120 @@
+"""Log a run to TensorBoard."""
+
+import math
+import os
+import time
+from types import TracebackType
+
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
+
+from ..results.record import join_pieces
+from ..sampling.job import Job
+from ..sampling.run import Run
+from ..sampling.storage import FilePath
+from . import metrics
+
+_SCANS_BETWEEN_SCALARS = 20
+# Diagnostics and histograms wait until they would take at most this share of the run.
+_COSTLY_SHARE = 0.01
+
+
+class TensorBoardLog:
+    """The step is the scan. Each further piece of a batch logs to a folder of its own."""
+
+    def __init__(self, directory: FilePath, job: Job) -> None:
+        self.directory = os.fspath(directory)
+        self.writers: dict[int, SummaryWriter] = {}
+        self.last_time, self.scans_since = time.perf_counter(), 0
+        self.next_costly = 0.0
+        self._writer(0, job).add_text("settings", _settings_table(job), 0)
+
+    def __enter__(self) -> "TensorBoardLog":
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> None:
+        for writer in self.writers.values():
+            writer.close()
+
+    def observe(self, job: Job, run: Run) -> None:
+        self.scans_since += 1
+        scan, last = run.chains.scans, run.chains.scans == job.scans
+        if scan % _SCANS_BETWEEN_SCALARS and not last:
+            return
+        writer, now, draw = (
+            self._writer(run.index, job),
+            time.perf_counter(),
+            metrics.healthy_draw(run),
+        )
+        values = metrics.scalars(run, draw) | {
+            "run/scans_per_second": self.scans_since / (now - self.last_time)
+        }
+        self.last_time, self.scans_since = now, 0
+        if last or now >= self.next_costly:
+            start = time.perf_counter()
+            values |= metrics.costly_scalars(run)
+            sizes = draw["singular_values"]
+            _histogram(writer, "rank", draw["rank"], scan)
+            _histogram(writer, "singular_values", sizes[sizes > 0], scan)
+            self.next_costly = now + (time.perf_counter() - start) / _COSTLY_SHARE
+        for name, value in values.items():
+            writer.add_scalar(name, value, scan)
+
+    def finish(self, job: Job) -> None:
+        """Add figures of the first data set."""
+        from .. import figures
+
+        record = join_pieces(job)
+        if record is None or record.failed[0].all():
+            return
+        for name, figure in (
+            ("rank_posterior", figures.rank_posterior),
+            ("traces", figures.traces),
+        ):
+            image = figures.pixels(figure(record.select(0)))
+            self.writers[0].add_image(name, image, job.scans, dataformats="HWC")
+
+    def _writer(self, index: int, job: Job) -> SummaryWriter:
+        if index not in self.writers:
+            folder = os.path.join(self.directory, f"piece{index}") if index else self.directory
+            done = job.scans - job.remaining(index)
+            # A resumed run hides what the stopped one logged past its checkpoint.
+            self.writers[index] = SummaryWriter(
+                folder, purge_step=done + 1 if done else None, flush_secs=10, max_queue=1000
+            )
+        return self.writers[index]
+
+
+def _histogram(writer: SummaryWriter, name: str, values: Tensor, scan: int) -> None:
+    if values.numel() and math.isfinite(float(values.sum())):
+        writer.add_histogram(name, values.double().cpu().numpy(), scan, bins=30)
+
+
+def _settings_table(job: Job) -> str:
+    """Markdown. It holds no text of the user's, so nothing needs escaping."""
+    problem = job.problem
+    names = (
+        "family",
+        "effects",
+        "prior",
+        "hyperparameters",
+        "max_rank",
+        "rank_move",
+        "scaled_noise",
+        "dtype",
+    )
+    rows = {"shape": tuple(problem.values.shape), "device": problem.values.device}
+    rows |= {name: getattr(problem, name) for name in names} | vars(job.settings)
+    rows["fixed rank"] = None if problem.ranks is None else problem.ranks.unique().tolist()
+    return "\n".join(
+        [
+            "| setting | value |",
+            "|---|---|",
+            *(f"| `{name}` | `{value}` |" for name, value in rows.items()),
+        ]
+    )

@@ -1,0 +1,175 @@
+"""A folder of results: labelled CSVs, pictures, and one self-contained HTML page."""
+
+import base64
+import html
+import re
+import shutil
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from . import plots
+from .posterior import Posterior
+
+_PICTURES = ("rank_posterior", "singular_values", "biplot", "traces", "predictive_check")
+_TABLES = (
+    "mean",
+    "prediction",
+    "u",
+    "d",
+    "v",
+    "rank",
+    "diagnostics",
+    "coefficients",
+    "row_effects",
+    "column_effects",
+    "noise_scales",
+)
+RESULT_FILES = (
+    *(f"{name}.csv" for name in _TABLES),
+    *(f"{name}.png" for name in _PICTURES),
+    "summary.txt",
+    "report.html",
+    "posterior.pt",
+)
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_STYLE = (
+    "body{font:15px/1.5 system-ui,sans-serif;max-width:52em;margin:2em auto;padding:0 "
+    "1em;color:#222}"
+    "pre{background:#f5f5f5;padding:1em;overflow-x:auto}img{max-width:100%;display:block;margin:1.5em "
+    "0}"
+    "table{border-collapse:collapse}td,th{padding:.2em .7em;text-align:right;border-bottom:1px "
+    "solid #ddd}"
+)
+
+
+def check_folder(folder: Path, overwrite: bool) -> None:
+    """Refuse, before any sampling, a folder that cannot be written or that holds earlier results."""
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file, not a folder")
+    earlier = [name for name in RESULT_FILES if (folder / name).exists()]
+    if earlier and not overwrite:
+        raise FileExistsError(
+            f"{folder} already holds {earlier[0]}: pass --overwrite to replace its results, or "
+            "choose another folder"
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()
+
+
+def write_results(posterior: Posterior, folder: Path, title: str) -> None:
+    """Earlier results are replaced only once all the new ones have been written."""
+    staging = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
+    try:
+        _write_all(posterior, staging, title)
+        for name in RESULT_FILES:
+            if (staging / name).exists():
+                (staging / name).replace(folder / name)
+            else:
+                (folder / name).unlink(missing_ok=True)
+    finally:
+        shutil.rmtree(staging)
+
+
+def _write_all(posterior: Posterior, folder: Path, title: str) -> None:
+    posterior.save(folder / "posterior.pt")
+    summary = posterior.summary()
+    (folder / "summary.txt").write_text(summary + "\n", encoding="utf-8")
+    tables = _tables(posterior)
+    for name, table in tables.items():
+        _write_csv(table, folder / f"{name}.csv")
+    body = [f"<h1>{html.escape(title)}</h1>", f"<pre>{html.escape(summary)}</pre>"]
+    for name in _PICTURES:
+        with warnings.catch_warnings():
+            # A script that the font lacks shows as boxes; the CSVs hold the true labels.
+            warnings.filterwarnings(
+                "ignore", "Glyph .* missing|Matplotlib currently does not support"
+            )
+            getattr(plots, name)(posterior).savefig(folder / f"{name}.png", dpi=120)
+        data = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
+        body.append(f'<img alt="{name.replace("_", " ")}" src="data:image/png;base64,{data}">')
+    for name in ("coefficients", "diagnostics"):
+        if name in tables:
+            body += [
+                f"<h2>{name.title()}</h2>",
+                tables[name]
+                .rename_axis(None)
+                .to_html(border=0, na_rep="", float_format="{:.4g}".format),
+            ]
+    head = f'<meta charset="utf-8"><title>{html.escape(title)}</title><style>{_STYLE}</style>'
+    page = (
+        f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n'
+        + "\n".join(body)
+        + "\n</body></html>\n"
+    )
+    (folder / "report.html").write_text(page, encoding="utf-8")
+
+
+def _tables(posterior: Posterior) -> dict[str, pd.DataFrame]:
+    problem, factors = posterior._record.problem, posterior.factors()
+    components = [f"component_{k + 1}" for k in range(len(factors.d))]
+
+    def table(index: list[Any], name: str, **columns: Any) -> pd.DataFrame:
+        return pd.DataFrame(
+            {k: x.cpu().numpy() for k, x in columns.items()}, pd.Index(index, name=name)
+        )
+
+    tables = {
+        "mean": posterior.to_frame(),
+        "u": table(posterior.row_labels, "row", **dict(zip(components, factors.u.T, strict=True))),
+        "v": table(
+            posterior.column_labels, "column", **dict(zip(components, factors.v.T, strict=True))
+        ),
+        "d": table(
+            components, "component", mean=factors.d, lower=factors.d_lower, upper=factors.d_upper
+        ),
+        "rank": table(
+            list(range(len(posterior.rank_probs))),
+            "rank",
+            probability=posterior.rank_probs,
+            monte_carlo_error=posterior.rank_probs_error,
+            detected_probability=posterior.detected_rank_probs,
+        ),
+        "diagnostics": posterior.diagnostics(),
+    }
+    if problem.family != "gaussian":
+        tables["prediction"] = posterior.to_frame(posterior.predict())
+    if problem.coefficient_names:
+        tables["coefficients"] = posterior.coefficients()
+    for axis, effects in zip(
+        ("row", "column"), posterior.effects() if problem.effects != "none" else (), strict=False
+    ):
+        if problem.effects in (f"{axis}s", "both"):
+            tables[f"{axis}_effects"] = effects
+    if problem.scaled_noise:
+        sides = zip(
+            ("row", "column"),
+            (posterior.row_labels, posterior.column_labels),
+            posterior.noise_scales,
+            strict=True,
+        )
+        tables["noise_scales"] = pd.concat(
+            [table(labels, "label", scale=x).assign(axis=axis) for axis, labels, x in sides]
+        )
+    return tables
+
+
+def as_text(label: Any) -> Any:
+    """A label that a spreadsheet would take for a formula gets a leading apostrophe."""
+    if not isinstance(label, str) or _PLAIN_NUMBER.fullmatch(label):
+        return label
+    return (
+        f"'{label}"
+        if label.lstrip().startswith(("=", "+", "-", "@")) or label.startswith(("\t", "\r"))
+        else label
+    )
+
+
+def _write_csv(table: pd.DataFrame, path: Path) -> None:
+    table = table.rename(index=as_text, columns=as_text)
+    # Excel reads UTF-8 only after a byte-order mark, which plain ASCII is better off without.
+    plain = all(str(label).isascii() for label in (*table.index, *table.columns))
+    table.to_csv(path, encoding="utf-8" if plain else "utf-8-sig", lineterminator="\r\n")
