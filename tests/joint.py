@@ -179,7 +179,7 @@ def statistics(state: State, y, z, chains, rng):
 def z_scores(data, batch=2000, scans=12, seed=0, repeats=1, alone=None, **options):
     """The z score of each statistic. `data` fixes only the shape, the gaps and the default prior.
 
-    `alone(state, model, tuning, rng)` stands in for the scan, so that no other move can mend its errors.
+    `alone(state, model, tuning, rng)` stands in for the scan, so that no move mends another.
     """
     plan_changes = options.pop("plan", {})
     many = torch.as_tensor(data).double().expand(batch, -1, -1)

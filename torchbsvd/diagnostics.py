@@ -110,7 +110,7 @@ def mcse_mean(draws: Tensor) -> Tensor:
 
 
 def geweke_z(draws: Any) -> Tensor:
-    """[..., chains]: the mean of a chain's first tenth less that of its last half, in standard errors.
+    """[..., chains]: the z score of a chain's first tenth against its last half.
 
     Both errors use the variance and autocorrelation of the last half, which is long enough to
     estimate them. A constant chain gives 0.

@@ -64,7 +64,7 @@ class Posterior(Predictions):
         return summarise(self._record, self.concerns(), scores)
 
     def to_arviz(self) -> Any:
-        """The traces, sample statistics and data, as ArviZ's InferenceData (0.x) or DataTree (1.x)."""
+        """Traces, sample statistics and data, as ArviZ's InferenceData (0.x) or DataTree (1.x)."""
         return to_inference_data(self._record)
 
     def save(self, path: FilePath) -> None:

@@ -41,13 +41,14 @@ _STYLE = (
     "1em;color:#222}"
     "pre{background:#f5f5f5;padding:1em;overflow-x:auto}img{max-width:100%;display:block;margin:1.5em "
     "0}"
-    "table{border-collapse:collapse}td,th{padding:.2em .7em;text-align:right;border-bottom:1px "
+    "table{border-collapse:collapse}"
+    "td,th{padding:.2em .7em;text-align:right;border-bottom:1px "
     "solid #ddd}"
 )
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:
-    """Refuse, before any sampling, a folder that cannot be written or that holds earlier results."""
+    """Refuse, before any sampling, a folder that cannot be written or holds earlier results."""
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file, not a folder")
     earlier = [name for name in RESULT_FILES if (folder / name).exists()]

@@ -49,7 +49,7 @@ class Sampler:
         return self._run.latest_for_user()
 
     def components(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The current U [..., chains, m, slots], d [..., chains, slots] and V [..., chains, n, slots].
+        """The current U [..., chains, m, slots], d [..., chains, slots], and V like U.
 
         d is signed and unordered, and an unused slot is zero in all three. With scaled noise they
         describe the rescaled matrix.
@@ -80,7 +80,7 @@ class Sampler:
         return storage.to_plain(self._snapshot())
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Continue, bit for bit, from the `state_dict` of a sampler with the same data and options."""
+        """Continue, bit for bit, from the state of a sampler with the same data and options."""
         job = storage.from_plain(dict(state), "the state")
         storage.check_same_problem(
             storage.fingerprints(job.problem), self._job.problem, "the state"

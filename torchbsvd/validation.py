@@ -34,7 +34,7 @@ def cross_validate(
     progress: bool | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Score each fixed rank by how well it predicts held-out cells. Folds and ranks run as one batch.
+    """Score fixed ranks by how well they predict held-out cells, all folds in one batch.
 
     `ranks=None` scores the average over ranks instead; the same seed gives the same folds. A tie
     of a symmetric matrix is held out with its mirror cell. Other arguments are those of `fit`.

@@ -15,7 +15,7 @@ from .networks import end_columns, network_matrix
 
 
 def read_matrix(data: Any, family: str | None) -> tuple[Labelled, str]:
-    """The data as labelled values, and the family: Bernoulli by default for graphs and edge lists."""
+    """The labelled values, and the family: Bernoulli by default for graphs and edge lists."""
     if is_graph(data) or (isinstance(data, pd.DataFrame) and end_columns(data.columns)):
         data, family = network_matrix(data, family), family or "bernoulli"
     family = family or "gaussian"
@@ -30,7 +30,7 @@ def read_matrix(data: Any, family: str | None) -> tuple[Labelled, str]:
 
 
 def in_one_order(matrix: Labelled) -> Labelled:
-    """If rows and columns are the same nodes, order them alike, so that the diagonal is the loops."""
+    """If rows and columns are the same nodes, order them alike: the diagonal is then the loops."""
     rows, columns = (
         [str(label) for label in labels or ()] for labels in (matrix.rows, matrix.columns)
     )

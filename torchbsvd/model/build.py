@@ -57,7 +57,7 @@ def _cells(problem: Problem, units: Units, y: Tensor, seen: Tensor, chains: int)
         else seen * units.turn(problem.size) / units.replicates[:, None, None]
     )
     y, w = y.to(problem.dtype).contiguous(), w.to(problem.dtype).contiguous()
-    count = seen.sum(2).sum(1).to(y.dtype).repeat_interleave(chains)
+    count = w.sign().sum(2).sum(1).repeat_interleave(chains)
     cells = Cells(family, y, w, count, count)
     constant = torch.zeros(len(y), dtype=torch.float64, device=y.device)
     for block in cells.blocks(len(y)):

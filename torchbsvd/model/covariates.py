@@ -22,7 +22,7 @@ def _standardise(values: Tensor, dims: tuple[int, ...]) -> tuple[Tensor, Tensor,
 
 
 def make_design(problem: Problem, units: Units) -> tuple[Design, Tensor]:
-    """The design, one entry a data set, and [D, P, P] that maps coefficients to the user's units."""
+    """The design, one entry a data set, and [D, P, P] from its coefficients to the user's."""
     datasets, device = len(problem.values), problem.values.device
     p, q, constant = units.patterns()
     rows, row_means, row_sds = _standardise(problem.row_covariates.to(device), (-1,))

@@ -98,9 +98,13 @@ class Design:
     def restrict_right(self, v: Tensor) -> Tensor:
         return restrict(v, _unit(self.column_pattern)) if self.has_row_effects else v
 
-    def interior(self, matrix: Tensor) -> Tensor:
+    def interior(self, matrix: Tensor, overwrite: bool = False) -> Tensor:
         """The part of [B, m, n] that effects cannot reach, in the coordinates of U and V."""
-        return self.restrict_left(self.restrict_right(matrix).mT).mT
+        if self.has_row_effects:
+            matrix = restrict(matrix, _unit(self.column_pattern), overwrite)
+        if self.has_column_effects:
+            matrix = restrict(matrix.mT, _unit(self.row_pattern), overwrite).mT
+        return matrix
 
     def predictor(
         self, beta: Tensor, rows: Tensor, columns: Tensor, *components: Tensor

@@ -154,7 +154,7 @@ class Poisson(Family):
 
 
 def _bounded_exp(x: Tensor) -> Tensor:
-    """exp, capped far above any count, so that a missing cell gives 0 * exp = 0 and sums stay finite."""
+    """exp, capped far above any count, so that a missing cell gives 0 and sums stay finite."""
     return x.clamp(max=0.75 * math.log(torch.finfo(x.dtype).max)).exp()
 
 

@@ -11,7 +11,8 @@ class State:
     """Parameters in working units and coordinates.
 
     Components sit in slots whose number is shared by the batch; an unused slot is all zeros.
-    The last five fields have no entries where the model lacks them.
+    The last five fields have no entries where the model lacks them. Moves overwrite theta,
+    which is too large to copy, and leave every other tensor as it was.
     """
 
     active: Tensor  # [B, slots], bool

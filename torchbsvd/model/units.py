@@ -39,7 +39,7 @@ class Units:
     def patterns(self) -> tuple[Tensor, Tensor, Tensor]:
         """A constant matrix in working units, as rows [D, 1, m] times columns [D, 1, n].
 
-        Both have mean square 1, and are in the user's orientation. The constant is the third result.
+        Both have mean square 1, and are in the user's orientation. Third comes the constant.
         """
         rows, columns = (
             scales.reciprocal().mean(1) for scales in (self.row_scales, self.column_scales)

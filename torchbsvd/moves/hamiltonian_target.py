@@ -101,16 +101,15 @@ class Target:
         """The state at `point` in the accepted chains, and the old one in the others."""
         state, design = self.state, self.model.design
         predictor, _ = self._predictor(point)
-        theta = self.model.grid(torch.empty_like(state.theta))
+        theta = self.model.grid(state.theta)
         for (rows, _, _), centring, held in self.blocks:
             moved, _ = _follow(predictor.block(rows), centring, held)
-            old = self.model.grid(state.theta)[:, :, rows]
-            theta[:, :, rows] = torch.where(self.model.grid(accepted), moved, old)
+            theta[:, :, rows] = torch.where(self.model.grid(accepted), moved, theta[:, :, rows])
         proposed = dict(zip(Point._fields[2:], point[2:], strict=True))
         proposed["u"] = orthonormalise(design.restrict_left(point.left), state.active)
         proposed["v"] = orthonormalise(design.restrict_right(point.right), state.active)
         kept = {k: where_chains(accepted, new, getattr(state, k)) for k, new in proposed.items()}
-        return replace(state, theta=theta.flatten(0, 1), **kept)
+        return replace(state, **kept)
 
     def _centring(self, block: Block) -> Tensor | None:
         if isinstance(self.family, Bernoulli):

@@ -1,7 +1,6 @@
-"""Gaussian data with gaps or unequal replicates: redraw the noise level and the unseen part of theta."""
+"""Gaussian data with gaps or unequal replicates: redraw phi and the unseen part of theta."""
 
 import math
-from dataclasses import replace
 
 import torch
 
@@ -15,7 +14,7 @@ from .theta import CellSummary
 def impute(state: State, model: Model, rng: Random) -> tuple[State, CellSummary]:
     """Draw phi with theta integrated out, then theta ~ N(w y + (1 - w) eta, (1 - w) / phi)."""
     assert model.cells is not None
-    predictor, theta = model.predictor(state), model.grid(torch.empty_like(state.theta))
+    predictor, theta = model.predictor(state), model.grid(state.theta)
     squares = torch.zeros_like(state.phi, dtype=torch.float64)
     for rows, y, w in model.blocks():
         eta = predictor.block(rows)
@@ -36,4 +35,4 @@ def impute(state: State, model: Model, rng: Random) -> tuple[State, CellSummary]
         (model.grid(state.phi)[..., 0] * seen.sum(2)).flatten(0, 1),
         torch.ones_like(state.phi),
     )
-    return replace(state, theta=theta.flatten(0, 1)), summary
+    return state, summary

@@ -1,6 +1,5 @@
 """Metropolis updates of every latent theta at once, for binary and count data."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -29,12 +28,12 @@ def draw_theta(state: State, model: Model, laplace: bool, rng: Random) -> tuple[
     """Propose from the prior N(eta, 1 / phi), as the paper does, or from a Laplace fit."""
     assert model.cells is not None and model.cells.family is not None
     family, phi, predictor = model.cells.family, model.grid(state.phi), model.predictor(state)
-    old, new = model.grid(state.theta), model.grid(torch.empty_like(state.theta))
+    whole = model.grid(state.theta)
     log_likelihood, accepted = model.cells.log_constant.double(), torch.zeros_like(state.phi)
     by_row, by_column = [], torch.zeros_like(state.column_effects)
     for block in model.blocks():
         rows, y, w = block
-        eta, theta = predictor.block(rows), old[:, :, rows]
+        eta, theta = predictor.block(rows), whole[:, :, rows]
         before = family.log_kernel(theta, y, w)
         if laplace:
             proposal, correction = _laplace_proposal(theta, eta, phi, family, block, rng)
@@ -44,16 +43,16 @@ def draw_theta(state: State, model: Model, laplace: bool, rng: Random) -> tuple[
         after = family.log_kernel(proposal, y, w)
         # Blending by a 0/1 weight is several times faster than `where` on a CPU.
         moved = rng.accept(after - reference).to(theta.dtype)
-        new[:, :, rows] = theta = torch.lerp(theta, proposal, moved)
+        theta.lerp_(proposal, moved)
         log_likelihood = log_likelihood + chain_sums(torch.lerp(before, after.nan_to_num_(), moved))
         accepted += moved.sum((2, 3)).flatten()
         information = family.information(theta, w)
         information = information.div_(information + phi).mul_(phi).flatten(0, 1)
         by_row.append(information.sum(2))
         by_column += information.sum(1)
-    share = accepted / (old.shape[2] * old.shape[3])
+    share = accepted / (whole.shape[2] * whole.shape[3])
     summary = CellSummary(log_likelihood.to(share.dtype), torch.cat(by_row, 1), by_column, share)
-    return replace(state, theta=new.flatten(0, 1)), summary
+    return state, summary
 
 
 def _laplace_proposal(

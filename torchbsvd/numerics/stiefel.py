@@ -45,14 +45,15 @@ def bartlett(batch: int, rows: int, known: int, dimension: int, rng: Random) -> 
     return draws + torch.nn.functional.pad(torch.diag_embed(chi), (known, 0))
 
 
-def restrict(x: Tensor, direction: Tensor) -> Tensor:
+def restrict(x: Tensor, direction: Tensor, overwrite: bool = False) -> Tensor:
     """Coordinates [..., p - 1] of x in a basis of the complement of a positive unit `direction`.
 
     x is [B, r, p] and `direction` [B, 1, p]. The basis is that of the Householder
     reflection between `direction` and minus the first axis.
     """
     along = (x[..., :1] + x @ direction.mT) / (1 + direction[..., :1])
-    return torch.addcmul(x[..., 1:], along, direction[..., 1:], value=-1)
+    add = Tensor.addcmul_ if overwrite else Tensor.addcmul
+    return add(x[..., 1:], along, direction[..., 1:], value=-1)
 
 
 def embed(x: Tensor, direction: Tensor) -> Tensor:

@@ -162,7 +162,7 @@ class Chains:
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         def here(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-            return {name: value.to(self.rng.device) for name, value in tensors.items()}
+            return {name: value.to(self.rng.device, copy=True) for name, value in tensors.items()}
 
         self.scans, self.usual_rank = saved["scans"], saved["usual_rank"]
         self.state, self.tuning = State(**here(saved["state"])), Tuning(**here(saved["tuning"]))

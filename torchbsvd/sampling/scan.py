@@ -66,7 +66,7 @@ def diagonal_scan(state: State, model: Model, plan: Plan, rng: Random) -> tuple[
 def dense_scan(
     state: State, model: Model, plan: Plan, tuning: Tuning, rng: Random
 ) -> tuple[State, Info, CellSummary]:
-    """A scan through the latent matrix theta. Only a refresh of the spectrum waits for the device."""
+    """A scan through the latent theta. Only a refresh of the spectrum waits for the device."""
     assert model.cells is not None
     state, info = _update_low_rank_part(state, model, plan, rng)
     state = plan.run(draw_coefficients)(state, model, rng)
@@ -96,7 +96,7 @@ def _update_low_rank_part(
     z = state.theta
     if state.beta.shape[1]:
         linear = design.predictor(state.beta, state.row_effects, state.column_effects)
-        z = design.interior(linear.block().flatten(0, 1).neg_().add_(z))
+        z = design.interior(linear.block().flatten(0, 1).neg_().add_(z), overwrite=True)
     state = plan.run(_update_components)(state, Dense(z), priors, plan.columns, rng)
     if plan.rank_steps == 0 or plan.series:
         return _change_rank(state, Dense(z), priors, plan, rng)

@@ -1,0 +1,139 @@
+"""Binary and count data with default settings: simulated networks, and the real ones."""
+
+import math
+import time
+from argparse import Namespace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import latent_network, parse_arguments, peak_bytes, show, timed, yardstick
+
+import torchbsvd
+
+
+def run(arguments: Namespace, data: Any, **options: Any) -> torchbsvd.Posterior:
+    short = {"chains": 1, "warmup": 1, "draws": 4} if arguments.quick else {}
+    return torchbsvd.fit(data, **(options | short), seed=0, device=arguments.device, progress=False)
+
+
+def scores(posterior: torchbsvd.Posterior) -> dict[str, float]:
+    return {name: float(posterior.holdout_scores()[name]) for name in ("log_loss", "auc")}
+
+
+def simulated(arguments: Namespace) -> None:
+    rows = []
+    for family in ("bernoulli", "poisson"):
+        y, eta = latent_network(family, 30 if arguments.quick else 500, seed=0)
+        posterior = run(arguments, y, family=family, chains=1)
+        lower, upper = (bound.cpu().numpy() for bound in posterior.interval(0.9))
+        rows.append(
+            {
+                "family": family,
+                "detected rank": int(posterior.detected_rank),
+                "its probability": float(posterior.detected_rank_probs.max()),
+                "most probable K": int(posterior.rank),
+                "90% intervals cover": float(((lower <= eta) & (eta <= upper)).mean()),
+            }
+        )
+    show("500 x 500 networks of rank 4, one chain", rows)
+
+
+def email(arguments: Namespace) -> None:
+    before = yardstick(arguments.quick)
+    posterior, seconds = timed(
+        partial(run, arguments, arguments.data / "email_eu_core" / "edges.csv", holdout=0.1)
+    )
+    unit, table = (before + yardstick(arguments.quick)) / 2, posterior.diagnostics()
+    row: dict[str, Any] = scores(posterior) | {
+        "yardsticks a chain": seconds / unit / len(posterior.failed)
+    }
+    for name in ("detected_rank", "rank"):
+        row[f"{name} by chain"] = ", ".join(
+            f"{x:.1f}" for x in posterior.draws[name].double().mean(1)
+        )
+        row |= {f"{name} {column}": table.loc[name, column] for column in ("rhat", "ess_bulk")}
+    show("email_eu_core", [{"quantity": name, "value": value} for name, value in row.items()])
+
+
+def wiki(arguments: Namespace) -> None:
+    """The peak is that of the whole process, so this part runs first."""
+    stamps: list[float] = []
+    path = arguments.data / ("email_eu_core" if arguments.quick else "wiki_vote") / "edges.csv"
+    unit = yardstick(arguments.quick)
+    posterior = run(
+        arguments,
+        path,
+        holdout=0.1,
+        chains=1,
+        warmup=20,
+        draws=20,
+        callback=lambda *_: stamps.append(time.perf_counter()),
+    )
+    row = scores(posterior) | {"yardsticks a scan": float(np.diff(stamps).mean()) / unit}
+    row |= {
+        "seconds a scan": float(np.diff(stamps).mean()),
+        "K": int(posterior.rank),
+        "detected": int(posterior.detected_rank),
+    }
+    show(
+        "wiki_vote, one chain of 20 + 20 scans",
+        [row | {"peak bytes a cell": peak_bytes() / math.prod(posterior.shape)}],
+    )
+
+
+def senate(arguments: Namespace) -> None:
+    folder = arguments.data / "senate109"
+    posterior = run(arguments, folder / "votes.csv", family="bernoulli", chains=1)
+    party = (
+        pd.read_csv(folder / "legislators.csv", index_col=0)["party"]
+        .loc[posterior.row_labels]
+        .to_numpy()
+    )
+    position = posterior.factors(1).u[:, 0].cpu().numpy()
+    above = (position[party == "R"][:, None] > position[party == "D"]).mean()
+    row = {
+        "detected rank": int(posterior.detected_rank),
+        "pairs of a Republican and a Democrat in order": float(max(above, 1 - above)),
+    }
+    show("senate109, one chain", [row])
+
+
+def species(arguments: Namespace) -> None:
+    rows = []
+    for name, sites in (("spider", "site_covariates"), ("mite", "core_covariates")):
+        covariates = pd.read_csv(arguments.data / name / f"{sites}.csv", index_col=0)
+        fit = partial(
+            run,
+            arguments,
+            arguments.data / name / "counts.csv",
+            family="poisson",
+            row_covariates=covariates,
+            holdout=0.1,
+        )
+        posterior, null = fit(), fit(rank=0)
+        rhat = posterior.diagnostics()["rhat"]
+        rows.append(
+            {
+                "data": name,
+                "draws a chain": posterior.draws["rank"].shape[1],
+                "worst R-hat of a coefficient": rhat.filter(like="coefficient:").max(),
+                "R-hat of the noise": rhat["noise_sd"],
+                "R-hat of K": rhat["rank"],
+                "held-out log density": float(posterior.holdout_scores()["log_density"]),
+                "at rank 0": float(null.holdout_scores()["log_density"]),
+            }
+        )
+    show("Counts of species, with site covariates", rows)
+
+
+PARTS = {"wiki": wiki, "simulated": simulated, "email": email, "senate": senate, "species": species}
+
+if __name__ == "__main__":
+    given = parse_arguments(__doc__, PARTS, data=True)
+    for part in given.only:
+        if part == "simulated" or given.data is not None:
+            PARTS[part](given)
+        else:
+            print(f"\n{part} needs --data")
