@@ -51,6 +51,8 @@ def table_rows(rows: list[Row], reading: Reading) -> list[Row]:
 
     # Columns that are empty throughout come from a trailing separator or a sheet's margin.
     width = max(_used_width(row.cells) for row in rows)
+    if len(rows) > 1 and len(rows[0].cells) == length - 1 and _used_width(rows[0].cells) < width:
+        rows[0] = rows[0]._replace(cells=rows[0].cells[: width - 1])
     margin = 0
     while not any(row.cells[margin] for row in rows if len(row.cells) > margin):
         margin += 1
@@ -79,7 +81,7 @@ def _without_comments(rows: list[Row], body: list[Row], length: int, reading: Re
     """A marked line stays if it fits the table as a row with a label, or as its header."""
     if not any(row.marked for row in rows):
         return rows
-    sample = body[:200]
+    sample = body[1:200] or body
     text_labels = any(is_text(row.cells[0], reading) for row in sample)
     numeric = not any(is_text(cell, reading) for row in sample for cell in row.cells[1:])
     first = next((index for index, row in enumerate(rows) if not row.marked), 0)
@@ -143,9 +145,7 @@ def _is_title(cells: list[str], below: list[str], length: int, reading: Reading)
     if len(cells) >= length - 1 and (filled > 1 or length <= 2):
         # Wide enough for a header, so it is a title only if it is ragged and a header follows.
         header_below = sum(is_text(cell, reading) for cell in below[1:]) > len(below[1:]) / 2
-        ragged = _used_width(cells) not in (
-            _used_width(below),
-            _used_width(below) - (length > 2 and bool(below[0])),
-        )
+        least = _used_width(below) - (length > 2 and bool(below[0]))
+        ragged = not least <= _used_width(cells) <= length
         return ragged and (header_below or not below[0]) and (bool(cells[0]) or length > 2)
     return filled == 1 or len(texts) > filled / 2 or len(texts) > 1

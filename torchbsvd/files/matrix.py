@@ -32,7 +32,7 @@ def _monotone(values: list[float] | None) -> bool:
 def _are_labels(cells: list[str], others: list[list[str]]) -> bool | None:
     """Whether a line of numbers is labels, beside the `others` that are data. None if unclear."""
     values = _numbers(cells)
-    if values is None or len(values) < 3 or len(set(values)) < len(values) or not others:
+    if values is None or len(values) < 2 or len(set(values)) < len(values) or not others:
         return False
     rest = [
         value
@@ -44,10 +44,12 @@ def _are_labels(cells: list[str], others: list[list[str]]) -> bool | None:
     fractions = sum(not value.is_integer() for value in rest) > 0.6 * len(rest)
     apart = bool(rest) and min(values) > 3 * max(map(abs, rest))
     unlike = whole and (fractions or apart or set(rest) <= {0.0, 1.0})
-    if not _monotone(values) or _monotone(_numbers(others[0])):
+    years = whole and 1800 <= min(values) <= max(values) <= 2100
+    if years and apart and _monotone(values):
+        return True
+    if len(values) == 2 or not _monotone(values) or _monotone(_numbers(others[0])):
         return None if unlike and len(values) >= 5 else False
     counting = whole and all(b - a == 1 for a, b in pairwise(values))
-    years = whole and 1800 <= min(values) <= max(values) <= 2100
     if (counting or years) and (unlike or len(values) >= 6):
         return True
     return None if counting or years or unlike or len(values) >= 7 else False

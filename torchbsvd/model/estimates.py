@@ -7,7 +7,7 @@ from ..numerics.random import Random
 from .design import Design
 from .regression import least_squares
 
-_COMPLETION_ROUNDS = 25
+_SOFT_ROUNDS, _HARD_ROUNDS = 24, 8
 _SCALING_ROUNDS = 4
 
 
@@ -42,34 +42,39 @@ def debias(values: Tensor, variance: Tensor, rows: int) -> Tensor:
     return torch.where((excess > 0) & (gap > 0), ((excess + gap.relu().sqrt()) / 2).sqrt(), 0.0)
 
 
-def _denoise(matrix: Tensor, most: int) -> Tensor:
-    left, values, right = torch.linalg.svd(matrix, full_matrices=False)
-    rows = max(matrix.shape[1:])
-    rank, variance = guess_rank(values, rows, values[:, 0].square() * 1e-14)
-    kept = torch.arange(values.shape[1], device=values.device) < rank.clamp(max=most)[:, None]
-    shrunk = debias(values, variance, rows).square() / values.clamp(min=1e-30)
-    return (left * (shrunk * kept)[:, None]) @ right
-
-
 def complete(y: Tensor, observed: Tensor, design: Design | None = None) -> Tensor:
     """Fill the gaps of y [D, m, n] with a low-rank fit plus noise like that of the other cells.
 
-    The noise has a fixed seed, so the result is a function of the data alone.
+    The fit soft-thresholds singular values, down to the noise edge. Hard thresholds would lock in
+    components that fit nothing but the errors of the first fill, so they come last, at a rank
+    that cannot grow. The noise has a fixed seed, so the result depends on the data alone.
     """
     if observed.all():
         return y
-    rng = Random(0, y.device, y.dtype)
+    _, m, n = y.shape
     count = observed.sum((1, 2), keepdim=True)
-    filled = torch.where(observed, y, y.sum((1, 2), keepdim=True) / count)
-    for index in range(_COMPLETION_ROUNDS):
-        fit = torch.zeros_like(y)
+    fit = (y.sum((1, 2), keepdim=True) / count).expand_as(y)
+    linear, rank = torch.zeros_like(y), torch.zeros_like(count[:, 0])
+    for index in range(_SOFT_ROUNDS + _HARD_ROUNDS):
+        filled = torch.where(observed, y, fit)
         if design is not None:
-            fit = design.predictor(*least_squares(design, filled)).block()[:, 0]
-        # The rank grows slowly, or components would be spent on the errors of the first fill.
-        fit = fit + _denoise(filled - fit, 1 + index + index**2 // 8)
-        variance = ((y - fit) * observed).square().sum((1, 2), keepdim=True) / count
-        filled = torch.where(observed, y, fit + variance.sqrt() * rng.normal(1, *y.shape[1:]))
-    return filled
+            linear = design.predictor(*least_squares(design, filled)).block()[:, 0]
+        left, values, right = torch.linalg.svd(filled - linear, full_matrices=False)
+        if index < _SOFT_ROUNDS:
+            edge = torch.linalg.matrix_norm(filled - fit)[:, None] * (m**-0.5 + n**-0.5)
+            values = (
+                values
+                - torch.maximum(edge, values[:, :1] * 0.7 ** (index + 1)).minimum(
+                    values[:, :1] * 0.95
+                )
+            ).relu()
+            rank = (values > 0.1 * edge).sum(1, keepdim=True).clamp(max=min(m, n) // 2)
+        else:
+            values = values * (torch.arange(values.shape[1], device=y.device) < rank)
+        fit = linear + (left * values[:, None]) @ right
+    freedom = torch.maximum(count - (rank * (m + n - rank))[..., None], count / 4)
+    sd = (((y - fit) * observed).square().sum((1, 2), keepdim=True) / freedom).sqrt()
+    return torch.where(observed, y, fit + sd * Random(0, y.device, y.dtype).normal(1, m, n))
 
 
 def _equalizer_variances(matrix: Tensor) -> tuple[Tensor, Tensor]:

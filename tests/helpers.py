@@ -1,0 +1,77 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchbsvd
+
+ROOT = Path(__file__).parents[1]
+ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
+
+
+def quick(Y, **options):
+    return torchbsvd.fit(
+        Y, **{"chains": 2, "warmup": 10, "draws": 20, "seed": 0, "progress": False} | options
+    )
+
+
+def clear(m=30, n=12, rank=2, **options):
+    """A matrix whose components are far above the noise."""
+    return torchbsvd.simulate(m, n, rank, **{"strength": (3, 5), "seed": 1} | options)
+
+
+def clear_rank(posterior):
+    """Components above twice the noise edge. Noise alone can carry one past the edge itself."""
+    draws = posterior.draws
+    return (
+        (draws["singular_values"] > 2 * draws["noise_edge"][..., None])
+        .sum(-1)
+        .flatten(-2)
+        .mode()
+        .values
+    )
+
+
+def of_family(family, m=16, n=12):
+    rng = np.random.default_rng(0)
+    eta = np.outer(rng.normal(size=m), rng.normal(size=n))
+    if family == "bernoulli":
+        return (rng.logistic(size=eta.shape) < eta).astype(float)
+    return rng.poisson(np.exp(eta)).astype(float) if family == "poisson" else rng.normal(eta)
+
+
+def assert_identical(one, other):
+    assert one.draws.keys() == other.draws.keys()
+    for name in one.draws:
+        torch.testing.assert_close(
+            one.draws[name], other.draws[name], rtol=0, atol=0, equal_nan=True
+        )
+    assert torch.equal(one.mean, other.mean)
+    assert torch.equal(one.predict(), other.predict())
+    assert torch.equal(one.interval()[0], other.interval()[0])
+
+
+def assert_every_result_is_finite(posterior):
+    results = [posterior.mean, posterior.predict(), posterior.rank_probs, *posterior.interval()]
+    results += [
+        *posterior.predict_interval(),
+        posterior.sample_predictive(2),
+        *vars(posterior.factors()).values(),
+    ]
+    assert all(result.isfinite().all() for result in results)
+    assert not posterior.failed.any()
+    for table in (posterior.coefficients(), posterior.singular_values(), *posterior.effects()):
+        assert np.isfinite(table.to_numpy()).all()
+    assert "nan" not in posterior.summary().lower()
+
+
+def python(*arguments, cwd=None, check=True):
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(
+        command, capture_output=True, text=True, cwd=cwd, env=ENVIRONMENT, timeout=900
+    )
+    assert done.returncode == 0 or not check, done.stderr[-3000:]
+    return done

@@ -1,0 +1,104 @@
+"""The scripts, the experiments and the code in the docs all run, at a small size."""
+
+import importlib.util
+import re
+import runpy
+import sys
+from functools import partial
+
+import pytest
+from helpers import ROOT
+
+import torchbsvd
+
+SHORT = ["--warmup", "3", "--draws", "5"]
+PAGES = [
+    path
+    for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in path.read_text()
+]
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def runner(script, *arguments):
+        monkeypatch.syspath_prepend((ROOT / script).parent)
+        monkeypatch.setattr(sys, "argv", [script, *map(str, arguments)])
+        runpy.run_path(str(ROOT / script), run_name="__main__")
+        return capsys.readouterr().out
+
+    return runner
+
+
+@pytest.mark.parametrize(
+    ("script", "arguments", "expected"),
+    [
+        ("network_holdout", ["--checkpoint", "run.pt", "--log-dir", "logs"], "Held-out cells"),
+        ("many_datasets", ["--datasets", "4"], "4 matrices of 100 x 10"),
+        ("lightning_run", [], "16 chains of 5 draws"),
+    ],
+)
+def test_script(run, script, arguments, expected):
+    assert expected in run(f"scripts/{script}.py", *SHORT, *arguments)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("paper_simulation", "| posterior mode, cusp |"),
+        ("alternatives", "| 1000 x 1000 |"),
+        ("calibration", "| poisson |"),
+        ("uneven_noise", "| uneven | scaled |"),
+        ("networks", "| bernoulli |"),
+        ("speed", "times faster in one batch"),
+        ("scan_cost", "share in logging"),
+    ],
+)
+def test_experiment(run, name, expected):
+    assert expected in run(f"experiments/{name}.py", "--quick")
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("cities", "| averaged |"), ("networks", "| mite |"), ("against_smurff", "| SMURFF |")],
+)
+def test_experiment_on_real_data(run, real_data, name, expected):
+    if name == "against_smurff" and importlib.util.find_spec("smurff") is None:
+        pytest.skip("SMURFF is not installed; it is in no extra")
+    assert expected in run(f"experiments/{name}.py", "--quick", "--data", real_data)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_code_in_the_docs(page, monkeypatch, tmp_path, capsys):
+    def shortened(function, *arguments, **options):
+        return function(*arguments, **options | {"warmup": 5, "draws": 20})
+
+    monkeypatch.chdir(tmp_path)
+    for name in ("fit", "cross_validate"):
+        monkeypatch.setattr(
+            torchbsvd, name, partial(shortened, getattr(torchbsvd, name)), raising=False
+        )
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    exec(compile("\n".join(blocks), str(page), "exec"), {})
+    assert capsys.readouterr().out
+
+
+def test_the_reference_names_the_whole_public_surface():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    names = [
+        *torchbsvd.__all__,
+        *(name for kind in (torchbsvd.Posterior, torchbsvd.Sampler) for name in dir(kind)),
+    ]
+    assert [
+        name for name in names if not name.startswith("_") and f"`{name}" not in reference
+    ] == []
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda path: path.name
+)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []

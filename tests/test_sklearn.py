@@ -1,0 +1,23 @@
+import numpy as np
+from helpers import clear
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from torchbsvd.sklearn import BayesianSVD
+
+
+@parametrize_with_checks([BayesianSVD(chains=1, warmup=1, draws=3, random_state=0)])
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def test_new_rows_are_denoised_and_filled_in_a_pipeline():
+    y, signal = (x.numpy() + 10 for x in clear(120, 20, 3, return_signal=True))
+    pipeline = make_pipeline(
+        BayesianSVD(chains=2, warmup=10, draws=30, random_state=0), LinearRegression()
+    )
+    assert pipeline.fit(y[:80], signal[:80].sum(1)).score(y[80:], signal[80:].sum(1)) > 0.6
+    model, gappy = pipeline[0], np.where(np.eye(40, 20), np.nan, y[80:])
+    assert model.n_components_ == 3 and len(model.get_feature_names_out()) == 3
+    assert ((model.inverse_transform(model.transform(gappy)) - signal[80:]) ** 2).mean() < 0.3
