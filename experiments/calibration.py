@@ -57,7 +57,7 @@ def uniformity(draws: np.ndarray, truth: np.ndarray, rng: np.random.Generator) -
 
 def main() -> None:
     arguments = parse_arguments(__doc__)
-    count, warmup, draws = (4, 2, 10) if arguments.quick else (300, 200, 1000)
+    count, warmup, draws = (4, 2, 10) if arguments.quick else (200, 200, 1000)
     rng, rows = np.random.default_rng(0), []
     for family in ("gaussian", "bernoulli", "poisson"):
         cases = [draw_from_prior(family, rng) for _ in range(count)]

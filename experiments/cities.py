@@ -20,7 +20,7 @@ def main() -> None:
     each = (
         {"folds": 2, "warmup": 1, "draws": 2}
         if arguments.quick
-        else {"folds": 10, "warmup": 150, "draws": 400}
+        else {"folds": 10, "warmup": 100, "draws": 300}
     )
     fixed = torchbsvd.cross_validate(y, range(11), **each, **shared)
     averaged = torchbsvd.cross_validate(y, None, **each, **shared)

@@ -112,8 +112,9 @@ pl.Trainer(accelerator="cpu", devices=2, strategy="ddp", max_epochs=-1, logger=F
 me = os.environ["RANK"]
 module.posterior().save(f"lightning{me}.pt")
 torchbsvd.fit(y, distributed=True, **run).save(f"datasets{me}.pt")
-torchbsvd.fit(y[1], holdout=0.1, distributed=True, checkpoint="run.pt", **run | {"draws": 8})
-torchbsvd.fit(y[1], holdout=0.1, distributed=True, checkpoint="run.pt", resume=True, **run).save(f"chains{me}.pt")
+run |= {"holdout": 0.1, "distributed": True, "checkpoint": "run.pt", "resume": True}
+torchbsvd.fit(y[1], **run | {"draws": 8})
+torchbsvd.fit(y[1], **run).save(f"chains{me}.pt")
 """
 
 

@@ -8,7 +8,7 @@ from .design import Design
 from .regression import least_squares
 
 _SOFT_ROUNDS, _HARD_ROUNDS = 24, 8
-_SCALING_ROUNDS = 4
+_SCALING_ROUNDS = 3
 
 
 def tail_squares(values: Tensor) -> Tensor:
@@ -77,7 +77,7 @@ def complete(y: Tensor, observed: Tensor, design: Design | None = None) -> Tenso
     return torch.where(observed, y, fit + sd * Random(0, y.device, y.dtype).normal(1, m, n))
 
 
-def _equalizer_variances(matrix: Tensor) -> tuple[Tensor, Tensor]:
+def equalizer_scales(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Row and column noise variances of complete matrices, up to a factor: the Dyson equalizer."""
     left, values, right = torch.linalg.svd(matrix, full_matrices=False)
     level = torch.maximum(values.quantile(0.5, -1, keepdim=True), values[:, :1] * 1e-8)
@@ -86,21 +86,63 @@ def _equalizer_variances(matrix: Tensor) -> tuple[Tensor, Tensor]:
     for vectors in (left, right.mT):
         # One minus `level` times the diagonal of the resolvent.
         explained = (vectors.square() @ share)[..., 0].clamp(max=1 - 1e-12)
-        variance = explained / (1 - explained)
-        # A row with no noise at all, such as one of zeros, must not get an infinite weight.
-        variances.append(torch.maximum(variance, variance.mean(-1, keepdim=True) * 1e-4))
+        variances.append(_tidied(explained / (1 - explained)))
     return variances[0], variances[1]
 
 
+def residual_variances(
+    matrix: Tensor, rows: Tensor, columns: Tensor
+) -> tuple[list[Tensor], Tensor, Tensor]:
+    """Noise variances of the rows and columns of complete matrices, relative to given scales.
+
+    They are those of the residuals at a guessed rank, corrected for leverage. Also returns that
+    rank [D, 1], and whether the residuals [D] are more than rounding errors.
+    """
+    even = matrix / (rows[..., None] * columns[:, None]).sqrt()
+    left, values, right = torch.linalg.svd(even.nan_to_num(), full_matrices=False)
+    top = values[:, 0].square()
+    rank, variance = guess_rank(values, max(matrix.shape[1:]), top * 1e-24)
+    # Taking out a component of the noise would lower the scales of its rows, and so strengthen it.
+    edge = variance.sqrt() * sum(size**0.5 for size in matrix.shape[1:])
+    rank = torch.minimum(rank, (values > 1.1 * edge[:, None]).sum(1))
+    signal = torch.arange(values.shape[1], device=matrix.device) < rank[:, None]
+    variances = []
+    for vectors in (left.square(), right.mT.square()):
+        squares, leverage = (
+            vectors @ x[..., None] for x in (values.square() * ~signal, signal.to(values.dtype))
+        )
+        variances.append((squares / (1 - leverage).clamp(min=1e-9))[..., 0])
+    return variances, rank[:, None], variance * matrix[0].numel() > 1e-13 * top
+
+
 def noise_scales(y: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
-    """Row [D, m] and column [D, n] factors of the noise variance, each of geometric mean 1."""
-    rows, columns = torch.ones_like(y[:, :, 0]), torch.ones_like(y[:, 0])
-    for _ in range(1 if observed.all() else _SCALING_ROUNDS):
-        sd = (rows[:, :, None] * columns[:, None]).sqrt()
-        by_row, by_column = _equalizer_variances(complete(y / sd, observed))
-        rows, columns = rows * by_row, columns * by_column
-    return _centred(rows), _centred(columns)
+    """Row [D, m] and column [D, n] factors of the noise variance, each of geometric mean 1.
+
+    The equalizer needs no rank, but counts some signal as noise. Residuals then refine it.
+    """
+    scales = list(equalizer_scales(complete(y, observed)))
+    for _ in range(_SCALING_ROUNDS):
+        sd = (scales[0][..., None] * scales[1][:, None]).sqrt()
+        filled = complete(y / sd, observed) * sd
+        variances, rank, noisy = residual_variances(filled, *scales)
+        counts = observed.sum(2), observed.sum(1)
+        scales = [
+            _shrunk(_tidied(scale * variance), count - rank).where(noisy[:, None], 1.0)
+            for scale, variance, count in zip(scales, variances, counts, strict=True)
+        ]
+    return scales[0], scales[1]
 
 
-def _centred(scales: Tensor) -> Tensor:
+def _tidied(scales: Tensor) -> Tensor:
+    # A row with no noise at all, such as one of zeros, must not get an infinite weight.
+    scales = torch.maximum(scales, scales.quantile(0.75, -1, keepdim=True) * 1e-4).clamp(min=1e-200)
     return scales / scales.log().mean(-1, keepdim=True).exp()
+
+
+def _shrunk(scales: Tensor, freedom: Tensor) -> Tensor:
+    """Pull scales towards 1 by the share of their spread that is chance, so even noise stays even."""
+    logs, chance = scales.log(), torch.polygamma(1, freedom.clamp(min=1).to(scales.dtype) / 2)
+    real = (logs.square().mean(-1, keepdim=True) - chance.median(-1, keepdim=True).values).relu()
+    # A scale far beyond chance is real, even if it is the only one.
+    real = torch.maximum(real, logs.square() - 9 * chance)
+    return _tidied((logs * real / (real + chance)).exp())

@@ -15,8 +15,9 @@ from ..model.state import State
 from ..numerics.random import Random
 from .penalised_fit import with_likely_theta
 
-# Each chain cuts at its own multiple of the edge, so that chains stay apart.
-_CUT_RANGE = (0.8, 1.2)
+# Each chain cuts at its own multiple of the edge, so that chains stay apart. A cut at the edge
+# itself would take real components, which cannot be born again.
+_CUT_RANGE = (0.7, 0.9)
 
 
 def pruning_scans(warmup: int) -> tuple[int, ...]:
