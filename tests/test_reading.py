@@ -219,6 +219,7 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(read, content, message
     ("content", "message"),
     [
         ("", "empty"),
+        ("id,é\nx,1\n".encode() + b"\xffy,2", "stray byte in line 3"),
         ("a,b,c\n", "no data"),
         ("id,a,b\nx,oops,2\ny,3,4\nz,1,1", "row 'x', column 'a' is 'oops'"),
         ("1,2.5,oops\n4,5,1\n3,1,2", "line 1: row 1, column 3 is 'oops'"),
@@ -265,6 +266,15 @@ def test_long_table(read):
         ["NA", "b"],
         ["x", "y"],
     )
+
+
+def test_long_table_with_decimal_commas_or_columns_in_another_order(read):
+    for text in ("row;column;value\na;x;2,5\nb;x;1,25", "value,col,row\n2.5,x,a\n1.25,x,b"):
+        assert_table(read(text), [[2.5], [1.25]], ["a", "b"], ["x"])
+
+
+def test_ids_that_look_alike_are_pointed_out(read):
+    assert "'bo' and 'BO'" in read("source,target\nbo,ann\nann,BO").attrs["notes"][0]
 
 
 def test_several_sheets_or_arrays_need_a_choice(tmp_path):

@@ -36,15 +36,13 @@ RESULT_FILES = (
     "posterior.pt",
 )
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_STYLE = (
-    "body{font:15px/1.5 system-ui,sans-serif;max-width:52em;margin:2em auto;padding:0 "
-    "1em;color:#222}"
-    "pre{background:#f5f5f5;padding:1em;overflow-x:auto}img{max-width:100%;display:block;margin:1.5em "
-    "0}"
-    "table{border-collapse:collapse}"
-    "td,th{padding:.2em .7em;text-align:right;border-bottom:1px "
-    "solid #ddd}"
-)
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 56em; margin: 2em auto; padding: 0 1em }
+pre { background: #f5f5f5; padding: 1em; white-space: pre-wrap }
+img { max-width: 100%; display: block; margin: 1.5em 0 }
+table { border-collapse: collapse }
+td, th { padding: .2em .7em; text-align: right; border-bottom: 1px solid #ddd }
+"""
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:

@@ -51,6 +51,12 @@ def decode(data: bytes, reading: Reading) -> str:
 
 
 def _decode_western(data: bytes, reading: Reading) -> str:
+    repaired = data.decode(errors="replace")
+    if re.search(r"[\xc0-\u017f]", repaired):
+        line = repaired.count("\n", 0, repaired.index("\ufffd")) + 1
+        raise ValueError(
+            f"it is UTF-8 but for a stray byte in line {line}; mend that, or pass --encoding"
+        )
     # Western text has accents here and there; whole words of high bytes are another script.
     if not re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", data):
         reading.notes.append(
@@ -84,11 +90,10 @@ def _guess_delimiter(lines: list[str], reading: Reading) -> str:
         if not rows or 2 * sum(len(row) > 1 for row in rows) <= len(rows):
             continue
         width, count = Counter(map(len, rows)).most_common(1)[0]
-        if (
-            width > 1
-            and count == len(rows)
-            and not any(is_text(cell, reading) for row in rows for cell in row[1:50])
-        ):
+        # A long table has a second column of text, but runs of spaces also stand inside labels.
+        first = 1 if delimiter == " " or width != 3 else 2
+        numeric = not any(is_text(cell, reading) for row in rows for cell in row[first:50])
+        if width > 1 and count == len(rows) and numeric:
             return delimiter
         even.append(delimiter)
     return even[0] if even else ","

@@ -1,6 +1,7 @@
 """Tables with one line for each edge or cell: edge lists, and long tables."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -19,16 +20,30 @@ _COLUMN_NAME = re.compile(
 )
 
 
+def _cell_columns(header: list[str]) -> list[int] | None:
+    """The positions of the columns named row, column and value."""
+    names = ["column" if name.lower() == "col" else name.lower() for name in header]
+    wanted = ("row", "column", "value")
+    return [names.index(name) for name in wanted] if set(wanted) <= set(names) else None
+
+
+def _note_lookalikes(ids: list[str], reading: Reading) -> None:
+    seen: dict[str, str] = {}
+    for text in dict.fromkeys(ids):
+        twin = seen.setdefault(unicodedata.normalize("NFKC", text).casefold().rstrip("."), text)
+        if unicodedata.normalize("NFC", twin) != unicodedata.normalize("NFC", text):
+            reading.notes.append(
+                f"{twin!r} and {text!r} are kept apart, as are all ids that differ so little"
+            )
+            return
+
+
 def guess_layout(rows: list[Row], reading: Reading) -> str:
     """ "edges", "long" or "matrix"; an error where a narrow table could be either."""
     names, body = [cell.lower() for cell in rows[0].cells], [row.cells for row in rows[1:1000]]
     if end_columns(names):
         return "edges"
-    if (
-        reading.columns
-        or reading.replicates
-        or names in (["row", "column", "value"], ["row", "col", "value"])
-    ):
+    if reading.columns or reading.replicates or _cell_columns(names):
         return "long"
     if not body or not 2 <= len(names) == len(body[0]) <= 3:
         return "matrix"
@@ -53,7 +68,12 @@ def _has_header(rows: list[Row], reading: Reading) -> bool:
     top, body = rows[0].cells, [row.cells for row in rows[1:]]
     if reading.header is not None:
         return reading.header
-    if reading.columns or end_columns(top) or (body and len(top) < len(body[0])):
+    if (
+        reading.columns
+        or end_columns(top)
+        or _cell_columns(top)
+        or (body and len(top) < len(body[0]))
+    ):
         return True
     if any(
         is_text(top[j], reading) and all(is_number(cells[j]) for cells in body[:200])
@@ -92,7 +112,7 @@ def _triples(rows: list[Row], reading: Reading, least: int) -> tuple[pd.DataFram
         chosen = [names.index(name) for name in reading.columns]
     else:
         # A column without a name is the row numbers that R and pandas write.
-        ends = end_columns(names) or []
+        ends = _cell_columns(names) or end_columns(names) or []
         chosen = ends + [j for j, name in enumerate(names) if name and j not in ends]
     if not least <= len(chosen) <= 3:
         wanted = "ROW,COLUMN,VALUE" if least == 3 else "SOURCE,TARGET[,WEIGHT]"
@@ -101,7 +121,10 @@ def _triples(rows: list[Row], reading: Reading, least: int) -> tuple[pd.DataFram
         if not (row.cells[chosen[0]] and row.cells[chosen[1]]):
             raise ValueError(f"line {row.line} lacks one of its two labels")
     sources, targets = ([row.cells[j] for row in body] for j in chosen[:2])
-    if least == 2 and not reading.two_mode:
+    one_mode = least == 2 and not reading.two_mode
+    for texts in [sources + targets] if one_mode else [sources, targets]:
+        _note_lookalikes(texts, reading)
+    if one_mode:
         ids = tidy_labels(sources + targets)
         table = pd.DataFrame({"source": ids[: len(body)], "target": ids[len(body) :]})
     else:
