@@ -19,7 +19,7 @@ from torchbsvd.moves.hamiltonian import Tuning
 from torchbsvd.sampling.chains import Chains
 from torchbsvd.sampling.scan import Plan, dense_scan, diagonal_scan
 
-# About 1,000 statistics are tested in all, so an exact sampler fails somewhere once in 150 seeds.
+# A run tests about 1,000 statistics, so an exact sampler fails somewhere once in 150 seeds.
 Z_LIMIT = 4.5
 EXPLICIT = Prior(
     mu_mean=2.0, mu_variance=1.0, spread_df=6, spread_variance=1.5, noise_df=8, noise_variance=0.7

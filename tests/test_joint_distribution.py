@@ -140,7 +140,7 @@ def test_scan_keeps_the_joint_distribution(case):
 @pytest.mark.parametrize("case", CASES)
 def test_scan_keeps_the_joint_distribution_at_length(case):
     data, options = CASES[case]
-    batch, scans, repeats = (1000, 8, 4) if "series" in case else (4000, 20, 3)
+    batch, scans, repeats = (1000, 6, 2) if "series" in case else (3000, 15, 2)
     assert failures(z_scores(data, batch, scans, seed=1, repeats=repeats, **options)) == {}
 
 

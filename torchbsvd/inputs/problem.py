@@ -61,6 +61,8 @@ class Problem:
 
     def select(self, start: int, stop: int) -> "Problem":
         """The same problem for a run of its data sets."""
+        if (start, stop) == (0, len(self.values)):
+            return self
         names = ["values", "size", "within", "ranks", "row_scales", "column_scales"]
         names += ["cell_covariates"] * (len(self.cell_covariates) > 1)
         parts = {k: getattr(self, k)[start:stop] for k in names if getattr(self, k) is not None}

@@ -55,11 +55,11 @@ class Target:
             *state.effect_precision.split(1, 1),
         )
         predictor, theta = model.predictor(state), model.grid(state.theta)
-        self.blocks = []
+        self.blocks, whole = [], theta.clone()
         for block in model.blocks():
             centring = self._centring(block)
             eta = predictor.block(block.rows)
-            held = theta[:, :, block.rows] - (eta if centring is None else eta * (1 - centring))
+            held = whole[:, :, block.rows].sub_(eta if centring is None else eta * (1 - centring))
             self.blocks.append((block, centring, held))
 
     def log_density(self, point: Point) -> Tensor:

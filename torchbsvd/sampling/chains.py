@@ -87,7 +87,7 @@ class Chains:
                 and self.scans in pruning_scans(self.warmup)
             ):
                 lowest = int(self.problem.rank_prior.nonzero()[0])
-                self.state = prune(self.state, model, info["information"], lowest, rng)
+                self.state = prune(self.state, model, summary, lowest, rng)
         self.scans += 1
         return info
 

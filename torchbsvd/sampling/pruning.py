@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..model.model import Model
 from ..model.state import State
+from ..moves.theta import CellSummary
 from ..numerics.random import Random
 from .penalised_fit import with_likely_theta
 
@@ -25,13 +26,25 @@ def pruning_scans(warmup: int) -> tuple[int, ...]:
     return (warmup * 2 // 5, warmup * 3 // 5) if warmup >= 50 else ()
 
 
-def prune(state: State, model: Model, information: Tensor, lowest: int, rng: Random) -> State:
-    """`information` [B] is that of one cell, and `lowest` the least rank that the prior allows."""
-    share = _CUT_RANGE[0] + (_CUT_RANGE[1] - _CUT_RANGE[0]) * rng.uniform(len(information))
-    cut = share * math.prod(model.shape) ** 0.25 * information.rsqrt()
+def _information(state: State, model: Model, summary: CellSummary) -> Tensor:
+    """[B, slots]: that of an average cell, or of the cells that a component lies on if it is more.
+
+    A component that still lies on a network's hubs is small, yet clearly seen and growing.
+    """
+    rows, columns = summary.row_information, summary.column_information
+    u, v = model.design.embed_left(state.u), model.design.embed_right(state.v)
+    total = rows.sum(1, keepdim=True)
+    own = ((u.square() @ rows[..., None]) * (v.square() @ columns[..., None]))[..., 0] / total
+    return torch.maximum(own, total / (rows.shape[1] * columns.shape[1]))
+
+
+def prune(state: State, model: Model, summary: CellSummary, lowest: int, rng: Random) -> State:
+    """`lowest` is the least rank that the prior allows."""
+    share = _CUT_RANGE[0] + (_CUT_RANGE[1] - _CUT_RANGE[0]) * rng.uniform(len(state.d), 1)
+    cut = share * math.prod(model.shape) ** 0.25 * _information(state, model, summary).rsqrt()
     sizes = state.d.abs()
     place = sizes.argsort(dim=1, descending=True).argsort(dim=1)
-    active = state.active & ((sizes > cut[:, None]) | (place < lowest))
+    active = state.active & ((sizes > cut) | (place < lowest))
     if torch.equal(active, state.active):
         return state
     kept = active[..., None]
