@@ -184,7 +184,7 @@ def test_layouts(read, text, values, rows, columns):
             (2, 2),
         ),
         (
-            "id,a,b\nпервый,1,2\nвторой,3,4".encode("cp1251"),
+            "id,a,b\n Жизнь,1,2\n Люди,3,4".encode("cp1251"),
             "--encoding",
             {"encoding": "cp1251"},
             (2, 2),

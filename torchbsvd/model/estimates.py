@@ -140,7 +140,7 @@ def _tidied(scales: Tensor) -> Tensor:
 
 
 def _shrunk(scales: Tensor, freedom: Tensor) -> Tensor:
-    """Pull scales towards 1 by the share of their spread that is chance, so even noise stays even."""
+    """Pull scales towards 1 by the share of their spread that is chance: even noise stays even."""
     logs, chance = scales.log(), torch.polygamma(1, freedom.clamp(min=1).to(scales.dtype) / 2)
     real = (logs.square().mean(-1, keepdim=True) - chance.median(-1, keepdim=True).values).relu()
     # A scale far beyond chance is real, even if it is the only one.

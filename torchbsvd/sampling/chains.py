@@ -13,6 +13,7 @@ from ..model.covariates import make_design
 from ..model.state import State
 from ..model.units import choose_units
 from ..moves.hamiltonian import Tuning
+from ..moves.theta import CellSummary
 from ..numerics.precision import full_precision
 from ..numerics.random import Random
 from .compiler import Compiler
@@ -74,20 +75,11 @@ class Chains:
             if model.diagonal is None:
                 self.state, info, summary = dense_scan(self.state, model, plan, self.tuning, rng)
                 if self.scans < self.warmup and plan.leapfrog_steps:
-                    self.tuning = self.tuning.adapted(
-                        info["hamiltonian_acceptance"], summary, self.scans
-                    )
+                    self._warm_up(info["hamiltonian_acceptance"], summary)
             elif len(ceilings) > 1:
                 self.state, info = scan_in_groups(self.state, model, plan, ceilings, rng)
             else:
                 self.state, info = diagonal_scan(self.state, model, plan, rng)
-            if (
-                plan.leapfrog_steps
-                and self.samples_rank
-                and self.scans in pruning_scans(self.warmup)
-            ):
-                lowest = int(self.problem.rank_prior.nonzero()[0])
-                self.state = prune(self.state, model, summary, lowest, rng)
         self.scans += 1
         return info
 
@@ -115,6 +107,12 @@ class Chains:
             run=self.compiler or eager,
         )
         return plan, ceilings
+
+    def _warm_up(self, acceptance: Tensor, summary: CellSummary) -> None:
+        self.tuning = self.tuning.adapted(acceptance, summary, self.scans)
+        if self.samples_rank and self.scans in pruning_scans(self.warmup):
+            lowest = int(self.problem.rank_prior.nonzero()[0])
+            self.state = prune(self.state, self.model, summary, lowest, self.rng)
 
     def _columns(self) -> int:
         """A sweep costs by the column, and other moves may do most of its work."""
