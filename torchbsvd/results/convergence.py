@@ -1,0 +1,137 @@
+"""The diagnostics of a run's identified quantities, and what they mean in plain words."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .. import diagnostics
+from .record import Record
+
+RHAT_LIMIT = 1.05
+LEAST_ESS = 100
+_MASS_AT_CUT = 0.01
+
+
+def monitored(record: Record) -> dict[str, Tensor]:
+    """Traces [D, chains, draws] that neither signs nor the order of components affect."""
+    traces = record.traces
+    values = {
+        name: traces[name]
+        for name in ("rank", "detected_rank", "noise_sd", "psi", "log_likelihood")
+    }
+    values["|mu|"] = traces["mu"].abs()
+    if traces["singular_values"].shape[-1]:
+        values["top_singular_value"] = traces["singular_values"][..., 0]
+    if "coefficients" in traces:
+        names = [f"coefficient:{name}" for name in record.problem.coefficient_names]
+        values |= dict(zip(names, traces["coefficients"].unbind(-1), strict=True))
+    return values
+
+
+def over_healthy(record: Record, statistic: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+    """A statistic [D] of values [D, chains, draws], without the failed chains."""
+    result = statistic(values)
+    for dataset in record.failed.any(1).nonzero()[:, 0].tolist():
+        result[dataset] = statistic(values[dataset, ~record.failed[dataset]])
+    return result
+
+
+def _worst_geweke(values: Tensor) -> Tensor:
+    z = diagnostics.geweke_z(values)
+    if z.shape[-1] == 0:
+        return z.new_full(z.shape[:-1], torch.nan)
+    return z.gather(-1, z.abs().argmax(-1, keepdim=True))[..., 0]
+
+
+STATISTICS: dict[str, Callable[[Tensor], Tensor]] = {
+    "mean": lambda x: x.double().mean((-2, -1)).cpu(),
+    "sd": lambda x: (
+        (x.double() - x.double().mean((-2, -1), keepdim=True)).square().mean((-2, -1)).sqrt().cpu()
+    ),
+    "mcse": diagnostics.mcse_mean,
+    "ess_bulk": diagnostics.ess_bulk,
+    "ess_tail": diagnostics.ess_tail,
+    "rhat": diagnostics.rhat,
+    "geweke_z": _worst_geweke,
+}
+
+
+def table(
+    record: Record, columns: tuple[str, ...] = tuple(STATISTICS)
+) -> dict[str, dict[str, Tensor]]:
+    """Each statistic [D] of each monitored quantity."""
+    return {
+        name: {column: over_healthy(record, STATISTICS[column], values) for column in columns}
+        for name, values in monitored(record).items()
+    }
+
+
+def least_ess(record: Record) -> float:
+    """The smallest bulk ESS of any monitored quantity in any data set."""
+    values = torch.stack([row["ess_bulk"] for row in table(record, ("ess_bulk",)).values()])
+    return float(values[:, ~record.failed.all(1).cpu()].nan_to_num(0.0).min())
+
+
+def which_datasets(record: Record, flagged: Tensor) -> str:
+    if not record.problem.batched:
+        return ""
+    found = flagged.nonzero()[:, 0].tolist()
+    listed = ", ".join(map(str, found[:5])) + (", ..." if len(found) > 5 else "")
+    return f" in {len(found)} of {len(flagged)} data sets ({listed})"
+
+
+def alarms(record: Record) -> list[str]:
+    """Faults that make the rank posterior wrong, and are cheap to find."""
+    found, problem, ranks = [], record.problem, record.traces["rank"]
+    healthy = ~record.failed
+    lowest = ranks.amin(-1).masked_fill(~healthy, 0).amax(1)
+    highest = ranks.amax(-1).masked_fill(~healthy, problem.max_rank).amin(1)
+    if (stuck := lowest > highest).any():
+        found.append(
+            f"CHAINS ARE STUCK AT DIFFERENT RANKS{which_datasets(record, stuck)}: some never "
+            "visit the ranks of "
+            "others, so the rank probabilities reflect where the chains started. Raise warmup and "
+            "draws; if that does not help, compare fixed ranks with cross_validate."
+        )
+    if problem.ranks is None and problem.max_rank < record.problem.largest_rank:
+        at_cut = record.probabilities("rank")[:, -1] > _MASS_AT_CUT
+        if at_cut.any():
+            found.append(
+                "The rank posterior reaches "
+                f"max_rank={problem.max_rank}{which_datasets(record, at_cut)}, so the "
+                "cut shapes it. Raise max_rank, unless the cut is what you believe."
+            )
+    return found
+
+
+def concerns(record: Record) -> list[str]:
+    """Everything that speaks against trusting the run, with what to do."""
+    found = alarms(record)
+    if record.failed.any():
+        found.append(
+            f"{int(record.failed.sum())} of the chains went "
+            f"non-finite{which_datasets(record, record.failed.any(1))} and "
+            "are left out; `failed` marks them. float64 may avoid that."
+        )
+    if record.traces["rank"].shape[2] < 20:
+        return [*found, "There are too few draws to judge convergence. Raise draws."]
+    rows = table(record, ("rhat", "ess_bulk"))
+    names = list(rows)
+    rhat = torch.stack([row["rhat"] for row in rows.values()]).nan_to_num(1.0, torch.inf)
+    ess = torch.stack([row["ess_bulk"] for row in rows.values()]).nan_to_num(torch.inf)
+    if (apart := rhat > RHAT_LIMIT).any():
+        listed = ", ".join(name for name, bad in zip(names, apart.any(1), strict=True) if bad)
+        found.append(
+            f"Chains disagree on {listed}{which_datasets(record, apart.any(0))}: R-hat reaches "
+            f"{rhat.max():.2f}, "
+            f"and should be under {RHAT_LIMIT}. Raise warmup and draws, or extend the run."
+        )
+    if (few := (ess < LEAST_ESS) & ~apart).any():
+        listed = ", ".join(name for name, bad in zip(names, few.any(1), strict=True) if bad)
+        found.append(
+            f"Few effective draws of {listed}{which_datasets(record, few.any(0))}: as low as "
+            f"{ess[few].min():.0f}, "
+            f"where {LEAST_ESS} are wanted. Raise draws, or set target_ess."
+        )
+    return found

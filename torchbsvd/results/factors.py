@@ -1,0 +1,125 @@
+"""U, D and V at one rank, with their draws aligned for order and sign."""
+
+from dataclasses import dataclass
+
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from .signal import SignalDraws
+
+_SUBSPACE_ITERATIONS = 12
+
+
+@dataclass(frozen=True)
+class Factors:
+    """The leading components of the signal. A batch of data sets adds a first axis.
+
+    Attributes:
+        u, v: [m, rank] and [n, rank], orthonormal: the singular vectors of the mean signal.
+        d: [rank], the posterior mean of each singular value, falling.
+        d_lower, d_upper: [rank], its credible interval.
+        u_draws, d_draws, v_draws: [draws, ...], each matched to `u` and `v` in order and sign.
+    """
+
+    u: Tensor
+    d: Tensor
+    v: Tensor
+    d_lower: Tensor
+    d_upper: Tensor
+    u_draws: Tensor
+    d_draws: Tensor
+    v_draws: Tensor
+
+
+def central_interval(values: Tensor, level: float) -> Tensor:
+    """[..., 2]: the equal-tailed interval over the last axis, leaving out NaN."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, not {level}")
+    ordered = values.sort(-1).values
+    last = ((~values.isnan()).sum(-1, keepdim=True) - 1).clamp(min=0)
+    place = last * values.new_tensor([(1 - level) / 2, (1 + level) / 2])
+    return ordered.gather(-1, place.floor().long()).lerp(
+        ordered.gather(-1, place.ceil().long()), place.frac()
+    )
+
+
+def aligned_factors(draws: SignalDraws, rank: int, level: float) -> dict[str, Tensor]:
+    """The fields of `Factors` for [D, ...], from the `rank` largest components of each draw."""
+    problem, units = draws.coordinates.problem, draws.coordinates.units
+    u, d, v = _leading(draws, rank)
+    if problem.scaled_noise:
+        row_scales, column_scales = (
+            x[:, None, None].sqrt() for x in (units.row_scales, units.column_scales)
+        )
+        u, d, v = _singular_triples(u * row_scales, d, v * column_scales)
+    if problem.needs_theta or problem.scaled_noise:
+        left, right = _mean_singular_vectors(u, d, v)
+    else:
+        design, (left, right) = draws.coordinates.design, draws.coordinates.singular_vectors
+        left, right = units.order(
+            design.embed_left(left[:, :rank]), design.embed_right(right[:, :rank])
+        )
+    if rank:
+        # The largest entry of each v is positive, so that runs agree on signs.
+        sign = right.take_along_dim(right.abs().argmax(-1, keepdim=True), -1).sign()
+        left, right = left * sign, right * sign
+
+    overlap = (left[:, None] @ u.mT).abs() + (right[:, None] @ v.mT).abs()
+    matches = [
+        linear_sum_assignment(each, maximize=True)[1].tolist()
+        for each in overlap.flatten(0, 1).cpu().numpy()
+    ]
+    order = torch.tensor(matches, dtype=torch.long, device=d.device).view(d.shape)
+    falling = d.gather(2, order).mean(1).argsort(dim=1, descending=True)
+    order = order.take_along_dim(falling[:, None], 2)
+    left, right = (x.take_along_dim(falling[..., None], 1) for x in (left, right))
+    u, v = (x.take_along_dim(order[..., None], 2) for x in (u, v))
+    d = d.gather(2, order) * units.unit[:, None, None]
+    agreement = (u * left[:, None]).sum(-1, keepdim=True) + (v * right[:, None]).sum(
+        -1, keepdim=True
+    )
+    sign = torch.where(agreement < 0, -1, 1)
+    lower, upper = central_interval(d.mT, level).unbind(-1)
+    fields = {"u": left.mT, "d": d.mean(1), "v": right.mT, "d_lower": lower, "d_upper": upper}
+    fields |= {"u_draws": (u * sign).mT, "d_draws": d, "v_draws": (v * sign).mT}
+    return {name: value.to(problem.dtype) for name, value in fields.items()}
+
+
+def _leading(draws: SignalDraws, rank: int) -> tuple[Tensor, Tensor, Tensor]:
+    """[D, draws, rank, ...] in the user's orientation, from the draws that have so many."""
+    u, d, v = (x.unflatten(0, (draws.datasets, -1)) for x in (draws.u, draws.d, draws.v))
+    enough = (d != 0).sum(-1) >= rank
+    count = enough.sum(1, keepdim=True)
+    if not count.all():
+        most = int((d != 0).sum(-1).amax(1).min())
+        raise ValueError(
+            f"no kept draw has {rank} components, the most being {most}; fit with rank={rank} "
+            "to see them"
+        )
+    # Data sets with fewer such draws repeat theirs, so that all have equally many.
+    cycle = torch.arange(int(count.max()), device=d.device) % count
+    chosen = (~enough).to(torch.uint8).argsort(dim=1, stable=True).gather(1, cycle)
+    dataset = torch.arange(len(d), device=d.device)[:, None]
+    top = d[dataset, chosen].abs().topk(rank).indices
+    u, d, v = (x[dataset[..., None], chosen[..., None], top].double() for x in (u, d, v))
+    u, v = draws.coordinates.units.order(u * d.sign()[..., None], v)
+    return u, d.abs(), v
+
+
+def _singular_triples(left: Tensor, d: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The SVD of left' diag(d) right, with vectors in rows."""
+    (q_left, r_left), (q_right, r_right) = (torch.linalg.qr(x.mT) for x in (left, right))
+    inner_left, values, inner_right = torch.linalg.svd((r_left * d[..., None, :]) @ r_right.mT)
+    return (q_left @ inner_left).mT, values, inner_right @ q_right.mT
+
+
+def _mean_singular_vectors(u: Tensor, d: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of the mean of the draws, by subspace iteration, without forming an m x n matrix."""
+    weighted, flat, right = (u * d[..., None]).flatten(1, 2), v.flatten(1, 2), v[:, 0]
+    for _ in range(_SUBSPACE_ITERATIONS):
+        right = torch.linalg.qr(right.mT).Q.mT
+        left = torch.linalg.qr((right @ flat.mT @ weighted).mT).Q.mT
+        right = left @ weighted.mT @ flat
+    left, _, right = _singular_triples(left, torch.ones_like(d[:, 0]), right)
+    return left, right

@@ -1,0 +1,133 @@
+"""A run in words and small tables."""
+
+import textwrap
+
+import torch
+from torch import Tensor
+
+from . import convergence
+from .factors import central_interval
+from .record import Record
+
+_BAR_WIDTH = 30
+_LEAST_SHOWN = 0.005
+_MOST_ROWS = 12
+UNEVEN_NOISE = (
+    "The noise is uneven: rows or columns differ in residual variance, which inflates the rank. "
+    'Fit with noise="scaled" (--noise scaled).'
+)
+
+
+def printable(label: object) -> str:
+    """A label with its control characters escaped, so that it cannot steer a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(label))
+
+
+def _with_interval(values: Tensor) -> str:
+    low, high = central_interval(values.flatten(), 0.9).tolist()
+    return f"{values.nanmean():.4g}  [{low:.4g}, {high:.4g}]"
+
+
+def _heading(record: Record) -> list[str]:
+    problem = record.problem
+    datasets, m, n = problem.values.shape
+    _, chains, draws = record.traces["rank"].shape
+    what = f"{datasets} matrices of {m} x {n}" if problem.batched else f"a {m} x {n} matrix"
+    notes = [problem.family] + [f"effects: {problem.effects}"] * (problem.effects != "none")
+    notes += ["scaled noise"] * problem.scaled_noise
+    return [
+        f"Bayesian SVD of {what} ({'; '.join(notes)}): {chains} chain{'s' * (chains > 1)} of "
+        f"{draws} draws",
+        "",
+    ]
+
+
+def _rank_lines(record: Record) -> list[str]:
+    probabilities, detected = (record.probabilities(name)[0] for name in ("rank", "detected_rank"))
+    lines = [f"Rank: fixed at {int(probabilities.argmax())}"]
+    if record.problem.ranks is None:
+        low, high = (int((probabilities.cumsum(0) < level).sum()) for level in (0.05, 0.95))
+        lines = [f"Rank: most probably {int(probabilities.argmax())}; 90% interval {low} to {high}"]
+        shown = (
+            (probabilities >= min(_LEAST_SHOWN, float(probabilities.max())))
+            .nonzero()[:, 0]
+            .tolist()
+        )
+        for rank in range(shown[0], shown[-1] + 1) if shown else ():
+            bar = "#" * round(_BAR_WIDTH * float(probabilities[rank] / probabilities.max()))
+            lines.append(f"  {rank:4d}  {probabilities[rank]:.3f}  {bar}".rstrip())
+    edge = record.masked("noise_edge").nanmean()
+    found = f"Detected rank: {int(detected.argmax())}, with probability {detected.max():.2f}"
+    return [*lines, f"{found} (components above the noise edge, {edge:.4g})"]
+
+
+def _estimate_lines(record: Record) -> list[str]:
+    rows = {}
+    noise = record.masked("noise_sd")
+    if record.problem.family != "bernoulli":
+        rows["noise sd" if record.problem.family == "gaussian" else "overdispersion sd"] = noise
+    rank = int(record.probabilities("rank").argmax())
+    values = record.masked("singular_values")
+    rows |= {f"singular value {k + 1}": values[..., k] for k in range(min(rank, _MOST_ROWS))}
+    if "coefficients" in record.traces:
+        names = map(printable, record.problem.coefficient_names)
+        rows |= {
+            f"coefficient {k}": x
+            for k, x in zip(names, record.masked("coefficients").unbind(-1), strict=True)
+        }
+    width = max(map(len, rows), default=0)
+    lines = [f"  {name:{width}}  {_with_interval(draws)}" for name, draws in rows.items()]
+    return ["", "Posterior means [90% intervals]", *lines] if lines else []
+
+
+def _batch_lines(record: Record) -> list[str]:
+    lines = ["Data sets by most probable rank", "  rank  posterior mode  detected"]
+    modes, detected = (record.probabilities(name).argmax(1) for name in ("rank", "detected_rank"))
+    for rank in torch.cat([modes, detected]).unique().tolist():
+        lines.append(
+            f"  {rank:4d}  {int((modes == rank).sum()):14d}  {int((detected == rank).sum()):8d}"
+        )
+    return lines
+
+
+def _verdict_lines(record: Record, concerns: list[str]) -> list[str]:
+    if concerns:
+        lines = ["Do not rely on this run yet:"]
+        for concern in concerns:
+            lines += textwrap.wrap(
+                printable(concern), 90, initial_indent="  - ", subsequent_indent="    "
+            )
+        return lines
+    lines = [
+        f"The run can be trusted: every R-hat is under {convergence.RHAT_LIMIT}, and the least "
+        "ESS is "
+        f"{convergence.least_ess(record):.0f}."
+    ]
+    ranks = record.traces["rank"][~record.failed]
+    if record.problem.ranks is None and (ranks == ranks[0, 0]).all():
+        lines.append("The rank is settled: it is the same in every draw of every chain.")
+    if record.failed.shape[1] == 1:
+        lines.append("One chain cannot show that it missed a mode; four can.")
+    return lines
+
+
+def summarise(record: Record, concerns: list[str], scores: dict[str, Tensor]) -> str:
+    lines = _heading(record)
+    lines += (
+        _batch_lines(record)
+        if record.problem.batched
+        else _rank_lines(record) + _estimate_lines(record)
+    )
+    if scores:
+        shown = ", ".join(
+            f"{name.replace('_', ' ')} {value.mean():.4g}" for name, value in scores.items()
+        )
+        lines += ["", f"Held-out cells: {shown}"]
+    if "series_skips" in record.traces:
+        skips = int(record.traces["series_skips"].sum())
+        lines += [
+            "",
+            f"The series move skipped {skips} slots whose series was out of reach; skips are "
+            "exact.",
+        ]
+    return "\n".join([*lines, "", *_verdict_lines(record, concerns)])
