@@ -8,6 +8,7 @@ from helpers import assert_every_result_is_finite, clear, clear_rank, of_family,
 from scipy import integrate, special, stats
 
 import torchbsvd
+from torchbsvd.fitting import problem_of
 from torchbsvd.model.families import family_of
 
 FAMILIES = ("gaussian", "bernoulli", "poisson")
@@ -135,6 +136,18 @@ def test_row_effects_belong_to_rows(shape, holdout):
     assert abs(rows["mean"] + posterior.coefficients()["mean"].iloc[0] - truth - 50).max() < 1.2
     assert (columns == 0).all(axis=None)
     assert abs(posterior.mean.numpy() - truth[:, None] - 50).max() < 1.2
+
+
+def test_default_numbering_is_matched_only_against_numbers():
+    def matched(rows, covariate):
+        frame = pd.DataFrame(np.eye(3)[:, :2], rows)
+        return problem_of(frame, {"row_covariates": covariate}).row_covariates[0].tolist()
+
+    numbered = pd.Series([10, 11, 12])
+    assert matched([2, 0, 1], numbered) == [12, 10, 11]
+    assert matched(None, numbered.iloc[::-1]) == [10, 11, 12]
+    assert matched(list("cab"), numbered) == matched([2, 0, 1], numbered.to_numpy()) == [10, 11, 12]
+    assert matched(None, numbered.set_axis(list("cab"))) == [10, 11, 12]
 
 
 def test_gaps_are_filled_and_scored():
@@ -282,3 +295,32 @@ def test_the_leading_dimension_of_the_senate_is_party(real_data):
     party = pd.read_csv(real_data / "senate109" / "legislators.csv")["party"].to_numpy()
     side = posterior.factors(1).u[:, 0].numpy() > 0
     assert abs((side == (party == "R")).mean() - 0.5) > 0.45
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("name", "family"),
+    [
+        ("butland_protein/adjacency", "bernoulli"),
+        ("gawc11/service_values", "poisson"),
+        ("lazega/advice", "bernoulli"),
+        ("lazega/cowork", "bernoulli"),
+        ("spider/counts", "poisson"),
+        ("mite/counts", "poisson"),
+    ],
+)
+def test_real_data_are_predicted_better_than_at_rank_0(real_data, name, family):
+    options = {"family": family, "holdout": 0.1, "chains": 1, "warmup": 30, "draws": 30}
+    fitted, null = (quick(real_data / f"{name}.csv", **options, rank=rank) for rank in (None, 0))
+    assert fitted.holdout_scores()["log_density"] > null.holdout_scores()["log_density"]
+
+
+def test_soy_plots_give_the_noise_between_replicates(real_data):
+    path = real_data / "gauch_soy" / "plots_long.csv"
+    plots = torchbsvd.read(path, columns=["gen", "env", "yield"], replicates=True)
+    table = pd.read_csv(path)
+    cells = table.groupby(["gen", "env"])["yield"]
+    squares = (table["yield"] - cells.transform("mean")) ** 2
+    posterior = quick(plots, replicates=True, effects="both", warmup=50)
+    expected = (squares.sum() / (len(table) - cells.ngroups)) ** 0.5
+    assert posterior.draws["noise_sd"].mean() == pytest.approx(expected, rel=0.05)

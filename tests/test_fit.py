@@ -7,6 +7,7 @@ from helpers import assert_every_result_is_finite, assert_identical, clear, clea
 import torchbsvd
 from torchbsvd import Prior, SamplingWarning
 from torchbsvd.model.priors import empirical_bayes
+from torchbsvd.sampling.job import map_tensors
 
 NOISE = torchbsvd.simulate(20, 10, 0, seed=0).numpy()
 
@@ -193,6 +194,18 @@ def test_kept_factor_draws_are_bounded():
     assert 8 <= len(posterior.factors().d_draws) <= 16
     with pytest.raises(ValueError, match="no kept draw has 3"):
         posterior.factors(3)
+
+
+def test_only_the_traces_grow_with_the_draws():
+    def kept_bytes(draws):
+        piece, sizes = quick(clear(), rank=2, draws=draws, factor_draws=16)._job.pieces[0], []
+        record = piece["record"] | {"traces": {}}
+        map_tensors(
+            [piece["sampler"], record], lambda x: sizes.append(x.untyped_storage().nbytes())
+        )
+        return sum(sizes)
+
+    assert kept_bytes(32) == kept_bytes(256)
 
 
 def test_progress_bar_goes_to_standard_error(capsys):

@@ -13,7 +13,7 @@ import torch
 from ..files.options import Reading
 from ..files.reading import read_covariates, read_with
 from ..fitting import fit
-from ..inputs.labelled import Labelled, as_labelled
+from ..inputs.labelled import Labelled, as_labelled, own_labels
 from ..posterior import Posterior
 from ..results.summary import printable
 from ..simulation import simulate
@@ -123,7 +123,7 @@ def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
             options[flag] = other_matrix(path)
     for flag, labels in (("row_covariates", matrix.rows), ("column_covariates", matrix.columns)):
         if path := getattr(arguments, flag):
-            options[flag] = table = read_covariates(path, labels, dialect())
+            options[flag] = table = read_covariates(path, own_labels(labels), dialect())
             kinds = [
                 f"{name} ({'numbers' if kind.kind == 'f' else 'categories'})"
                 for name, kind in table.dtypes.items()
@@ -134,6 +134,7 @@ def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
 
 def _describe(path: Path, matrix: Labelled, reading: Reading) -> None:
     def span(axis: str, labels: list[Any] | None) -> str:
+        labels = own_labels(labels)
         return f"no {axis} labels" if labels is None else f"{axis}s {labels[0]!r} to {labels[-1]!r}"
 
     shape = " x ".join(map(str, matrix.values.shape))

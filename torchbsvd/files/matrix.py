@@ -174,7 +174,9 @@ def matrix_frame(rows: list[Row], reading: Reading) -> pd.DataFrame:
             reading.notes.append(
                 f"the {axis} {names[-1]!r} is fitted like any other: delete it if it is a summary"
             )
-    return pd.DataFrame(values, index=labels, columns=columns, copy=False)
+    # As an Index, so that the labels 0, 1, 2 cannot turn into pandas' default numbering.
+    index, names = (None if each is None else pd.Index(each) for each in (labels, columns))
+    return pd.DataFrame(values, index=index, columns=names, copy=False)
 
 
 def covariate_frame(rows: list[Row], reading: Reading, labelled: bool) -> pd.DataFrame:

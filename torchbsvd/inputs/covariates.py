@@ -25,13 +25,17 @@ def node_covariates(table: Any, labels: Labels, size: int, name: str) -> tuple[T
     level but its first."""
     if table is None:
         return torch.zeros(0, size, dtype=torch.float64), []
+    parts = table.values() if isinstance(table, Mapping) else [table]
+    indexed = any(isinstance(part, pd.DataFrame | pd.Series | Mapping) for part in parts)
     if not isinstance(table, pd.DataFrame | pd.Series | Mapping):
         values = as_tensor(table, name).cpu().numpy()
         if values.ndim not in (1, 2):
             raise ValueError(f"{name} must have shape [{size}, covariates], not {values.shape}")
         table = pd.DataFrame(values).add_prefix(name.removesuffix("covariates"))
     frame = pd.DataFrame(table)
-    frame = frame.iloc[positions(labels_of(frame.index), labels, len(frame), size, name)]
+    frame = frame.iloc[
+        positions(labels_of(frame.index) if indexed else None, labels, len(frame), size, name)
+    ]
     columns: list[tuple[str, Any]] = []
     for label, column in frame.items():
         numeric = column.dtype.kind in "biuf"
@@ -92,7 +96,7 @@ def cell_covariates(given: Any, data: Labelled) -> tuple[Tensor, list[str]]:
 def _named_matrices(name: str, matrix: Any, data: Labelled) -> list[tuple[str, Tensor]]:
     what = f"covariate {name!r}"
     if isinstance(matrix, np.ndarray) and matrix.dtype.kind in "USO" and matrix.ndim == 2:
-        matrix = pd.DataFrame(matrix).infer_objects()
+        matrix = pd.DataFrame(matrix, data.rows, data.columns).infer_objects()
     if not isinstance(matrix, pd.DataFrame) or all(kind.kind in "biuf" for kind in matrix.dtypes):
         return [(name, per_cell(matrix, data, what))]
     levels = sorted(matrix.stack().dropna().unique(), key=str)

@@ -49,13 +49,17 @@ def is_graph(data: Any) -> bool:
     return networkx is not None and isinstance(data, networkx.Graph)
 
 
-def labels_of(index: pd.Index) -> Labels:
-    """None for pandas' default numbering, which is no label."""
-    return (
-        None
-        if isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(index)))
-        else index.tolist()
-    )
+class Numbering(list[Hashable]):
+    """pandas' default index. It counts as labels only where the other side's labels are in it."""
+
+
+def labels_of(index: pd.Index) -> list[Hashable]:
+    default = isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(index)))
+    return Numbering(index) if default else index.tolist()
+
+
+def own_labels(labels: Labels) -> Labels:
+    return None if isinstance(labels, Numbering) else labels
 
 
 def as_labelled(data: Any, name: str) -> Labelled:
@@ -126,6 +130,8 @@ def positions(
     have: Labels, want: Labels, size: int, wanted_size: int, name: str
 ) -> list[int] | slice:
     """Where each wanted label stands in `have`; by position unless both sides have labels."""
+    if have is not None and want is not None and Numbering in (type(have), type(want)):
+        have = have if set(want) <= set(have) else None
     if have is None or want is None or have == want:
         if size != wanted_size:
             raise ValueError(f"{name} has {size} entries where the data have {wanted_size}")
@@ -157,7 +163,7 @@ def per_cell(other: Any, data: Labelled, name: str) -> Tensor:
         order = positions(labels_of(other.index), data.rows, len(other), data.values.shape[1], name)
         other = other.to_numpy()[order, None]
     matrix = as_labelled(other, name)
-    labelled = matrix.rows is not None or matrix.columns is not None
+    labelled = matrix.rows is not None
     values = aligned(matrix, data, name) if labelled else matrix.values.to(data.values.device)
     try:
         return values.expand_as(data.values)

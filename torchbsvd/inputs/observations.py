@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .labelled import Labelled, as_labelled, is_graph, is_sparse, per_cell
+from .labelled import Labelled, as_labelled, is_graph, is_sparse, own_labels, per_cell
 from .networks import end_columns, network_matrix
 
 
@@ -35,12 +35,14 @@ def in_one_order(matrix: Labelled) -> Labelled:
         [str(label) for label in labels or ()] for labels in (matrix.rows, matrix.columns)
     )
     place = {label: index for index, label in enumerate(columns)}
+    if not (own_labels(matrix.rows) or own_labels(matrix.columns)):
+        return matrix
     if not rows or not len(rows) == len(columns) == len(place) or set(rows) != set(place):
         return matrix
     values = (
         matrix.values if rows == columns else matrix.values[..., [place[label] for label in rows]]
     )
-    return Labelled(values, matrix.rows, matrix.rows)
+    return Labelled(values, list(matrix.rows or ()), list(matrix.rows or ()))
 
 
 def check_shape(values: Tensor, stacked: bool) -> None:
@@ -110,7 +112,7 @@ def is_symmetric(data: Labelled) -> bool:
     if (
         y.shape[1] != y.shape[2]
         or y.shape[1] < 3
-        or (data.rows and data.columns and data.rows != data.columns)
+        or (own_labels(data.rows) and own_labels(data.columns) and data.rows != data.columns)
     ):
         return False
     if ((y < y.mT) | (y > y.mT)).any():

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from . import observations
 from .covariates import cell_covariates, node_covariates
-from .labelled import Labelled, Labels, as_tensor, labels_of, positions
+from .labelled import Labelled, Labels, as_tensor, labels_of, own_labels, positions
 from .options import Options, Prior, check_count, check_device
 from .ranks import fixed_ranks, rank_probabilities
 
@@ -130,8 +130,8 @@ def make_problem(data: Any, options: Options) -> Problem:
         held_cells=held_cells,
         held_values=held_values,
         batched=batched,
-        rows=matrix.rows,
-        columns=matrix.columns,
+        rows=own_labels(matrix.rows),
+        columns=own_labels(matrix.columns),
         family=family,
         effects=effects,
         row_covariates=by_row,

@@ -78,12 +78,12 @@ class Estimates:
 
     @property
     def draws(self) -> dict[str, Tensor]:
-        """The traces, each [..., chains, draws], with a last axis for singular values and coefficients."""
+        """Traces [..., chains, draws], with a last axis for singular values and coefficients."""
         return {name: self._out(values) for name, values in self._record.traces.items()}
 
     @property
     def failed(self) -> Tensor:
-        """[..., chains]: the chains that went non-finite. They are in `draws`, and in nothing else."""
+        """[..., chains]: the chains that went non-finite, which only `draws` still holds."""
         return self._out(self._record.failed)
 
     @property

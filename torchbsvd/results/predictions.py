@@ -84,7 +84,7 @@ class Predictions(Estimates):
         return self._out(self._signal_draws.over_cells(density))
 
     def holdout_scores(self) -> dict[str, Tensor]:
-        """Mean `log_density` and `rmse` of the cells that `holdout=` hid; `log_loss` and `auc` if binary."""
+        """Mean `log_density` and `rmse` of the held-out cells; `log_loss` and `auc` if binary."""
         problem = self._record.problem
         if not len(problem.held_cells):
             raise ValueError("no cells were held out: pass holdout= to fit")

@@ -106,7 +106,7 @@ class SignalDraws:
         return parts | linear | {"u": u, "v": rotated(parts["v"], right)}
 
     def over_cells(self, function: CellFunction, draws: Tensor | None = None) -> Tensor:
-        """Apply `function` to every cell, a block at a time: [D, m, n, ...] as the user has them."""
+        """Apply `function` to every cell, by blocks: [D, m, n, ...] as the user has them."""
         predictor, phi, units = self.predictor, self.phi, self.coordinates.units
         if draws is not None:
             chosen = (torch.arange(self.datasets)[:, None] * self.count + draws).flatten()
