@@ -148,6 +148,8 @@ def test_default_numbering_is_matched_only_against_numbers():
     assert matched(None, numbered.iloc[::-1]) == [10, 11, 12]
     assert matched(list("cab"), numbered) == matched([2, 0, 1], numbered.to_numpy()) == [10, 11, 12]
     assert matched(None, numbered.set_axis(list("cab"))) == [10, 11, 12]
+    with pytest.raises(ValueError, match="4 entries where the data have 3"):
+        matched(None, pd.Series([1, 2, 3, 4]))
 
 
 def test_gaps_are_filled_and_scored():

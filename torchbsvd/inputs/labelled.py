@@ -119,9 +119,8 @@ def _frame_values(frame: pd.DataFrame, name: str) -> Any:
             if bad.any():
                 raise TypeError(
                     f"{name} must be numeric, but row {column.index[bad][0]!r}, column "
-                    f"{label!r} is "
-                    f"{column[bad].iloc[0]!r}. If that column holds row labels, make it the index; "
-                    "if this is an edge list, pass it through torchbsvd.from_edges"
+                    f"{label!r} is {column[bad].iloc[0]!r}. If that column holds row labels, make "
+                    "it the index; if this is an edge list, pass it through torchbsvd.from_edges"
                 )
     return frame.to_numpy(dtype=float, na_value=np.nan)
 
@@ -131,7 +130,8 @@ def positions(
 ) -> list[int] | slice:
     """Where each wanted label stands in `have`; by position unless both sides have labels."""
     if have is not None and want is not None and Numbering in (type(have), type(want)):
-        have = have if set(want) <= set(have) else None
+        covered = set(want) <= set(have) and (size == wanted_size or own_labels(want))
+        have = have if covered else None
     if have is None or want is None or have == want:
         if size != wanted_size:
             raise ValueError(f"{name} has {size} entries where the data have {wanted_size}")
