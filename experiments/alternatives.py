@@ -31,6 +31,8 @@ SETTINGS: dict[str, tuple[int, int, int, dict[str, Any]]] = {
     "weak": (100, 100, 20, {"strength": (0.4, 0.8)}),
     "1000 x 1000": (1000, 1000, 10, {}),
 }
+# scikit-learn's loop over ranks takes many minutes a matrix at 1,000 columns.
+MOST_MLE_COLUMNS = 200
 
 
 def marchenko_pastur_median(ratio: float) -> float:
@@ -109,7 +111,9 @@ def main() -> None:
         (mode, detected, mean), seconds = timed(partial(ours, y, arguments.quick, arguments.device))
         results = {"torchbsvd": ((mode, mean), seconds)}
         results |= {
-            key: timed(partial(thresholded, y, rank_of)) for key, rank_of in THRESHOLDS.items()
+            key: timed(partial(thresholded, y, rank_of))
+            for key, rank_of in THRESHOLDS.items()
+            if key != "PCA mle" or n <= MOST_MLE_COLUMNS
         }
         results["optimal shrinkage"] = timed(partial(shrunk, y))
         ranks = {"detected rank": detected} | {key: result[0][0] for key, result in results.items()}

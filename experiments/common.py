@@ -71,8 +71,10 @@ def peak_bytes() -> int:
 
 def show(title: str, rows: Iterable[Mapping[str, Any]]) -> None:
     """Print a Markdown table."""
-    table = pd.DataFrame(list(rows), dtype=object).map(
-        lambda x: f"{x:.4g}" if isinstance(x, float) else str(x)
+    table = (
+        pd.DataFrame(list(rows), dtype=object)
+        .fillna("not run")
+        .map(lambda x: f"{x:.4g}" if isinstance(x, float) else str(x))
     )
     lines = [list(table.columns), ["---"] * table.shape[1], *table.to_numpy().tolist()]
     print(f"\n{title}\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)
