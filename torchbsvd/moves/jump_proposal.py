@@ -1,7 +1,8 @@
-"""Proposals for the size x = |d| and the direction v of one component, given the others.
+"""Proposals for one component given the others: its size x = |d|, then v, then u.
 
 They come from large-matrix approximations, whose errors cost acceptance and never exactness.
-Values of a chain are [B, 1], and values of its candidates [B, candidates].
+Each returns `current` where `exists`, and a draw elsewhere, with the density at either. Numbers
+are [B, 1] and vectors [B, 1, length]; a stands for phi x.
 """
 
 import math
@@ -9,13 +10,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad, softplus
 
 from ..numerics.random import Random
 from ..numerics.sphere import length, project_off
 
 _BINS = 24
-_PRIOR_SHARE = 0.1
-_NEWTON_STEPS = 2
+# The share of the edge's d^2 at which a component is picked for death half as often.
+_HALF_WEAK = 0.6
 
 
 class Room(NamedTuple):
@@ -24,109 +26,152 @@ class Room(NamedTuple):
     m: Tensor  # free dimensions of u
     n: Tensor  # free dimensions of v
     phi: Tensor
-    top: Tensor  # the largest eigenvalue of Z'Z that no strong component explains
+    edge: Tensor  # d^2 at the noise edge
+    rivals: Tensor  # their total weakness
+    strong: Tensor  # how many eigenvalues of Z'Z they explain
+    top: Tensor  # the next eigenvalue
     depth: Tensor  # [B, n]: how far each eigenvalue lies below it, or zero
-    unexplained: Tensor  # [B, n]: weights of the eigenvalues from it on, which sum to n
     prior_mean: Tensor  # of d, with mu integrated out
     prior_sd: Tensor
+
+
+def weakness(d: Tensor, edge: Tensor) -> Tensor:
+    """The weight by which a component is picked for death: 1 far under the edge, then falling."""
+    relative = (d.square() / (edge * _HALF_WEAK)).clamp_(max=1e4)
+    return relative.square_().square_().add_(1).reciprocal_()
+
+
+def log_chance_to_die(x: Tensor, room: Room) -> Tensor:
+    """The log probability that a death picks a component of size x, rather than one that stays."""
+    return (room.rivals / weakness(x, room.edge)).log1p_().neg_()
 
 
 def _log_folded_prior(x: Tensor, room: Room) -> Tensor:
     """log(N(x) + N(-x)) under the prior of d, without the factor 1 / (sd sqrt(2 pi))."""
     x, mean = x / room.prior_sd, room.prior_mean.abs() / room.prior_sd
-    return torch.nn.functional.softplus(x * (-2 * mean), threshold=40) - (x - mean).square() / 2
+    distance = x - mean
+    return softplus(x * (-2 * mean), threshold=40).addcmul_(distance, distance, value=-0.5)
 
 
-def propose_size(
-    room: Room, current: Tensor, is_current: Tensor, rng: Random
-) -> tuple[Tensor, Tensor]:
-    """Sizes x, with `current` where `is_current`, and log(folded prior / proposal) at each.
+def propose_size(room: Room, current: Tensor, exists: Tensor, rng: Random) -> tuple[Tensor, Tensor]:
+    """x, and log(folded prior / proposal) at it.
 
-    The proposal is a histogram of the prior times the spiked model's marginal likelihood,
-    mixed with a little of the prior itself.
+    The proposal is a histogram of the prior, times the spiked model's marginal likelihood, times
+    the chance of the death that would undo the birth. A size outside it cannot die.
     """
-    noise_sd, peak = room.phi.rsqrt(), room.phi * room.top
+    per_sd, peak = room.phi.sqrt(), room.phi * room.top
     total, product = room.m + room.n, room.m * room.n
     edge, excess = product.sqrt(), peak - total
-    debiased = torch.maximum(edge, (excess + (excess.square() - 4 * product).relu().sqrt()) / 2)
-    reach = room.prior_mean.abs().add(room.prior_sd, alpha=4)
-    width = torch.minimum((debiased.sqrt() + 3) * noise_sd, reach) / _BINS
-    centres = width * torch.arange(0.5, _BINS, dtype=width.dtype, device=width.device)
+    debiased = (excess + torch.add(excess.square(), product, alpha=-4).relu().sqrt()) / 2
+    likely = (torch.maximum(edge, debiased).sqrt() + 3) / per_sd
+    allowed = room.prior_mean.abs().add(room.prior_sd, alpha=4)
+    # A prior that is narrow against the noise overrules the data.
+    narrowness = ((per_sd * room.prior_sd).square() + 1).reciprocal()
+    high = torch.minimum(allowed, torch.lerp(likely, allowed, narrowness))
+    low = high.sub(room.prior_sd, alpha=8).relu()
+    width = (high - low) / _BINS
+    steps = torch.arange(0.5, _BINS, dtype=width.dtype, device=width.device)
+    centres = torch.addcmul(low, width, steps)
 
     # The likelihood's slope in t = x sqrt(phi). Below the noise edge it never falls.
-    t = centres / noise_sd
-    slope = (torch.hypot(room.m - room.n, t * (4 * peak).sqrt()) - total) / (t + t) - t
-    rise = torch.where(t * t > edge, slope, slope.relu()) * (width / noise_sd)
-    mass = (rise.cumsum(-1).sub(rise, alpha=0.5) + _log_folded_prior(centres, room)).softmax(-1)
+    t = centres * per_sd
+    square = t * t
+    root = torch.addcmul((room.m - room.n).square(), square, peak, value=4).sqrt_()
+    slope = root.sub_(total).div_(t).sub_(t, alpha=2)
+    rise = torch.where(square > edge, slope, slope.relu()).mul_(width * per_sd / 2)
+    log_mass = rise.cumsum(-1).sub_(rise, alpha=0.5).add_(_log_folded_prior(centres, room))
+    mass = log_mass.add_(log_chance_to_die(centres, room)).softmax(-1)
 
-    count = is_current.shape[1]
-    inside, coin = rng.uniform(2, len(width), count).unbind(0)
-    from_prior = torch.addcmul(room.prior_mean, room.prior_sd, rng.normal(len(width), count)).abs()
-    x = torch.where(coin < _PRIOR_SHARE, from_prior, (rng.choose(mass, count) + inside) * width)
-    x = torch.where(is_current, current, x)
-
-    index = (x / width).nan_to_num().clamp(0, _BINS).long()
-    density = torch.nn.functional.pad(mass, (0, 1)).gather(1, index) * (room.prior_sd / width)
-    log_relative = (density * ((1 - _PRIOR_SHARE) * math.sqrt(2 * math.pi))).log()
-    log_relative = log_relative - _log_folded_prior(x, room)
-    return x, -torch.logaddexp(log_relative, torch.full_like(x, math.log(_PRIOR_SHARE)))
+    place = torch.where(
+        exists, (current - low) / width, rng.choose(mass) + rng.uniform(*width.shape)
+    )
+    x = torch.where(exists, current, torch.addcmul(low, width, place))
+    index = (place + 1).nan_to_num().clamp(0, _BINS + 1).long()
+    density = pad(mass, (1, 1)).gather(1, index) * (room.prior_sd / width)
+    return x, _log_folded_prior(x, room) - (density * math.sqrt(2 * math.pi)).log()
 
 
 def _saddle_gap(room: Room, a: Tensor) -> Tensor:
-    """z - top, where z solves sum_i unexplained_i / (z - lambda_i) = a^2 / alpha(z)."""
-    difference, inverse = room.m - room.n, a.square().reciprocal()
-    half_inverse, twice = inverse / 2, a + a
+    """z - top, where z solves (n~ / (n - T)) sum_(i > T) 1 / (z - lambda_i) = a^2 / alpha(z)."""
+    difference, square = room.m - room.n, a.square()
 
-    def root(gap: Tensor) -> Tensor:
-        return torch.hypot(difference, twice * (room.top + gap).sqrt())
+    def alpha_share(z: Tensor) -> tuple[Tensor, Tensor]:
+        radical = torch.addcmul(difference.square(), square, z, value=4).sqrt()
+        return (difference + radical) / (square + square), radical
 
-    alpha_share = (difference + root(torch.zeros_like(a))) * half_inverse
-    floor = torch.maximum(alpha_share, room.m * room.n * inverse - room.top)
     # A smaller gap would make V'SV too ill-conditioned to factor.
-    gap = floor = torch.maximum(floor, room.top * (1e3 * torch.finfo(a.dtype).eps))
-    weights = room.unexplained[..., None]
-    for _ in range(_NEWTON_STEPS):
-        relative = gap[..., None] / (gap[..., None] + room.depth[:, None])
-        first = torch.bmm(relative, weights)[..., 0]
-        second = torch.bmm(relative.square(), weights)[..., 0]
-        radical = root(gap)
-        miss = gap / first - (difference + radical) * half_inverse
-        gap = torch.fmax(gap - miss / (second / first.square() - radical.reciprocal()), floor)
-    return gap
+    floor = torch.maximum(alpha_share(room.top)[0], room.top * (1e3 * torch.finfo(a.dtype).eps))
+    # Start from the solution for pure noise, or from the floor above the edge.
+    t2 = square / room.phi
+    for_noise = (room.m + t2) * (room.n + t2) / square - room.top
+    gap = torch.fmax(for_noise * (t2.square() < room.m * room.n), floor)
+
+    # One Newton step on the reciprocals. Each explained eigenvalue adds 1 to both sums.
+    relative = gap / (gap + room.depth)
+    first = relative.sum(1, keepdim=True) - room.strong
+    second = relative.square_().sum(1, keepdim=True) - room.strong
+    scale = (room.depth.shape[1] - room.strong) / (room.n * first)
+    target, radical = alpha_share(room.top + gap)
+    slope = scale * second / first - radical.reciprocal()
+    return torch.fmax(gap - (gap * scale - target) / slope, floor)
 
 
-def propose_direction(
-    room: Room,
-    a: Tensor,
-    frame: Tensor,
-    stay: Tensor,
-    current: Tensor,
-    is_current: Tensor,
-    rng: Random,
+def propose_right(
+    room: Room, a: Tensor, frame: Tensor, stay: Tensor, current: Tensor, exists: Tensor, rng: Random
 ) -> tuple[Tensor, Tensor]:
-    """Directions v [B, candidates, n] off `frame`, and their log density g against the uniform.
+    """v off `frame`, and its log density g against the uniform law.
 
     v = w / |w|, with w ~ N(0, S) given V'w = 0 and S proportional to 1 / (z - lambda), so
     g(v) = |S|^(-1/2) |V'SV|^(1/2) (v'S^-1 v)^(-n/2). It is NaN where V'SV cannot be factored.
     """
-    gap = _saddle_gap(room, a)[..., None]
-    variance = gap / (gap + room.depth[:, None])
-    weighted = (frame[:, None] * variance[:, :, None]).flatten(1, 2)
-    gram = torch.bmm(weighted, frame.mT).unflatten(1, (a.shape[1], -1))
-    gram.diagonal(dim1=-2, dim2=-1).add_(~stay[:, None])
+    gap = _saddle_gap(room, a)
+    sd = (gap / (gap + room.depth)).sqrt_()[:, None]
+    scaled = frame * sd
+    gram = torch.bmm(scaled, scaled.mT)
+    gram.diagonal(dim1=1, dim2=2).add_(~stay)
     factor, failed = torch.linalg.cholesky_ex(gram)
 
-    w = variance.sqrt() * rng.normal(*variance.shape)
-    overlap = torch.linalg.solve_triangular(factor, torch.bmm(w, frame.mT)[..., None], upper=False)
-    overlap = torch.linalg.solve_triangular(factor.mT, overlap, upper=True)[..., 0]
-    w = project_off(torch.addcmul(w, variance, torch.bmm(overlap, frame), value=-1), frame)
-    v = torch.where(is_current[..., None], current, w / length(w))
+    noise = rng.normal(*sd.shape)
+    overlap = torch.linalg.solve_triangular(factor, torch.bmm(noise, scaled.mT).mT, upper=False)
+    overlap = torch.linalg.solve_triangular(factor.mT, overlap, upper=True).mT
+    w = project_off(noise.baddbmm_(overlap, scaled, alpha=-1).mul_(sd), frame)
+    v = torch.where(exists[..., None], current, w.div_(length(w)))
 
-    quadratic = torch.linalg.vecdot(v, v / variance)
     log_density = (
-        factor.diagonal(dim1=-2, dim2=-1)
-        .log()
-        .sum(-1)
-        .sub(variance.log().sum(-1) + torch.xlogy(room.n, quadratic), alpha=0.5)
+        factor.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
+        - room.n * torch.linalg.vector_norm(v / sd, dim=2).log()
+        - sd.log().sum(2)
     )
-    return v, log_density.masked_fill(failed != 0, math.nan)
+    return v, log_density.masked_fill(failed[:, None] != 0, math.nan)
+
+
+def propose_left(
+    room: Room,
+    a: Tensor,
+    pull: Tensor,
+    noise: Tensor,
+    frame: Tensor,
+    current: Tensor,
+    exists: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """u off `frame`, near its conditional vMF(a P pull), and its log density against the uniform.
+
+    The law is the spherical Cauchy that Wood's sampler takes as its envelope: a Moebius map of
+    a uniform vector, with density ((1 - |c|^2) / |u - c|^2)^(m - 1) for a centre c in the ball.
+    """
+    pair = project_off(torch.cat([pull, noise], 1), frame)
+    lengths = length(pair)
+    mean, uniform = pair.div_(lengths).split(1, 1)
+    kappa = (a + a) * lengths[:, 0]
+    root = (room.m / (kappa + torch.hypot(kappa, room.m))).sqrt()[..., None]
+    # |c| = 1 - shortfall, kept apart because it nears 1 for a strong component.
+    shortfall = (root + root) / (root + 1)
+    centre, spread = torch.addcmul(mean, mean, shortfall, value=-1), shortfall * (2 - shortfall)
+    shifted = uniform + centre
+    # Projecting once more keeps rounding from building up over a run.
+    u = project_off(torch.addcmul(centre, shifted, spread / length(shifted).square()), frame)
+    size = length(u)
+    u = torch.where(exists[..., None], current, u.div_(size))
+    log_density = (room.m - 1) * (spread / length(u - centre).square())[:, 0].log()
+    # Where rounding left no direction, a birth and a death are both refused.
+    return u, log_density.masked_fill(size[:, 0] < 1e-2, math.nan)

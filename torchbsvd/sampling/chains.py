@@ -22,7 +22,7 @@ from .pruning import prune, pruning_scans
 from .scan import Info, Plan, dense_scan, diagonal_scan, eager
 from .start import start
 
-_JUMPS = 4
+_JUMPS = 8
 _COLUMNS_BESIDE_HAMILTONIAN = 4
 _LEAST_COMPILED_SLOTS = 16
 _SERIES_STEPS = 2
@@ -92,7 +92,7 @@ class Chains:
         problem, steps, ceilings = self.problem, self._rank_steps(), []
         if self.samples_rank:
             ranks = self.state.rank.tolist()
-            self._resize(max(ranks) + steps)
+            self._resize(max(ranks) + steps * (self.compiler is not None))
             if self.compiler is None:
                 ceilings = rank_ceilings(ranks, steps, self.model.shape[1], self.rng.device)
                 if self.scans < self.warmup:
@@ -100,6 +100,7 @@ class Chains:
         plan = Plan(
             columns=self._columns(),
             rank_steps=steps,
+            grow=self.compiler is None,
             series=problem.rank_move == "series",
             leapfrog_steps=problem.leapfrog_steps * (problem.family != "gaussian"),
             laplace=problem.theta_proposal == "laplace",
@@ -132,7 +133,7 @@ class Chains:
             or not _SPECTRUM_EVERY_SCAN_UP_TO < self.model.shape[1] <= _SPECTRUM_UP_TO
         ):
             return _JUMPS
-        return 2 * _JUMPS * (self.scans % _SCANS_BETWEEN_SPECTRA == 0)
+        return _JUMPS * (self.scans % _SCANS_BETWEEN_SPECTRA == 0)
 
     def _resize(self, slots: int) -> None:
         if self.compiler is not None:

@@ -46,14 +46,16 @@ def scan_in_groups(
     """`diagonal_scan`, with no more slots for each group than it can use."""
     assert model.diagonal is not None
     ranks, info = state.rank, Info()
-    result = {name: torch.zeros_like(value) for name, value in state.tensors().items()}
+    grown = state.with_slots(min(state.slots + plan.rank_steps, model.priors.max_rank))
+    grown = replace(grown, u=model.diagonal.compact(grown.u, grown.active))
+    result = {name: torch.zeros_like(value) for name, value in grown.tensors().items()}
     for floor, ceiling in zip([-1, *ceilings], ceilings, strict=False):
         members = ((floor < ranks) & (ranks <= ceiling)).nonzero()[:, 0]
         work = model.diagonal.select(members)
         part = State(
             **{name: value.index_select(0, members) for name, value in state.tensors().items()}
         )
-        part = part.with_slots(min(ceiling + plan.rank_steps, state.slots))
+        part = part.with_slots(max(1, ceiling))
         part = replace(part, u=work.compact(part.u, part.active))
         part, statistics = diagonal_scan(
             part, replace(model, diagonal=work, priors=model.priors.select(members)), plan, rng

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..model.model import Model
 from ..model.priors import Priors
@@ -41,7 +42,8 @@ class Plan:
     """How much of each move a scan makes. After warm-up none of it depends on the state."""
 
     columns: int  # swept on each side, chosen at random
-    rank_steps: int  # the state needs this many free slots, or `max_rank` slots in all
+    rank_steps: int
+    grow: bool = True  # each rank step adds a slot; if false, the state has them all already
     series: bool = False
     leapfrog_steps: int = 0
     laplace: bool = False
@@ -124,15 +126,23 @@ def _change_rank(
 ) -> tuple[State, Info]:
     if plan.rank_steps == 0:
         return state, {}
+    most = min(state.slots + plan.rank_steps * plan.grow, priors.max_rank)
     u, noise = work.left_noise(state.u, plan.rank_steps, rng)
-    state = replace(state, u=u, v=state.v.clone())
+    u, v = (pad(frame, (0, 0, 0, most - state.slots)) for frame in (u, state.v))
     changes, skips = torch.zeros_like(state.phi), torch.zeros_like(state.phi)
+    dying = rng.uniform(len(u), 1) < 0.5
     for row in noise.transpose(0, 1).contiguous()[:, :, None]:
+        # A birth takes the first free slot, so later ones need not be paid for yet.
+        slots = min(state.slots + 1, most)
+        active, d = (pad(x, (0, slots - state.slots)) for x in (state.active, state.d))
+        state = replace(state, active=active, d=d, u=u[:, :slots], v=v[:, :slots])
         if plan.series:
             state, changed, skipped = series_step(state, work, priors, row, rng)
             state, skips = draw_mu_and_psi(state, priors, rng), skips + skipped
         else:
-            state, changed = plan.run(_jump_and_redraw)(state, work, priors, row, rng)
+            state, changed = plan.run(_jump_and_redraw)(state, work, priors, dying, row, rng)
+            # Keeping on in one direction until a refusal spreads faster than a random walk.
+            dying, changed = dying == changed, changed[:, 0]
         changes += changed
     info = {"rank_acceptance": changes / plan.rank_steps}
     if plan.series:
@@ -141,7 +151,7 @@ def _change_rank(
 
 
 def _jump_and_redraw(
-    state: State, work: Working, priors: Priors, left_noise: Tensor, rng: Random
+    state: State, work: Working, priors: Priors, dying: Tensor, left_noise: Tensor, rng: Random
 ) -> tuple[State, Tensor]:
-    state, changed = jump(state, work, priors, left_noise, rng)
+    state, changed = jump(state, work, priors, dying, left_noise, rng)
     return draw_mu_and_psi(state, priors, rng), changed
