@@ -1,5 +1,6 @@
 """The simulation study of Hoff (2007): 100 matrices of rank 5 at each of three sizes."""
 
+from argparse import Namespace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,14 @@ from sklearn.decomposition import PCA
 import torchbsvd
 from torchbsvd import diagnostics
 
-PRIORS = ("empirical_bayes", "diffuse", "cusp")
+# The last differs from the diffuse prior in one thing: the variance of mu is not 1 / psi.
+OTHER_PRIORS = {
+    "diffuse": "diffuse",
+    "cusp": "cusp",
+    "diffuse with mu untied": torchbsvd.Prior(
+        mu_mean=0, mu_variance=1000, spread_df=2, spread_variance=1, noise_df=2, noise_variance=1
+    ),
+}
 
 
 def classical_ranks(y: np.ndarray) -> dict[str, int]:
@@ -46,52 +54,64 @@ def draw(column: Any, title: str, posterior: torchbsvd.Posterior, ratios: np.nda
     column[2].set(xlabel="squared error: Bayes / least squares", ylabel="data sets")
 
 
+def run(
+    arguments: Namespace, y: torch.Tensor, warmup: int, draws: int, prior: Any = None
+) -> torchbsvd.Posterior:
+    return torchbsvd.fit(
+        y,
+        prior=prior,
+        chains=1,
+        warmup=2 if arguments.quick else warmup,
+        draws=draws // 200 if arguments.quick else draws,
+        seed=0,
+        factor_draws=1,
+        device=arguments.device,
+        progress=False,
+    )
+
+
+def tally(ranks: Any) -> str:
+    found = np.asarray(ranks)
+    return f"{np.bincount(found).argmax()}, {share(found == 5)}"
+
+
+def one_size(arguments: Namespace, m: int, n: int, column: Any) -> dict[str, str]:
+    count = 3 if arguments.quick else 100
+    y, signal = paper_matrices(m, n, count)
+    # As in the paper: 20,000 scans, of which half are discarded and every tenth is kept.
+    posterior = run(arguments, y, 10_000, 10_000)
+    phi = posterior.draws["noise_precision"][..., :: 1 if arguments.quick else 10]
+    steady, ess = diagnostics.geweke_z(phi)[:, 0].abs() <= 2, diagnostics.ess_mean(phi)
+    least_squares = truncated(y, posterior.rank)
+    ratios = (squared_error(posterior.mean, signal) / squared_error(least_squares, signal)).numpy()
+    draw(column, f"{m} x {n}", posterior, ratios)
+
+    cells = {"posterior mode, empirical Bayes": tally(posterior.rank.cpu())}
+    for name, prior in OTHER_PRIORS.items():
+        cells[f"posterior mode, {name}"] = tally(run(arguments, y, 300, 2200, prior).rank.cpu())
+    if n <= 10:
+        others = torchbsvd.simulate(m, n, datasets=10 * count, seed=0)
+        ranks = run(arguments, others, 300, 1200).rank.cpu()
+        cells["empirical Bayes, on ten times as many other matrices"] = tally(ranks)
+    classical = [classical_ranks(matrix) for matrix in y.numpy()]
+    cells |= {name: tally([each[name] for each in classical]) for name in classical[0]}
+    return cells | {
+        "largest gap after the sixth or later": share([x["largest gap"] > 5 for x in classical]),
+        "posterior mean beats least squares": share(ratios < 1),
+        "median ratio of their errors": f"{np.median(ratios):.2f}",
+        "Geweke z within 2, and ESS of phi 100": share((steady & (ess >= 100)).cpu()),
+        "ESS of phi 100": share((ess >= 100).cpu()),
+    }
+
+
 def main() -> None:
     arguments = parse_arguments(__doc__)
-    count, warmup, draws = (3, 2, 20) if arguments.quick else (100, 500, 2500)
     figure = Figure(figsize=(10, 7), layout="constrained")
-    table: dict[str, dict[str, str]] = {}
     for (m, n), column in zip(PAPER_SIZES, figure.subplots(3, 3).T, strict=True):
-        size, (y, signal) = f"{m} x {n}", paper_matrices(m, n, count)
-        estimates, extra = {}, {}
-        for prior in PRIORS:
-            posterior = torchbsvd.fit(
-                y,
-                prior=prior,
-                chains=1,
-                warmup=warmup,
-                draws=draws,
-                seed=0,
-                factor_draws=1,
-                device=arguments.device,
-                progress=False,
-            )
-            estimates[f"posterior mode, {prior}"] = posterior.rank.cpu().numpy()
-            if prior == PRIORS[0]:
-                ratios = (
-                    squared_error(posterior.mean, signal)
-                    / squared_error(truncated(y, posterior.rank), signal)
-                ).numpy()
-                phi = posterior.draws["noise_precision"]
-                settled = (diagnostics.geweke_z(phi)[:, 0].abs() <= 2) & (
-                    diagnostics.ess_mean(phi) >= 100
-                )
-                extra = {
-                    "posterior mean beats least squares": share(ratios < 1),
-                    "median ratio of their errors": f"{np.median(ratios):.2f}",
-                    "Geweke z within 2, and ESS of phi 100": share(settled),
-                    "median ESS of phi": f"{torch.median(diagnostics.ess_mean(phi)):.0f}",
-                }
-                draw(column, size, posterior, ratios)
-        classical = [classical_ranks(matrix) for matrix in y.numpy()]
-        estimates |= {name: np.array([each[name] for each in classical]) for name in classical[0]}
-        cells = {
-            name: f"{np.bincount(ranks).argmax()}, {share(ranks == 5)}"
-            for name, ranks in estimates.items()
-        }
-        for name, cell in (cells | extra).items():
-            table.setdefault(name, {"estimator": name})[size] = cell
-    show("The most frequent estimate, and the share that is the true 5", table.values())
+        show(
+            f"{m} x {n}: the most frequent estimate, and the share that is the true 5",
+            ({"estimator": k, "result": x} for k, x in one_size(arguments, m, n, column).items()),
+        )
     save(figure, arguments.out, "paper_simulation")
 
 

@@ -15,10 +15,10 @@ from torchbsvd import diagnostics
 
 # The chains, warm-up and draws that docs/speed.md recommends for throughput.
 RECOMMENDED = {
-    (10, 10): (256, 50, 750),
+    (10, 10): (1024, 80, 1120),
     (100, 10): (256, 50, 750),
-    (100, 100): (128, 50, 500),
-    (1000, 1000): (8, 100, 1400),
+    (100, 100): (128, 30, 370),
+    (1000, 1000): (32, 25, 275),
 }
 
 
@@ -89,7 +89,7 @@ def large(arguments: Namespace) -> None:
     size = 50 if arguments.quick else 5000
     y = torchbsvd.simulate(size, size, seed=100)
     _, decomposition = timed(partial(np.linalg.svd, y.numpy()))
-    run = measure(arguments, y, chains=4, warmup=100, draws=900)
+    run = measure(arguments, y, chains=8, warmup=40, draws=460)
     show(f"{size} x {size}", [run | {"time over one numpy SVD": run["seconds"] / decomposition}])
 
 

@@ -58,9 +58,7 @@ def meta_scan(case, eigenbasis):
 def test_a_scan_never_waits_for_the_device(case):
     before, after = meta_scan(case, eigenbasis=False)
     assert after.u.is_meta
-    assert [x.shape for x in before.tensors().values()] == [
-        x.shape for x in after.tensors().values()
-    ]
+    assert after.slots == before.slots + 1
 
 
 def test_the_deny_list_catches_a_refresh_of_the_spectrum():

@@ -10,7 +10,6 @@ from joint import EXPLICIT, failures, z_scores
 from torchbsvd.inputs.options import Prior
 from torchbsvd.moves import hamiltonian_target, jump, theta
 from torchbsvd.moves.hamiltonian import hamiltonian
-from torchbsvd.moves.overdispersion import stretch_overdispersion
 
 RNG = np.random.default_rng(0)
 LINK_SCALE = Prior(
@@ -68,6 +67,11 @@ CASES = {
     "jump, tall": (noise(30, 2), {"prior": replace(EXPLICIT, mu_mean=3.0)}),
     "series, tall": (noise(30, 2), {"prior": EXPLICIT, "rank_move": "series"}),
     "jump, partial sweeps": (noise(6, 5), {"prior": EXPLICIT, "plan": {"columns": 2}}),
+    "jump, long bursts": (noise(6, 5), {"prior": EXPLICIT, "plan": {"rank_steps": 8}}),
+    "jump, narrow prior": (
+        noise(5, 4),
+        {"prior": replace(EXPLICIT, mu_mean=4.0, mu_variance=0.01, spread_variance=0.01)},
+    ),
     "jump, known noise, cut prior": (
         noise(6, 5),
         {"noise_variance": 0.3, "rank_prior": [0, 3, 2, 1]},
@@ -115,17 +119,15 @@ CASES = {
         {"family": "poisson", "prior": OVERDISPERSED, "rank": 2, "effects": "none"},
     ),
 }
-ALONE = {
-    "hamiltonian": lambda state, model, tuning, rng: hamiltonian(state, model, tuning, 6, rng)[0],
-    "stretch": lambda state, model, tuning, rng: stretch_overdispersion(state, model, rng),
-}
+
+
+def hamiltonian_alone(state, model, tuning, rng):
+    return hamiltonian(state, model, tuning, 6, rng)[0]
+
+
 CASES |= {
-    f"{case}, {move} alone": (CASES[case][0], CASES[case][1] | {"alone": ALONE[move]})
-    for case, move in [
-        ("bernoulli", "hamiltonian"),
-        ("poisson", "hamiltonian"),
-        ("poisson", "stretch"),
-    ]
+    f"{case}, hamiltonian alone": (CASES[case][0], CASES[case][1] | {"alone": hamiltonian_alone})
+    for case in ("bernoulli", "binomial", "poisson")
 }
 
 
@@ -151,14 +153,10 @@ def without_proposal_density(original):
 @pytest.mark.parametrize(
     ("case", "owner", "name", "spoil"),
     [
-        (
-            "jump, square",
-            jump,
-            "_log_chance_to_open",
-            lambda _: lambda x, *rest: torch.zeros_like(x),
-        ),
+        ("jump, square", jump, "log_chance_to_die", lambda _: lambda x, _: torch.zeros_like(x)),
         ("jump, square", jump, "propose_size", without_proposal_density),
-        ("jump, tall", jump, "propose_direction", without_proposal_density),
+        ("jump, long bursts", jump, "propose_right", without_proposal_density),
+        ("jump, tall", jump, "propose_left", without_proposal_density),
         ("poisson", theta, "_laplace_proposal", without_proposal_density),
         (
             "bernoulli, hamiltonian alone",

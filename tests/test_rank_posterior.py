@@ -53,7 +53,7 @@ def test_dense_and_diagonal_paths_agree():
     prior = torchbsvd.Prior(
         mu_mean=4, mu_variance=1, spread_variance=2, noise_variance=1, coefficient_variance=1e-12
     )
-    options = {"chains": 150, "warmup": 80, "draws": 100, "prior": prior}
+    options = {"chains": 150, "warmup": 80, "draws": 400, "prior": prior}
     dense, diagonal = quick(Y, row_covariates=np.arange(8), **options), quick(Y, **options)
     assert_same(by_chain(dense), by_chain(diagonal))
     torch.testing.assert_close(dense.mean, diagonal.mean, atol=0.06, rtol=0)

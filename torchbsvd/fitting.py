@@ -53,7 +53,7 @@ def fit(
             operations, and the scans that each discards and keeps. The defaults are 16, 150 and
             600 for one complete Gaussian matrix; 4, 150 and 1000 for a batch of them, or when
             `chains` is given; and for other data 4, 500 and 1000, or above 250,000 cells 4, 300
-            and 700. Up to 5,000 cells, the default goes on to an ESS of 150, within eight times
+            and 1000. Up to 5,000 cells, the default goes on to an ESS of 150, within 16 times
             those draws.
         seed: repeats a run. The global random state is neither used nor changed.
         target_ess: go on until every diagnosed quantity has this bulk ESS, or to `max_draws`
@@ -98,7 +98,7 @@ def fit(
     problem = problem_of(Y, options)
     settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile)
     if draws is None and target_ess is None and problem.values.numel() <= _SMALL_CELLS:
-        target_ess, max_draws = _SMALL_TARGET_ESS, max_draws or 8 * settings.draws
+        target_ess, max_draws = _SMALL_TARGET_ESS, max_draws or 16 * settings.draws
     group = join_group(problem.values.device) if distributed else Group()
     saved = None if checkpoint is None else process_checkpoint(checkpoint, group)
     if saved is not None and saved.exists() and not resume:

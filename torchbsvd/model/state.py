@@ -5,6 +5,8 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
+_BY_SLOT = ("active", "u", "v", "d")
+
 
 @dataclass(frozen=True)
 class State:
@@ -41,22 +43,14 @@ class State:
 
     def reorder(self, order: Tensor) -> "State":
         """Keep the slots that `order` [B, kept] names, in that order."""
-        flat = (
-            order + self.slots * torch.arange(len(order), device=order.device)[:, None]
-        ).flatten()
-        return replace(
-            self,
-            active=self.active.gather(1, order),
-            d=self.d.gather(1, order),
-            u=self.u.flatten(0, 1).index_select(0, flat).unflatten(0, order.shape),
-            v=self.v.flatten(0, 1).index_select(0, flat).unflatten(0, order.shape),
-        )
+        return self._take(torch.arange(len(order), device=order.device), order)
 
     def with_slots(self, slots: int) -> "State":
         """The same components in more or fewer slots, the used ones first."""
-        order = (~self.active).to(torch.uint8).argsort(dim=1, stable=True)
-        packed = self.reorder(order[:, :slots])
+        packed = self.reorder(_used_first(self.active)[:, :slots])
         extra = slots - packed.slots
+        if not extra:
+            return packed
         pad = torch.nn.functional.pad
         return replace(
             packed,
@@ -65,6 +59,20 @@ class State:
             u=pad(packed.u, (0, 0, 0, extra)),
             v=pad(packed.v, (0, 0, 0, extra)),
         )
+
+    def select(self, chains: Tensor, slots: int) -> "State":
+        """Some chains, whose components must fit into the first `slots` slots."""
+        others = {k: x[chains] for k, x in self.tensors().items() if k not in _BY_SLOT}
+        return replace(self._take(chains, _used_first(self.active[chains])[:, :slots]), **others)
+
+    def _take(self, chains: Tensor, order: Tensor) -> "State":
+        flat = (order + self.slots * chains[:, None]).flatten()
+        parts = {name: getattr(self, name).flatten(0, 1).index_select(0, flat) for name in _BY_SLOT}
+        return replace(self, **{name: x.unflatten(0, order.shape) for name, x in parts.items()})
+
+
+def _used_first(active: Tensor) -> Tensor:
+    return (~active).to(torch.uint8).argsort(dim=1, stable=True)
 
 
 def where_chains(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:

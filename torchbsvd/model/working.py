@@ -16,6 +16,7 @@ class Dense:
 
     z: Tensor
     spectrum: Tensor | None = None
+    flat: bool = False  # whether that is only their mean
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -49,6 +50,7 @@ class Diagonal:
     spectrum: Tensor  # their squares
     total: Tensor  # [B]: |Z|^2 in float64
     rows: int
+    flat = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -112,4 +114,4 @@ def in_eigenbasis(z: Tensor) -> tuple[Dense, Tensor]:
 def with_flat_spectrum(z: Tensor) -> Dense:
     """Z with equal eigenvalues assumed: the jump stays exact, but reaches weak components only."""
     level = torch.linalg.vector_norm(z, dim=-1).square().sum(-1, keepdim=True) / z.shape[2]
-    return Dense(z, level.expand(-1, z.shape[2]))
+    return Dense(z, level.expand(-1, z.shape[2]), flat=True)

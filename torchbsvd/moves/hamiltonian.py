@@ -1,4 +1,4 @@
-"""Hamiltonian Monte Carlo on U, D, V, the effects and the coefficients, with theta in tow.
+"""Hamiltonian Monte Carlo on U, D, V, the effects, the coefficients and phi, with theta in tow.
 
 On a sparse network theta holds far more information than y, so the Gibbs updates given theta
 take tiny steps. This move feels the likelihood of y instead.
@@ -17,6 +17,7 @@ from .hamiltonian_target import Point, Target
 from .theta import CellSummary
 
 _TARGET_ACCEPTANCE = 0.75
+_PHI_ANCHOR_SD = 0.5
 
 
 @dataclass(frozen=True)
@@ -53,17 +54,29 @@ def hamiltonian(
     spread = (m * n) ** 0.5 / (4 * per_cell)
     anchor = torch.addcmul(state.d, spread.sqrt(), rng.normal(*state.d.shape))
     pull = state.active / spread
-    inverse_mass = _inverse_mass(target, tuning, (anchor.square() + spread) / (m * n), per_cell)
+    # Likewise the mass of log phi.
+    phi_anchor = rng.normal(len(state.d), 1) * _PHI_ANCHOR_SD
+    inverse_mass = _inverse_mass(
+        target,
+        tuning,
+        (anchor.square() + spread) / (m * n),
+        per_cell,
+        state.phi[:, None] * phi_anchor.exp(),
+    )
 
     def energy(point: Point, momentum: list[Tensor]) -> Tensor:
         total = (pull * (point.d - anchor).square()).sum(1) / 2 - target.log_density(point)
+        total += ((point.log_stretch - phi_anchor)[:, 0] / _PHI_ANCHOR_SD).square() / 2
         for part, inverse in zip(momentum, inverse_mass, strict=True):
             total += (part.square() * inverse).flatten(1).sum(1, dtype=torch.float64) / 2
         return total
 
     def kick(point: Point, momentum: list[Tensor], share: float) -> list[Tensor]:
         force = gradient(target, point)
-        force = force._replace(d=force.d - pull * (point.d - anchor))
+        force = force._replace(
+            d=force.d - pull * (point.d - anchor),
+            log_stretch=force.log_stretch - (point.log_stretch - phi_anchor) / _PHI_ANCHOR_SD**2,
+        )
         return [
             torch.addcmul(*each, value=share) for each in zip(momentum, force, step, strict=True)
         ]
@@ -85,7 +98,9 @@ def hamiltonian(
     return target.move_to(point, rng.accept(log_ratio)), chance
 
 
-def _inverse_mass(target: Target, tuning: Tuning, strength: Tensor, per_cell: Tensor) -> Point:
+def _inverse_mass(
+    target: Target, tuning: Tuning, strength: Tensor, per_cell: Tensor, phi: Tensor
+) -> Point:
     """One over the prior precision plus the expected information; zero for what must not move."""
     design, active = target.model.design, target.state.active
     rows, columns = tuning.row_information, tuning.column_information
@@ -101,6 +116,7 @@ def _inverse_mass(target: Target, tuning: Tuning, strength: Tensor, per_cell: Te
         * (2 * design.gram.shape[1]),
         rows,
         columns,
+        total / (2 * phi) + target.noise_shape[:, None] + _PHI_ANCHOR_SD**-2,
     )
     slots = active[..., None]
     free: tuple[Tensor | bool, ...] = (
@@ -110,6 +126,7 @@ def _inverse_mass(target: Target, tuning: Tuning, strength: Tensor, per_cell: Te
         True,
         design.has_row_effects,
         design.has_column_effects,
+        target.moves_phi,
     )
     parts = zip(free, information, target.prior_precision, strict=True)
     return Point(*((data + prior).reciprocal() * moves for moves, data, prior in parts))

@@ -1,9 +1,7 @@
-"""The density that the Hamiltonian move explores: all of eta's parameters, with theta in tow.
+"""The density that the Hamiltonian move explores: eta's parameters and phi, with theta in tow.
 
 U is the Gram-Schmidt frame of a matrix X = L U. With L a Bartlett factor, X has a standard normal
-prior and no constraint; likewise V. Each theta follows (1 - c) eta, where c is the share of its
-precision that its own y supplies: 0 for a binary cell, near 1 for a large count. The curvature
-in eta is then never much above phi.
+prior and no constraint; likewise V.
 """
 
 from dataclasses import replace
@@ -14,10 +12,11 @@ from torch import Tensor
 
 from ..model.design import Predictor
 from ..model.families import Bernoulli
-from ..model.model import Block, Model, chain_sums
+from ..model.model import Model
 from ..model.state import State, where_chains
 from ..numerics.random import Random
 from ..numerics.stiefel import bartlett, cholesky_qr, cholesky_qr_gradient, orthonormalise
+from .following import FixedResidual, FixedScore
 
 
 class Point(NamedTuple):
@@ -29,6 +28,7 @@ class Point(NamedTuple):
     beta: Tensor
     row_effects: Tensor
     column_effects: Tensor
+    log_stretch: Tensor  # [B, 1]: log of phi over the state's
 
 
 class Target:
@@ -37,7 +37,13 @@ class Target:
     def __init__(self, state: State, model: Model, rng: Random) -> None:
         assert model.cells is not None and model.cells.family is not None
         self.state, self.model, self.family = state, model, model.cells.family
-        design = model.design
+        design, noise = model.design, model.priors.noise
+        self.moves_phi = not noise.fixed
+        self.noise_shape, self.noise_rate = (
+            noise.posterior(0, torch.zeros_like(state.phi))
+            if self.moves_phi
+            else (torch.zeros_like(state.phi),) * 2
+        )
         self.patterns = (
             design.row_pattern if design.has_column_effects else None,
             design.column_pattern if design.has_row_effects else None,
@@ -48,42 +54,45 @@ class Target:
             _add_along(left, self.patterns[0], state.active, rng),
             _add_along(right, self.patterns[1], state.active, rng),
             *(state.d, state.beta, state.row_effects, state.column_effects),
+            torch.zeros_like(state.phi)[:, None],
         )
         one = torch.ones_like(state.d)[..., None]
         self.prior_precision = Point(
             *(one, one, state.psi[:, None], design.prior_precision.to(state.d.dtype)),
             *state.effect_precision.split(1, 1),
+            self.start.log_stretch,
         )
-        predictor, theta = model.predictor(state), model.grid(state.theta)
-        self.blocks, whole = [], theta.clone()
-        for block in model.blocks():
-            centring = self._centring(block)
-            eta = predictor.block(block.rows)
-            held = whole[:, :, block.rows].sub_(eta if centring is None else eta * (1 - centring))
-            self.blocks.append((block, centring, held))
+        binary = isinstance(self.family, Bernoulli) and not self.moves_phi
+        follow = FixedResidual if binary else FixedScore
+        predictor, theta = model.predictor(state), model.grid(state.theta).clone()
+        self.followers = [
+            follow(
+                self.family,
+                block,
+                theta[:, :, block.rows],
+                predictor.block(block.rows),
+                model.grid(state.phi),
+            )
+            for block in model.blocks()
+        ]
 
     def log_density(self, point: Point) -> Tensor:
-        predictor, _ = self._predictor(point)
-        total = torch.zeros_like(self.state.phi, dtype=torch.float64)
-        for (rows, y, w), centring, held in self.blocks:
-            theta, noise = _follow(predictor.block(rows), centring, held)
-            value = self.family.log_kernel(theta, y, w)
-            if noise is not None:
-                value -= self.model.grid(self.state.phi) / 2 * noise.square()
-            total += chain_sums(value)
+        (predictor, _), phi = self._predictor(point), self._phi(point)
+        total = (self.noise_shape * point.log_stretch[:, 0] - self.noise_rate * phi).double()
+        for each in self.followers:
+            total += each.log_density(predictor.block(each.block.rows), self.model.grid(phi))
         for value, precision in zip(self._centred(point), self.prior_precision, strict=True):
             total -= (value.square() * precision).flatten(1).sum(1, dtype=torch.float64) / 2
         return total
 
     def gradient(self, point: Point) -> Point:
-        predictor, frames = self._predictor(point)
-        sums = predictor.zero_gradient()
-        for (rows, y, w), centring, held in self.blocks:
-            theta, noise = _follow(predictor.block(rows), centring, held)
-            slope = self.family.score(theta, y, w)
-            if centring is not None and noise is not None:
-                slope = torch.lerp(slope, self.model.grid(self.state.phi) * noise, centring)
-            predictor.add_gradient(sums, slope, rows)
+        (predictor, frames), phi = self._predictor(point), self._phi(point)
+        sums, stretch = predictor.zero_gradient(), self.noise_shape - self.noise_rate * phi
+        for each in self.followers:
+            rows = each.block.rows
+            in_eta, in_log_phi = each.slopes(predictor.block(rows), self.model.grid(phi))
+            predictor.add_gradient(sums, in_eta, rows)
+            stretch += in_log_phi
         first = self.model.design.outer + 2
         products = sums.left[:, first:], sums.right[:, first:]
         left, right = (
@@ -91,7 +100,8 @@ class Target:
             for product, frame, pattern in zip(products, frames, self.patterns, strict=True)
         )
         d = torch.linalg.vecdot(products[0], frames[0][0])
-        likelihood = Point(left, right, d, *self.model.design.linear_gradient(sums))
+        linear = self.model.design.linear_gradient(sums)
+        likelihood = Point(left, right, d, *linear, stretch[:, None])
         parts = zip(likelihood, self._centred(point), self.prior_precision, strict=True)
         return Point(
             *(torch.addcmul(slope, x, precision, value=-1) for slope, x, precision in parts)
@@ -100,22 +110,20 @@ class Target:
     def move_to(self, point: Point, accepted: Tensor) -> State:
         """The state at `point` in the accepted chains, and the old one in the others."""
         state, design = self.state, self.model.design
-        predictor, _ = self._predictor(point)
+        (predictor, _), phi = self._predictor(point), self._phi(point)
         theta = self.model.grid(state.theta)
-        for (rows, _, _), centring, held in self.blocks:
-            moved, _ = _follow(predictor.block(rows), centring, held)
+        for each in self.followers:
+            rows = each.block.rows
+            moved = each.theta(predictor.block(rows), self.model.grid(phi))
             theta[:, :, rows] = torch.where(self.model.grid(accepted), moved, theta[:, :, rows])
-        proposed = dict(zip(Point._fields[2:], point[2:], strict=True))
+        proposed = dict(zip(Point._fields[2:-1], point[2:-1], strict=True)) | {"phi": phi}
         proposed["u"] = orthonormalise(design.restrict_left(point.left), state.active)
         proposed["v"] = orthonormalise(design.restrict_right(point.right), state.active)
         kept = {k: where_chains(accepted, new, getattr(state, k)) for k, new in proposed.items()}
         return replace(state, **kept)
 
-    def _centring(self, block: Block) -> Tensor | None:
-        if isinstance(self.family, Bernoulli):
-            return None
-        own = self.family.own_information(block.y, block.w)
-        return own / (own + self.model.grid(self.state.phi))
+    def _phi(self, point: Point) -> Tensor:
+        return self.state.phi * point.log_stretch[:, 0].exp()
 
     def _centred(self, point: Point) -> Point:
         return point._replace(d=(point.d - self.state.mu[:, None]) * self.state.active)
@@ -127,14 +135,6 @@ class Target:
         ]
         linear = point.beta, point.row_effects, point.column_effects
         return self.model.design.predictor(*linear, frames[0][0], point.d, frames[1][0]), frames
-
-
-def _follow(eta: Tensor, centring: Tensor | None, held: Tensor) -> tuple[Tensor, Tensor | None]:
-    """theta, and theta - eta unless that is constant. Overwrites eta."""
-    if centring is None:
-        return eta.add_(held), None
-    noise = torch.addcmul(held, centring, eta, value=-1)
-    return eta.add_(noise), noise
 
 
 def _expand(frame: Tensor, active: Tensor, rng: Random) -> Tensor:

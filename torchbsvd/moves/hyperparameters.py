@@ -9,6 +9,9 @@ from ..model.priors import Priors
 from ..model.state import State
 from ..numerics.random import Random
 
+_REFLECTED_SHARE = 0.9
+_MOST_REFLECTION = 0.97
+
 
 def draw_mu_and_psi(state: State, priors: Priors, rng: Random) -> State:
     """Draw mu given d, whatever its old value, and then psi."""
@@ -25,21 +28,49 @@ def draw_mu_and_psi(state: State, priors: Priors, rng: Random) -> State:
 
 
 def draw_phi(
-    state: State, count: Tensor | float, squares: Tensor, priors: Priors, rng: Random
+    state: State,
+    count: Tensor | float,
+    squares: Tensor,
+    priors: Priors,
+    rng: Random,
+    fitted: Tensor | None = None,
 ) -> State:
-    """Update phi given `count` residuals with this sum of squares."""
+    """Update phi given `count` residuals with this sum of squares.
+
+    `fitted` [B] is the number of free parameters in the signal. That many residuals follow phi,
+    and hold Gibbs draws to a slow walk, so phi is then overrelaxed by their share.
+    """
     if priors.noise.fixed:
         return state
     shape, rate = priors.noise.posterior(count, squares)
-    phi = rng.gamma(shape) / rate
+    if fitted is None:
+        phi = rng.gamma(shape) / rate
+    else:
+        # Some steps start afresh, since a reflection from far out in a tail is refused.
+        reflect = rng.uniform(len(rate)) < _REFLECTED_SHARE
+        correlation = (fitted / count).sqrt() * reflect * -_MOST_REFLECTION
+        phi = _correlated_gamma(state.phi * rate, shape, correlation, rng) / rate
     if priors.cusp:
-        # mu's prior depends on phi here, so the gamma draw is a Metropolis proposal.
-        accepted = rng.accept(log_mu_prior_ratio(state, phi, priors))
+        # mu's prior depends on phi here, so the new value is a Metropolis proposal.
+        accepted = rng.accept(_log_mu_prior_ratio(state, phi, priors))
         phi = torch.where(accepted, phi, state.phi)
     return replace(state, phi=phi)
 
 
-def log_mu_prior_ratio(state: State, phi: Tensor, priors: Priors) -> Tensor:
+def _correlated_gamma(value: Tensor, shape: Tensor, correlation: Tensor, rng: Random) -> Tensor:
+    """A Metropolis step for Gamma(shape): autoregressive in the cube root, which is near normal."""
+    mode = shape.double() - 1 / 3
+    scale = (9 * mode).rsqrt()
+    root = (value / mode) ** (1 / 3)
+    old = (root - 1) / scale
+    new = correlation * old + (1 - correlation.square()).sqrt() * rng.normal(len(value))
+    new_root = torch.addcmul(torch.ones_like(new), new, scale)
+    proposal = mode * new_root**3
+    log_ratio = 3 * mode * (new_root / root).log() + (value - proposal) + (new**2 - old**2) / 2
+    return torch.where(rng.accept(log_ratio), proposal.to(value.dtype), value)
+
+
+def _log_mu_prior_ratio(state: State, phi: Tensor, priors: Priors) -> Tensor:
     """log p(mu | phi) / p(mu | the state's phi)."""
     old, variance = priors.mu_prior(state.phi, state.psi)
     new, _ = priors.mu_prior(phi, state.psi)

@@ -34,7 +34,9 @@ def jump(
     state.u and state.v are overwritten, and mu must be redrawn next.
     """
     phi = state.phi[:, None]
-    edge = phi.reciprocal() * math.sqrt(math.prod(work.shape))
+    m, n = work.shape
+    # With no spectrum to aim v by, the weights grow too noisy well before the noise edge.
+    edge = phi.reciprocal() * math.sqrt(min(n, 8) * m if work.flat else m * n)
     chances = weakness(state.d, edge) * state.active
     slot = open_slot(state, dying, rng.choose(chances))
     rest, exists = slot.rest, slot.filled
@@ -79,6 +81,7 @@ def _room(
         n=n - count,
         phi=rest.phi[:, None],
         edge=edge,
+        flat=work.flat,
         rivals=rivals,
         strong=strong.to(edge.dtype),
         top=top,

@@ -26,7 +26,8 @@ class Room(NamedTuple):
     m: Tensor  # free dimensions of u
     n: Tensor  # free dimensions of v
     phi: Tensor
-    edge: Tensor  # d^2 at the noise edge
+    edge: Tensor  # d^2 at the noise edge, or at the end of a jump's reach if `flat`
+    flat: bool  # whether the spectrum is unknown
     rivals: Tensor  # their total weakness
     strong: Tensor  # how many eigenvalues of Z'Z they explain
     top: Tensor  # the next eigenvalue
@@ -63,7 +64,7 @@ def propose_size(room: Room, current: Tensor, exists: Tensor, rng: Random) -> tu
     total, product = room.m + room.n, room.m * room.n
     edge, excess = product.sqrt(), peak - total
     debiased = (excess + torch.add(excess.square(), product, alpha=-4).relu().sqrt()) / 2
-    likely = (torch.maximum(edge, debiased).sqrt() + 3) / per_sd
+    likely = room.edge.sqrt() if room.flat else (torch.maximum(edge, debiased).sqrt() + 3) / per_sd
     allowed = room.prior_mean.abs().add(room.prior_sd, alpha=4)
     # A prior that is narrow against the noise overrules the data.
     narrowness = ((per_sd * room.prior_sd).square() + 1).reciprocal()

@@ -22,7 +22,8 @@ def rotate_pairs(state: State, work: Working, rng: Random) -> State:
         return state
     left = work.transposed_times(state.u[:, : 2 * pairs]).unflatten(1, (pairs, 2))
     right = state.v[:, : 2 * pairs].unflatten(1, (pairs, 2))
-    g_ii, g_ij, g_ji, g_jj = (left @ right.mT).flatten(2).unbind(-1)
+    g_ii, g_jj = torch.linalg.vecdot(left, right).unbind(-1)
+    g_ij, g_ji = torch.linalg.vecdot(left, right.flip(2)).unbind(-1)
     d_i, d_j = state.d[:, : 2 * pairs].unflatten(1, (pairs, 2)).unbind(-1)
     weight = state.phi[:, None] / 2 * torch.stack([d_i + d_j, d_i - d_j])
     x = weight * torch.stack([g_ii + g_jj, g_ii - g_jj])
@@ -42,7 +43,7 @@ def rotate_pairs(state: State, work: Working, rng: Random) -> State:
 
 def _turn(frame: Tensor, angle: Tensor) -> Tensor:
     paired = 2 * angle.shape[1]
-    cosine, sine = angle.cos(), angle.sin()
-    rotation = torch.stack([cosine, sine, -sine, cosine], -1).unflatten(-1, (2, 2))
-    turned = (rotation @ frame[:, :paired].unflatten(1, (-1, 2))).flatten(1, 2)
+    pairs, sine = frame[:, :paired].unflatten(1, (-1, 2)), angle.sin()
+    turned = pairs.flip(2).mul_(torch.stack([sine, -sine], 2)[..., None])
+    turned = turned.addcmul_(pairs, angle.cos()[..., None, None]).flatten(1, 2)
     return turned if paired == frame.shape[1] else torch.cat([turned, frame[:, paired:]], 1)

@@ -24,13 +24,17 @@ class OpenSlot:
         rest, index = self.rest, self.index
         filled = torch.where(change, fill, self.filled)
         new = change & fill
+        chains, is_new, kept = _chains(index), new[..., None], filled[..., None]
         for frame, fresh, old in ((rest.u, u, self.u), (rest.v, v, self.v)):
-            row = torch.where(new[..., None], fresh, old) * filled[..., None]
-            frame.scatter_(1, index[..., None].expand_as(row), row)
+            frame[chains, index] = torch.where(is_new, fresh, old * kept)
         size = torch.where(new, d, self.d) * filled
         return replace(
             rest, active=rest.active.scatter(1, index, filled), d=rest.d.scatter(1, index, size)
         )
+
+
+def _chains(index: Tensor) -> Tensor:
+    return torch.arange(len(index), device=index.device)[:, None]
 
 
 def open_slot(state: State, take: Tensor, component: Tensor) -> OpenSlot:
@@ -39,11 +43,10 @@ def open_slot(state: State, take: Tensor, component: Tensor) -> OpenSlot:
     This and `close` write into state.u and state.v, so the caller passes copies.
     """
     index = torch.where(take, component, state.active.min(1, keepdim=True).indices)
-    rows = []
+    chains, rows = _chains(index), []
     for frame in (state.u, state.v):
-        where = index[..., None].expand(-1, 1, frame.shape[2])
-        rows.append(frame.gather(1, where))
-        frame.scatter_(1, where, 0.0)
+        rows.append(frame[chains, index])
+        frame[chains, index] = frame.new_zeros(())
     rest = replace(
         state, active=state.active.scatter(1, index, False), d=state.d.scatter(1, index, 0.0)
     )

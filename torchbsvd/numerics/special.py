@@ -22,14 +22,7 @@ def _debye_coefficients() -> Tensor:
     return torch.from_numpy(table)
 
 
-_DEBYE = {torch.device("cpu"): _debye_coefficients()}
-
-
-def debye_table(device: torch.device) -> Tensor:
-    """The expansion's coefficients, copied to each device once."""
-    if device not in _DEBYE:
-        _DEBYE[device] = _DEBYE[torch.device("cpu")].to(device)
-    return _DEBYE[device]
+_DEBYE = _debye_coefficients()
 
 
 def log_hyp0f1(b: Tensor, x: Tensor) -> Tensor:
@@ -48,7 +41,7 @@ def log_hyp0f1(b: Tensor, x: Tensor) -> Tensor:
     r = torch.hypot(order, x)
     logs = torch.stack([r.reciprocal(), (order / r).square()]).clamp(1e-20, 1).log()
     in_radius, in_order = (logs[..., None] * k[:_DEBYE_TERMS]).exp().unbind(0)
-    correction = torch.linalg.vecdot(in_radius @ debye_table(x.device), in_order)
+    correction = torch.linalg.vecdot(in_radius @ _DEBYE.to(x.device), in_order)
     debye = (
         b.lgamma()
         + r

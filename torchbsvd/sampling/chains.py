@@ -10,6 +10,7 @@ from torch import Tensor
 from ..inputs.problem import Problem
 from ..model.build import build_model
 from ..model.covariates import make_design
+from ..model.families import Bernoulli
 from ..model.state import State
 from ..model.units import choose_units
 from ..moves.hamiltonian import Tuning
@@ -22,8 +23,8 @@ from .pruning import prune, pruning_scans
 from .scan import Info, Plan, dense_scan, diagonal_scan, eager
 from .start import start
 
-_JUMPS = 8
-_COLUMNS_BESIDE_HAMILTONIAN = 4
+_JUMPS = 5
+_FEW_COLUMNS = 3
 _LEAST_COMPILED_SLOTS = 16
 _SERIES_STEPS = 2
 # Above this many columns, the spectrum of a dense matrix is worth taking only every few scans,
@@ -84,7 +85,7 @@ class Chains:
         return info
 
     def prepare(self) -> tuple[Plan, list[int]]:
-        """Plan the next scan, make room for every birth that it could bring, and group the chains.
+        """Plan the next scan, and either group the chains by rank or drop their spare slots.
 
         Reading the ranks is the one wait for the device, and a fixed rank needs none. No birth
         is ever refused for lack of room, so the number of slots does not change the target.
@@ -92,11 +93,12 @@ class Chains:
         problem, steps, ceilings = self.problem, self._rank_steps(), []
         if self.samples_rank:
             ranks = self.state.rank.tolist()
-            self._resize(max(ranks) + steps * (self.compiler is not None))
-            if self.compiler is None:
-                ceilings = rank_ceilings(ranks, steps, self.model.shape[1], self.rng.device)
-                if self.scans < self.warmup:
-                    self.usual_rank += (sum(ranks) / len(ranks) - self.usual_rank) / 20
+            if self.compiler is None and self.model.diagonal is not None:
+                ceilings = rank_ceilings(ranks, steps // 2, self.model.shape[1], self.rng.device)
+            if len(ceilings) < 2:
+                self._resize(max(ranks), steps)
+            if self.compiler is None and self.scans < self.warmup:
+                self.usual_rank += (sum(ranks) / len(ranks) - self.usual_rank) / 20
         plan = Plan(
             columns=self._columns(),
             rank_steps=steps,
@@ -104,7 +106,7 @@ class Chains:
             series=problem.rank_move == "series",
             leapfrog_steps=problem.leapfrog_steps * (problem.family != "gaussian"),
             laplace=problem.theta_proposal == "laplace",
-            eigenbasis=self.model.shape[1] <= _SPECTRUM_UP_TO,
+            eigenbasis=self._takes_spectrum(),
             run=self.compiler or eager,
         )
         return plan, ceilings
@@ -117,26 +119,36 @@ class Chains:
 
     def _columns(self) -> int:
         """A sweep costs by the column, and other moves may do most of its work."""
-        if self.problem.family != "gaussian" and self.problem.leapfrog_steps:
-            return _COLUMNS_BESIDE_HAMILTONIAN
+        if self._has_hamiltonian():
+            return _FEW_COLUMNS
         if not self.samples_rank:
             return self.state.slots
-        return max(3, math.ceil(self.usual_rank) + 1)
+        return max(_FEW_COLUMNS, math.ceil(self.usual_rank / 2))
+
+    def _has_hamiltonian(self) -> bool:
+        return self.problem.family != "gaussian" and self.problem.leapfrog_steps > 0
+
+    def _takes_spectrum(self) -> bool:
+        n, cells = self.model.shape[1], self.model.cells
+        # Given theta, a jump reaches nothing that large binary data can see, with or without it.
+        binary = cells is not None and isinstance(cells.family, Bernoulli)
+        if binary and self._has_hamiltonian():
+            return n <= _SPECTRUM_EVERY_SCAN_UP_TO
+        return n <= _SPECTRUM_UP_TO
 
     def _rank_steps(self) -> int:
         if not self.samples_rank:
             return 0
         if self.problem.rank_move == "series":
             return _SERIES_STEPS
-        if (
-            self.model.cells is None
-            or not _SPECTRUM_EVERY_SCAN_UP_TO < self.model.shape[1] <= _SPECTRUM_UP_TO
-        ):
-            return _JUMPS
-        return _JUMPS * (self.scans % _SCANS_BETWEEN_SPECTRA == 0)
+        n, dense = self.model.shape[1], self.model.cells is not None
+        if dense and self._takes_spectrum() and n > _SPECTRUM_EVERY_SCAN_UP_TO:
+            return 2 * _JUMPS * (self.scans % _SCANS_BETWEEN_SPECTRA == 0)
+        return _JUMPS
 
-    def _resize(self, slots: int) -> None:
+    def _resize(self, slots: int, births: int) -> None:
         if self.compiler is not None:
+            slots += births
             # Each new shape is compiled anew, so room grows by doubling and never shrinks.
             slots = max(
                 self.state.slots, _LEAST_COMPILED_SLOTS, 2 ** math.ceil(math.log2(max(1, slots)))

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 
 from ..numerics.random import Random
-from ..numerics.special import debye_table
 
 
 class Compiler:
@@ -20,8 +19,6 @@ class Compiler:
     def __init__(self, rng: Random) -> None:
         self.rng, self.working = rng, True
         self.compiled: dict[Callable[..., Any], Callable[..., Any]] = {}
-        # Copied to the device now, outside any graph.
-        debye_table(rng.device)
 
     def __call__(self, move: Callable[..., Any]) -> Callable[..., Any]:
         return partial(self._run, move) if self.working else move

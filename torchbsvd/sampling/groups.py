@@ -5,9 +5,11 @@ that number, so how chains are grouped changes nothing but the time.
 """
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from ..model.model import Model
 from ..model.state import State
@@ -45,24 +47,24 @@ def scan_in_groups(
 ) -> tuple[State, Info]:
     """`diagonal_scan`, with no more slots for each group than it can use."""
     assert model.diagonal is not None
-    ranks, info = state.rank, Info()
-    grown = state.with_slots(min(state.slots + plan.rank_steps, model.priors.max_rank))
-    grown = replace(grown, u=model.diagonal.compact(grown.u, grown.active))
-    result = {name: torch.zeros_like(value) for name, value in grown.tensors().items()}
+    ranks, parts = state.rank, []
     for floor, ceiling in zip([-1, *ceilings], ceilings, strict=False):
         members = ((floor < ranks) & (ranks <= ceiling)).nonzero()[:, 0]
         work = model.diagonal.select(members)
-        part = State(
-            **{name: value.index_select(0, members) for name, value in state.tensors().items()}
-        )
-        part = part.with_slots(max(1, ceiling))
+        part = state.select(members, max(1, ceiling))
         part = replace(part, u=work.compact(part.u, part.active))
-        part, statistics = diagonal_scan(
-            part, replace(model, diagonal=work, priors=model.priors.select(members)), plan, rng
-        )
-        for name, value in part.tensors().items():
-            corner = (slice(None), *(slice(size) for size in value.shape[1:]))
-            result[name][corner].index_copy_(0, members, value)
-        for name, value in statistics.items():
-            info.setdefault(name, torch.empty_like(state.phi))[members] = value
-    return State(**result), info
+        own = replace(model, diagonal=work, priors=model.priors.select(members))
+        part, info = diagonal_scan(part, own, plan, rng)
+        parts.append((members, part.tensors(), info))
+    groups, states, infos = zip(*parts, strict=True)
+    return State(**_joined(groups, states)), _joined(groups, infos)
+
+
+def _joined(groups: Sequence[Tensor], parts: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:
+    """Put each group's rows back in place. The last group has the most slots."""
+    batch = sum(map(len, groups))
+    whole = {name: x.new_zeros(batch, *x.shape[1:]) for name, x in parts[-1].items()}
+    for members, part in zip(groups, parts, strict=True):
+        for name, value in part.items():
+            whole[name][(members, *map(slice, value.shape[1:]))] = value
+    return whole

@@ -20,7 +20,7 @@ from ..moves.hamiltonian_target import Target
 from ..moves.hyperparameters import draw_mu_and_psi, draw_phi
 from ..moves.imputation import impute
 from ..moves.jump import jump
-from ..moves.overdispersion import draw_overdispersion, stretch_overdispersion
+from ..moves.overdispersion import draw_overdispersion
 from ..moves.relabel import relabel
 from ..moves.rotations import rotate_pairs
 from ..moves.series import series_step
@@ -59,7 +59,8 @@ def diagonal_scan(state: State, model: Model, plan: Plan, rng: Random) -> tuple[
     state, info = _change_rank(state, work, priors, plan, rng)
     squares = work.residual_squares(state.u, state.d, state.v)
     cells = math.prod(work.shape)
-    state = draw_phi(state, cells, squares, priors, rng)
+    rank = state.active.sum(1, dtype=squares.dtype)
+    state = draw_phi(state, cells, squares, priors, rng, fitted=rank * (sum(work.shape) - rank))
     info["log_likelihood"] = (cells * (state.phi / (2 * math.pi)).log() - state.phi * squares) / 2
     info["information"] = state.phi
     return state, info
@@ -70,25 +71,36 @@ def dense_scan(
 ) -> tuple[State, Info, CellSummary]:
     """A scan through the latent theta. Only a refresh of the spectrum waits for the device."""
     assert model.cells is not None
-    state, info = _update_low_rank_part(state, model, plan, rng)
-    state = plan.run(draw_coefficients)(state, model, rng)
     if model.cells.family is None:
+        state, info = _update_given_theta(state, model, plan, rng)
         state, summary = plan.run(impute)(state, model, rng)
     else:
-        if plan.leapfrog_steps:
-            state = shuffle(state, rng)
-            state, info["hamiltonian_acceptance"] = hamiltonian(
-                state, model, tuning, plan.leapfrog_steps, rng, plan.run(Target.gradient)
-            )
-        if not model.priors.noise.fixed:
-            state = draw_overdispersion(state, model, rng)
-            if plan.leapfrog_steps:
-                state = stretch_overdispersion(state, model, rng)
-        state, summary = plan.run(draw_theta)(state, model, plan.laplace, rng)
-        info["theta_acceptance"] = summary.acceptance
+        # The costly moves come first, before births have added slots.
+        state, info, summary = _update_with_theta(state, model, plan, tuning, rng)
+        state, more = _update_given_theta(state, model, plan, rng)
+        info |= more
     info["log_likelihood"] = summary.log_likelihood
     info["information"] = summary.row_information.sum(1) / math.prod(state.theta.shape[1:])
     return state, info, summary
+
+
+def _update_with_theta(
+    state: State, model: Model, plan: Plan, tuning: Tuning, rng: Random
+) -> tuple[State, Info, CellSummary]:
+    info = {}
+    if plan.leapfrog_steps:
+        state, info["hamiltonian_acceptance"] = hamiltonian(
+            shuffle(state, rng), model, tuning, plan.leapfrog_steps, rng, plan.run(Target.gradient)
+        )
+    if not model.priors.noise.fixed:
+        state = draw_overdispersion(state, model, rng)
+    state, summary = plan.run(draw_theta)(state, model, plan.laplace, rng)
+    return state, info | {"theta_acceptance": summary.acceptance}, summary
+
+
+def _update_given_theta(state: State, model: Model, plan: Plan, rng: Random) -> tuple[State, Info]:
+    state, info = _update_low_rank_part(state, model, plan, rng)
+    return plan.run(draw_coefficients)(state, model, rng), info
 
 
 def _update_low_rank_part(
