@@ -101,6 +101,7 @@ CASES = {
         },
     ),
     "bernoulli, the paper's set-up": (BINARY, {"family": "bernoulli", "prior": "paper"}),
+    "bernoulli, free noise": (BINARY, {"family": "bernoulli", "prior": OVERDISPERSED}),
     "binomial": (
         BINARY,
         {

@@ -142,11 +142,8 @@ def problem_of(data: Any, options: dict[str, Any]) -> Problem:
 def _resumed(path: Path, problem: Problem, settings: Settings, given: dict[str, int | None]) -> Job:
     job = storage.read(path)
     storage.check_same_problem(storage.fingerprints(job.problem), problem, str(path))
-    for name, value in (
-        ("chains", given["chains"]),
-        ("warmup", given["warmup"]),
-        ("seed", given["seed"]),
-    ):
+    for name in ("chains", "warmup", "seed"):
+        value = given[name]
         if value is not None and value != getattr(job.settings, name):
             raise ValueError(
                 f"{path} was run with {name}={getattr(job.settings, name)}, not {value}"

@@ -1,6 +1,7 @@
 """The result of `fit`, and its saved form."""
 
 import html
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -48,6 +49,10 @@ class Posterior(Predictions):
 
     def concerns(self) -> list[str]:
         """What speaks against trusting the run, each with its remedy. Empty if nothing does."""
+        return list(self._concerns)
+
+    @cached_property
+    def _concerns(self) -> list[str]:
         record, problem = self._record, self._record.problem
         found = convergence.concerns(record)
         if problem.family == "gaussian" and not problem.scaled_noise:

@@ -14,6 +14,7 @@ from ..files.options import Reading
 from ..files.reading import read_covariates, read_with
 from ..fitting import fit
 from ..inputs.labelled import Labelled, as_labelled, own_labels
+from ..inputs.observations import chosen_family
 from ..posterior import Posterior
 from ..results.summary import printable
 from ..simulation import simulate
@@ -91,7 +92,7 @@ def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
     )
     data = read_with(arguments.file, reading)
     matrix = as_labelled(data, str(arguments.file))
-    family = arguments.family or ("bernoulli" if reading.layout == "edges" else "gaussian")
+    family = chosen_family(arguments.family, reading.layout == "edges")
     _describe(arguments.file, matrix, reading)
     if family == "gaussian":
         _suggest_family(matrix.values)

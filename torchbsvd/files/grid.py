@@ -65,9 +65,8 @@ def table_rows(rows: list[Row], reading: Reading) -> list[Row]:
                 continue
             raise ValueError(
                 f"line {row.line} has {len(row.cells)} cell{'s' * (len(row.cells) > 1)} where "
-                f"most have {length}: "
-                f"{', '.join(row.cells)[:60]!r}. Check that line; --skip and --delimiter settle "
-                "a title or a separator"
+                f"most have {length}: {', '.join(row.cells)[:60]!r}. Check that line; --skip and "
+                "--delimiter settle a title or a separator"
             )
     return [
         row

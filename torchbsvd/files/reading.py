@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from ..inputs.observations import read_matrix
+from ..inputs.observations import chosen_family, read_matrix
 from ..inputs.options import FAMILIES, check_choice, check_count
 from .containers import cell_text, open_file
 from .grid import table_rows, tidy_labels
@@ -131,18 +131,18 @@ def _from_array(array: Any, reading: Reading) -> Any:
         return (edge_frame if reading.layout == "edges" else long_frames)(rows, reading)
     if array.ndim not in (2, 3):
         raise ValueError(f"it holds an array of shape {array.shape}, not a matrix")
-    family = reading.family or ("bernoulli" if reading.layout == "edges" else None)
+    family = chosen_family(reading.family, reading.layout == "edges")
     values = read_matrix(array, family)[0].values.numpy()
     for mark in filter(is_number, reading.missing):
         values[values == parse(mark, ".")] = np.nan
     return pd.DataFrame(values, copy=False) if values.ndim == 2 else values
 
 
-def read_for_family(path: str | os.PathLike[str], family: str | None) -> tuple[Any, str | None]:
-    """The data, and the family: Bernoulli by default for an edge list."""
+def read_for_family(path: str | os.PathLike[str], family: str | None) -> tuple[Any, str]:
+    """The data, and the family to fit them with."""
     reading = Reading(family=family)
     data = read_with(path, reading)
-    return data, family or ("bernoulli" if reading.layout == "edges" else None)
+    return data, chosen_family(family, reading.layout == "edges")
 
 
 def read_covariates(

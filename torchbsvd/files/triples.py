@@ -58,8 +58,8 @@ def guess_layout(rows: list[Row], reading: Reading) -> str:
     ):
         raise ValueError(
             "it looks like a list of pairs, not a matrix: pass --edges (layout='edges') if an "
-            "absent pair is 0, "
-            "--long (layout='long') if it is missing, or --matrix (layout='matrix')"
+            "absent pair is 0, --long (layout='long') if it is missing, or --matrix "
+            "(layout='matrix')"
         )
     return "matrix"
 

@@ -38,8 +38,7 @@ def check_dense_size(shape: tuple[int, ...], name: str) -> None:
     needed, free = math.prod(shape) * _LEAST_BYTES_A_CELL, available_bytes(torch.device("cpu"))
     if needed > free:
         raise MemoryError(
-            f"{name} is too large: as a dense {' x '.join(f'{size:,}' for size in shape)} "
-            "matrix it needs "
-            f"at least {gigabytes(needed)} of memory, and {gigabytes(free)} is free. Keep fewer "
-            "nodes"
+            f"{name} is too large: as a dense {' x '.join(f'{size:,}' for size in shape)} matrix "
+            f"it needs at least {gigabytes(needed)} of memory, and {gigabytes(free)} is free. "
+            "Keep fewer nodes"
         )

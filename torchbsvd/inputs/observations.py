@@ -14,12 +14,16 @@ from .labelled import Labelled, as_labelled, is_graph, is_sparse, own_labels, pe
 from .networks import end_columns, network_matrix
 
 
+def chosen_family(given: str | None, edges: bool) -> str:
+    """`edges` is true for graphs and edge lists."""
+    return given or ("bernoulli" if edges else "gaussian")
+
+
 def read_matrix(data: Any, family: str | None) -> tuple[Labelled, str]:
-    """The labelled values, and the family: Bernoulli by default for graphs and edge lists."""
-    if is_graph(data) or (isinstance(data, pd.DataFrame) and end_columns(data.columns)):
-        data, family = network_matrix(data, family), family or "bernoulli"
-    family = family or "gaussian"
-    matrix = as_labelled(data, "Y")
+    """The labelled values, and the family to fit them with."""
+    edges = is_graph(data) or (isinstance(data, pd.DataFrame) and bool(end_columns(data.columns)))
+    matrix = as_labelled(network_matrix(data, family) if edges else data, "Y")
+    family = chosen_family(family, edges)
     if (
         is_sparse(data)
         and family != "gaussian"

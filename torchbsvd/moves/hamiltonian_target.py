@@ -59,8 +59,9 @@ class Target:
         one = torch.ones_like(state.d)[..., None]
         self.prior_precision = Point(
             *(one, one, state.psi[:, None], design.prior_precision.to(state.d.dtype)),
-            *state.effect_precision.split(1, 1),
-            self.start.log_stretch,
+            *(state.effect_precision[:, :1], state.effect_precision[:, 1:]),
+            # phi's prior is no normal, and has terms of its own.
+            torch.zeros_like(self.start.log_stretch),
         )
         binary = isinstance(self.family, Bernoulli) and not self.moves_phi
         follow = FixedResidual if binary else FixedScore

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..model.priors import Priors
 from ..model.state import State
+from ..numerics.gamma import correlated_gamma
 from ..numerics.random import Random
 
 _REFLECTED_SHARE = 0.9
@@ -49,25 +50,12 @@ def draw_phi(
         # Some steps start afresh, since a reflection from far out in a tail is refused.
         reflect = rng.uniform(len(rate)) < _REFLECTED_SHARE
         correlation = (fitted / count).sqrt() * reflect * -_MOST_REFLECTION
-        phi = _correlated_gamma(state.phi * rate, shape, correlation, rng) / rate
+        phi = correlated_gamma(state.phi * rate, shape, correlation, rng) / rate
     if priors.cusp:
         # mu's prior depends on phi here, so the new value is a Metropolis proposal.
         accepted = rng.accept(_log_mu_prior_ratio(state, phi, priors))
         phi = torch.where(accepted, phi, state.phi)
     return replace(state, phi=phi)
-
-
-def _correlated_gamma(value: Tensor, shape: Tensor, correlation: Tensor, rng: Random) -> Tensor:
-    """A Metropolis step for Gamma(shape): autoregressive in the cube root, which is near normal."""
-    mode = shape.double() - 1 / 3
-    scale = (9 * mode).rsqrt()
-    root = (value / mode) ** (1 / 3)
-    old = (root - 1) / scale
-    new = correlation * old + (1 - correlation.square()).sqrt() * rng.normal(len(value))
-    new_root = torch.addcmul(torch.ones_like(new), new, scale)
-    proposal = mode * new_root**3
-    log_ratio = 3 * mode * (new_root / root).log() + (value - proposal) + (new**2 - old**2) / 2
-    return torch.where(rng.accept(log_ratio), proposal.to(value.dtype), value)
 
 
 def _log_mu_prior_ratio(state: State, phi: Tensor, priors: Priors) -> Tensor:

@@ -33,6 +33,13 @@ def orthonormalise(x: Tensor, active: Tensor) -> Tensor:
     return cholesky_qr(once, active)[0].to(x.dtype)
 
 
+def singular_triples(left: Tensor, d: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The SVD of left' diag(d) right, with vectors in rows."""
+    (q_left, r_left), (q_right, r_right) = (torch.linalg.qr(x.mT) for x in (left, right))
+    inner_left, values, inner_right = torch.linalg.svd((r_left * d[..., None, :]) @ r_right.mT)
+    return (q_left @ inner_left).mT, values, inner_right @ q_right.mT
+
+
 def bartlett(batch: int, rows: int, known: int, dimension: int, rng: Random) -> Tensor:
     """Gaussian vectors of R^dimension in a basis that grows with them: [batch, rows, known + rows].
 

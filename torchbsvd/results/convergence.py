@@ -90,17 +90,17 @@ def alarms(record: Record) -> list[str]:
     if (stuck := lowest > highest).any():
         found.append(
             f"CHAINS ARE STUCK AT DIFFERENT RANKS{which_datasets(record, stuck)}: some never "
-            "visit the ranks of "
-            "others, so the rank probabilities reflect where the chains started. Raise warmup and "
-            "draws; if that does not help, compare fixed ranks with cross_validate."
+            "visit the ranks of others, so the rank probabilities reflect where the chains "
+            "started. Raise warmup and draws; if that does not help, compare fixed ranks with "
+            "cross_validate."
         )
     if problem.ranks is None and problem.max_rank < record.problem.largest_rank:
         at_cut = record.probabilities("rank")[:, -1] > _MASS_AT_CUT
         if at_cut.any():
             found.append(
                 "The rank posterior reaches "
-                f"max_rank={problem.max_rank}{which_datasets(record, at_cut)}, so the "
-                "cut shapes it. Raise max_rank, unless the cut is what you believe."
+                f"max_rank={problem.max_rank}{which_datasets(record, at_cut)}, so the cut shapes "
+                "it. Raise max_rank, unless the cut is what you believe."
             )
     return found
 
@@ -111,8 +111,8 @@ def concerns(record: Record) -> list[str]:
     if record.failed.any():
         found.append(
             f"{int(record.failed.sum())} of the chains went "
-            f"non-finite{which_datasets(record, record.failed.any(1))} and "
-            "are left out; `failed` marks them. float64 may avoid that."
+            f"non-finite{which_datasets(record, record.failed.any(1))} and are left out; `failed` "
+            "marks them. float64 may avoid that."
         )
     if record.traces["rank"].shape[2] < 20:
         return [*found, "There are too few draws to judge convergence. Raise draws."]
@@ -124,14 +124,13 @@ def concerns(record: Record) -> list[str]:
         listed = ", ".join(name for name, bad in zip(names, apart.any(1), strict=True) if bad)
         found.append(
             f"Chains disagree on {listed}{which_datasets(record, apart.any(0))}: R-hat reaches "
-            f"{rhat.max():.2f}, "
-            f"and should be under {RHAT_LIMIT}. Raise warmup and draws, or extend the run."
+            f"{rhat.max():.2f}, and should be under {RHAT_LIMIT}. Raise warmup and draws, or "
+            "extend the run."
         )
     if (few := (ess < LEAST_ESS) & ~apart).any():
         listed = ", ".join(name for name, bad in zip(names, few.any(1), strict=True) if bad)
         found.append(
             f"Few effective draws of {listed}{which_datasets(record, few.any(0))}: as low as "
-            f"{ess[few].min():.0f}, "
-            f"where {LEAST_ESS} are wanted. Raise draws, or set target_ess."
+            f"{ess[few].min():.0f}, where {LEAST_ESS} are wanted. Raise draws, or set target_ess."
         )
     return found

@@ -6,6 +6,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from ..numerics.stiefel import singular_triples
 from .signal import SignalDraws
 
 _SUBSPACE_ITERATIONS = 12
@@ -52,7 +53,7 @@ def aligned_factors(draws: SignalDraws, rank: int, level: float) -> dict[str, Te
         row_scales, column_scales = (
             x[:, None, None].sqrt() for x in (units.row_scales, units.column_scales)
         )
-        u, d, v = _singular_triples(u * row_scales, d, v * column_scales)
+        u, d, v = singular_triples(u * row_scales, d, v * column_scales)
     if problem.needs_theta or problem.scaled_noise:
         left, right = _mean_singular_vectors(u, d, v)
     else:
@@ -107,13 +108,6 @@ def _leading(draws: SignalDraws, rank: int) -> tuple[Tensor, Tensor, Tensor]:
     return u, d.abs(), v
 
 
-def _singular_triples(left: Tensor, d: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The SVD of left' diag(d) right, with vectors in rows."""
-    (q_left, r_left), (q_right, r_right) = (torch.linalg.qr(x.mT) for x in (left, right))
-    inner_left, values, inner_right = torch.linalg.svd((r_left * d[..., None, :]) @ r_right.mT)
-    return (q_left @ inner_left).mT, values, inner_right @ q_right.mT
-
-
 def _mean_singular_vectors(u: Tensor, d: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
     """Those of the mean of the draws, by subspace iteration, without forming an m x n matrix."""
     weighted, flat, right = (u * d[..., None]).flatten(1, 2), v.flatten(1, 2), v[:, 0]
@@ -121,5 +115,5 @@ def _mean_singular_vectors(u: Tensor, d: Tensor, v: Tensor) -> tuple[Tensor, Ten
         right = torch.linalg.qr(right.mT).Q.mT
         left = torch.linalg.qr((right @ flat.mT @ weighted).mT).Q.mT
         right = left @ weighted.mT @ flat
-    left, _, right = _singular_triples(left, torch.ones_like(d[:, 0]), right)
+    left, _, right = singular_triples(left, torch.ones_like(d[:, 0]), right)
     return left, right

@@ -100,8 +100,7 @@ def _verdict_lines(record: Record, concerns: list[str]) -> list[str]:
         return lines
     lines = [
         f"The run can be trusted: every R-hat is under {convergence.RHAT_LIMIT}, and the least "
-        "ESS is "
-        f"{convergence.least_ess(record):.0f}."
+        f"ESS is {convergence.least_ess(record):.0f}."
     ]
     ranks = record.traces["rank"][~record.failed]
     if record.problem.ranks is None and (ranks == ranks[0, 0]).all():

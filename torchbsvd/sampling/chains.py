@@ -114,8 +114,7 @@ class Chains:
     def _warm_up(self, acceptance: Tensor, summary: CellSummary) -> None:
         self.tuning = self.tuning.adapted(acceptance, summary, self.scans)
         if self.samples_rank and self.scans in pruning_scans(self.warmup):
-            lowest = int(self.problem.rank_prior.nonzero()[0])
-            self.state = prune(self.state, self.model, summary, lowest, self.rng)
+            self.state = prune(self.state, self.model, summary, self.problem.rank_prior, self.rng)
 
     def _columns(self) -> int:
         """A sweep costs by the column, and other moves may do most of its work."""

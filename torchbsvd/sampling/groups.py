@@ -66,5 +66,6 @@ def _joined(groups: Sequence[Tensor], parts: Sequence[dict[str, Tensor]]) -> dic
     whole = {name: x.new_zeros(batch, *x.shape[1:]) for name, x in parts[-1].items()}
     for members, part in zip(groups, parts, strict=True):
         for name, value in part.items():
-            whole[name][(members, *map(slice, value.shape[1:]))] = value
+            corner = tuple(slice(size) for size in value.shape[1:])
+            whole[name][:, *corner][members] = value
     return whole

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..model.model import Model, chain_sums
 from ..model.state import State
 from ..numerics.random import Random
-from ..numerics.stiefel import orthonormalise
+from ..numerics.stiefel import orthonormalise, singular_triples
 
 _ITERATIONS = 100
 _MOST_COMPONENTS = 48
@@ -103,12 +103,10 @@ def _with_components(
     state: State, left: Tensor, right: Tensor, lowest: Tensor, highest: Tensor, rng: Random
 ) -> State:
     """The singular triples of left' right that the penalty has not driven to zero."""
-    (q_left, r_left), (q_right, r_right) = (torch.linalg.qr(x.mT) for x in (left, right))
-    inner_left, d, inner_right = torch.linalg.svd(r_left @ r_right.mT)
+    u, d, v = singular_triples(left, torch.ones_like(left[..., 0]), right)
     least = 0.005 * math.sqrt(left.shape[2] * right.shape[2])
     rank = ((d > least).sum(1) + (3 * rng.uniform(len(d))).long()).clamp(lowest, highest)
     active = torch.arange(d.shape[1], device=d.device) < rank[:, None]
-    u, v = (q_left @ inner_left).mT, inner_right @ q_right.mT
     return replace(
         state, active=active, u=orthonormalise(u, active), v=orthonormalise(v, active), d=d * active
     )

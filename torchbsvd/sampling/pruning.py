@@ -1,6 +1,6 @@
-"""Drop, during warm-up, the components that a start from above has left under the noise edge.
+"""Thin out, during warm-up, the components that a start from above has left under the noise edge.
 
-The data cannot see them, so they die only by a slow random walk of d to zero, and meanwhile widen
+The data cannot see them, so they come and go only by a slow random walk of d, and meanwhile widen
 every interval. This is no Markov move: it is part of choosing where the chain starts.
 """
 
@@ -38,13 +38,34 @@ def _information(state: State, model: Model, summary: CellSummary) -> Tensor:
     return torch.maximum(own, total / (rows.shape[1] * columns.shape[1]))
 
 
-def prune(state: State, model: Model, summary: CellSummary, lowest: int, rng: Random) -> State:
-    """`lowest` is the least rank that the prior allows."""
+def _how_many_unseen(
+    state: State, unseen: Tensor, cut: Tensor, prior: Tensor, rng: Random
+) -> Tensor:
+    """[B, 1]: a draw of their number, as if they changed no likelihood. It cannot rise."""
+    scale, mu = state.psi.sqrt()[:, None], state.mu[:, None]
+    chance = torch.special.ndtr((cut - mu) * scale) - torch.special.ndtr((-cut - mu) * scale)
+    count = torch.arange(state.slots + 1, device=cut.device)
+    rank = (state.active & ~unseen).sum(1, keepdim=True) + count
+    log_weight = (
+        prior.to(cut.device).log()[rank.clamp(max=len(prior) - 1)]
+        + (rank + 1.0).lgamma()
+        - (count + 1.0).lgamma()
+        + count * chance.clamp(min=1e-30).log()
+    )
+    possible = count <= unseen.sum(1, keepdim=True)
+    return rng.choose(log_weight.masked_fill(~possible, -math.inf).softmax(1))
+
+
+def prune(
+    state: State, model: Model, summary: CellSummary, rank_prior: Tensor, rng: Random
+) -> State:
     share = _CUT_RANGE[0] + (_CUT_RANGE[1] - _CUT_RANGE[0]) * rng.uniform(len(state.d), 1)
     cut = share * math.prod(model.shape) ** 0.25 * _information(state, model, summary).rsqrt()
-    sizes = state.d.abs()
-    place = sizes.argsort(dim=1, descending=True).argsort(dim=1)
-    active = state.active & ((sizes > cut) | (place < lowest))
+    unseen = state.active & (state.d.abs() <= cut)
+    staying = _how_many_unseen(state, unseen, cut.amax(1, keepdim=True), rank_prior, rng)
+    keys = (rng.uniform(*unseen.shape) + 1) * unseen
+    place = keys.argsort(dim=1, descending=True).argsort(dim=1)
+    active = state.active & (~unseen | (place < staying))
     if torch.equal(active, state.active):
         return state
     kept = active[..., None]

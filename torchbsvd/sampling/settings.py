@@ -127,9 +127,8 @@ def _datasets_that_fit(problem: Problem, settings: Settings, datasets: int, chai
         remedies += ["the number of data sets"] * (datasets > 1)
         raise MemoryError(
             f"this run needs about {gigabytes(running + datasets * kept)} of memory, and "
-            f"{gigabytes(free)} "
-            f"is free on {problem.values.device}. Lower {', '.join(remedies[:-1])} or "
-            f"{remedies[-1]}"
+            f"{gigabytes(free)} is free on {problem.values.device}. Lower "
+            f"{', '.join(remedies[:-1])} or {remedies[-1]}"
             + (", or pass dtype=torch.float32" if problem.dtype.itemsize > 4 else "")
         )
     # A power of two, so that small changes in free memory seldom change the pieces and the draws.
