@@ -3,6 +3,7 @@
 SMURFF has wheels for few platforms, so it is in no extra: pip install smurff.
 """
 
+import math
 import time
 from functools import partial
 from typing import Any
@@ -49,8 +50,8 @@ def main() -> None:
     y = torchbsvd.read(arguments.data / "email_eu_core" / "edges.csv").to_numpy()
     y = y[:100, :100] if arguments.quick else y
     held = (np.random.default_rng(0).random(y.shape) < 0.1) & ~np.isnan(y)
-    unit = yardstick(arguments.quick)
-    theirs, their_seconds = timed(partial(smurff_log_loss, y, held, 6 if arguments.quick else 600))
+    unit, scans = yardstick(arguments.quick), 6 if arguments.quick else 600
+    theirs, their_seconds = timed(partial(smurff_log_loss, y, held, scans))
 
     start, warmup = time.perf_counter(), 1 if arguments.quick else 40
     sampler = torchbsvd.Sampler(
@@ -67,16 +68,21 @@ def main() -> None:
         sampler.step()
         if sampler.scans > warmup and sampler.scans % 10 == 0:
             ours = float(sampler.posterior().holdout_scores()["log_loss"])
-    rows = [
-        {"sampler": "SMURFF", "scans": 600, "log loss": theirs, "yardsticks": their_seconds / unit},
-        {
-            "sampler": "torchbsvd",
-            "scans": sampler.scans,
-            "log loss": ours,
-            "yardsticks": (time.perf_counter() - start) / unit,
-        },
+    our_seconds = time.perf_counter() - start
+    # SMURFF may have been as good long before its end, so it also gets just our time.
+    fewer = max(6, math.ceil(scans * our_seconds / their_seconds))
+    runs = [
+        ("SMURFF", scans, theirs, their_seconds),
+        ("torchbsvd", sampler.scans, ours, our_seconds),
+        ("SMURFF", fewer, *timed(partial(smurff_log_loss, y, held, fewer))),
     ]
-    show("email_eu_core, one thread", rows)
+    show(
+        "email_eu_core, one thread",
+        (
+            {"sampler": name, "scans": count, "log loss": loss, "yardsticks": seconds / unit}
+            for name, count, loss, seconds in runs
+        ),
+    )
 
 
 if __name__ == "__main__":
