@@ -112,19 +112,23 @@ def species(arguments: Namespace) -> None:
             row_covariates=covariates,
             holdout=0.1,
         )
-        posterior, null = fit(), fit(rank=0)
-        rhat = posterior.diagnostics()["rhat"]
-        rows.append(
-            {
-                "data": name,
-                "draws a chain": posterior.draws["rank"].shape[1],
-                "worst R-hat of a coefficient": rhat.filter(like="coefficient:").max(),
-                "R-hat of the noise": rhat["noise_sd"],
-                "R-hat of K": rhat["rank"],
-                "held-out log density": float(posterior.holdout_scores()["log_density"]),
-                "at rank 0": float(null.holdout_scores()["log_density"]),
-            }
-        )
+        default, null = fit(), fit(rank=0)
+        # A default run aims for this ESS too, but gives up sooner.
+        longer = default if arguments.quick else default.extend(target_ess=150, progress=False)
+        for label, posterior in (("default", default), ("to an ESS of 150", longer)):
+            table = posterior.diagnostics()
+            rows.append(
+                {
+                    "data": name,
+                    "run": label,
+                    "draws a chain": posterior.draws["rank"].shape[1],
+                    "worst R-hat of a coefficient": table["rhat"].filter(like="coefficient:").max(),
+                    "R-hat of the noise": table.loc["noise_sd", "rhat"],
+                    "its ESS": table.loc["noise_sd", "ess_bulk"],
+                    "held-out log density": float(posterior.holdout_scores()["log_density"]),
+                    "at rank 0": float(null.holdout_scores()["log_density"]),
+                }
+            )
     show("Counts of species, with site covariates", rows)
 
 

@@ -63,8 +63,8 @@ def prune(
     cut = share * math.prod(model.shape) ** 0.25 * _information(state, model, summary).rsqrt()
     unseen = state.active & (state.d.abs() <= cut)
     staying = _how_many_unseen(state, unseen, cut.amax(1, keepdim=True), rank_prior, rng)
-    keys = (rng.uniform(*unseen.shape) + 1) * unseen
-    place = keys.argsort(dim=1, descending=True).argsort(dim=1)
+    # The largest stay, since they may be real and still growing.
+    place = (state.d.abs() * unseen).argsort(dim=1, descending=True).argsort(dim=1)
     active = state.active & (~unseen | (place < staying))
     if torch.equal(active, state.active):
         return state
