@@ -83,11 +83,10 @@ def propose_size(room: Room, current: Tensor, exists: Tensor, rng: Random) -> tu
     log_mass = rise.cumsum(-1).sub_(rise, alpha=0.5).add_(_log_folded_prior(centres, room))
     mass = log_mass.add_(log_chance_to_die(centres, room)).softmax(-1)
 
-    place = torch.where(
-        exists, (current - low) / width, rng.choose(mass) + rng.uniform(*width.shape)
-    )
-    x = torch.where(exists, current, torch.addcmul(low, width, place))
-    index = (place + 1).nan_to_num().clamp(0, _BINS + 1).long()
+    drawn = rng.choose(mass)
+    x = torch.where(exists, current, torch.addcmul(low, width, drawn + rng.uniform(*width.shape)))
+    own = ((current - low) / width + 1).nan_to_num().clamp(0, _BINS + 1).long()
+    index = torch.where(exists, own, drawn + 1)
     density = pad(mass, (1, 1)).gather(1, index) * (room.prior_sd / width)
     return x, _log_folded_prior(x, room) - (density * math.sqrt(2 * math.pi)).log()
 
