@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import quick
+from helpers import clear, quick
 from scipy import stats
 
 import torchbsvd
@@ -94,3 +94,8 @@ def test_five_clear_components_of_a_large_matrix():
     print(f"squared error {errors[0]:.0f}, truncated SVD {errors[1]:.0f}")
     assert posterior.detected_rank == 5
     assert errors[0] < errors[1]
+
+
+def test_chains_on_very_tall_data_do_not_start_on_a_climb_to_full_rank():
+    posterior = quick(clear(50_000, 20, 3), chains=16)
+    assert posterior.draws["rank"].double().mean() < 4

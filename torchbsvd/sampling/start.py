@@ -108,7 +108,10 @@ def _near_singular_vectors(
         left_noise = rng.normal(*left.shape)
     u = orthonormalise(left + blur * left_noise, active)
     v = orthonormalise(right + blur * rng.normal(*right.shape), active)
-    phi = state.phi if noise.fixed else (0.1 * rng.normal(len(d))).exp() / variance
+    # A few posterior sds. From a phi that is much too high, births fill the gap with components
+    # that take thousands of scans to leave.
+    scatter = min(0.1, 4 / (m * n) ** 0.5)
+    phi = state.phi if noise.fixed else (scatter * rng.normal(len(d))).exp() / variance
     u = u if model.diagonal is None else model.diagonal.compact(u, active)
     return replace(state, active=active, u=u, v=v, d=d * active, phi=phi)
 
