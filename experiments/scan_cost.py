@@ -129,20 +129,24 @@ def memory(arguments: Namespace) -> None:
 
 
 def threads(arguments: Namespace) -> None:
-    side, rows = 50 if arguments.quick else 1000, []
+    """Whole fits, since on large Gaussian data the decomposition is most of the work."""
     cases = {
-        "10 x 10": warmed(arguments, torchbsvd.simulate(10, 10, seed=100)),
-        "100 x 100": warmed(arguments, torchbsvd.simulate(100, 100, seed=100)),
-        "1000 x 1000": warmed(arguments, torchbsvd.simulate(side, side, seed=100)),
-        "binary, 1000 nodes": warmed(
-            arguments, network(arguments, 1000), 1, family="bernoulli", rank=10, chains=1
-        ),
+        f"{size} x {size}": (
+            torchbsvd.simulate(*[min(size, 20) if arguments.quick else size] * 2, seed=100),
+            {"chains": 16, "warmup": 25, "draws": 175},
+        )
+        for size in (10, 100, 1000, 3000)
     }
-    for name, sampler in cases.items():
+    binary = {"family": "bernoulli", "rank": 10, "chains": 1, "warmup": 5, "draws": 15}
+    cases["binary, 1000 nodes"] = network(arguments, 1000), binary
+    rows = []
+    for name, (y, options) in cases.items():
+        options = options | ({"warmup": 1, "draws": 2} if arguments.quick else {})
+        fit = partial(torchbsvd.fit, y, seed=0, device=arguments.device, progress=False, **options)
         times: dict[int, list[float]] = {1: [], 2: []}
-        for count in (1, 2) * (1 if arguments.quick else 10):
+        for count in (1, 2) * (1 if arguments.quick else 3):
             use_threads(count)
-            times[count].append(milliseconds(arguments, sampler, 3))
+            times[count].append(timed(fit)[1])
         rows.append({"data": name, "speed-up": float(np.median(times[1]) / np.median(times[2]))})
     use_threads(1)
     show("Two threads against one", rows)
