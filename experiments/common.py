@@ -74,7 +74,7 @@ def show(title: str, rows: Iterable[Mapping[str, Any]]) -> None:
     table = (
         pd.DataFrame(list(rows), dtype=object)
         .fillna("not run")
-        .map(lambda x: f"{x:.4g}" if isinstance(x, float) else str(x))
+        .map(lambda x: f"{x:.5g}" if isinstance(x, float) else str(x))
     )
     lines = [list(table.columns), ["---"] * table.shape[1], *table.to_numpy().tolist()]
     print(f"\n{title}\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)

@@ -15,7 +15,8 @@ import torchbsvd
 
 def run(arguments: Namespace, data: Any, **options: Any) -> torchbsvd.Posterior:
     short = {"chains": 1, "warmup": 1, "draws": 4} if arguments.quick else {}
-    return torchbsvd.fit(data, **(options | short), seed=0, device=arguments.device, progress=False)
+    options = {"seed": 0} | options | short
+    return torchbsvd.fit(data, **options, device=arguments.device, progress=False)
 
 
 def scores(posterior: torchbsvd.Posterior) -> dict[str, float]:
@@ -41,10 +42,14 @@ def simulated(arguments: Namespace) -> None:
 
 
 def email(arguments: Namespace) -> None:
-    before = yardstick(arguments.quick)
-    posterior, seconds = timed(
-        partial(run, arguments, arguments.data / "email_eu_core" / "edges.csv", holdout=0.1)
-    )
+    """With a rank that mixes slowly, R-hat itself varies much from run to run."""
+    for seed in range(1 if arguments.quick else 3):
+        email_once(arguments, seed)
+
+
+def email_once(arguments: Namespace, seed: int) -> None:
+    before, path = yardstick(arguments.quick), arguments.data / "email_eu_core" / "edges.csv"
+    posterior, seconds = timed(partial(run, arguments, path, holdout=0.1, seed=seed))
     unit, table = (before + yardstick(arguments.quick)) / 2, posterior.diagnostics()
     row: dict[str, Any] = scores(posterior) | {
         "yardsticks a chain": seconds / unit / len(posterior.failed)
@@ -54,7 +59,10 @@ def email(arguments: Namespace) -> None:
             f"{x:.1f}" for x in posterior.draws[name].double().mean(1)
         )
         row |= {f"{name} {column}": table.loc[name, column] for column in ("rhat", "ess_bulk")}
-    show("email_eu_core", [{"quantity": name, "value": value} for name, value in row.items()])
+    show(
+        f"email_eu_core, seed {seed}",
+        [{"quantity": name, "value": value} for name, value in row.items()],
+    )
 
 
 def wiki(arguments: Namespace) -> None:
@@ -67,8 +75,8 @@ def wiki(arguments: Namespace) -> None:
         path,
         holdout=0.1,
         chains=1,
-        warmup=20,
-        draws=20,
+        warmup=40,
+        draws=60,
         callback=lambda *_: stamps.append(time.perf_counter()),
     )
     row = scores(posterior) | {"yardsticks a scan": float(np.diff(stamps).mean()) / unit}
@@ -78,7 +86,7 @@ def wiki(arguments: Namespace) -> None:
         "detected": int(posterior.detected_rank),
     }
     show(
-        "wiki_vote, one chain of 20 + 20 scans",
+        "wiki_vote, one chain of 40 + 60 scans",
         [row | {"peak bytes a cell": peak_bytes() / math.prod(posterior.shape)}],
     )
 

@@ -11,13 +11,17 @@ from torch import Tensor
 
 from ..model.model import Model, chain_sums
 from ..model.state import State
+from ..numerics.adam import Adam
 from ..numerics.random import Random
 from ..numerics.stiefel import orthonormalise, singular_triples
+from .variational_fit import variational_fit
 
 _ITERATIONS = 100
 _MOST_COMPONENTS = 48
 # Each chain's penalty, as a multiple of the noise edge. Lower keeps more components.
 _PENALTY_RANGE = (0.9, 1.1)
+# With fewer cells, a chain soon gets from a mode to a typical draw by itself.
+_VARIATIONAL_ABOVE = 250_000
 
 
 def penalised_fit(
@@ -36,7 +40,7 @@ def penalised_fit(
 
     left, right = (0.05 * rng.normal(batch, slots, size) * allowed[..., None] for size in (m, n))
     linear = state.beta, state.row_effects, state.column_effects
-    optimiser = _Adam([left, right, *linear])
+    optimiser = Adam([left, right, *linear])
     for iteration in range(_ITERATIONS):
         predictor = design.predictor(
             *linear, design.embed_left(left), allowed.to(phi.dtype), design.embed_right(right)
@@ -60,6 +64,9 @@ def penalised_fit(
         ]
         optimiser.ascend(slopes, 0.1 * (1.02 - iteration / _ITERATIONS))
 
+    # The approximation needs a known phi, and learns the scales that a fixed prior would set.
+    if m * n > _VARIATIONAL_ABOVE and model.priors.noise.fixed and not model.priors.spread.fixed:
+        state, (left, right) = variational_fit(state, model, (left, right), lowest, highest, rng)
     return with_likely_theta(_with_components(state, left, right, lowest, highest, rng), model, rng)
 
 
@@ -110,19 +117,3 @@ def _with_components(
     return replace(
         state, active=active, u=orthonormalise(u, active), v=orthonormalise(v, active), d=d * active
     )
-
-
-class _Adam:
-    """Adam ascent in place. torch.optim's would import the compiler, which takes seconds."""
-
-    def __init__(self, parameters: list[Tensor]) -> None:
-        self.parameters, self.steps = parameters, 0
-        self.moments = [(torch.zeros_like(x), torch.zeros_like(x)) for x in parameters]
-
-    def ascend(self, slopes: list[Tensor], rate: float) -> None:
-        self.steps += 1
-        rate *= math.sqrt(1 - 0.95**self.steps) / (1 - 0.8**self.steps)
-        for x, slope, (first, second) in zip(self.parameters, slopes, self.moments, strict=True):
-            first.lerp_(slope, 0.2)
-            second.lerp_(slope.square(), 0.05)
-            x.addcdiv_(first, second.sqrt() + 1e-6, value=rate)
