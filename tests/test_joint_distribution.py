@@ -147,6 +147,12 @@ def test_scan_keeps_the_joint_distribution_at_length(case):
     assert failures(z_scores(data, batch, scans, seed=1, repeats=repeats, **options)) == {}
 
 
+def test_the_light_sizes_of_large_matrices_keep_the_joint_distribution(monkeypatch):
+    monkeypatch.setattr("torchbsvd.moves.hamiltonian._SIDES_AT_FULL_MASS", 1)
+    data, options = CASES["bernoulli, hamiltonian alone"]
+    assert failures(z_scores(data, 1500, 8, **options)) == {}
+
+
 def without_proposal_density(original):
     return lambda *args: (lambda value, density: (value, density * 0))(*original(*args))
 

@@ -18,6 +18,7 @@ from .theta import CellSummary
 
 _TARGET_ACCEPTANCE = 0.75
 _PHI_ANCHOR_SD = 0.5
+_SIDES_AT_FULL_MASS, _MOST_LIGHTNESS = 500, 4
 
 
 @dataclass(frozen=True)
@@ -107,10 +108,12 @@ def _inverse_mass(
     total = rows.sum(1, keepdim=True)
     outer = (design.left.square() @ rows[..., None]) * (design.right.square() @ columns[..., None])
     cells = design.gram.diagonal(dim1=1, dim2=2)[:, design.outer :].to(rows.dtype)
+    # The many entries of U and V keep the step of a large matrix short, so the few d can be light.
+    lightness = min(max(sum(target.model.shape) / _SIDES_AT_FULL_MASS, 1), _MOST_LIGHTNESS)
     information = Point(
         strength[..., None] * rows[:, None],
         strength[..., None] * columns[:, None],
-        2 * per_cell,
+        2 * per_cell / lightness,
         # Heavy enough that collinear covariates cannot shorten the step of everything else.
         torch.cat([outer[..., 0] / total.clamp(min=1e-12), cells * per_cell], 1)
         * (2 * design.gram.shape[1]),

@@ -20,8 +20,8 @@ _ITERATIONS = 100
 _MOST_COMPONENTS = 48
 # Each chain's penalty, as a multiple of the noise edge. Lower keeps more components.
 _PENALTY_RANGE = (0.9, 1.1)
-# With fewer cells, a chain soon gets from a mode to a typical draw by itself.
-_VARIATIONAL_ABOVE = 250_000
+# With fewer cells, warm-up gets from a mode to a typical draw, and loses fewer weak components.
+_VARIATIONAL_ABOVE = 2_000_000
 
 
 def penalised_fit(
