@@ -41,6 +41,10 @@ class Cells:
     log_constant: Tensor  # [B]: of the likelihood
 
     def blocks(self, batch: int) -> Iterator[Block]:
+        """A pass should keep no new tensor from each block, however small.
+
+        That stops glibc from reusing the block's temporaries, which then add up to a whole matrix.
+        """
         _, m, n = self.y.shape
         cells = _BLOCK_CELLS.get(self.y.device.type, _DEFAULT_BLOCK_CELLS)
         step = max(_LEAST_BLOCK_ROWS, cells // (batch * n))

@@ -66,15 +66,11 @@ class Target:
         binary = isinstance(self.family, Bernoulli) and not self.moves_phi
         follow = FixedResidual if binary else FixedScore
         predictor, theta = model.predictor(state), model.grid(state.theta).clone()
+        # The views are made first: see `Cells.blocks`.
+        views = [(block, theta[:, :, block.rows]) for block in model.blocks()]
         self.followers = [
-            follow(
-                self.family,
-                block,
-                theta[:, :, block.rows],
-                predictor.block(block.rows),
-                model.grid(state.phi),
-            )
-            for block in model.blocks()
+            follow(self.family, block, view, predictor.block(block.rows), model.grid(state.phi))
+            for block, view in views
         ]
 
     def log_density(self, point: Point) -> Tensor:

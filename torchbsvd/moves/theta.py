@@ -30,7 +30,7 @@ def draw_theta(state: State, model: Model, laplace: bool, rng: Random) -> tuple[
     family, phi, predictor = model.cells.family, model.grid(state.phi), model.predictor(state)
     whole = model.grid(state.theta)
     log_likelihood, accepted = model.cells.log_constant.double(), torch.zeros_like(state.phi)
-    by_row, by_column = [], torch.zeros_like(state.column_effects)
+    by_row, by_column = map(torch.zeros_like, (state.row_effects, state.column_effects))
     for block in model.blocks():
         rows, y, w = block
         eta, theta = predictor.block(rows), whole[:, :, rows]
@@ -48,10 +48,10 @@ def draw_theta(state: State, model: Model, laplace: bool, rng: Random) -> tuple[
         accepted += moved.sum((2, 3)).flatten()
         information = family.information(theta, w)
         information = information.div_(information + phi).mul_(phi).flatten(0, 1)
-        by_row.append(information.sum(2))
+        by_row[:, rows] = information.sum(2)
         by_column += information.sum(1)
     share = accepted / (whole.shape[2] * whole.shape[3])
-    summary = CellSummary(log_likelihood.to(share.dtype), torch.cat(by_row, 1), by_column, share)
+    summary = CellSummary(log_likelihood.to(share.dtype), by_row, by_column, share)
     return state, summary
 
 
