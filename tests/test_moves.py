@@ -68,4 +68,6 @@ def test_adding_slots_as_births_need_them_changes_nothing(shape):
 @pytest.mark.parametrize("size", [10, 100, 600])
 def test_jumps_are_accepted_at_every_size(size):
     posterior = quick(torchbsvd.simulate(size, size, 0, seed=0), chains=8, draws=40)
-    assert posterior.draws["rank_acceptance"].mean() > 0.3
+    # At rank 0 a death is impossible, which says nothing of the proposals.
+    can_die = posterior.draws["rank"][:, :-1] > 0
+    assert posterior.draws["rank_acceptance"][:, 1:][can_die].mean() > 0.3
