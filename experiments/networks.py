@@ -5,9 +5,11 @@ import time
 from argparse import Namespace
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
+import torch
 from common import latent_network, parse_arguments, peak_bytes, show, timed, yardstick
 
 import torchbsvd
@@ -44,23 +46,40 @@ def simulated(arguments: Namespace) -> None:
 def email(arguments: Namespace) -> None:
     """With a rank that mixes slowly, R-hat itself varies much from run to run."""
     for seed in range(1 if arguments.quick else 3):
-        email_once(arguments, seed)
+        email_once(arguments, f"seed {seed}", seed=seed)
 
 
-def email_once(arguments: Namespace, seed: int) -> None:
+def independent(arguments: Namespace) -> None:
+    email_once(arguments, "without reciprocity", reciprocity=False)
+
+
+def below(arguments: Namespace) -> None:
+    """Default chains all start from above the rank. Do these find the same one?"""
+    eight = torch.tensor(8, device=arguments.device)
+    with mock.patch("torchbsvd.sampling.start._rank_range") as ranks:
+        ranks.side_effect = lambda _, model, __: [eight.expand(model.chains)] * 2
+        email_once(arguments, "started at rank 8", chains=2)
+
+
+def email_once(arguments: Namespace, title: str, **options: Any) -> None:
     before, path = yardstick(arguments.quick), arguments.data / "email_eu_core" / "edges.csv"
-    posterior, seconds = timed(partial(run, arguments, path, holdout=0.1, seed=seed))
+    posterior, seconds = timed(partial(run, arguments, path, holdout=0.1, **options))
     unit, table = (before + yardstick(arguments.quick)) / 2, posterior.diagnostics()
     row: dict[str, Any] = scores(posterior) | {
-        "yardsticks a chain": seconds / unit / len(posterior.failed)
+        "yardsticks a chain": seconds / unit / len(posterior.failed),
+        "seconds a chain": seconds / len(posterior.failed),
     }
     for name in ("detected_rank", "rank"):
         row[f"{name} by chain"] = ", ".join(
-            f"{x:.1f}" for x in posterior.draws[name].double().mean(1)
+            f"{x:.2f}" for x in posterior.draws[name].double().mean(1)
         )
         row |= {f"{name} {column}": table.loc[name, column] for column in ("rhat", "ess_bulk")}
+    others = table["rhat"].drop(["detected_rank", "rank"])
+    row["worst other R-hat"] = f"{others.max():.2f}, of {others.fillna(0).idxmax()}"
+    if "reciprocity" in posterior.draws:
+        row["1 - reciprocity"] = 1 - float(posterior.draws["reciprocity"].double().mean())
     show(
-        f"email_eu_core, seed {seed}",
+        f"email_eu_core, {title}",
         [{"quantity": name, "value": value} for name, value in row.items()],
     )
 
@@ -140,7 +159,9 @@ def species(arguments: Namespace) -> None:
     show("Counts of species, with site covariates", rows)
 
 
-PARTS = {"wiki": wiki, "simulated": simulated, "email": email, "senate": senate, "species": species}
+PARTS = {
+    part.__name__: part for part in (wiki, simulated, email, independent, below, senate, species)
+}
 
 if __name__ == "__main__":
     given = parse_arguments(__doc__, PARTS, data=True)

@@ -4,7 +4,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import scipy.special
 import torch
+from joint import draw_network
 
 import torchbsvd
 
@@ -41,6 +43,14 @@ def of_family(family, m=16, n=12):
     if family == "bernoulli":
         return (rng.logistic(size=eta.shape) < eta).astype(float)
     return rng.poisson(np.exp(eta)).astype(float) if family == "poisson" else rng.normal(eta)
+
+
+def directed(nodes=12, rho=0.9, seed=0, intercept=-1.5):
+    """A network of rank 0 with reciprocity."""
+    rng = np.random.default_rng(seed)
+    effects = rng.normal(0, 0.5, (nodes, 1)) + rng.normal(0, 0.5, nodes)
+    chance = scipy.special.expit(rng.normal(intercept + effects))
+    return draw_network(chance, rho, rng) + np.diag(np.full(nodes, np.nan))
 
 
 def assert_identical(one, other):

@@ -13,6 +13,7 @@ from scipy import stats
 
 from torchbsvd.inputs.options import Options, Prior
 from torchbsvd.inputs.problem import make_problem
+from torchbsvd.model.pairs import make_tiles
 from torchbsvd.model.state import State
 from torchbsvd.model.working import diagonal
 from torchbsvd.moves.hamiltonian import Tuning
@@ -48,7 +49,7 @@ def draw_frames(rng, batch, slots, size, concentration=None):
     return frames
 
 
-def draw_prior(chains, rng):
+def draw_prior(chains, rng, rho=None):
     problem, model = chains.problem, chains.model
     priors, design, (m, n) = model.priors, model.design, model.shape
     batch, slots = model.chains * model.datasets, max(1, problem.max_rank)
@@ -83,6 +84,9 @@ def draw_prior(chains, rng):
     state = replace(
         state, beta=t(beta), row_effects=t(a), column_effects=t(b), effect_precision=t(precision)
     )
+    if problem.reciprocity:
+        rho = rng.uniform(-1, 1, batch) if rho is None else np.full(batch, rho)
+        state = replace(state, coupling=t(np.arctanh(rho)))
     eta = signal(state, model)
     return replace(state, theta=eta + t(rng.normal(size=eta.shape) / np.sqrt(phi)[:, None, None]))
 
@@ -93,6 +97,14 @@ def signal(state, model):
     return model.predictor(state).block().flatten(0, 1)
 
 
+def draw_network(p, rho, rng):
+    """Each pair from its four outcomes, laid on one uniform number."""
+    q, uniform = p.swapaxes(-1, -2), rng.random(p.shape)
+    both = p * q / (1 - np.asarray(rho)[..., None, None] * (1 - p) * (1 - q))
+    mirror = (p - both <= uniform) & (uniform < p + q - both)
+    return np.triu(uniform < p) + np.triu(mirror, 1).swapaxes(-1, -2) * 1.0
+
+
 def draw_data(state, chains, rng):
     """y given everything else, and the matrix that the Gaussian moves would see."""
     model, sd = chains.model, state.phi.rsqrt()[:, None, None]
@@ -101,7 +113,9 @@ def draw_data(state, chains, rng):
         y = mean + sd * t(rng.normal(size=mean.shape))
         return y, y
     theta, w = state.theta.numpy(), model.cells.w.numpy()
-    if chains.problem.family == "bernoulli":
+    if chains.problem.reciprocity:
+        y = draw_network(stats.logistic.cdf(theta), state.coupling.tanh().numpy(), rng) * w
+    elif chains.problem.family == "bernoulli":
         y = rng.binomial(w.astype(int), stats.logistic.cdf(theta))
     elif chains.problem.family == "poisson":
         y = rng.poisson(w * np.exp(theta))
@@ -173,6 +187,14 @@ def statistics(state: State, y, z, chains, rng):
         values["residual sum"] = white.sum((1, 2))
         if model.cells.family is not None:
             values["likelihood"] = model.cells.family.log_kernel(z, y, model.cells.w).sum((1, 2))
+    if chains.problem.reciprocity:
+        rho, score = state.coupling.tanh(), y - model.cells.w * z.sigmoid()
+        returned = (score * score.mT).triu(1).sum((1, 2))
+        values |= {"rho": rho, "rho^2": rho.square(), "returned": returned}
+        values["rho returned"] = rho * returned
+        neither = (-z).sigmoid() * (-z.mT).sigmoid()
+        excess = rho[:, None, None] * score * score.mT / (1 - rho[:, None, None] * neither)
+        values["dependence"] = excess.log1p().triu(1).sum((1, 2))
     return {name: value.numpy() for name, value in values.items()}
 
 
@@ -180,8 +202,9 @@ def z_scores(data, batch=2000, scans=12, seed=0, repeats=1, alone=None, **option
     """The z score of each statistic. `data` fixes only the shape, the gaps and the default prior.
 
     `alone(state, model, tuning, rng)` stands in for the scan, so that no move mends another.
+    With it, `rho` fixes the reciprocity.
     """
-    plan_changes = options.pop("plan", {})
+    plan_changes, rho = options.pop("plan", {}), options.pop("rho", None)
     many = torch.as_tensor(data).double().expand(batch, -1, -1)
     problem = make_problem(many, Options(**options))
     chains, rng = Chains(problem, 1, 0, seed), np.random.default_rng(seed)
@@ -200,13 +223,16 @@ def z_scores(data, batch=2000, scans=12, seed=0, repeats=1, alone=None, **option
     )
     ends, fresh = [], []
     for _ in range(repeats):
-        state = draw_prior(chains, rng)
+        state = draw_prior(chains, rng, rho)
         for _ in range(scans):
             y, z = draw_data(state, chains, rng)
             if chains.model.cells is None:
                 state = scan_diagonal(state, y, chains, plan, rng)
             else:
-                model = replace(chains.model, cells=replace(chains.model.cells, y=y))
+                cells = replace(chains.model.cells, y=y)
+                if problem.reciprocity:
+                    cells = replace(cells, tiles=make_tiles(y, cells.w, step=2))
+                model = replace(chains.model, cells=cells)
                 if alone:
                     state = alone(state, model, tuning, chains.rng)
                 else:
@@ -214,7 +240,7 @@ def z_scores(data, batch=2000, scans=12, seed=0, repeats=1, alone=None, **option
                 z = state.theta
         ends.append(statistics(state, y, z, chains, rng))
         for _ in range(3):
-            state = draw_prior(chains, rng)
+            state = draw_prior(chains, rng, rho)
             fresh.append(statistics(state, *draw_data(state, chains, rng), chains, rng))
     scores = {}
     for name in ends[0]:

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import clear, of_family, python, quick
+from helpers import clear, directed, of_family, python, quick
 
 import torchbsvd
 from torchbsvd import plots
@@ -82,6 +82,15 @@ def test_edge_list_with_covariate_files(command):
     ):
         assert expected in printed.out
     assert "loops dropped" in printed.err
+
+
+def test_reciprocity_can_be_switched_off(command):
+    pd.DataFrame(np.argwhere(directed() == 1), columns=["source", "target"]).to_csv(
+        "edges.csv", index=False
+    )
+    assert "effects: both; reciprocity" in command("fit edges.csv").out
+    assert "reciprocity" not in command("fit edges.csv --no-reciprocity").out
+    assert "needs binary data" in command("fit edges.csv --reciprocity --family poisson", 2).err
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "poisson"])

@@ -5,7 +5,14 @@ from functools import partial
 
 import pytest
 import torch
-from helpers import assert_every_result_is_finite, assert_identical, clear, of_family, quick
+from helpers import (
+    assert_every_result_is_finite,
+    assert_identical,
+    clear,
+    directed,
+    of_family,
+    quick,
+)
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchbsvd
@@ -18,6 +25,7 @@ CASES = {
     "tall, cusp prior": (clear(200, 6), {"prior": "cusp"}),
     "gaussian with gaps": (clear(), {"holdout": 0.1, "effects": "both"}),
     "bernoulli": (of_family("bernoulli"), {"family": "bernoulli", "leapfrog_steps": 2}),
+    "network": (directed(), {"family": "bernoulli", "holdout": 0.1, "leapfrog_steps": 2}),
     "poisson": (
         of_family("poisson"),
         {"family": "poisson", "leapfrog_steps": 2, "covariates": clear(16, 12)},
@@ -36,6 +44,8 @@ def on_meta(value):
         return replace(
             value, **{field.name: on_meta(getattr(value, field.name)) for field in fields(value)}
         )
+    if isinstance(value, tuple):
+        return tuple(map(on_meta, value))
     return value.to("meta") if isinstance(value, torch.Tensor) else value
 
 
@@ -95,7 +105,7 @@ def compile_with(monkeypatch):
 
 
 @pytest.mark.filterwarnings("error:torch.compile failed")
-@pytest.mark.parametrize("case", ["tall, cusp prior", "gaussian with gaps", "poisson"])
+@pytest.mark.parametrize("case", ["tall, cusp prior", "gaussian with gaps", "poisson", "network"])
 def test_moves_trace_without_a_graph_break_and_draw_from_our_stream(compile_with, case):
     data, options = CASES[case]
     graphs, before = [], torch.get_rng_state()

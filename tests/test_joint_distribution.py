@@ -8,7 +8,8 @@ import torch
 from joint import EXPLICIT, failures, z_scores
 
 from torchbsvd.inputs.options import Prior
-from torchbsvd.moves import hamiltonian_target, jump, theta
+from torchbsvd.model import reciprocity
+from torchbsvd.moves import hamiltonian_target, jump, pairs, theta
 from torchbsvd.moves.hamiltonian import hamiltonian
 
 RNG = np.random.default_rng(0)
@@ -120,15 +121,42 @@ CASES = {
         {"family": "poisson", "prior": OVERDISPERSED, "rank": 2, "effects": "none"},
     ),
 }
+# Sparse, since the cells of a pair depend most on each other where ties are rare.
+NETWORK = with_gaps(RNG.random((7, 7)) < 0.5) + np.diag(np.full(7, np.nan))
+SPARSE = replace(LINK_SCALE, coefficient_variance=3.0)
+RECIPROCAL = {"family": "bernoulli", "prior": SPARSE, "reciprocity": True}
+CASES |= {
+    "reciprocity": (NETWORK, RECIPROCAL | regressors(7, 7)),
+    "reciprocity, loops, column effects, Laplace": (
+        with_gaps(RNG.random((5, 5)) < 0.5),
+        RECIPROCAL | {"effects": "columns", "theta_proposal": "laplace"},
+    ),
+}
 
 
 def hamiltonian_alone(state, model, tuning, rng):
-    return hamiltonian(state, model, tuning, 6, rng)[0]
+    return hamiltonian(state, model, tuning, 8, rng)[0]
 
 
 CASES |= {
     f"{case}, hamiltonian alone": (CASES[case][0], CASES[case][1] | {"alone": hamiltonian_alone})
     for case in ("bernoulli", "binomial", "poisson")
+}
+
+
+def paired_theta_alone(state, model, tuning, rng):
+    return pairs.draw_paired_theta(state, model, False, rng)[0]
+
+
+STRONGEST = {"family": "bernoulli", "rho": 0.9999, "covariates": RNG.normal(size=(9, 9, 1))}
+STRONGEST["prior"] = replace(SPARSE, effect_variance=1.5, spread_variance=20.0)
+# Under its prior the dependence is mostly weak, so these two moves also meet it at its strongest.
+CASES |= {
+    f"full reciprocity, {name} alone": (
+        with_gaps(np.tri(9)) + np.diag([np.nan] * 9),
+        STRONGEST | {"alone": f},
+    )
+    for name, f in (("hamiltonian", hamiltonian_alone), ("theta", paired_theta_alone))
 }
 
 
@@ -147,10 +175,17 @@ def test_scan_keeps_the_joint_distribution_at_length(case):
     assert failures(z_scores(data, batch, scans, seed=1, repeats=repeats, **options)) == {}
 
 
-def test_the_light_sizes_of_large_matrices_keep_the_joint_distribution(monkeypatch):
-    monkeypatch.setattr("torchbsvd.moves.hamiltonian._SIDES_AT_FULL_MASS", 1)
-    data, options = CASES["bernoulli, hamiltonian alone"]
+@pytest.mark.parametrize("case", ["bernoulli", "poisson"])
+def test_the_trajectories_of_large_matrices_keep_the_joint_distribution(monkeypatch, case):
+    """They have four stages a step, a lighter d, and anchors nearer to it."""
+    monkeypatch.setattr("torchbsvd.moves.hamiltonian._LARGE_SIDES", 1)
+    monkeypatch.setattr("torchbsvd.moves.hamiltonian._WIDEST_ANCHOR", 0.5)
+    data, options = CASES[f"{case}, hamiltonian alone"]
     assert failures(z_scores(data, 1500, 8, **options)) == {}
+
+
+def as_if_independent(original):
+    return lambda theta, signs, coupling: original(theta, signs, coupling * 0)
 
 
 def without_proposal_density(original):
@@ -164,6 +199,9 @@ def without_proposal_density(original):
         ("jump, square", jump, "propose_size", without_proposal_density),
         ("jump, long bursts", jump, "propose_right", without_proposal_density),
         ("jump, tall", jump, "propose_left", without_proposal_density),
+        ("reciprocity", pairs, "_log_prior", lambda _: torch.zeros_like),
+        ("full reciprocity, theta alone", reciprocity, "log_likelihood", as_if_independent),
+        ("full reciprocity, hamiltonian alone", reciprocity, "log_likelihood", as_if_independent),
         ("poisson", theta, "_laplace_proposal", without_proposal_density),
         (
             "bernoulli, hamiltonian alone",

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import torch
-from helpers import assert_every_result_is_finite, quick
+from helpers import assert_every_result_is_finite, directed, quick
 
 import torchbsvd
 from torchbsvd.fitting import problem_of
@@ -83,3 +83,12 @@ def test_held_out_ties_take_their_mirror_cells_along():
         assert torch.equal(hidden, hidden.T) and 0.15 < hidden.double().mean() < 0.3
     folds = _assign_folds(problem_of(nx.karate_club_graph(), {"family": "bernoulli"}), 5, 0)
     assert torch.equal(folds, folds.T) and folds.unique().tolist() == [-1, 0, 1, 2, 3, 4]
+
+
+def test_a_symmetric_matrix_among_directed_ones_does_not_leak():
+    y = directed()
+    with pytest.warns(UserWarning, match="counted twice"):
+        problem = problem_of(
+            np.stack([np.maximum(y, y.T), y]), {"family": "bernoulli", "holdout": 0.2}
+        )
+    assert [torch.equal(hidden, hidden.T) for hidden in problem.values.isnan()] == [True, False]

@@ -5,7 +5,7 @@ import torch
 from scipy import integrate, special, stats
 
 import torchbsvd
-from torchbsvd.numerics import series, sphere, stiefel
+from torchbsvd.numerics import integrator, series, sphere, stiefel
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.special import log_hyp0f1
 
@@ -135,3 +135,18 @@ def test_embedding_is_an_isometry_onto_the_complement():
     torch.testing.assert_close(embedded @ embedded.mT, x @ x.mT)
     torch.testing.assert_close(stiefel.restrict(embedded, direction), x)
     assert (embedded @ direction.mT).abs().max() < 1e-14
+
+
+def test_integrators_retrace_their_path_and_four_stages_keep_the_energy_better():
+    start, momentum, errors = [stream().normal(500)], [stream().normal(1000)[500:]], []
+
+    def energy(position, momentum):
+        return position[0].cosh() + momentum[0].square() / 2
+
+    for scheme in (integrator.LEAPFROG, integrator.FOUR_STAGE):
+        path = (lambda x: [-x[0].sinh()], [full(500, 0.15)], 12, scheme)
+        end, last = integrator.integrate(start, momentum, *path)
+        back, _ = integrator.integrate(end, [-last[0]], *path)
+        torch.testing.assert_close(back, start)
+        errors.append((energy(end, last) - energy(start, momentum)).abs().median())
+    assert errors[1] < errors[0] / 2 < 0.01

@@ -8,21 +8,33 @@ import subprocess
 import sys
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import ENVIRONMENT, ROOT, assert_identical, clear, clear_rank, of_family, quick
+from helpers import (
+    ENVIRONMENT,
+    ROOT,
+    assert_identical,
+    clear,
+    clear_rank,
+    directed,
+    of_family,
+    quick,
+)
 
 import torchbsvd
 from torchbsvd import SamplingWarning
 from torchbsvd.sampling import settings, storage
 
+FIXTURES = ROOT / "tests" / "fixtures"
 CASES = {
     "complete, tall": (clear(90, 8), {"effects": "both"}),
     "gaps": (clear(), {"holdout": 0.1, "noise": "scaled"}),
     "poisson": (of_family("poisson"), {"family": "poisson", "holdout": 0.1, "leapfrog_steps": 2}),
+    "network": (directed(), {"family": "bernoulli", "holdout": 0.1, "leapfrog_steps": 2}),
 }
 
 
@@ -83,15 +95,33 @@ def test_labels_of_any_usual_kind_survive(tmp_path):
     assert torchbsvd.load(tmp_path / "run.pt").row_labels == rows
 
 
-@pytest.mark.parametrize("name", ["gaussian", "poisson"])
-def test_files_of_format_1_open_and_go_on(name):
-    posterior = torchbsvd.load(ROOT / "tests" / "fixtures" / f"format_1_{name}.pt")
-    expected = pd.read_csv(
-        ROOT / "tests" / "fixtures" / f"format_1_{name}_prediction.csv", index_col=0
-    )
+@pytest.mark.parametrize("name", ["1_gaussian", "1_poisson", "1_network", "2_network"])
+def test_files_of_every_format_open_and_go_on(name):
+    posterior = torchbsvd.load(FIXTURES / f"format_{name}.pt")
+    expected = pd.read_csv(FIXTURES / f"format_{name}_prediction.csv", index_col=0)
     pd.testing.assert_frame_equal(posterior.to_frame(posterior.predict()), expected, rtol=1e-8)
     assert posterior.factors(1).u.shape == (8, 1)
     assert posterior.extend(3).draws["rank"].shape == (2, 9)
+
+
+def test_a_network_of_format_1_resumes_without_reciprocity(tmp_path):
+    path = tmp_path / "run.pt"
+    path.write_bytes((FIXTURES / "format_1_network.pt").read_bytes())
+    state = torch.load(path)
+    labels = state["problem"]["rows"]
+    Y = pd.DataFrame(state["problem"]["values"][0].numpy(), labels, labels)
+    resume = partial(quick, Y, family="bernoulli", warmup=4, checkpoint=path, resume=True)
+    with pytest.raises(ValueError, match="differ in reciprocity"):
+        resume(reciprocity=True)
+    # The second time, the file is of the present format.
+    for draws in (8, 10):
+        traces = resume(draws=draws).draws
+        assert traces["rank"].shape == (2, draws) and "reciprocity" not in traces
+
+    sampler = torchbsvd.Sampler(Y, family="bernoulli", chains=2)
+    assert "reciprocity" in sampler.step()
+    sampler.load_state_dict(state)
+    assert "reciprocity" not in sampler.step()
 
 
 class Payload:

@@ -53,8 +53,8 @@ def fit(
             operations, and the scans that each discards and keeps. The defaults are 16, 150 and
             600 for one complete Gaussian matrix; 4, 150 and 1000 for a batch of them, or when
             `chains` is given; and for other data 4, 500 and 1000, or above 250,000 cells 4, 300
-            and 1000. Up to 5,000 cells, the default goes on to an ESS of 150, within 16 times
-            those draws.
+            and 1000 (with reciprocity 4, 500 and 500). Up to 5,000 cells, the default goes on to
+            an ESS of 150, within 16 times those draws.
         seed: repeats a run. The global random state is neither used nor changed.
         target_ess: go on until every diagnosed quantity has this bulk ESS, or to `max_draws`
             (by default 50 times `draws`).
@@ -79,6 +79,8 @@ def fit(
         noise_scales: those factors as a pair (rows, columns), if they are known.
         u_prior, v_prior: [m, rank] and [n, rank], parameters of a von Mises-Fisher prior.
         effects: "none" (default for Gaussian data), "rows", "columns" or "both" (for the others).
+        reciprocity: let the ties (i, j) and (j, i) depend on each other. The default is to do so
+            in a directed binary network: a square matrix, not symmetric, with a missing diagonal.
         covariates: of cells: [m, n, p], [datasets, m, n, p], or a dict of named matrices.
         row_covariates, column_covariates: a DataFrame, a Series, a dict of vectors or an array.
         trials: for binomial data, each cell's number of trials.
@@ -141,7 +143,7 @@ def problem_of(data: Any, options: dict[str, Any]) -> Problem:
 
 def _resumed(path: Path, problem: Problem, settings: Settings, given: dict[str, int | None]) -> Job:
     job = storage.read(path)
-    storage.check_same_problem(storage.fingerprints(job.problem), problem, str(path))
+    storage.check_same_problem(job.problem, problem, str(path))
     for name in ("chains", "warmup", "seed"):
         value = given[name]
         if value is not None and value != getattr(job.settings, name):
@@ -151,4 +153,5 @@ def _resumed(path: Path, problem: Problem, settings: Settings, given: dict[str, 
     settings = replace(
         job.settings, draws=given["draws"] or job.settings.draws, compile=settings.compile
     )
+    problem = replace(problem, reciprocity=job.problem.reciprocity)
     return Job(problem, settings, job.to(problem.values.device).pieces)

@@ -49,6 +49,7 @@ class BayesianSVDModule(LightningModule):
         self.clock = torch.nn.Parameter(torch.zeros(()))
         self._group, self._runs = Group(), list[Run]()
         self._job: Job | None = None
+        self._draws_are_default = draws is None
         if Y is not None:
             problem = problem_of(Y, options)
             self._job = Job(
@@ -108,10 +109,11 @@ class BayesianSVDModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         job = storage.from_plain(checkpoint.get(_CHECKPOINT_KEY), "the checkpoint")
         if self._job is not None:
-            storage.check_same_problem(
-                storage.fingerprints(job.problem), self._job.problem, "the checkpoint"
-            )
-            job = job.with_draws(self._job.settings.draws)
+            storage.check_same_problem(job.problem, self._job.problem, "the checkpoint")
+            # A run without reciprocity goes on without, and so keeps that model's default length.
+            same_model = job.problem.reciprocity == self._job.problem.reciprocity
+            if same_model or not self._draws_are_default:
+                job = job.with_draws(self._job.settings.draws)
         self._job, self._runs = job, []
 
     def _stop_if_finished(self) -> bool:

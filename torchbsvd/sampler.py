@@ -82,9 +82,7 @@ class Sampler:
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Continue, bit for bit, from the state of a sampler with the same data and options."""
         job = storage.from_plain(dict(state), "the state")
-        storage.check_same_problem(
-            storage.fingerprints(job.problem), self._job.problem, "the state"
-        )
+        storage.check_same_problem(job.problem, self._job.problem, "the state")
         if len(job.pieces) > 1 or job.settings.chains != self._job.settings.chains:
             raise ValueError(
                 f"the state has {job.settings.chains} chains in {len(job.pieces)} piece(s), "

@@ -79,7 +79,7 @@ def cross_validate(
 def _assign_folds(problem: Problem, folds: int, seed: int) -> Tensor:
     """[m, n]: the fold of each observed cell, and -1 for the others."""
     seen = ~problem.values[0].isnan()
-    symmetric = is_symmetric(Labelled(problem.values, problem.rows, problem.columns))
+    symmetric = bool(is_symmetric(Labelled(problem.values, problem.rows, problem.columns)))
     dealt = (seen | seen.T).triu() if symmetric else seen
     count = int(dealt.sum())
     if count < folds:

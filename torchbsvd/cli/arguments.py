@@ -45,6 +45,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         choices=["none", "rows", "columns", "both"],
         help="default: none for gaussian, else both",
     )
+    add(
+        "--reciprocity",
+        action=argparse.BooleanOptionalAction,
+        help="let a tie depend on its reverse; default: in a directed binary network",
+    )
     add("--rank", type=int, help="fix the rank")
     add("--max-rank", type=int, help="cut the prior of the rank")
     add("--prior", choices=["empirical_bayes", "diffuse", "cusp", "paper"])

@@ -34,6 +34,7 @@ _RUN_FLAGS = (
 )
 _MODEL_FLAGS = (
     "effects",
+    "reciprocity",
     "rank",
     "max_rank",
     "prior",

@@ -110,21 +110,25 @@ def pool_replicates(stack: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return mean, (~stack.isnan()).sum(1).double(), (stack - mean[:, None]).square().nansum(1)
 
 
-def is_symmetric(data: Labelled) -> bool:
-    """Whether every matrix equals its transpose wherever both cells are known."""
+def could_be_one_mode(data: Labelled) -> bool:
+    """Whether the matrix is square, with no labels that tell its rows from its columns."""
+    labelled = own_labels(data.rows) and own_labels(data.columns)
+    square = data.values.shape[-2] == data.values.shape[-1]
+    return square and not (labelled and data.rows != data.columns)
+
+
+def is_symmetric(data: Labelled) -> Tensor:
+    """[D]: whether a matrix equals its transpose wherever both cells are known."""
     y = data.values
-    if (
-        y.shape[1] != y.shape[2]
-        or y.shape[1] < 3
-        or (own_labels(data.rows) and own_labels(data.columns) and data.rows != data.columns)
-    ):
-        return False
-    if ((y < y.mT) | (y > y.mT)).any():
-        return False
+    if not could_be_one_mode(data) or y.shape[1] < 3:
+        return y.new_zeros(len(y), dtype=torch.bool)
+    alike = ~(y < y.mT).flatten(1).any(1)
+    if not alike.any():
+        return alike
     off_diagonal = (
         (y == y.mT) & (y != 0) & ~torch.eye(y.shape[1], dtype=torch.bool, device=y.device)
     )
-    return bool(off_diagonal.any())
+    return alike & off_diagonal.flatten(1).any(1)
 
 
 def warn_of_symmetry() -> None:
@@ -135,7 +139,7 @@ def warn_of_symmetry() -> None:
     )
 
 
-def holdout_mask(holdout: Any, data: Labelled, symmetric: bool) -> Tensor:
+def holdout_mask(holdout: Any, data: Labelled, symmetric: Tensor) -> Tensor:
     """The observed cells to hide, from a mask or a share. A hidden cell takes its mirror along."""
     if isinstance(holdout, float):
         if not 0 < holdout < 1:
@@ -143,13 +147,15 @@ def holdout_mask(holdout: Any, data: Labelled, symmetric: bool) -> Tensor:
         # A fixed seed gives every fit of the same data the same split, so scores compare.
         mask = torch.from_numpy(np.random.default_rng(0).random(tuple(data.values.shape)) < holdout)
         mask = mask.to(data.values.device)
-        mask = mask.triu() if symmetric else mask
+        mask[symmetric] = mask[symmetric].triu()
     else:
         values = per_cell(holdout, data, "holdout")
         if np.ndim(holdout) == 0 or ((values != 0) & (values != 1)).any():
             raise ValueError("holdout must be a mask of true and false, or a share between 0 and 1")
         mask = values.bool()
-    mask = (mask | mask.mT if symmetric else mask) & ~data.values.isnan()
+    if symmetric.any():
+        mask = mask | (mask.mT & symmetric[:, None, None])
+    mask = mask & ~data.values.isnan()
     if not mask.flatten(1).any(1).all():
         raise ValueError("holdout hides no observed cell")
     return mask

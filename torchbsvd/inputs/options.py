@@ -64,6 +64,7 @@ class Options:
     u_prior: Any = None
     v_prior: Any = None
     effects: str | None = None
+    reciprocity: bool | None = None
     covariates: Any = None
     row_covariates: Any = None
     column_covariates: Any = None
@@ -80,6 +81,7 @@ class Options:
     def __post_init__(self) -> None:
         check_choice("family", self.family, (*FAMILIES, None))
         check_choice("effects", self.effects, (*EFFECTS, None))
+        check_choice("reciprocity", self.reciprocity, (True, False, None))
         check_choice("noise", self.noise, ("even", "scaled"))
         check_choice("rank_move", self.rank_move, ("jump", "series"))
         check_choice("theta_proposal", self.theta_proposal, ("prior", "laplace", None))

@@ -32,6 +32,8 @@ class Problem:
     columns: Labels
     family: str
     effects: str
+    reciprocity: bool
+    reciprocity_is_default: bool  # if so, a saved run that is resumed keeps its own setting
     row_covariates: Tensor  # [covariates, m]
     column_covariates: Tensor  # [covariates, n]
     cell_covariates: Tensor  # [D or 1, covariates, m, n]
@@ -88,7 +90,7 @@ def make_problem(data: Any, options: Options) -> Problem:
 
     matrix, size, within = _with_sizes(matrix, family, options)
     symmetric = observations.is_symmetric(matrix)
-    if symmetric:
+    if symmetric.any():
         observations.warn_of_symmetry()
     datasets, m, n = matrix.values.shape
     cells, cell_names = cell_covariates(options.covariates, matrix)
@@ -134,6 +136,8 @@ def make_problem(data: Any, options: Options) -> Problem:
         columns=own_labels(matrix.columns),
         family=family,
         effects=effects,
+        reciprocity=_has_reciprocity(options, matrix, family, bool(symmetric.all())),
+        reciprocity_is_default=options.reciprocity is None,
         row_covariates=by_row,
         column_covariates=by_column,
         cell_covariates=cells.clone(),
@@ -155,6 +159,26 @@ def make_problem(data: Any, options: Options) -> Problem:
         dtype=dtype,
         needs_theta=not (family == "gaussian" and complete and invariant),
     )
+
+
+def _has_reciprocity(options: Options, matrix: Labelled, family: str, symmetric: bool) -> bool:
+    """By default, for a directed binary network: one whose diagonal is missing."""
+    if options.reciprocity is False:
+        return False
+    needs = {
+        "binary data, without trials": family == "bernoulli" and options.trials is None,
+        "the same nodes as rows and as columns": observations.could_be_one_mode(matrix),
+        "a fixed noise variance": math.isinf(_hyperparameters(options).get("noise_df", math.inf)),
+    }
+    unmet = [need for need, met in needs.items() if not met]
+    if options.reciprocity:
+        if unmet:
+            raise ValueError(f"reciprocity needs {unmet[0]}")
+        return True
+    if unmet or symmetric or options.prior == "paper":
+        return False
+    seen = ~matrix.values.isnan()
+    return not seen.diagonal(dim1=1, dim2=2).any() and bool((seen & seen.mT).any())
 
 
 def _default_dtype(data: Any, values: Tensor, family: str) -> torch.dtype:

@@ -11,6 +11,7 @@ from .design import Design
 from .estimates import complete
 from .families import family_of
 from .model import Cells, Model
+from .pairs import make_tiles
 from .priors import GammaPrior, Priors, empirical_bayes, rank_log_odds
 from .regression import least_squares
 from .units import Units
@@ -66,6 +67,8 @@ def _cells(problem: Problem, units: Units, y: Tensor, seen: Tensor, chains: int)
             torch.xlogy(size > 0, size) / 2 if family is None else family.log_constant(values, size)
         )
         constant += terms.sum((1, 2, 3))
+    if problem.reciprocity:
+        cells = replace(cells, tiles=make_tiles(y, w, cells.block_rows(2 * len(y) * chains)))
     return replace(cells, log_constant=constant.to(y.dtype).repeat_interleave(chains))
 
 

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from ..numerics.stiefel import embed, restrict
 
+_ALL = slice(None)
+
 
 class Gradient(NamedTuple):
     """Products of a matrix G [B, m, n] with the parts of a `Predictor`."""
@@ -15,6 +17,10 @@ class Gradient(NamedTuple):
     left: Tensor  # right G'
     right: Tensor  # left G
     cells: Tensor  # sum of G times each cell covariate
+
+    def transposed(self) -> "Gradient":
+        """The same tensors, as the gradient of `Predictor.transposed`."""
+        return Gradient(self.right, self.left, self.cells)
 
 
 @dataclass(frozen=True)
@@ -31,28 +37,34 @@ class Predictor:
     cells: Tensor  # [D, covariates, m, n]
     cell_weight: Tensor  # [B, covariates]
 
-    def block(self, rows: slice = slice(None)) -> Tensor:
-        """Some rows of eta, as [D, chains, rows, n]."""
+    def transposed(self) -> "Predictor":
+        return Predictor(self.right, self.weight, self.left, self.cells.mT, self.cell_weight)
+
+    def block(self, rows: slice = _ALL, columns: slice = _ALL) -> Tensor:
+        """A part of eta, as [D, chains, rows, columns]."""
         datasets = len(self.cells)
-        eta = torch.bmm((self.left[..., rows] * self.weight[..., None]).mT, self.right)
+        eta = torch.bmm(
+            (self.left[..., rows] * self.weight[..., None]).mT, self.right[..., columns]
+        )
         eta = eta.unflatten(0, (datasets, -1))
         if self.cells.shape[1]:
             weight = self.cell_weight.unflatten(0, (datasets, -1))
-            eta += (weight @ self.cells[:, :, rows].flatten(2)).view_as(eta)
+            eta += (weight @ self.cells[:, :, rows, columns].flatten(2)).view_as(eta)
         return eta
 
     def zero_gradient(self) -> Gradient:
         return Gradient(*map(torch.zeros_like, (self.left, self.right, self.cell_weight)))
 
-    def add_gradient(self, total: Gradient, block: Tensor, rows: slice = slice(None)) -> None:
-        """Add the products with some rows of G, given as [D, chains, rows, n]."""
+    def add_gradient(
+        self, total: Gradient, block: Tensor, rows: slice = _ALL, columns: slice = _ALL
+    ) -> None:
+        """Add the products with a part of G, given as [D, chains, rows, columns]."""
         flat = block.flatten(0, 1)
-        total.left[..., rows] = torch.bmm(self.right, flat.mT)
-        total.right.baddbmm_(self.left[..., rows], flat)
+        total.left[..., rows].add_(torch.bmm(self.right[..., columns], flat.mT))
+        total.right[..., columns].baddbmm_(self.left[..., rows], flat)
         if self.cells.shape[1]:
-            total.cells.add_(
-                (block.flatten(2) @ self.cells[:, :, rows].flatten(2).mT).flatten(0, 1)
-            )
+            covariates = self.cells[:, :, rows, columns].flatten(2)
+            total.cells.add_((block.flatten(2) @ covariates.mT).flatten(0, 1))
 
 
 @dataclass(frozen=True)

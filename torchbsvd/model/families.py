@@ -14,7 +14,7 @@ from torch.nn.functional import softplus
 from ..numerics.random import Random
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
-_QUADRATURE = list(zip(_NODES.tolist(), (_WEIGHTS / _WEIGHTS.sum()).tolist(), strict=True))
+QUADRATURE = list(zip(_NODES.tolist(), (_WEIGHTS / _WEIGHTS.sum()).tolist(), strict=True))
 
 
 class Family(ABC):
@@ -61,7 +61,7 @@ class Family(ABC):
         centre = self.mode(eta, phi, y, w)
         sd = (self.information(centre, w) + phi).rsqrt()
         total = torch.full_like(centre, -math.inf)
-        for node, weight in _QUADRATURE:
+        for node, weight in QUADRATURE:
             theta = centre + sd * node
             term = self.log_kernel(theta, y, w) - phi * (theta - eta).square() / 2
             total = torch.logaddexp(total, term + (node**2 / 2 + math.log(weight)))
@@ -99,7 +99,7 @@ class Binomial(Family):
 
     def mean(self, eta: Tensor, phi: Tensor) -> Tensor:
         total, sd = torch.zeros_like(eta), phi.rsqrt()
-        for node, weight in _QUADRATURE:
+        for node, weight in QUADRATURE:
             total.add_((eta + sd * node).sigmoid_(), alpha=weight)
         return total
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .design import Design, Predictor
 from .families import Family
+from .pairs import Tile
 from .priors import Priors
 from .state import State
 from .working import Diagonal
@@ -39,16 +40,19 @@ class Cells:
     w: Tensor
     count: Tensor  # [B]: observed cells
     log_constant: Tensor  # [B]: of the likelihood
+    tiles: tuple[Tile, ...] = ()  # the same data in pairs, if the model has reciprocity
+
+    def block_rows(self, batch: int) -> int:
+        cells = _BLOCK_CELLS.get(self.y.device.type, _DEFAULT_BLOCK_CELLS)
+        return max(_LEAST_BLOCK_ROWS, cells // (batch * self.y.shape[2]))
 
     def blocks(self, batch: int) -> Iterator[Block]:
         """A pass should keep no new tensor from each block, however small.
 
         That stops glibc from reusing the block's temporaries, which then add up to a whole matrix.
         """
-        _, m, n = self.y.shape
-        cells = _BLOCK_CELLS.get(self.y.device.type, _DEFAULT_BLOCK_CELLS)
-        step = max(_LEAST_BLOCK_ROWS, cells // (batch * n))
-        for start in range(0, m, step):
+        step = self.block_rows(batch)
+        for start in range(0, self.y.shape[1], step):
             rows = slice(start, start + step)
             yield Block(rows, self.y[:, None, rows], self.w[:, None, rows])
 

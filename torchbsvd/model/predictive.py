@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..inputs.problem import Problem
 from ..numerics.random import Random
-from .families import family_of
+from .families import Bernoulli, family_of
+from .reciprocity import mean_given_mirror
 from .units import Units
 
 
@@ -56,6 +57,19 @@ def expected_value(
         if family is None
         else family.mean(eta, phi) * _size(problem, cells)
     )
+
+
+def tie_chance(
+    problem: Problem, cells: Tensor, eta: Tensor, phi: Tensor, mirror_eta: Tensor, coupling: Tensor
+) -> Tensor:
+    """`expected_value` with reciprocity, where a missing cell learns from a mirror that is seen."""
+    dataset, i, j = cells.unbind(1)
+    chance, mirror = Bernoulli().mean(eta, phi), problem.values[dataset, j, i][:, None]
+    told = problem.values[dataset, i, j].isnan() & ~mirror[:, 0].isnan()
+    chance[told] = mean_given_mirror(
+        eta[told], mirror_eta[told], mirror[told], phi[told], coupling[dataset[told]]
+    )
+    return chance
 
 
 def new_observation(

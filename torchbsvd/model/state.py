@@ -24,6 +24,7 @@ class State:
     phi: Tensor  # [B]: noise precision
     mu: Tensor  # [B]: mean of d
     psi: Tensor  # [B]: precision of d
+    coupling: Tensor  # [B]: atanh of the reciprocity; zero where the model has none
     theta: Tensor  # [B, m, n]: the latent Gaussian matrix
     beta: Tensor  # [B, covariates]
     row_effects: Tensor  # [B, m]

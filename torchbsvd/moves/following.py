@@ -1,14 +1,118 @@
-"""How a block of theta follows eta and phi along a Hamiltonian trajectory.
+"""How theta follows eta and phi along a Hamiltonian trajectory.
 
 Each class fixes, at the start, a coordinate for theta that says little about the parameters.
-Blocks are [D, chains, rows, n] and phi is [D, chains, 1, 1]. Every method overwrites eta.
+Blocks are [D, chains, rows, n] and phi is [D, chains, 1, 1]. A method given eta overwrites it.
 """
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..model.families import Family
-from ..model.model import Block, chain_sums
+from ..model import reciprocity
+from ..model.design import Gradient, Predictor
+from ..model.families import Bernoulli, Family
+from ..model.model import Block, Model, chain_sums
+from ..model.state import State
+
+# A theta so low that the chance of a tie is exactly zero, wherever eta moves.
+_NEVER = -1e4
+
+
+class Follower(ABC):
+    """The likelihood of all cells, as a function of the predictor and phi."""
+
+    @abstractmethod
+    def log_density(self, predictor: Predictor, phi: Tensor) -> Tensor:
+        """[B], in float64."""
+
+    @abstractmethod
+    def add_slopes(self, predictor: Predictor, phi: Tensor, sums: Gradient) -> Tensor | float:
+        """Add those in eta to `sums`, and return that in log phi [B]."""
+
+    @abstractmethod
+    def move(self, theta: Tensor, predictor: Predictor, phi: Tensor, accepted: Tensor) -> None:
+        """Overwrite theta in the accepted chains."""
+
+
+def follower(state: State, model: Model) -> Follower:
+    assert model.cells is not None
+    return ByPairs(state, model) if model.cells.tiles else ByRows(state, model)
+
+
+class ByRows(Follower):
+    """Independent cells."""
+
+    def __init__(self, state: State, model: Model) -> None:
+        assert model.cells is not None and model.cells.family is not None
+        family, predictor = model.cells.family, model.predictor(state)
+        binary = isinstance(family, Bernoulli) and model.priors.noise.fixed
+        follow, theta = FixedResidual if binary else FixedScore, model.grid(state.theta).clone()
+        # The views are made first: see `Cells.blocks`.
+        views = [(block, theta[:, :, block.rows]) for block in model.blocks()]
+        self.parts = [
+            follow(family, block, view, predictor.block(block.rows), model.grid(state.phi))
+            for block, view in views
+        ]
+
+    def log_density(self, predictor: Predictor, phi: Tensor) -> Tensor:
+        total = torch.zeros_like(phi.flatten(), dtype=torch.float64)
+        for each in self.parts:
+            total += each.log_density(predictor.block(each.block.rows), phi)
+        return total
+
+    def add_slopes(self, predictor: Predictor, phi: Tensor, sums: Gradient) -> Tensor | float:
+        total: Tensor | float = 0.0
+        for each in self.parts:
+            in_eta, in_log_phi = each.slopes(predictor.block(each.block.rows), phi)
+            predictor.add_gradient(sums, in_eta, each.block.rows)
+            total += in_log_phi
+        return total
+
+    def move(self, theta: Tensor, predictor: Predictor, phi: Tensor, accepted: Tensor) -> None:
+        for each in self.parts:
+            rows = each.block.rows
+            moved = each.theta(predictor.block(rows), phi)
+            theta[:, :, rows] = torch.where(accepted, moved, theta[:, :, rows])
+
+
+class ByPairs(Follower):
+    """Ties with reciprocity. theta - eta stays, and phi is fixed."""
+
+    def __init__(self, state: State, model: Model) -> None:
+        assert model.cells is not None
+        self.model, self.start = model, model.predictor(state)
+        self.coupling = model.grid(state.coupling)
+        # The copies are made first: see `Cells.blocks`.
+        self.parts = [(tile, tile.read(model.grid(state.theta))) for tile in model.cells.tiles]
+        for tile, halves in self.parts:
+            for theta, eta, sign in zip(halves, tile.eta(self.start), tile.packed, strict=True):
+                theta.sub_(eta).add_(1 - sign.abs(), alpha=_NEVER)
+
+    def log_density(self, predictor: Predictor, phi: Tensor) -> Tensor:
+        total = torch.zeros_like(phi.flatten(), dtype=torch.float64)
+        for tile, residuals in self.parts:
+            upper, lower = map(Tensor.add_, tile.eta(predictor), residuals)
+            signs = tile.signs(phi.dtype)
+            total += chain_sums(reciprocity.log_likelihood((upper, lower), signs, self.coupling))
+        return total
+
+    def add_slopes(self, predictor: Predictor, phi: Tensor, sums: Gradient) -> Tensor | float:
+        negated = replace(predictor, weight=-predictor.weight, cell_weight=-predictor.cell_weight)
+        mirrored, mirrored_sums = predictor.transposed(), sums.transposed()
+        for tile, residuals in self.parts:
+            upper, lower = map(Tensor.sub_, tile.eta(negated), residuals)
+            against = upper.sigmoid_(), lower.sigmoid_()
+            upper, lower = reciprocity.slopes(against, tile.absent(upper), self.coupling)
+            predictor.add_gradient(sums, upper, tile.rows, tile.columns)
+            mirrored.add_gradient(mirrored_sums, lower, tile.rows, tile.columns)
+        return 0.0
+
+    def move(self, theta: Tensor, predictor: Predictor, phi: Tensor, accepted: Tensor) -> None:
+        for rows, _, _ in self.model.blocks():
+            change = predictor.block(rows).sub_(self.start.block(rows))
+            theta[:, :, rows].addcmul_(change.nan_to_num_(), accepted.to(theta.dtype))
 
 
 class FixedResidual:

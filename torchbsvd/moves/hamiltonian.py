@@ -12,13 +12,16 @@ from torch import Tensor
 
 from ..model.model import Model
 from ..model.state import State
+from ..numerics.integrator import FOUR_STAGE, LEAPFROG, Parts, integrate
 from ..numerics.random import Random
 from .hamiltonian_target import Point, Target
 from .theta import CellSummary
 
 _TARGET_ACCEPTANCE = 0.75
 _PHI_ANCHOR_SD = 0.5
-_SIDES_AT_FULL_MASS, _MOST_LIGHTNESS = 500, 4
+_WIDEST_ANCHOR = 5  # in conditional sds of d
+_LARGE_SIDES = 500  # m + n
+_MOST_LIGHTNESS = 4
 
 
 @dataclass(frozen=True)
@@ -46,55 +49,55 @@ def hamiltonian(
     rng: Random,
     gradient: Callable[[Target, Point], Point] = Target.gradient,
 ) -> tuple[State, Tensor]:
-    """One trajectory, and its acceptance probability [B]. The active slots must come first."""
-    target = Target(state, model, rng)
+    """One trajectory, and its acceptance probability [B]."""
     m, n = model.shape
     per_cell = (tuning.row_information.sum(1, keepdim=True) / (m * n)).clamp(min=1e-12)
     # The mass of a component should follow its size, but may not depend on d itself. It
     # depends on an auxiliary anchor ~ N(d, spread), whose density joins the energy.
-    spread = (m * n) ** 0.5 / (4 * per_cell)
+    floor = (m * n) ** 0.5 / (4 * per_cell)
+    spread = torch.minimum(floor, _WIDEST_ANCHOR**2 / per_cell)
     anchor = torch.addcmul(state.d, spread.sqrt(), rng.normal(*state.d.shape))
+    # In Gram-Schmidt's order a light, weak component would drag the strong ones after it.
+    order = torch.where(state.active, anchor.abs(), -1).argsort(dim=1, descending=True)
+    state, anchor = state.reorder(order), anchor.gather(1, order)
+    target = Target(state, model, rng)
     pull = state.active / spread
     # Likewise the mass of log phi.
     phi_anchor = rng.normal(len(state.d), 1) * _PHI_ANCHOR_SD
     inverse_mass = _inverse_mass(
         target,
         tuning,
-        (anchor.square() + spread) / (m * n),
+        (anchor.square() + floor) / (m * n),
         per_cell,
         state.phi[:, None] * phi_anchor.exp(),
     )
 
-    def energy(point: Point, momentum: list[Tensor]) -> Tensor:
+    def energy(point: Point, momentum: Parts) -> Tensor:
         total = (pull * (point.d - anchor).square()).sum(1) / 2 - target.log_density(point)
         total += ((point.log_stretch - phi_anchor)[:, 0] / _PHI_ANCHOR_SD).square() / 2
-        for part, inverse in zip(momentum, inverse_mass, strict=True):
-            total += (part.square() * inverse).flatten(1).sum(1, dtype=torch.float64) / 2
+        for part in momentum:
+            total += part.square().flatten(1).sum(1, dtype=torch.float64) / 2
         return total
 
-    def kick(point: Point, momentum: list[Tensor], share: float) -> list[Tensor]:
-        force = gradient(target, point)
-        force = force._replace(
-            d=force.d - pull * (point.d - anchor),
-            log_stretch=force.log_stretch - (point.log_stretch - phi_anchor) / _PHI_ANCHOR_SD**2,
+    def force(position: Parts) -> Point:
+        point = Point(*position)
+        slopes = gradient(target, point)
+        return slopes._replace(
+            d=slopes.d - pull * (point.d - anchor),
+            log_stretch=slopes.log_stretch - (point.log_stretch - phi_anchor) / _PHI_ANCHOR_SD**2,
         )
-        return [
-            torch.addcmul(*each, value=share) for each in zip(momentum, force, step, strict=True)
-        ]
 
     # A jittered step keeps trajectories out of resonance.
     size = tuning.log_step.exp() * (0.7 + 0.5 * rng.uniform(len(state.d)))
-    step = [size.view(-1, *[1] * (part.ndim - 1)) for part in target.start]
-    speed = [inverse * each for inverse, each in zip(inverse_mass, step, strict=True)]
-    momentum = [
-        rng.normal(*each.shape) * each.rsqrt().nan_to_num(posinf=0) for each in inverse_mass
-    ]
-    point = target.start
-    before = energy(point, momentum)
-    for index in range(steps):
-        momentum = kick(point, momentum, 1.0 if index else 0.5)
-        point = Point(*(torch.addcmul(*each) for each in zip(point, momentum, speed, strict=True)))
-    log_ratio = (before - energy(point, kick(point, momentum, 0.5))).nan_to_num(-torch.inf)
+    step = [size.view(-1, *[1] * (each.ndim - 1)) * each.sqrt() for each in inverse_mass]
+    momentum = [rng.normal(*part.shape) for part in target.start]
+    # With many parameters the summed energy error limits the step, long before stability does.
+    staged = m + n >= _LARGE_SIDES and steps % len(FOUR_STAGE.drifts) == 0
+    scheme = FOUR_STAGE if staged else LEAPFROG
+    end, last_momentum = integrate(target.start, momentum, force, step, steps, scheme)
+    point = Point(*end)
+    log_ratio = energy(target.start, momentum) - energy(point, last_momentum)
+    log_ratio = log_ratio.nan_to_num(-torch.inf)
     chance = log_ratio.clamp(max=0).exp().to(size.dtype)
     return target.move_to(point, rng.accept(log_ratio)), chance
 
@@ -109,7 +112,7 @@ def _inverse_mass(
     outer = (design.left.square() @ rows[..., None]) * (design.right.square() @ columns[..., None])
     cells = design.gram.diagonal(dim1=1, dim2=2)[:, design.outer :].to(rows.dtype)
     # The many entries of U and V keep the step of a large matrix short, so the few d can be light.
-    lightness = min(max(sum(target.model.shape) / _SIDES_AT_FULL_MASS, 1), _MOST_LIGHTNESS)
+    lightness = min(max(sum(target.model.shape) / _LARGE_SIDES, 1), _MOST_LIGHTNESS)
     information = Point(
         strength[..., None] * rows[:, None],
         strength[..., None] * columns[:, None],

@@ -11,12 +11,11 @@ import torch
 from torch import Tensor
 
 from ..model.design import Predictor
-from ..model.families import Bernoulli
 from ..model.model import Model
 from ..model.state import State, where_chains
 from ..numerics.random import Random
 from ..numerics.stiefel import bartlett, cholesky_qr, cholesky_qr_gradient, orthonormalise
-from .following import FixedResidual, FixedScore
+from .following import follower
 
 
 class Point(NamedTuple):
@@ -35,8 +34,7 @@ class Target:
     """The log density of a `Point`, given the rest of one state."""
 
     def __init__(self, state: State, model: Model, rng: Random) -> None:
-        assert model.cells is not None and model.cells.family is not None
-        self.state, self.model, self.family = state, model, model.cells.family
+        self.state, self.model = state, model
         design, noise = model.design, model.priors.noise
         self.moves_phi = not noise.fixed
         self.noise_shape, self.noise_rate = (
@@ -63,21 +61,12 @@ class Target:
             # phi's prior is no normal, and has terms of its own.
             torch.zeros_like(self.start.log_stretch),
         )
-        binary = isinstance(self.family, Bernoulli) and not self.moves_phi
-        follow = FixedResidual if binary else FixedScore
-        predictor, theta = model.predictor(state), model.grid(state.theta).clone()
-        # The views are made first: see `Cells.blocks`.
-        views = [(block, theta[:, :, block.rows]) for block in model.blocks()]
-        self.followers = [
-            follow(self.family, block, view, predictor.block(block.rows), model.grid(state.phi))
-            for block, view in views
-        ]
+        self.follower = follower(state, model)
 
     def log_density(self, point: Point) -> Tensor:
         (predictor, _), phi = self._predictor(point), self._phi(point)
         total = (self.noise_shape * point.log_stretch[:, 0] - self.noise_rate * phi).double()
-        for each in self.followers:
-            total += each.log_density(predictor.block(each.block.rows), self.model.grid(phi))
+        total += self.follower.log_density(predictor, self.model.grid(phi))
         for value, precision in zip(self._centred(point), self.prior_precision, strict=True):
             total -= (value.square() * precision).flatten(1).sum(1, dtype=torch.float64) / 2
         return total
@@ -85,11 +74,7 @@ class Target:
     def gradient(self, point: Point) -> Point:
         (predictor, frames), phi = self._predictor(point), self._phi(point)
         sums, stretch = predictor.zero_gradient(), self.noise_shape - self.noise_rate * phi
-        for each in self.followers:
-            rows = each.block.rows
-            in_eta, in_log_phi = each.slopes(predictor.block(rows), self.model.grid(phi))
-            predictor.add_gradient(sums, in_eta, rows)
-            stretch += in_log_phi
+        stretch += self.follower.add_slopes(predictor, self.model.grid(phi), sums)
         first = self.model.design.outer + 2
         products = sums.left[:, first:], sums.right[:, first:]
         left, right = (
@@ -108,11 +93,8 @@ class Target:
         """The state at `point` in the accepted chains, and the old one in the others."""
         state, design = self.state, self.model.design
         (predictor, _), phi = self._predictor(point), self._phi(point)
-        theta = self.model.grid(state.theta)
-        for each in self.followers:
-            rows = each.block.rows
-            moved = each.theta(predictor.block(rows), self.model.grid(phi))
-            theta[:, :, rows] = torch.where(self.model.grid(accepted), moved, theta[:, :, rows])
+        grid = self.model.grid
+        self.follower.move(grid(state.theta), predictor, grid(phi), grid(accepted))
         proposed = dict(zip(Point._fields[2:-1], point[2:-1], strict=True)) | {"phi": phi}
         proposed["u"] = orthonormalise(design.restrict_left(point.left), state.active)
         proposed["v"] = orthonormalise(design.restrict_right(point.right), state.active)

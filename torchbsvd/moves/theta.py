@@ -25,7 +25,6 @@ class CellSummary(NamedTuple):
 
 
 def draw_theta(state: State, model: Model, laplace: bool, rng: Random) -> tuple[State, CellSummary]:
-    """Propose from the prior N(eta, 1 / phi), as the paper does, or from a Laplace fit."""
     assert model.cells is not None and model.cells.family is not None
     family, phi, predictor = model.cells.family, model.grid(state.phi), model.predictor(state)
     whole = model.grid(state.theta)
@@ -34,25 +33,43 @@ def draw_theta(state: State, model: Model, laplace: bool, rng: Random) -> tuple[
     for block in model.blocks():
         rows, y, w = block
         eta, theta = predictor.block(rows), whole[:, :, rows]
-        before = family.log_kernel(theta, y, w)
-        if laplace:
-            proposal, correction = _laplace_proposal(theta, eta, phi, family, block, rng)
-            reference = before - correction
-        else:
-            proposal, reference = eta.addcmul_(rng.normal(*eta.shape), phi.rsqrt()), before
-        after = family.log_kernel(proposal, y, w)
+        proposal, correction = propose_theta(theta, eta, phi, family, block, laplace, rng)
+        before, after = family.log_kernel(theta, y, w), family.log_kernel(proposal, y, w)
         # Blending by a 0/1 weight is several times faster than `where` on a CPU.
-        moved = rng.accept(after - reference).to(theta.dtype)
+        moved = rng.accept((after - before).add_(correction)).to(theta.dtype)
         theta.lerp_(proposal, moved)
         log_likelihood = log_likelihood + chain_sums(torch.lerp(before, after.nan_to_num_(), moved))
         accepted += moved.sum((2, 3)).flatten()
-        information = family.information(theta, w)
-        information = information.div_(information + phi).mul_(phi).flatten(0, 1)
+        information = information_about_eta(family, theta, w, phi)
         by_row[:, rows] = information.sum(2)
         by_column += information.sum(1)
     share = accepted / (whole.shape[2] * whole.shape[3])
     summary = CellSummary(log_likelihood.to(share.dtype), by_row, by_column, share)
     return state, summary
+
+
+def propose_theta(
+    theta: Tensor,
+    eta: Tensor,
+    phi: Tensor,
+    family: Family,
+    block: Block,
+    laplace: bool,
+    rng: Random,
+) -> tuple[Tensor, Tensor | float]:
+    """From the prior N(eta, 1 / phi), as the paper does, or from a Laplace fit.
+
+    Also returns what the log acceptance ratio needs besides the likelihood. It overwrites eta.
+    """
+    if laplace:
+        return _laplace_proposal(theta, eta, phi, family, block, rng)
+    return eta.addcmul_(rng.normal(*eta.shape), phi.rsqrt()), 0.0
+
+
+def information_about_eta(family: Family, theta: Tensor, w: Tensor, phi: Tensor) -> Tensor:
+    """[B, rows, columns]."""
+    information = family.information(theta, w)
+    return information.div_(information + phi).mul_(phi).flatten(0, 1)
 
 
 def _laplace_proposal(

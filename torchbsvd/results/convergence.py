@@ -23,6 +23,8 @@ def monitored(record: Record) -> dict[str, Tensor]:
     values["|mu|"] = traces["mu"].abs()
     if traces["singular_values"].shape[-1]:
         values["top_singular_value"] = traces["singular_values"][..., 0]
+    if "reciprocity" in traces:
+        values["reciprocity"] = traces["reciprocity"]
     if "coefficients" in traces:
         names = [f"coefficient:{name}" for name in record.problem.coefficient_names]
         values |= dict(zip(names, traces["coefficients"].unbind(-1), strict=True))

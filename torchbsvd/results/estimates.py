@@ -139,9 +139,11 @@ class Estimates:
             lambda cells, eta, _: eta * predictive.unit_of(units, cells), level
         )
 
-    def _cell_interval(self, function: Any, level: float) -> tuple[Tensor, Tensor]:
+    def _cell_interval(
+        self, function: Any, level: float, mirrors: bool = False
+    ) -> tuple[Tensor, Tensor]:
         bounds = self._signal_draws.over_cells(
-            lambda *each: central_interval(function(*each), level)
+            lambda *each: central_interval(function(*each), level), mirrors=mirrors
         )
         lower, upper = self._out(bounds).unbind(-1)
         return lower, upper

@@ -12,10 +12,12 @@ from ..inputs.labelled import Labelled, per_cell
 from ..inputs.observations import check_values
 from ..inputs.options import check_count
 from ..model import predictive
+from ..model.reciprocity import draw_ties
 from ..numerics.random import Random
 from .checks import predictive_statistics
 from .estimates import Estimates
 from .scores import holdout_scores
+from .signal import CellFunction
 
 
 class Predictions(Estimates):
@@ -27,13 +29,44 @@ class Predictions(Estimates):
                 f"{what} is for one matrix: pick one from the batch with posterior[index]"
             )
 
-    def _observation(self, seed: int) -> Any:
-        problem = self._record.problem
-        rng = Random(check_count("seed", seed, 0), problem.values.device, torch.float64)
-        return partial(predictive.new_observation, problem, self._record.units, rng=rng)
+    def _random(self, seed: int) -> Random:
+        device = self._record.problem.values.device
+        return Random(check_count("seed", seed, 0), device, torch.float64)
+
+    def _new_data(self, chosen: Tensor, rng: Random) -> Tensor:
+        """[D, chosen, m, n]: a data set from each chosen draw."""
+        problem, draws = self._record.problem, self._signal_draws
+        if draws.coupling is None:
+            observe = partial(predictive.new_observation, problem, self._record.units, rng=rng)
+            return draws.over_cells(observe, chosen).movedim(-1, 1)
+        chances = draws.over_cells(
+            lambda _, eta, phi: (eta + rng.normal(*eta.shape) * phi.rsqrt()).sigmoid(), chosen
+        ).movedim(-1, 1)
+        for chance, draw in zip(chances.unbind(1), chosen.tolist(), strict=True):
+            coupling = draws.coupling[:, draw, None, None]
+            chance.copy_(draw_ties(chance, coupling, rng.uniform(*chance.shape)))
+        return chances
+
+    def _of_each_cell(self, observation: bool, rng: Random) -> CellFunction:
+        """Draws of a cell's new observation, or of its mean."""
+        problem, units = self._record.problem, self._record.units
+        coupling = self._signal_draws.coupling
+        if coupling is None:
+            if observation:
+                return partial(predictive.new_observation, problem, units, rng=rng)
+            return partial(predictive.expected_value, problem, units)
+
+        def tie(cells: Tensor, eta: Tensor, phi: Tensor, mirror_eta: Tensor) -> Tensor:
+            chance = predictive.tie_chance(problem, cells, eta, phi, mirror_eta, coupling)
+            return (rng.uniform(*chance.shape) < chance).to(chance) if observation else chance
+
+        return tie
 
     def predict(self) -> Tensor:
-        """[..., m, n]: E[y | data] of a new observation of each cell, the missing ones too."""
+        """[..., m, n]: E[y | data] of a new observation of each cell, the missing ones too.
+
+        With reciprocity, a missing cell is predicted given its mirror, where that is seen.
+        """
         record, size = self._record, self._record.problem.size
         if record.problem.family == "gaussian":
             return self.mean
@@ -48,10 +81,8 @@ class Predictions(Estimates):
         self, level: float = 0.9, *, observation: bool = True, seed: int = 0
     ) -> tuple[Tensor, Tensor]:
         """Bounds [..., m, n] for a new observation, or with `observation=False` for its mean."""
-        expected = partial(predictive.expected_value, self._record.problem, self._record.units)
-        lower, upper = self._cell_interval(
-            self._observation(seed) if observation else expected, level
-        )
+        function = self._of_each_cell(observation, self._random(seed))
+        lower, upper = self._cell_interval(function, level, self._record.problem.reciprocity)
         discrete = observation and self._record.problem.family != "gaussian"
         return (lower.floor(), upper.ceil()) if discrete else (lower, upper)
 
@@ -61,7 +92,7 @@ class Predictions(Estimates):
         chosen = torch.randperm(draws.count, generator=order)[
             torch.arange(check_count("count", count, 1)) % draws.count
         ]
-        return self._out(draws.over_cells(self._observation(seed), chosen).movedim(-1, 1))
+        return self._out(self._new_data(chosen, self._random(seed)))
 
     def log_predictive_density(self, Y: Any) -> Tensor:
         """[..., m, n]: log p(Y_ij | data) for new values Y, and NaN where Y is NaN."""
@@ -123,9 +154,9 @@ class Predictions(Estimates):
         measure = partial(
             predictive_statistics, network=discrete and self._is_one_mode(), discrete=discrete
         )
-        draws, observation = self._signal_draws, self._observation(seed)
+        draws, rng = self._signal_draws, self._random(seed)
         chosen = torch.linspace(0, draws.count - 1, check_count("count", count, 1)).long()
-        replicas = (draws.over_cells(observation, index)[0, ..., 0] for index in chosen[:, None])
+        replicas = (self._new_data(index, rng)[0, 0] for index in chosen[:, None])
         return pd.Series(measure(y)), pd.DataFrame(
             [measure(x.masked_fill(y.isnan(), math.nan)) for x in replicas]
         )

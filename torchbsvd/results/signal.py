@@ -19,7 +19,7 @@ _BLOCK_NUMBERS = 2**22
 _FACTOR_NUMBERS = 2**26
 
 # Maps cells [count, 3], and their working eta and phi [count, draws], to [count, ...].
-CellFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
+CellFunction = Callable[..., Tensor]
 
 
 class Coordinates:
@@ -82,6 +82,7 @@ class SignalDraws:
             design.embed_right(parts["v"]),
         )
         self.phi = parts["phi"].unflatten(0, (self.datasets, -1))
+        self.coupling = parts["coupling"].view_as(self.phi) if problem.reciprocity else None
         self.beta, self.effects = parts["beta"], (parts["row_effects"], parts["column_effects"])
         self.predictor = design.predictor(self.beta, *self.effects, self.u, self.d, self.v)
 
@@ -105,8 +106,13 @@ class SignalDraws:
         linear = _flat_effects(self.coordinates, design, parts["phi"], self.count, rng)
         return parts | linear | {"u": u, "v": rotated(parts["v"], right)}
 
-    def over_cells(self, function: CellFunction, draws: Tensor | None = None) -> Tensor:
-        """Apply `function` to every cell, by blocks: [D, m, n, ...] as the user has them."""
+    def over_cells(
+        self, function: CellFunction, draws: Tensor | None = None, mirrors: bool = False
+    ) -> Tensor:
+        """Apply `function` to every cell, by blocks: [D, m, n, ...] as the user has them.
+
+        With `mirrors` it also gets the eta of each cell's mirror.
+        """
         predictor, phi, units = self.predictor, self.phi, self.coordinates.units
         if draws is not None:
             chosen = (torch.arange(self.datasets)[:, None] * self.count + draws).flatten()
@@ -121,12 +127,17 @@ class SignalDraws:
         step, blocks = max(1, _BLOCK_NUMBERS // (phi.numel() * n)), []
         axes = [torch.arange(size, device=phi.device) for size in (self.datasets, m, n)]
         for start in range(0, m, step):
-            eta = predictor.block(slice(start, start + step)).permute(0, 2, 3, 1)
+            eta, *mirror = (
+                each.block(slice(start, start + step)).permute(0, 2, 3, 1)
+                for each in [predictor] + [predictor.transposed()] * mirrors
+            )
             dataset, i, j = torch.cartesian_prod(
                 axes[0], axes[1][start : start + step], axes[2]
             ).unbind(1)
             cells = torch.stack([dataset, *units.order(i, j)], 1)
-            values = function(cells, eta.flatten(0, 2), phi[dataset])
+            values = function(
+                cells, eta.flatten(0, 2), phi[dataset], *(x.flatten(0, 2) for x in mirror)
+            )
             blocks.append(values.unflatten(0, eta.shape[:3]).to(self.coordinates.problem.dtype))
         result = torch.cat(blocks, 1)
         return result.transpose(1, 2) if units.transposed else result

@@ -34,7 +34,7 @@ def _heading(record: Record) -> list[str]:
     _, chains, draws = record.traces["rank"].shape
     what = f"{datasets} matrices of {m} x {n}" if problem.batched else f"a {m} x {n} matrix"
     notes = [problem.family] + [f"effects: {problem.effects}"] * (problem.effects != "none")
-    notes += ["scaled noise"] * problem.scaled_noise
+    notes += ["scaled noise"] * problem.scaled_noise + ["reciprocity"] * problem.reciprocity
     return [
         f"Bayesian SVD of {what} ({'; '.join(notes)}): {chains} chain{'s' * (chains > 1)} of "
         f"{draws} draws",
@@ -66,6 +66,8 @@ def _estimate_lines(record: Record) -> list[str]:
     noise = record.masked("noise_sd")
     if record.problem.family != "bernoulli":
         rows["noise sd" if record.problem.family == "gaussian" else "overdispersion sd"] = noise
+    if record.problem.reciprocity:
+        rows["reciprocity"] = record.masked("reciprocity")
     rank = int(record.probabilities("rank").argmax())
     values = record.masked("singular_values")
     rows |= {f"singular value {k + 1}": values[..., k] for k in range(min(rank, _MOST_ROWS))}

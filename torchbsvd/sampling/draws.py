@@ -15,9 +15,8 @@ STATISTICS = ("rank_acceptance", "series_skips", "theta_acceptance", "hamiltonia
 def raw_draw(chains: Chains, info: Info) -> dict[str, Tensor]:
     """References to what `user_draws` needs of the current state. It computes nothing."""
     state = chains.state
-    return info | {
-        name: getattr(state, name) for name in ("active", "d", "phi", "mu", "psi", "beta")
-    }
+    names = ["active", "d", "phi", "mu", "psi", "beta"] + ["coupling"] * chains.problem.reciprocity
+    return info | {name: getattr(state, name) for name in names}
 
 
 def pad_last(parts: list[Tensor], axes: int = 1) -> list[Tensor]:
@@ -54,6 +53,8 @@ def user_draws(chains: Chains, raws: list[dict[str, Tensor]]) -> dict[str, Tenso
     }
     if raw["beta"].shape[-1]:
         draws["coefficients"] = raw["beta"].double() @ chains.to_user_coefficients[:, None].mT
+    if "coupling" in raw:
+        draws["reciprocity"] = raw["coupling"].tanh()
     draws |= {name: raw[name] for name in STATISTICS if name in raw}
     counts = {"rank": rank, "detected_rank": (sizes > edge[..., None]).sum(-1)}
     return counts | {name: value.to(dtype) for name, value in draws.items()}

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..inputs.problem import Problem
 from ..model.families import Bernoulli
 from ..model.predictive import log_density
+from ..model.reciprocity import chance_given_mirror
 from .chains import Chains
 from .draws import pad_last, raw_draw, user_draws
 from .scan import Info
@@ -44,7 +45,7 @@ class Recorder:
         self.chunks: list[dict[str, Tensor]] = []
         self.snapshots: list[dict[str, Tensor]] = []
         self.count, self.stride = 0, 1
-        self.held = self._held_by_block()
+        self.held, self.mirrored = self._held_by_block(), self._mirrored_by_block()
         if saved is not None:
             self._load(saved)
             return
@@ -83,7 +84,8 @@ class Recorder:
         else:
             self._add_cells()
         if self.count % self.stride == 0:
-            parts = {name: getattr(state, name) for name in _SNAPSHOT_FIELDS}
+            names = _SNAPSHOT_FIELDS + ("coupling",) * self.chains.problem.reciprocity
+            parts = {name: getattr(state, name) for name in names}
             self.snapshots.append(
                 {k: x.unflatten(0, (model.datasets, -1, 1)) for k, x in parts.items()}
             )
@@ -143,8 +145,35 @@ class Recorder:
             values = {"signal": eta}
             if family is not None:
                 values["response"] = family.mean(eta, model.grid(state.phi))
+            if self.mirrored:
+                self._use_mirrors(values["response"], eta, rows, self.mirrored[index])
             for name, value in values.items():
                 self.sums[name][:, rows].mul_(keep).add_(value.nan_to_num_().mul_(share).sum(1))
+
+    def _mirrored_by_block(self) -> list[Tensor]:
+        """For each block of rows: the flat places of the missing cells whose mirror is seen."""
+        model = self.chains.model
+        if model.cells is None or not model.cells.tiles:
+            return []
+        seen = model.cells.w.bool()
+        found = ~seen & seen.mT
+        return [found[:, rows].flatten().nonzero()[:, 0] for rows, _, _ in model.blocks()]
+
+    def _use_mirrors(self, response: Tensor, eta: Tensor, rows: slice, places: Tensor) -> None:
+        state, model = self.chains.state, self.chains.model
+        assert model.cells is not None
+        if not len(places):
+            return
+        _, _, height, width = eta.shape
+        dataset, i, j = places // (height * width), places // width % height, places % width
+        phi, coupling = (model.grid(x)[dataset, :, 0, 0] for x in (state.phi, state.coupling))
+        response[dataset, :, i, j] = chance_given_mirror(
+            eta[dataset, :, i, j],
+            model.grid(state.theta)[dataset, :, j, i + rows.start],
+            model.cells.y[dataset, j, i + rows.start][:, None],
+            phi,
+            coupling,
+        )
 
     def _held_by_block(self) -> list[tuple[Tensor, Tensor, Tensor]]:
         """For each block of rows: which held-out cells it has, and their places in it."""

@@ -21,6 +21,7 @@ from ..moves.hyperparameters import draw_mu_and_psi, draw_phi
 from ..moves.imputation import impute
 from ..moves.jump import jump
 from ..moves.overdispersion import draw_overdispersion
+from ..moves.pairs import draw_coupling, draw_paired_theta
 from ..moves.relabel import relabel
 from ..moves.rotations import rotate_pairs
 from ..moves.series import series_step
@@ -94,7 +95,11 @@ def _update_with_theta(
         )
     if not model.priors.noise.fixed:
         state = draw_overdispersion(state, model, rng)
-    state, summary = plan.run(draw_theta)(state, model, plan.laplace, rng)
+    assert model.cells is not None
+    if model.cells.tiles:
+        state = plan.run(draw_coupling)(state, model, rng)
+    draw = draw_paired_theta if model.cells.tiles else draw_theta
+    state, summary = plan.run(draw)(state, model, plan.laplace, rng)
     return state, info | {"theta_acceptance": summary.acceptance}, summary
 
 

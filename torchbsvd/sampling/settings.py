@@ -37,7 +37,8 @@ def make_settings(
 ) -> Settings:
     usual_chains, usual_warmup, usual_draws = 4, 500, 1000
     if problem.needs_theta and math.prod(problem.values.shape[1:]) > _LARGE_CELLS:
-        usual_warmup, usual_draws = 300, 1000
+        # With reciprocity a scan costs more, and spare components take longer to leave.
+        usual_warmup, usual_draws = (500, 500) if problem.reciprocity else (300, 1000)
     elif not problem.needs_theta:
         # These chains start near their posterior, and a few more of them cost almost nothing.
         usual_warmup = 150

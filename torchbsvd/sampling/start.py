@@ -60,6 +60,7 @@ def _blank(model: Model, rng: Random) -> State:
         phi=priors.noise.variance.reciprocal(),
         mu=priors.mu_mean,
         psi=priors.spread.variance.reciprocal(),
+        coupling=zeros(batch),
         theta=zeros(batch, 0, 0),
         beta=zeros(batch, design.prior_precision.shape[1] * latent),
         row_effects=zeros(batch, m),

@@ -16,7 +16,7 @@ from ..inputs.problem import Problem
 from .job import Job
 from .settings import Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FilePath = str | os.PathLike[str]
 
 
@@ -70,11 +70,27 @@ def to_plain(job: Job) -> dict[str, Any]:
 def from_plain(saved: Any, source: str) -> Job:
     check_version(saved, "torchbsvd.run", source)
     try:
+        saved = _from_version_1(saved) if saved["version"] == 1 else saved
         problem = _with_labels(saved["problem"], _restored_label)
         problem["dtype"] = getattr(torch, problem["dtype"])
         return Job(Problem(**problem), Settings(**saved["settings"]), saved["pieces"])
     except (KeyError, TypeError) as error:
         raise ValueError(f"{source} is damaged: {error}") from None
+
+
+def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 had no reciprocity, and its runs go on without."""
+
+    def with_coupling(sampler: dict[str, Any]) -> dict[str, Any]:
+        state = sampler["state"]
+        return sampler | {"state": state | {"coupling": torch.zeros_like(state["phi"])}}
+
+    pieces = [
+        piece | {"sampler": with_coupling(piece["sampler"])} if "sampler" in piece else piece
+        for piece in saved["pieces"]
+    ]
+    problem = saved["problem"] | {"reciprocity": False, "reciprocity_is_default": True}
+    return saved | {"problem": problem, "pieces": pieces}
 
 
 def write(job: Job, path: FilePath) -> None:
@@ -112,7 +128,7 @@ def read(path: FilePath) -> Job:
     return from_plain(saved, str(path))
 
 
-def fingerprints(problem: Problem) -> dict[str, str]:
+def _fingerprints(problem: Problem) -> dict[str, str]:
     """A digest of each field, by which two problems can be told apart."""
 
     def digest(value: Any) -> str:
@@ -126,10 +142,10 @@ def fingerprints(problem: Problem) -> dict[str, str]:
     }
 
 
-def check_same_problem(saved: dict[str, str], problem: Problem, source: str) -> None:
-    different = [
-        name for name, digest in fingerprints(problem).items() if saved.get(name, digest) != digest
-    ]
+def check_same_problem(saved: Problem, problem: Problem, source: str) -> None:
+    free = ["reciprocity_is_default"] + ["reciprocity"] * problem.reciprocity_is_default
+    theirs, ours = _fingerprints(saved), _fingerprints(problem)
+    different = [name for name in ours if name not in free and theirs[name] != ours[name]]
     if different:
         raise ValueError(
             f"{source} comes from other data or options: they differ in {', '.join(different)}"
