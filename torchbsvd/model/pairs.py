@@ -38,12 +38,12 @@ class Tile:
             predictor.transposed().block(self.rows, self.columns),
         )
 
+    def views(self, whole: Tensor) -> Halves:
+        """Of a matrix [..., n, n]."""
+        return whole[..., self.rows, self.columns], whole.mT[..., self.rows, self.columns]
+
     def read(self, whole: Tensor) -> Halves:
-        """Copies, from a matrix [..., n, n]."""
-        upper, lower = (
-            x[..., self.rows, self.columns].clone(memory_format=torch.contiguous_format)
-            for x in (whole, whole.mT)
-        )
+        upper, lower = (x.clone(memory_format=torch.contiguous_format) for x in self.views(whole))
         return upper, lower
 
     def write(self, whole: Tensor, upper: Tensor, lower: Tensor) -> None:
@@ -51,6 +51,15 @@ class Tile:
         whole[..., self.rows, self.columns] = upper
         whole[..., self.columns, self.rows] = lower.mT
         whole[..., self.rows, self.rows] = upper[..., :size].triu() + lower[..., :size].triu(1).mT
+
+
+def read_all(tiles: tuple[Tile, ...], whole: Tensor) -> list[tuple[Tile, Halves]]:
+    """Copies in one allocation, since glibc would not give many small ones back."""
+    views = [half for tile in tiles for half in tile.views(whole)]
+    sizes = [view.numel() for view in views]
+    places = whole.new_empty(sum(sizes)).split(sizes)
+    copies = [x.view(view.shape).copy_(view) for x, view in zip(places, views, strict=True)]
+    return [(tile, (copies[2 * k], copies[2 * k + 1])) for k, tile in enumerate(tiles)]
 
 
 def make_tiles(y: Tensor, w: Tensor, step: int) -> tuple[Tile, ...]:

@@ -14,6 +14,7 @@ from ..model import reciprocity
 from ..model.design import Gradient, Predictor
 from ..model.families import Bernoulli, Family
 from ..model.model import Block, Model, chain_sums
+from ..model.pairs import read_all
 from ..model.state import State
 
 # A theta so low that the chance of a tie is exactly zero, wherever eta moves.
@@ -84,8 +85,7 @@ class ByPairs(Follower):
         assert model.cells is not None
         self.model, self.start = model, model.predictor(state)
         self.coupling = model.grid(state.coupling)
-        # The copies are made first: see `Cells.blocks`.
-        self.parts = [(tile, tile.read(model.grid(state.theta))) for tile in model.cells.tiles]
+        self.parts = read_all(model.cells.tiles, model.grid(state.theta))
         for tile, halves in self.parts:
             for theta, eta, sign in zip(halves, tile.eta(self.start), tile.packed, strict=True):
                 theta.sub_(eta).add_(1 - sign.abs(), alpha=_NEVER)
