@@ -57,16 +57,19 @@ def network(arguments: Namespace, size: int, family: str = "bernoulli") -> np.nd
 
 def operations(arguments: Namespace) -> None:
     rows = []
-    for family in ("gaussian", "bernoulli", "poisson"):
+    cases = ("gaussian", False), ("bernoulli", False), ("bernoulli", True), ("poisson", False)
+    for family, reciprocity in cases:
         y = (
             torchbsvd.simulate(100, 100, seed=100)
             if family == "gaussian"
             else latent_network(family, 100, 0)[0]
         )
-        sampler = warmed(arguments, y, family=family, chains=4)
+        sampler = warmed(arguments, y, family=family, reciprocity=reciprocity, chains=4)
         with CountOperations() as counter:
             sampler.step()
-        rows.append({"family": family, "operations a scan": counter.count})
+        rows.append(
+            {"family": family, "reciprocity": reciprocity, "operations a scan": counter.count}
+        )
     show("100 x 100, rank sampled", rows)
 
 
@@ -89,14 +92,14 @@ def in_new_process(work: Any) -> Any:
         return pool.submit(work).result()
 
 
-def latent_cost(arguments: Namespace, size: int) -> dict[str, Any]:
+def latent_cost(arguments: Namespace, size: int, reciprocity: bool) -> dict[str, Any]:
     y = (np.random.default_rng(0).random((size, size), np.float32) < 0.05).astype(np.float32)
-    warmed(arguments, y[:20, :20], 1, family="bernoulli", rank=10, chains=1)
+    options = {"family": "bernoulli", "reciprocity": reciprocity, "rank": 10, "chains": 1}
+    warmed(arguments, y[:20, :20], 1, **options)
     before = peak_bytes()
-    time = milliseconds(
-        arguments, warmed(arguments, y, 1, family="bernoulli", rank=10, chains=1), 9
-    )
+    time = milliseconds(arguments, warmed(arguments, y, 1, **options), 9)
     return {
+        "reciprocity": reciprocity,
         "nodes": size,
         "ns a cell and scan": time * 1e6 / y.size,
         "bytes a cell": (peak_bytes() - before) / y.size,
@@ -107,7 +110,11 @@ def latent(arguments: Namespace) -> None:
     sizes = (30,) if arguments.quick else (1000, 3162)
     show(
         "Binary data at rank 10, one chain",
-        [in_new_process(partial(latent_cost, arguments, size)) for size in sizes],
+        [
+            in_new_process(partial(latent_cost, arguments, size, reciprocity))
+            for reciprocity in (False, True)
+            for size in sizes
+        ],
     )
 
 
