@@ -49,6 +49,11 @@ def email(arguments: Namespace) -> None:
         email_once(arguments, f"seed {seed}", seed=seed)
 
 
+def longer(arguments: Namespace) -> None:
+    for seed in range(1 if arguments.quick else 3):
+        email_once(arguments, f"twice as long, seed {seed}", seed=seed, warmup=1000, draws=1000)
+
+
 def independent(arguments: Namespace) -> None:
     email_once(arguments, "without reciprocity", reciprocity=False)
 
@@ -160,7 +165,8 @@ def species(arguments: Namespace) -> None:
 
 
 PARTS = {
-    part.__name__: part for part in (wiki, simulated, email, independent, below, senate, species)
+    part.__name__: part
+    for part in (wiki, simulated, email, longer, independent, below, senate, species)
 }
 
 if __name__ == "__main__":
