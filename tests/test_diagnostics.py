@@ -47,6 +47,18 @@ def test_a_constant_rank_is_settled():
     assert (posterior.rank_probs_error == 0).all()
 
 
+@pytest.mark.parametrize(
+    ("weakest", "visitor", "expected"), [(1.2, 0.02, True), (1.2, 0.5, False), (3.0, 0.02, False)]
+)
+def test_a_weak_component_that_could_never_leave_is_reported(weakest, visitor, expected):
+    record = quick(of_family("bernoulli"), family="bernoulli", leapfrog_steps=0)._record
+    edge = record.traces["noise_edge"][..., None]
+    record.traces["singular_values"] = edge * torch.tensor([4.0, weakest, 0.0])
+    record.traces["singular_values"][:, :, 7, 2] = visitor * edge[:, :, 7, 0]
+    found = convergence.concerns(record)
+    assert any("may be too high" in text for text in found) is expected
+
+
 def test_chains_stuck_apart_are_loud():
     posterior = quick(clear())
     posterior.draws["rank"][0], posterior.draws["rank"][1] = 2, 3

@@ -11,6 +11,8 @@ from .record import Record
 RHAT_LIMIT = 1.05
 LEAST_ESS = 100
 _MASS_AT_CUT = 0.01
+# In noise edges: sizes that the data may not need, and those on the way to a birth or a death.
+_WEAK, _IN_TRANSIT = (1.0, 1.5), (0.3, 0.7)
 
 
 def monitored(record: Record) -> dict[str, Tensor]:
@@ -107,6 +109,18 @@ def alarms(record: Record) -> list[str]:
     return found
 
 
+def _untested_components(record: Record) -> Tensor:
+    """[D]: whether some chain holds a weak component throughout, with no way for it to leave.
+
+    Chains that start from above all keep such a component, so R-hat cannot see this.
+    """
+    sizes = record.traces["singular_values"] / record.traces["noise_edge"][..., None]
+    typical = sizes.median(2).values
+    weak = ((_WEAK[0] < typical) & (typical < _WEAK[1])).any(2)
+    traffic = ((_IN_TRANSIT[0] < sizes) & (sizes < _IN_TRANSIT[1])).flatten(2).any(2)
+    return (weak & ~traffic & ~record.failed).any(1)
+
+
 def concerns(record: Record) -> list[str]:
     """Everything that speaks against trusting the run, with what to do."""
     found = alarms(record)
@@ -134,5 +148,13 @@ def concerns(record: Record) -> list[str]:
         found.append(
             f"Few effective draws of {listed}{which_datasets(record, few.any(0))}: as low as "
             f"{ess[few].min():.0f}, where {LEAST_ESS} are wanted. Raise draws, or set target_ess."
+        )
+    from_above = record.problem.family != "gaussian" and record.problem.ranks is None
+    if from_above and (untested := _untested_components(record)).any():
+        found.append(
+            f"The rank may be too high{which_datasets(record, untested)}: a chain holds a "
+            "component near the noise edge, and never had one on its way to a birth or a death. "
+            "Chains start from above, so they can agree on a component that is not needed. "
+            "Compare lower fixed ranks with cross_validate."
         )
     return found
