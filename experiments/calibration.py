@@ -1,5 +1,6 @@
 """Simulation-based calibration, and the coverage of 90% sets, on data drawn from the prior."""
 
+from argparse import Namespace
 from typing import Any
 
 import numpy as np
@@ -55,11 +56,10 @@ def uniformity(draws: np.ndarray, truth: np.ndarray, rng: np.random.Generator) -
     return float(stats.chisquare(np.bincount(places * BINS // (KEPT + 1), minlength=BINS)).pvalue)
 
 
-def main() -> None:
-    arguments = parse_arguments(__doc__)
-    count, warmup, draws = (4, 2, 10) if arguments.quick else (200, 200, 1000)
+def calibrate(arguments: Namespace, families: tuple[str, ...], count: int) -> None:
+    count, warmup, draws = (4, 2, 10) if arguments.quick else (count, 200, 1000)
     rng, rows = np.random.default_rng(0), []
-    for family in ("gaussian", "bernoulli", "poisson"):
+    for family in families:
         cases = [draw_from_prior(family, rng) for _ in range(count)]
         truth = {name: np.array([case[name] for case in cases]) for name in cases[0]}
         prior = torchbsvd.Prior(**SIZES, **EFFECTS, **({} if family == "bernoulli" else NOISE))
@@ -99,5 +99,9 @@ def main() -> None:
     show(f"{count} data sets of {ROWS} x {COLUMNS} from the prior", rows)
 
 
+PARTS = {"families": (("gaussian", "bernoulli", "poisson"), 200), "binary": (("bernoulli",), 2000)}
+
 if __name__ == "__main__":
-    main()
+    given = parse_arguments(__doc__, PARTS)
+    for part in given.only:
+        calibrate(given, *PARTS[part])
