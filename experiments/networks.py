@@ -115,6 +115,31 @@ def wiki(arguments: Namespace) -> None:
     )
 
 
+def small(arguments: Namespace) -> None:
+    """The last two are symmetric, which the model is not."""
+    rows = []
+    for name in (
+        "lazega/advice",
+        "lazega/friendship",
+        "lazega/cowork",
+        "butland_protein/adjacency",
+    ):
+        fit = partial(run, arguments, arguments.data / f"{name}.csv", family="bernoulli")
+        for label, options in (("default", {}), ("long", {"warmup": 2000, "draws": 4000})):
+            posterior = fit(holdout=0.1, **options)
+            table = posterior.diagnostics()
+            rows.append(
+                {"data": name, "run": label}
+                | scores(posterior)
+                | {
+                    "detected rank": int(posterior.detected_rank),
+                    "its R-hat": table.loc["detected_rank", "rhat"],
+                    "worst R-hat": f"{table['rhat'].max():.2f}, of {table['rhat'].idxmax()}",
+                }
+            )
+    show("Small networks", rows)
+
+
 def senate(arguments: Namespace) -> None:
     folder = arguments.data / "senate109"
     posterior = run(arguments, folder / "votes.csv", family="bernoulli", chains=1)
@@ -166,7 +191,7 @@ def species(arguments: Namespace) -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (wiki, simulated, email, longer, independent, below, senate, species)
+    for part in (wiki, simulated, email, longer, independent, below, small, senate, species)
 }
 
 if __name__ == "__main__":
