@@ -1,0 +1,40 @@
+"""A seed gives the draws that it gave in the last release.
+
+The release runs here, from the git history, since rounding differs between machines.
+"""
+
+import shutil
+import subprocess
+
+import pytest
+import seeded_fits
+import torch
+from helpers import ROOT, python
+
+RELEASE = "c33b934"
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("release")
+    export = ["git", "archive", "--output", folder / "source.tar", RELEASE, "torchbsvd"]
+    if not shutil.which("git") or subprocess.run(export, cwd=ROOT).returncode:
+        pytest.skip(f"the git history with {RELEASE} is not here")
+    shutil.unpack_archive(folder / "source.tar", folder)
+    python(shutil.copy(seeded_fits.__file__, folder), "answers.pt", cwd=folder)
+    answers = torch.load(folder / "answers.pt")
+    assert answers["source"].startswith(str(folder))
+    return answers
+
+
+@pytest.mark.parametrize("case", seeded_fits.CASES)
+def test_a_seeded_fit_is_that_of_the_release(released, case):
+    ours, theirs = seeded_fits.answers(case), released[case]
+    torch.testing.assert_close(ours["sampled"], theirs["sampled"], rtol=0, atol=0, equal_nan=True)
+    torch.testing.assert_close(ours["derived"], theirs["derived"], equal_nan=True)
+    assert ours["summary"] == theirs["summary"]
+
+
+def test_so_are_a_sampler_and_cross_validation(released):
+    torch.testing.assert_close(seeded_fits.other_ways_in(), released["other ways in"])
