@@ -61,8 +61,8 @@ def independent(arguments: Namespace) -> None:
 def below(arguments: Namespace) -> None:
     """Default chains all start from above the rank. Do these find the same one?"""
     eight = torch.tensor(8, device=arguments.device)
-    with mock.patch("torchbsvd.sampling.start._rank_range") as ranks:
-        ranks.side_effect = lambda _, model, __: [eight.expand(model.chains)] * 2
+    with mock.patch("torchbsvd.engines.latent.engine.rank_range") as ranks:
+        ranks.side_effect = lambda _, chains: [eight.expand(chains)] * 2
         email_once(arguments, "started at rank 8", chains=2)
 
 

@@ -190,7 +190,7 @@ def logging(arguments: Namespace) -> None:
 
         setattr(TensorBoardLog, name, watched)
 
-    for method in ("__init__", "observe", "finish", "__exit__"):
+    for method in ("__init__", "observe", "finish", "close"):
         watch(method)
     for size, chains in ((100, 16), (10, 1000)):
         spent.clear()

@@ -7,8 +7,12 @@ import numpy as np
 import scipy.special
 import torch
 from joint import draw_network
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchbsvd
+from torchbsvd.engines.assemble import make_problem
+from torchbsvd.engines.options import Options
+from torchbsvd.numerics.random import Random
 
 ROOT = Path(__file__).parents[1]
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
@@ -85,3 +89,25 @@ def python(*arguments, cwd=None, check=True):
     )
     assert done.returncode == 0 or not check, done.stderr[-3000:]
     return done
+
+
+def changed(y, where, value):
+    y = y.copy()
+    y[where] = value
+    return y
+
+
+def events(folder):
+    return EventAccumulator(str(folder)).Reload()
+
+
+def problem_of(data, options):
+    return make_problem(data, Options(**options))
+
+
+def engine_for(data, **options):
+    return torchbsvd.Sampler(data, **{"seed": 0} | options)._run.engine
+
+
+def stream(seed=0):
+    return Random(seed, torch.device("cpu"), torch.float64)

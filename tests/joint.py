@@ -11,14 +11,15 @@ import numpy as np
 import torch
 from scipy import stats
 
-from torchbsvd.inputs.options import Options, Prior
-from torchbsvd.inputs.problem import make_problem
-from torchbsvd.model.pairs import make_tiles
-from torchbsvd.model.state import State
-from torchbsvd.model.working import diagonal
-from torchbsvd.moves.hamiltonian import Tuning
-from torchbsvd.sampling.chains import Chains
-from torchbsvd.sampling.scan import Plan, dense_scan, diagonal_scan
+from torchbsvd.engines.assemble import make_problem
+from torchbsvd.engines.components.state import State
+from torchbsvd.engines.components.working import diagonal
+from torchbsvd.engines.latent.engine import LatentEngine
+from torchbsvd.engines.latent.pair_tiles import make_tiles
+from torchbsvd.engines.latent.scan import LatentPlan, dense_scan
+from torchbsvd.engines.options import Options, Prior
+from torchbsvd.engines.spectral.scan import diagonal_scan
+from torchbsvd.engines.table import engine_of
 
 # A run tests about 1,000 statistics, so an exact sampler fails somewhere once in 150 seeds.
 Z_LIMIT = 4.5
@@ -49,10 +50,14 @@ def draw_frames(rng, batch, slots, size, concentration=None):
     return frames
 
 
-def draw_prior(chains, rng, rho=None):
-    problem, model = chains.problem, chains.model
-    priors, design, (m, n) = model.priors, model.design, model.shape
-    batch, slots = model.chains * model.datasets, max(1, problem.max_rank)
+def has_theta(engine):
+    return isinstance(engine, LatentEngine)
+
+
+def draw_prior(engine, rng, rho=None):
+    problem, design, (n, m) = engine.problem, engine.design, sorted(engine.problem.interior)
+    priors = engine.model.priors if has_theta(engine) else engine.priors
+    batch, slots = problem.data.datasets, max(1, problem.max_rank)
     if problem.ranks is None:
         rank = rng.choice(problem.max_rank + 1, batch, p=problem.rank_prior.numpy())
     else:
@@ -65,9 +70,9 @@ def draw_prior(chains, rng, rho=None):
     u = draw_frames(rng, batch, slots, m, priors.u_concentration) * active[..., None]
     v = draw_frames(rng, batch, slots, n, priors.v_concentration) * active[..., None]
     state = replace(
-        chains.state, active=t(active), u=t(u), v=t(v), d=t(d), phi=t(phi), mu=t(mu), psi=t(psi)
+        engine.state, active=t(active), u=t(u), v=t(v), d=t(d), phi=t(phi), mu=t(mu), psi=t(psi)
     )
-    if model.cells is None:
+    if not has_theta(engine):
         return state
     precision = np.stack([draw_precision(priors.effects, rng) for _ in range(2)], 1)
     a = (
@@ -87,14 +92,14 @@ def draw_prior(chains, rng, rho=None):
     if problem.reciprocity:
         rho = rng.uniform(-1, 1, batch) if rho is None else np.full(batch, rho)
         state = replace(state, coupling=t(np.arctanh(rho)))
-    eta = signal(state, model)
+    eta = signal(state, engine)
     return replace(state, theta=eta + t(rng.normal(size=eta.shape) / np.sqrt(phi)[:, None, None]))
 
 
-def signal(state, model):
-    if model.cells is None:
+def signal(state, engine):
+    if not has_theta(engine):
         return (state.u * state.d[..., None]).mT @ state.v
-    return model.predictor(state).block().flatten(0, 1)
+    return engine.model.predictor(state).block().flatten(0, 1)
 
 
 def draw_network(p, rho, rng):
@@ -105,19 +110,19 @@ def draw_network(p, rho, rng):
     return np.triu(uniform < p) + np.triu(mirror, 1).swapaxes(-1, -2) * 1.0
 
 
-def draw_data(state, chains, rng):
+def draw_data(state, engine, rng):
     """y given everything else, and the matrix that the Gaussian moves would see."""
-    model, sd = chains.model, state.phi.rsqrt()[:, None, None]
-    if model.cells is None:
-        mean = signal(state, model)
+    sd = state.phi.rsqrt()[:, None, None]
+    if not has_theta(engine):
+        mean = signal(state, engine)
         y = mean + sd * t(rng.normal(size=mean.shape))
         return y, y
-    theta, w = state.theta.numpy(), model.cells.w.numpy()
-    if chains.problem.reciprocity:
+    theta, w = state.theta.numpy(), engine.model.w.numpy()
+    if engine.problem.reciprocity:
         y = draw_network(stats.logistic.cdf(theta), state.coupling.tanh().numpy(), rng) * w
-    elif chains.problem.family == "bernoulli":
+    elif engine.problem.family.name == "bernoulli":
         y = rng.binomial(w.astype(int), stats.logistic.cdf(theta))
-    elif chains.problem.family == "poisson":
+    elif engine.problem.family.name == "poisson":
         y = rng.poisson(w * np.exp(theta))
     else:
         # The mean of the seen replicates, given the mean of all of them.
@@ -126,13 +131,13 @@ def draw_data(state, chains, rng):
     return t(y).double(), state.theta
 
 
-def scan_diagonal(state, y, chains, plan, rng):
+def scan_diagonal(state, y, engine, plan, rng):
     """Scan in the singular vectors' basis of y, and come back."""
     (m, n), batch = y.shape[1:], len(y)
     left, values, right = torch.linalg.svd(y)
     work = diagonal(values, m)
     state = replace(state, u=work.compact(state.u @ left, state.active), v=state.v @ right.mT)
-    state, _ = diagonal_scan(state, replace(chains.model, diagonal=work), plan, chains.rng)
+    state, _ = diagonal_scan(state, work, engine.priors, plan, engine.rng)
     u = state.u
     if u.shape[2] < m:
         u = torch.cat(
@@ -141,15 +146,15 @@ def scan_diagonal(state, y, chains, plan, rng):
     return replace(state, u=u @ left.mT, v=state.v @ right)
 
 
-def statistics(state: State, y, z, chains, rng):
+def statistics(state: State, y, z, engine, rng):
     """Functions of parameters and data that do not depend on the order of the components."""
-    model, rank = chains.model, state.rank.double()
-    mean, scale = signal(state, model), state.phi.sqrt()
+    design, rank = engine.design, state.rank.double()
+    mean, scale = signal(state, engine), state.phi.sqrt()
     white = (z - mean) * scale[:, None, None]
     standard = (state.d - state.mu[:, None]) * state.psi.sqrt()[:, None] * state.active
     u, v = state.u, state.v
-    if model.cells is not None:
-        u, v = model.design.embed_left(u), model.design.embed_right(v)
+    if has_theta(engine):
+        u, v = design.embed_left(u), design.embed_right(v)
     along = (u @ white * v).sum(-1)
     values = {
         "rank": rank,
@@ -174,8 +179,8 @@ def statistics(state: State, y, z, chains, rng):
         "residual u": (u @ white).square().sum((1, 2)),
         "residual in planes": (u @ white @ v.mT).square().sum((1, 2)),
     }
-    if model.cells is not None:
-        coefficients = state.beta * model.design.prior_precision.sqrt()
+    if has_theta(engine):
+        coefficients = state.beta * design.prior_precision.sqrt()
         values |= {f"beta {k}": each for k, each in enumerate(coefficients.unbind(1))}
         values |= {f"beta {k}^2": each.square() for k, each in enumerate(coefficients.unbind(1))}
         for k, effects in enumerate((state.row_effects, state.column_effects)):
@@ -185,10 +190,12 @@ def statistics(state: State, y, z, chains, rng):
         values["residual rows"] = white.sum(2).square().sum(1)
         values["residual columns"] = white.sum(1).square().sum(1)
         values["residual sum"] = white.sum((1, 2))
-        if model.cells.family is not None:
-            values["likelihood"] = model.cells.family.log_kernel(z, y, model.cells.w).sum((1, 2))
-    if chains.problem.reciprocity:
-        rho, score = state.coupling.tanh(), y - model.cells.w * z.sigmoid()
+        if engine.problem.family.discrete:
+            values["likelihood"] = engine.problem.family.log_kernel(z, y, engine.model.w).sum(
+                (1, 2)
+            )
+    if engine.problem.reciprocity:
+        rho, score = state.coupling.tanh(), y - engine.model.w * z.sigmoid()
         returned = (score * score.mT).triu(1).sum((1, 2))
         values |= {"rho": rho, "rho^2": rho.square(), "returned": returned}
         values["rho returned"] = rho * returned
@@ -198,6 +205,21 @@ def statistics(state: State, y, z, chains, rng):
     return {name: value.numpy() for name, value in values.items()}
 
 
+def prior_engine(data, batch, seed, **options):
+    """One chain on each of many copies of the data, with a fixed step."""
+    problem = make_problem(torch.as_tensor(data).double().expand(batch, -1, -1), Options(**options))
+    engine = engine_of(problem)(problem, 1, 0, seed, False)
+    engine.init()
+    if has_theta(engine):
+        engine.tuning = replace(engine.tuning, log_step=torch.full((batch,), -1.2).double())
+    return engine
+
+
+def model_of(y, engine):
+    tiles = make_tiles(y, engine.model.w, step=2) if engine.problem.reciprocity else ()
+    return replace(engine.model, y=y, tiles=tiles)
+
+
 def z_scores(data, batch=2000, scans=12, seed=0, repeats=1, alone=None, **options):
     """The z score of each statistic. `data` fixes only the shape, the gaps and the default prior.
 
@@ -205,43 +227,34 @@ def z_scores(data, batch=2000, scans=12, seed=0, repeats=1, alone=None, **option
     With it, `rho` fixes the reciprocity.
     """
     plan_changes, rho = options.pop("plan", {}), options.pop("rho", None)
-    many = torch.as_tensor(data).double().expand(batch, -1, -1)
-    problem = make_problem(many, Options(**options))
-    chains, rng = Chains(problem, 1, 0, seed), np.random.default_rng(seed)
-    plan = Plan(
+    engine, rng = prior_engine(data, batch, seed, **options), np.random.default_rng(seed)
+    problem = engine.problem
+    plan = LatentPlan(
         columns=problem.max_rank or 1,
         rank_steps=2 * (problem.ranks is None),
         series=problem.rank_move == "series",
         leapfrog_steps=3 * bool(problem.leapfrog_steps),
         laplace=problem.theta_proposal == "laplace",
     )
-    plan = replace(plan, **plan_changes)
-    tuning = Tuning(
-        torch.full((batch,), -1.2).double(),
-        chains.tuning.row_information,
-        chains.tuning.column_information,
-    )
-    ends, fresh = [], []
+    plan, ends, fresh = replace(plan, **plan_changes), [], []
     for _ in range(repeats):
-        state = draw_prior(chains, rng, rho)
+        state = draw_prior(engine, rng, rho)
         for _ in range(scans):
-            y, z = draw_data(state, chains, rng)
-            if chains.model.cells is None:
-                state = scan_diagonal(state, y, chains, plan, rng)
+            y, z = draw_data(state, engine, rng)
+            if not has_theta(engine):
+                state = scan_diagonal(state, y, engine, plan, rng)
+                continue
+            if alone:
+                state = alone(state, model_of(y, engine), engine.tuning, engine.rng)
             else:
-                cells = replace(chains.model.cells, y=y)
-                if problem.reciprocity:
-                    cells = replace(cells, tiles=make_tiles(y, cells.w, step=2))
-                model = replace(chains.model, cells=cells)
-                if alone:
-                    state = alone(state, model, tuning, chains.rng)
-                else:
-                    state, _, _ = dense_scan(state, model, plan, tuning, chains.rng)
-                z = state.theta
-        ends.append(statistics(state, y, z, chains, rng))
+                state, _, _ = dense_scan(
+                    state, model_of(y, engine), plan, engine.tuning, engine.rng
+                )
+            z = state.theta
+        ends.append(statistics(state, y, z, engine, rng))
         for _ in range(3):
-            state = draw_prior(chains, rng, rho)
-            fresh.append(statistics(state, *draw_data(state, chains, rng), chains, rng))
+            state = draw_prior(engine, rng, rho)
+            fresh.append(statistics(state, *draw_data(state, engine, rng), engine, rng))
     scores = {}
     for name in ends[0]:
         ours, theirs = (np.concatenate([each[name] for each in part]) for part in (ends, fresh))

@@ -1,38 +1,92 @@
-"""Imports flow one way, as docs/code.md says."""
+"""Imports flow one way, and names stay behind their interfaces, as docs/code.md says."""
 
 import ast
+from importlib.util import resolve_name
 
+import pytest
 from helpers import ROOT
 
-LAYERS = [
-    ["optional", "numerics", "diagnostics"],
-    ["inputs"],
-    ["files", "model", "simulation", "bayes_factor"],
-    ["moves"],
-    ["sampling"],
+from torchbsvd.engines.table import ENGINES
+from torchbsvd.families import FAMILIES
+
+PACKAGE = ROOT / "torchbsvd"
+FLOORS = [
+    ["checks", "diagnostics", "numerics", "optional"],
+    ["data"],
+    ["families"],
+    ["engines"],
+    ["runtime"],
     ["results"],
-    ["figures"],
     ["monitoring"],
-    ["driver"],
-    ["posterior"],
-    ["fitting", "plots"],
-    ["sampler", "validation", "lightning", "sklearn", "report"],
+    ["api"],
+    ["lightning", "plots", "sklearn"],
+    ["report"],
     ["cli"],
     ["__init__", "__main__"],
 ]
-LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names} | {"__version__": -1}
+LEVEL = {name: level for level, names in enumerate(FLOORS) for name in names} | {"__version__": -1}
+SOURCES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text())
+    for path in PACKAGE.rglob("*.py")
+}
+READERS = ("data.conversion", "data.networks", "data.files.")
 
 
-def test_no_layer_imports_from_its_own_level_or_above():
-    upward = []
-    for path in (ROOT / "torchbsvd").rglob("*.py"):
-        parts = path.relative_to(ROOT / "torchbsvd").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                names = (
-                    [node.module.split(".")[0]]
-                    if node.module
-                    else [alias.name for alias in node.names]
-                )
-                upward += [(parts, name) for name in names if LEVEL[name] >= LEVEL[parts[0]]]
-    assert upward == []
+def imports():
+    """Pairs of a module and a name that it imports from the package."""
+    for module, tree in SOURCES.items():
+        for node in ast.walk(tree):
+            names = (
+                [alias.name for alias in node.names]
+                if isinstance(node, ast.Import | ast.ImportFrom)
+                else []
+            )
+            if isinstance(node, ast.ImportFrom):
+                folder = f"torchbsvd.{module}".rpartition(".")[0]
+                origin = resolve_name("." * node.level + (node.module or ""), folder)
+                names = [f"{origin}.{name}" for name in names]
+            for name in names:
+                if name.startswith("torchbsvd."):
+                    yield module, name.removeprefix("torchbsvd.")
+
+
+def modules_that_spell(words):
+    return {
+        module
+        for module, tree in SOURCES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Constant) and node.value in words
+    }
+
+
+def outside(modules, *homes):
+    return sorted(module for module in modules if not module.startswith(homes))
+
+
+def test_no_floor_imports_from_its_own_level_or_above():
+    floors = {(module.split(".")[0], name.split(".")[0]) for module, name in imports()}
+    assert ("api", "runtime") in floors
+    assert [
+        (own, other) for own, other in floors if own != other and LEVEL[other] >= LEVEL[own]
+    ] == []
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_only_the_table_imports_an_engine(engine):
+    users = {module for module, name in imports() if name.startswith(f"engines.{engine}.")}
+    assert outside(users, f"engines.{engine}.") == ["engines.table"]
+
+
+def test_only_the_choice_and_the_table_name_an_engine():
+    assert sorted(modules_that_spell(ENGINES)) == ["engines.choose", "engines.table"]
+
+
+def test_only_the_choice_and_the_readers_name_a_family():
+    assert outside(modules_that_spell(FAMILIES), "families.", *READERS) == ["engines.choose"]
+    users = {
+        module
+        for module, name in imports()
+        if name.startswith("families.")
+        and name.split(".")[1] not in ("family", "family_of", "FAMILIES")
+    }
+    assert outside(users, "families.") == []

@@ -3,18 +3,20 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from .runtime import old_pickles as _old_pickles
+
 if TYPE_CHECKING:
-    from .bayes_factor import log_bayes_factor
-    from .files.reading import read
-    from .fitting import fit
-    from .inputs.networks import from_edges
-    from .inputs.options import Prior
-    from .posterior import Posterior, load
+    from .api.bayes_factor import log_bayes_factor
+    from .api.fitting import fit
+    from .api.posterior import Posterior, load
+    from .api.reading import read
+    from .api.sampler import Sampler
+    from .api.simulation import simulate
+    from .api.validation import cross_validate
+    from .data.networks import from_edges
+    from .engines.options import Prior
     from .results.factors import Factors
-    from .sampler import Sampler
-    from .sampling.run import SamplingWarning
-    from .simulation import simulate
-    from .validation import cross_validate
+    from .runtime.run import SamplingWarning
 
 __version__ = "0.1.0"
 __all__ = [
@@ -35,19 +37,20 @@ __all__ = [
 # Names are imported on first use, so that the command can answer --help without torch.
 _HOMES = {
     "Factors": "results.factors",
-    "Posterior": "posterior",
-    "Prior": "inputs.options",
-    "Sampler": "sampler",
-    "SamplingWarning": "sampling.run",
-    "cross_validate": "validation",
-    "fit": "fitting",
-    "from_edges": "inputs.networks",
-    "load": "posterior",
-    "log_bayes_factor": "bayes_factor",
-    "read": "files.reading",
-    "simulate": "simulation",
+    "Posterior": "api.posterior",
+    "Prior": "engines.options",
+    "Sampler": "api.sampler",
+    "SamplingWarning": "runtime.run",
+    "cross_validate": "api.validation",
+    "fit": "api.fitting",
+    "from_edges": "data.networks",
+    "load": "api.posterior",
+    "log_bayes_factor": "api.bayes_factor",
+    "read": "api.reading",
+    "simulate": "api.simulation",
 }
 _PUBLIC_MODULES = ("diagnostics", "lightning", "plots", "sklearn")
+_old_pickles.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -1,5 +1,5 @@
 """python -m torchbsvd"""
 
-from .cli import main
+from torchbsvd.cli import main
 
 raise SystemExit(main())

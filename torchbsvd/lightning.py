@@ -4,16 +4,18 @@ from typing import Any
 
 import torch
 from pytorch_lightning import LightningModule
-from torch import Tensor
 
-from .fitting import problem_of
-from .monitoring import metrics
-from .posterior import Posterior
-from .sampling import storage
-from .sampling.job import Job, map_tensors
-from .sampling.processes import Group
-from .sampling.run import Run
-from .sampling.settings import make_settings
+from torchbsvd.api.pickling import pickled
+from torchbsvd.api.posterior import Posterior
+from torchbsvd.engines import choose
+from torchbsvd.engines.assemble import make_problem
+from torchbsvd.engines.options import parse_options
+from torchbsvd.monitoring import metrics
+from torchbsvd.runtime import old_pickles, schema
+from torchbsvd.runtime.job import Job, scans_made
+from torchbsvd.runtime.processes import Group
+from torchbsvd.runtime.run import Run
+from torchbsvd.runtime.settings import make_settings
 
 __all__ = ["BayesianSVDModule"]
 
@@ -37,7 +39,7 @@ class BayesianSVDModule(LightningModule):
         warmup: int | None = None,
         draws: int | None = None,
         seed: int | None = None,
-        factor_draws: int = 400,
+        factor_draws: int = choose.FACTOR_DRAWS,
         compile: bool = False,
         scans_per_epoch: int = 100,
         **options: Any,
@@ -51,19 +53,14 @@ class BayesianSVDModule(LightningModule):
         self._job: Job | None = None
         self._draws_are_default = draws is None
         if Y is not None:
-            problem = problem_of(Y, options)
-            self._job = Job(
-                problem,
-                make_settings(problem, chains, warmup, draws, seed, factor_draws, compile),
-                [],
-            )
+            problem = make_problem(Y, parse_options(options))
+            settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile)
+            self._job = Job(problem, settings, [])
 
     def posterior(self) -> Posterior:
         """The results so far. During distributed training, every process must call it."""
         job = self._current_job()
-        scans = max(
-            (piece.get("sampler", {"scans": 0})["scans"] for piece in job.pieces), default=0
-        )
+        scans = max(map(scans_made, job.pieces), default=0)
         return Posterior(job.with_draws(max(1, scans - job.settings.warmup)))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -96,40 +93,46 @@ class BayesianSVDModule(LightningModule):
 
     def on_train_epoch_end(self) -> None:
         # The first process's view: averaging over processes would make an ESS meaningless.
-        self.log_dict(
-            self._group.everyones(metrics.costly_scalars(self._runs[0]))[0], sync_dist=True
-        )
+        values = self._group.everyones(metrics.costly_scalars(self._runs[0]))[0]
+        self.log_dict(values, sync_dist=True)
 
     def on_train_end(self) -> None:
         self._job, self._runs = self._current_job(), []
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[_CHECKPOINT_KEY] = storage.to_plain(self._current_job())
+        checkpoint[_CHECKPOINT_KEY] = schema.to_plain(self._current_job())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        job = storage.from_plain(checkpoint.get(_CHECKPOINT_KEY), "the checkpoint")
+        job = schema.from_plain(checkpoint.get(_CHECKPOINT_KEY), "the checkpoint")
         if self._job is not None:
-            storage.check_same_problem(job.problem, self._job.problem, "the checkpoint")
+            schema.check_same_problem(job.problem, self._job.problem, "the checkpoint")
             # A run without reciprocity goes on without, and so keeps that model's default length.
             same_model = job.problem.reciprocity == self._job.problem.reciprocity
             if same_model or not self._draws_are_default:
                 job = job.with_draws(self._job.settings.draws)
         self._job, self._runs = job, []
 
+    def __getstate__(self) -> dict[str, Any]:
+        job = self._job and pickled(self._job.copy_with(self._runs))
+        return super().__getstate__() | {"_job": job, "_runs": [], "_group": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        saved = state["_job"]
+        saved = old_pickles.saved_job(saved) if isinstance(saved, old_pickles.StandIn) else saved
+        job = saved and schema.from_plain(saved, "the pickle")
+        fresh: dict[str, Any] = {"_job": job, "_runs": [], "_group": Group()}
+        super().__setstate__({"_draws_are_default": False} | state | fresh)
+
     def _stop_if_finished(self) -> bool:
         assert self._job is not None
-        finished = self.trainer.max_steps == -1 and self._runs[0].chains.scans >= self._job.scans
+        finished = self.trainer.max_steps == -1 and self._runs[0].engine.scans >= self._job.scans
         self.trainer.should_stop |= finished
         return finished
 
     def _current_job(self) -> Job:
         if self._job is None:
             raise ValueError("the module has no data: pass Y, or load a checkpoint")
-        job = self._job.with_draws(self._job.settings.draws)
-        for run in self._runs:
-            job.pieces[run.index] = job.pieces[run.index] | map_tensors(
-                run.state_dict(), Tensor.clone
-            )
+        job = self._job.copy_with(self._runs)
         if self._runs:
             self._group.gather(job)
         return job

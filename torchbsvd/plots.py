@@ -9,11 +9,11 @@ import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from . import figures
-from .figures import BLUE, GREY, ORANGE, panels
-from .posterior import Posterior
-from .results.record import Record
-from .results.summary import printable
+from torchbsvd.api.posterior import Posterior
+from torchbsvd.engines.record import Record
+from torchbsvd.results import figures
+from torchbsvd.results.figures import BLUE, GREY, ORANGE, panels
+from torchbsvd.results.summary import printable
 
 __all__ = ["biplot", "predictive_check", "rank_posterior", "singular_values", "traces"]
 
@@ -43,19 +43,10 @@ def singular_values(posterior: Posterior, level: float = 0.9) -> Figure:
     likely = int((posterior.rank_probs.cumsum(0) < 0.95).sum())
     table = posterior.singular_values(level).iloc[: likely + 2]
     axes.vlines(table.index, table["lower"], table["upper"], color=BLUE, alpha=0.5, linewidth=3)
-    axes.plot(
-        table.index,
-        table["mean"],
-        "o",
-        color=BLUE,
-        markersize=4,
-        label=f"posterior mean, {level:.0%} interval",
-    )
-    if not record.problem.needs_theta:
-        interior = posterior._coordinates.design.interior(
-            record.units.working_values(record.problem)
-        )
-        before = (torch.linalg.svdvals(interior)[0] * record.units.unit)[: likely + 5].cpu()
+    label = f"posterior mean, {level:.0%} interval"
+    axes.plot(table.index, table["mean"], "o", color=BLUE, markersize=4, label=label)
+    if (spectrum := posterior._signal.data_spectrum()) is not None:
+        before = spectrum[0, : likely + 5].cpu()
         axes.plot(range(1, len(before) + 1), before, "x", color=GREY, label="of the data")
     edge = float(record.masked("noise_edge").nanmean())
     axes.axhline(edge, color=ORANGE, linestyle="--", label="noise edge of a component")
@@ -77,11 +68,10 @@ def biplot(posterior: Posterior, components: tuple[int, int] = (1, 2), labels: i
         raise ValueError(f"components are counted from 1, not {min(components)}")
     figure, (axes,) = panels(1, 1, (7.2, 6.4))
     axes.set_title("Biplot")
-    rank = min(max(components), int((posterior._signal_draws.d != 0).sum(1).max()))
+    rank = min(max(components), int((posterior._signal.draws.d != 0).sum(1).max()))
     if rank == 0 or posterior.rank == 0:
-        axes.text(
-            0.5, 0.5, "The most probable rank is 0: there is no component to draw.", ha="center"
-        )
+        note = "The most probable rank is 0: there is no component to draw."
+        axes.text(0.5, 0.5, note, ha="center")
         axes.set_axis_off()
         return figure
     factors, named = posterior.factors(rank), []
@@ -92,18 +82,11 @@ def biplot(posterior: Posterior, components: tuple[int, int] = (1, 2), labels: i
     for vectors, names, colour, marker, side in sides:
         scaled = torch.nn.functional.pad(vectors * factors.d.sqrt(), (0, max(components) - rank))
         points = scaled[:, [k - 1 for k in components]].cpu().numpy()
-        axes.scatter(
-            *points.T,
-            s=16 if len(points) < 300 else 5,
-            color=colour,
-            marker=marker,
-            alpha=0.6,
-            label=side,
-        )
+        area = 16 if len(points) < 300 else 5
+        axes.scatter(*points.T, s=area, color=colour, marker=marker, alpha=0.6, label=side)
         distance = np.hypot(*points.T)
-        named += [
-            (distance[i], points[i], names[i], colour) for i in np.argsort(-distance)[:labels]
-        ]
+        outermost = np.argsort(-distance)[:labels]
+        named += [(distance[i], points[i], names[i], colour) for i in outermost]
     axes.axhline(0, color=GREY, linewidth=0.5)
     axes.axvline(0, color=GREY, linewidth=0.5)
     axes.set(xlabel=f"component {components[0]}", ylabel=f"component {components[1]}")
@@ -120,14 +103,9 @@ def _label_where_room(figure: Figure, axes: Any, named: list[tuple[Any, Hashable
         text = printable(name)
         text = text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 3] + "..."
         # A label with dollar signs is text, not mathematics.
-        style = {
-            "color": colour,
-            "fontsize": 7,
-            "parse_math": False,
-            "usetex": False,
-            "in_layout": False,
-        }
+        style = {"parse_math": False, "usetex": False, "color": colour, "fontsize": 7}
         label = axes.annotate(text, point, (0, 4), textcoords="offset points", ha="center", **style)
+        label.set_in_layout(False)
         box = label.get_window_extent()
         if box.count_overlaps(taken):
             label.remove()
@@ -143,13 +121,8 @@ def predictive_check(posterior: Posterior, count: int = 100) -> Figure:
         values = replicated[name].dropna()
         low, high = min(values.min(), observed[name]), max(values.max(), observed[name])
         margin = 0.05 * (high - low) + 1e-6 * abs(high) or 0.5
-        each.hist(
-            values,
-            np.linspace(low - margin, high + margin, 25),
-            color=BLUE,
-            alpha=0.7,
-            label="predictive",
-        )
+        bins = np.linspace(low - margin, high + margin, 25)
+        each.hist(values, bins, color=BLUE, alpha=0.7, label="predictive")
         each.axvline(observed[name], color=ORANGE, linewidth=2, label="data")
         each.set(xlabel=name, yticks=[])
         each.xaxis.set_major_locator(MaxNLocator(3))

@@ -11,8 +11,8 @@ from typing import Any
 
 import pandas as pd
 
-from . import plots
-from .posterior import Posterior
+from torchbsvd import plots
+from torchbsvd.api.posterior import Posterior
 
 _PICTURES = ("rank_posterior", "singular_values", "biplot", "traces", "predictive_check")
 _TABLES = (
@@ -92,19 +92,17 @@ def _write_all(posterior: Posterior, folder: Path, title: str) -> None:
         body.append(f'<img alt="{name.replace("_", " ")}" src="data:image/png;base64,{data}">')
     for name in ("coefficients", "diagnostics"):
         if name in tables:
-            body += [
-                f"<h2>{name.title()}</h2>",
-                tables[name]
-                .rename_axis(None)
-                .to_html(border=0, na_rep="", float_format="{:.4g}".format),
-            ]
+            table = tables[name].rename_axis(None)
+            body.append(f"<h2>{name.title()}</h2>")
+            body.append(table.to_html(border=0, na_rep="", float_format="{:.4g}".format))
     head = f'<meta charset="utf-8"><title>{html.escape(title)}</title><style>{_STYLE}</style>'
-    page = (
-        f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n'
-        + "\n".join(body)
-        + "\n</body></html>\n"
-    )
-    (folder / "report.html").write_text(page, encoding="utf-8")
+    page = [
+        "<!doctype html>",
+        f'<html lang="en"><head>{head}</head><body>',
+        *body,
+        "</body></html>\n",
+    ]
+    (folder / "report.html").write_text("\n".join(page), encoding="utf-8")
 
 
 def _tables(posterior: Posterior) -> dict[str, pd.DataFrame]:
@@ -112,9 +110,8 @@ def _tables(posterior: Posterior) -> dict[str, pd.DataFrame]:
     components = [f"component_{k + 1}" for k in range(len(factors.d))]
 
     def table(index: list[Any], name: str, **columns: Any) -> pd.DataFrame:
-        return pd.DataFrame(
-            {k: x.cpu().numpy() for k, x in columns.items()}, pd.Index(index, name=name)
-        )
+        arrays = {key: x.cpu().numpy() for key, x in columns.items()}
+        return pd.DataFrame(arrays, pd.Index(index, name=name))
 
     tables = {
         "mean": posterior.to_frame(),
@@ -134,25 +131,18 @@ def _tables(posterior: Posterior) -> dict[str, pd.DataFrame]:
         ),
         "diagnostics": posterior.diagnostics(),
     }
-    if problem.family != "gaussian":
+    if problem.family.discrete:
         tables["prediction"] = posterior.to_frame(posterior.predict())
     if problem.coefficient_names:
         tables["coefficients"] = posterior.coefficients()
-    for axis, effects in zip(
-        ("row", "column"), posterior.effects() if problem.effects != "none" else (), strict=False
-    ):
+    for side, axis in enumerate(("row", "column")):
         if problem.effects in (f"{axis}s", "both"):
-            tables[f"{axis}_effects"] = effects
+            tables[f"{axis}_effects"] = posterior.effects()[side]
     if problem.scaled_noise:
-        sides = zip(
-            ("row", "column"),
-            (posterior.row_labels, posterior.column_labels),
-            posterior.noise_scales,
-            strict=True,
-        )
-        tables["noise_scales"] = pd.concat(
-            [table(labels, "label", scale=x).assign(axis=axis) for axis, labels, x in sides]
-        )
+        by_row, by_column = posterior.noise_scales
+        rows = table(posterior.row_labels, "label", scale=by_row).assign(axis="row")
+        columns = table(posterior.column_labels, "label", scale=by_column).assign(axis="column")
+        tables["noise_scales"] = pd.concat([rows, columns])
     return tables
 
 
@@ -160,11 +150,8 @@ def as_text(label: Any) -> Any:
     """A label that a spreadsheet would take for a formula gets a leading apostrophe."""
     if not isinstance(label, str) or _PLAIN_NUMBER.fullmatch(label):
         return label
-    return (
-        f"'{label}"
-        if label.lstrip().startswith(("=", "+", "-", "@")) or label.startswith(("\t", "\r"))
-        else label
-    )
+    formula = label.lstrip().startswith(("=", "+", "-", "@")) or label.startswith(("\t", "\r"))
+    return f"'{label}" if formula else label
 
 
 def _write_csv(table: pd.DataFrame, path: Path) -> None:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .fitting import fit
-from .optional import require
+from torchbsvd.api.fitting import fit
+from torchbsvd.optional import require
 
 require("sklearn", "sklearn")
 
@@ -13,6 +13,8 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data  # noqa: E402
 
 __all__ = ["BayesianSVD"]
+
+_WITH_GAPS = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
 
 
 class BayesianSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -56,42 +58,34 @@ class BayesianSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> "BayesianSVD":
-        estimated = isinstance(self.n_components, str)
-        if estimated and self.n_components not in ("detected", "mode"):
+        if isinstance(self.n_components, str) and self.n_components not in ("detected", "mode"):
             raise ValueError(
                 f"n_components must be 'detected', 'mode' or a number, not {self.n_components!r}"
             )
-        X = validate_data(
-            self, X, dtype=np.float64, ensure_all_finite="allow-nan", ensure_min_samples=2
-        )
+        X = validate_data(self, X, ensure_min_samples=2, **_WITH_GAPS)
+        passed = "noise", "max_rank", "chains", "warmup", "draws", "device"
         self.posterior_ = posterior = fit(
             X,
-            rank=None if estimated else self.n_components,
+            rank=None if isinstance(self.n_components, str) else self.n_components,
             effects="columns" if self.center else "none",
             seed=int(check_random_state(self.random_state).randint(2**31 - 1)),
             progress=False,
-            **{
-                name: getattr(self, name)
-                for name in ("noise", "max_rank", "chains", "warmup", "draws", "device")
-            },
+            **{name: getattr(self, name) for name in passed},
         )
         signal = posterior.mean.cpu().numpy()
         self.mean_ = signal.mean(0) * self.center
         _, values, vectors = np.linalg.svd(signal - self.mean_, full_matrices=False)
-        self.n_components_ = max(
-            1, int(posterior.detected_rank if self.n_components == "detected" else posterior.rank)
-        )
+        rank = posterior.detected_rank if self.n_components == "detected" else posterior.rank
+        self.n_components_ = max(1, int(rank))
         vectors = vectors[: self.n_components_]
-        self.components_ = vectors * np.sign(
-            np.take_along_axis(vectors, np.abs(vectors).argmax(1)[:, None], 1)
-        )
+        largest = np.take_along_axis(vectors, np.abs(vectors).argmax(1)[:, None], 1)
+        self.components_ = vectors * np.sign(largest)
         self.singular_values_ = values[: self.n_components_]
         self.noise_variance_ = float(posterior.draws["noise_sd"][~posterior.failed].square().mean())
         self.rank_probs_ = posterior.rank_probs.cpu().numpy()
         self._score_sd = self.singular_values_ / np.sqrt(len(X))
-        self._feature_precision = 1 / (
-            self.noise_variance_ * posterior.noise_scales[1].cpu().numpy()
-        )
+        feature_scales = posterior.noise_scales[1].cpu().numpy()
+        self._feature_precision = 1 / (self.noise_variance_ * feature_scales)
         self._n_features_out = self.n_components_
         return self
 
@@ -102,12 +96,11 @@ class BayesianSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         `inverse_transform` of them is a denoised row with its gaps filled.
         """
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, dtype=np.float64, ensure_all_finite="allow-nan")
+        X = validate_data(self, X, reset=False, **_WITH_GAPS)
         loadings, seen = self.components_ * self._score_sd[:, None], ~np.isnan(X)
         weights = (seen if not seen.all() else seen[:1]) * self._feature_precision
-        precision = np.einsum("kp,np,lp->nkl", loadings, weights, loadings, optimize=True) + np.eye(
-            len(loadings)
-        )
+        precision = np.einsum("kp,np,lp->nkl", loadings, weights, loadings, optimize=True)
+        precision += np.eye(len(loadings))
         pull = (np.where(seen, X - self.mean_, 0) * weights) @ loadings.T
         return (np.linalg.inv(precision) @ pull[..., None])[..., 0] * self._score_sd
 

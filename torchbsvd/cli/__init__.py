@@ -5,7 +5,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from .arguments import make_parser
+from torchbsvd.cli.arguments import make_parser
+
+_EXPLAINED = ValueError, TypeError, OSError, MemoryError, ImportError, FloatingPointError
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -22,25 +24,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = _show_warning
         try:
             # Only now, so that --help and mistakes in the flags need no torch.
-            from .commands import run
+            from torchbsvd.cli.commands import run
 
             return run(arguments)
         except KeyboardInterrupt as error:
             print(f"torchbsvd: {str(error) or 'interrupted'}", file=sys.stderr)
             return 130
-        except (
-            ValueError,
-            TypeError,
-            OSError,
-            MemoryError,
-            ImportError,
-            FloatingPointError,
-        ) as error:
-            named = isinstance(error, OSError) and error.filename
-            message = (
-                f"{error.filename}: {error.strerror}"
-                if isinstance(error, OSError) and named
-                else str(error)
-            )
+        except _EXPLAINED as error:
+            message = str(error)
+            if isinstance(error, OSError) and error.filename:
+                message = f"{error.filename}: {error.strerror}"
             print(f"torchbsvd: error: {message or 'out of memory'}", file=sys.stderr)
             return 2

@@ -3,7 +3,8 @@
 import argparse
 from pathlib import Path
 
-from .. import __version__
+from torchbsvd import __version__
+from torchbsvd.families import FAMILIES
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -35,11 +36,7 @@ def make_parser() -> argparse.ArgumentParser:
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
-    add(
-        "--family",
-        choices=["gaussian", "bernoulli", "poisson"],
-        help="default: gaussian, or bernoulli for an edge list",
-    )
+    add("--family", choices=list(FAMILIES), help="default: gaussian, or bernoulli for an edge list")
     add(
         "--effects",
         choices=["none", "rows", "columns", "both"],

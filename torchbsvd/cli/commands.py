@@ -1,69 +1,45 @@
 """What the commands do: read, say what was read, fit, and print."""
 
+import inspect
 import json
 import math
 import sys
 from argparse import Namespace
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from ..files.options import Reading
-from ..files.reading import read_covariates, read_with
-from ..fitting import fit
-from ..inputs.labelled import Labelled, as_labelled, own_labels
-from ..inputs.observations import chosen_family
-from ..posterior import Posterior
-from ..results.summary import printable
-from ..simulation import simulate
-
-_RUN_FLAGS = (
-    "chains",
-    "warmup",
-    "draws",
-    "target_ess",
-    "seed",
-    "device",
-    "compile",
-    "checkpoint",
-    "checkpoint_every",
-    "resume",
-    "log_dir",
-)
-_MODEL_FLAGS = (
-    "effects",
-    "reciprocity",
-    "rank",
-    "max_rank",
-    "prior",
-    "noise",
-    "noise_variance",
-    "rank_move",
-    "holdout",
-)
+from torchbsvd.api.fitting import fit
+from torchbsvd.api.posterior import Posterior
+from torchbsvd.api.simulation import simulate
+from torchbsvd.data.conversion import chosen_family
+from torchbsvd.data.files.dialect import Reading
+from torchbsvd.data.files.loading import read_covariates, read_with
+from torchbsvd.data.labelled import Labelled, as_labelled, own_labels
+from torchbsvd.families import family_of
+from torchbsvd.results.summary import printable
 
 
 def run(arguments: Namespace) -> int:
     if arguments.command == "demo":
-        name, data, options = (
-            "the built-in example",
-            simulate(100, 60, strength=(1.0, 2.0), seed=0),
-            dict[str, Any](),
-        )
+        name, options = "the built-in example", dict[str, Any]()
+        data = simulate(100, 60, strength=(1.0, 2.0), seed=0)
         _say("simulated a 100 x 60 matrix: five components, plus noise of sd 1")
     else:
         name, (data, options) = arguments.file.name, _read_inputs(arguments)
     if arguments.out is not None:
-        from .. import report
+        from torchbsvd import report
 
         if getattr(data, "ndim", 2) > 2 and not options.get("replicates"):
             raise ValueError("--out is for one matrix; --checkpoint saves the results of a batch")
         report.check_folder(arguments.out, arguments.overwrite)
-    options |= {flag: getattr(arguments, flag) for flag in _RUN_FLAGS}
-    dtype = arguments.dtype and getattr(torch, arguments.dtype)
-    posterior = fit(data, dtype=dtype, progress=None if sys.stderr.isatty() else False, **options)
+    # A flag goes to the keyword of its name, unless reading has made something of it.
+    flags = {k: x for k, x in vars(arguments).items() if k in inspect.signature(fit).parameters}
+    flags["dtype"] = arguments.dtype and getattr(torch, arguments.dtype)
+    posterior = fit(data, progress=None if sys.stderr.isatty() else False, **flags | options)
 
     if arguments.json:
         result = _as_json(posterior)
@@ -84,27 +60,18 @@ def _say(message: str) -> None:
 
 
 def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
-    reading = Reading(
-        **{
-            field.name: getattr(arguments, field.name)
-            for field in fields(Reading)
-            if field.name != "notes"
-        }
-    )
+    names = [field.name for field in fields(Reading) if field.name != "notes"]
+    reading = Reading(**{name: getattr(arguments, name) for name in names})
     data = read_with(arguments.file, reading)
     matrix = as_labelled(data, str(arguments.file))
     family = chosen_family(arguments.family, reading.layout == "edges")
     _describe(arguments.file, matrix, reading)
-    if family == "gaussian":
+    if not family_of(family).discrete:
         _suggest_family(matrix.values)
 
-    def dialect(**more: Any) -> Reading:
-        return Reading(
-            encoding=arguments.encoding,
-            decimal=arguments.decimal,
-            missing=arguments.missing,
-            **more,
-        )
+    dialect = partial(
+        Reading, encoding=arguments.encoding, decimal=arguments.decimal, missing=arguments.missing
+    )
 
     def other_matrix(path: Path) -> Any:
         its = dialect(layout="matrix")
@@ -112,8 +79,7 @@ def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
         _describe(path, as_labelled(frame, str(path)), its)
         return frame
 
-    options = {flag: getattr(arguments, flag) for flag in _MODEL_FLAGS}
-    options |= {"family": family, "replicates": arguments.replicates or None}
+    options: dict[str, Any] = {"family": family, "replicates": arguments.replicates or None}
     stems = [path.name.split(".")[0] for path in arguments.covariate]
     names = [
         stem if stems.count(stem) == 1 else str(path)
@@ -163,25 +129,17 @@ def _suggest_family(values: torch.Tensor) -> None:
 
 def _as_json(posterior: Posterior) -> dict[str, Any]:
     def plain(value: Any) -> Any:
-        return (
-            [plain(each) for each in value]
-            if isinstance(value, list)
-            else value
-            if math.isfinite(value)
-            else None
-        )
+        if isinstance(value, list):
+            return [plain(each) for each in value]
+        return value if math.isfinite(value) else None
 
-    result = {
-        name: plain(getattr(posterior, name).tolist())
-        for name in ("rank", "rank_probs", "detected_rank")
-    }
+    ranks = "rank", "rank_probs", "detected_rank"
+    result = {name: plain(getattr(posterior, name).tolist()) for name in ranks}
     result |= {
         "shape": list(posterior.shape),
         "seed": posterior.seed,
         "concerns": posterior.concerns(),
     }
-    if len(posterior._record.problem.held_cells):
-        result["holdout"] = {
-            name: plain(value.tolist()) for name, value in posterior.holdout_scores().items()
-        }
+    if len(posterior._record.problem.data.held_cells):
+        result["holdout"] = {k: plain(x.tolist()) for k, x in posterior.holdout_scores().items()}
     return result

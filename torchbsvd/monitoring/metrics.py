@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
-from .. import diagnostics
-from ..sampling.draws import STATISTICS
-from ..sampling.recorder import held_out_log_density
-from ..sampling.run import Run
+from torchbsvd import diagnostics
+from torchbsvd.engines.table import signal_of
+from torchbsvd.runtime.run import Run
 
 _MOST_DIAGNOSED = 2**18
 
@@ -28,21 +27,19 @@ def scalars(run: Run, draw: dict[str, Tensor]) -> dict[str, float]:
             "fit/noise_sd": draw["noise_sd"].mean(),
             "fit/log_likelihood": draw["log_likelihood"].mean(),
         }
-        rates = [name for name in STATISTICS if name.endswith("_acceptance") and name in run.info]
-        values |= {
-            f"acceptance/{name.removesuffix('_acceptance')}": draw[name].mean() for name in rates
-        }
+        for name in run.info:
+            if name.endswith("_acceptance"):
+                values[f"acceptance/{name.removesuffix('_acceptance')}"] = draw[name].mean()
     return {name: float(value) for name, value in values.items()}
 
 
 def costly_scalars(run: Run) -> dict[str, float]:
     """The held-out score, and the worst R-hat and ESS over data sets, of the draws so far."""
-    recorder, problem, values = run.recorder, run.chains.problem, {}
-    if recorder.count and len(problem.held_cells):
-        density = held_out_log_density(problem, run.chains.units.transposed, recorder.sums)
-        values["holdout/log_density"] = density.mean()
-    if recorder.count >= 8:
-        traces, failed = recorder.traces(), recorder.failed.view(len(problem.values), -1)
+    record, values = run.recorder.record(), {}
+    if run.recorder.count and len(record.problem.data.held_cells):
+        values["holdout/log_density"] = signal_of(record).held_log_density().mean()
+    if run.recorder.count >= 8:
+        traces, failed = record.traces, record.failed
         # Of a very large batch, the first data sets stand for the rest.
         datasets = max(1, _MOST_DIAGNOSED // traces["rank"][0].numel())
         for name in ("rank", "noise_sd", "log_likelihood"):

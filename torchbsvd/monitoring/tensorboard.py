@@ -3,16 +3,15 @@
 import math
 import os
 import time
-from types import TracebackType
 
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
-from ..results.record import join_pieces
-from ..sampling.job import Job
-from ..sampling.run import Run
-from ..sampling.storage import FilePath
-from . import metrics
+from torchbsvd.monitoring import metrics
+from torchbsvd.runtime.job import Job
+from torchbsvd.runtime.pieces import join_pieces
+from torchbsvd.runtime.run import Run
+from torchbsvd.runtime.storage import FilePath
 
 _SCANS_BETWEEN_SCALARS = 20
 # Diagnostics and histograms wait until they would take at most this share of the run.
@@ -29,31 +28,19 @@ class TensorBoardLog:
         self.next_costly = 0.0
         self._writer(0, job).add_text("settings", _settings_table(job), 0)
 
-    def __enter__(self) -> "TensorBoardLog":
-        return self
-
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        trace: TracebackType | None,
-    ) -> None:
+    def close(self) -> None:
         for writer in self.writers.values():
             writer.close()
 
     def observe(self, job: Job, run: Run) -> None:
         self.scans_since += 1
-        scan, last = run.chains.scans, run.chains.scans == job.scans
+        scan, last = run.engine.scans, run.engine.scans == job.scans
         if scan % _SCANS_BETWEEN_SCALARS and not last:
             return
-        writer, now, draw = (
-            self._writer(run.index, job),
-            time.perf_counter(),
-            metrics.healthy_draw(run),
-        )
-        values = metrics.scalars(run, draw) | {
-            "run/scans_per_second": self.scans_since / (now - self.last_time)
-        }
+        writer, now = self._writer(run.index, job), time.perf_counter()
+        draw = metrics.healthy_draw(run)
+        values = metrics.scalars(run, draw)
+        values["run/scans_per_second"] = self.scans_since / (now - self.last_time)
         self.last_time, self.scans_since = now, 0
         if last or now >= self.next_costly:
             start = time.perf_counter()
@@ -67,17 +54,14 @@ class TensorBoardLog:
 
     def finish(self, job: Job) -> None:
         """Add figures of the first data set."""
-        from .. import figures
+        from torchbsvd.results import figures
 
         record = join_pieces(job)
         if record is None or record.failed[0].all():
             return
-        for name, figure in (
-            ("rank_posterior", figures.rank_posterior),
-            ("traces", figures.traces),
-        ):
+        for figure in (figures.rank_posterior, figures.traces):
             image = figures.pixels(figure(record.select(0)))
-            self.writers[0].add_image(name, image, job.scans, dataformats="HWC")
+            self.writers[0].add_image(figure.__name__, image, job.scans, dataformats="HWC")
 
     def _writer(self, index: int, job: Job) -> SummaryWriter:
         if index not in self.writers:
@@ -97,24 +81,10 @@ def _histogram(writer: SummaryWriter, name: str, values: Tensor, scan: int) -> N
 
 def _settings_table(job: Job) -> str:
     """Markdown. It holds no text of the user's, so nothing needs escaping."""
-    problem = job.problem
-    names = (
-        "family",
-        "effects",
-        "prior",
-        "hyperparameters",
-        "max_rank",
-        "rank_move",
-        "scaled_noise",
-        "dtype",
-    )
-    rows = {"shape": tuple(problem.values.shape), "device": problem.values.device}
+    problem, data = job.problem, job.problem.data
+    names = "effects", "prior", "hyperparameters", "max_rank", "rank_move", "scaled_noise", "dtype"
+    rows = {"shape": tuple(data.shape), "device": data.device, "family": problem.family.name}
     rows |= {name: getattr(problem, name) for name in names} | vars(job.settings)
     rows["fixed rank"] = None if problem.ranks is None else problem.ranks.unique().tolist()
-    return "\n".join(
-        [
-            "| setting | value |",
-            "|---|---|",
-            *(f"| `{name}` | `{value}` |" for name, value in rows.items()),
-        ]
-    )
+    lines = [f"| `{name}` | `{value}` |" for name, value in rows.items()]
+    return "\n".join(["| setting | value |", "|---|---|", *lines])

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .random import Random
+from torchbsvd.numerics.random import Random
 
 
 def correlated_gamma(value: Tensor, shape: Tensor, correlation: Tensor, rng: Random) -> Tensor:

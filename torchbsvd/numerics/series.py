@@ -10,8 +10,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .random import Random
-from .special import log_hyp0f1
+from torchbsvd.numerics.random import Random
+from torchbsvd.numerics.special import log_hyp0f1
 
 _LOG_TOLERANCE = math.log(1e-15)
 _TERMS_BETWEEN_CHECKS = 16

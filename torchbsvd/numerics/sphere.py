@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .random import Random
+from torchbsvd.numerics.random import Random
 
 TRIES = 4
 

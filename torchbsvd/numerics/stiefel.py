@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .random import Random
+from torchbsvd.numerics.random import Random
 
 
 def gram_cholesky(x: Tensor, active: Tensor) -> Tensor:

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .. import diagnostics
-from .record import Record
+from torchbsvd import diagnostics
+from torchbsvd.engines.record import Record
+from torchbsvd.engines.table import signal_of
 
 RHAT_LIMIT = 1.05
 LEAST_ESS = 100
@@ -18,10 +19,7 @@ _WEAK, _IN_TRANSIT = (1.0, 1.5), (0.3, 0.7)
 def monitored(record: Record) -> dict[str, Tensor]:
     """Traces [D, chains, draws] that neither signs nor the order of components affect."""
     traces = record.traces
-    values = {
-        name: traces[name]
-        for name in ("rank", "detected_rank", "noise_sd", "psi", "log_likelihood")
-    }
+    values = {k: traces[k] for k in ("rank", "detected_rank", "noise_sd", "psi", "log_likelihood")}
     values["|mu|"] = traces["mu"].abs()
     if traces["singular_values"].shape[-1]:
         values["top_singular_value"] = traces["singular_values"][..., 0]
@@ -48,11 +46,14 @@ def _worst_geweke(values: Tensor) -> Tensor:
     return z.gather(-1, z.abs().argmax(-1, keepdim=True))[..., 0]
 
 
+def _sd(values: Tensor) -> Tensor:
+    centred = values.double() - values.double().mean((-2, -1), keepdim=True)
+    return centred.square().mean((-2, -1)).sqrt().cpu()
+
+
 STATISTICS: dict[str, Callable[[Tensor], Tensor]] = {
     "mean": lambda x: x.double().mean((-2, -1)).cpu(),
-    "sd": lambda x: (
-        (x.double() - x.double().mean((-2, -1), keepdim=True)).square().mean((-2, -1)).sqrt().cpu()
-    ),
+    "sd": _sd,
     "mcse": diagnostics.mcse_mean,
     "ess_bulk": diagnostics.ess_bulk,
     "ess_tail": diagnostics.ess_tail,
@@ -78,7 +79,7 @@ def least_ess(record: Record) -> float:
 
 
 def which_datasets(record: Record, flagged: Tensor) -> str:
-    if not record.problem.batched:
+    if not record.problem.data.batched:
         return ""
     found = flagged.nonzero()[:, 0].tolist()
     listed = ", ".join(map(str, found[:5])) + (", ..." if len(found) > 5 else "")
@@ -98,7 +99,7 @@ def alarms(record: Record) -> list[str]:
             "started. Raise warmup and draws; if that does not help, compare fixed ranks with "
             "cross_validate."
         )
-    if problem.ranks is None and problem.max_rank < record.problem.largest_rank:
+    if problem.ranks is None and problem.max_rank < min(problem.interior):
         at_cut = record.probabilities("rank")[:, -1] > _MASS_AT_CUT
         if at_cut.any():
             found.append(
@@ -130,7 +131,7 @@ def concerns(record: Record) -> list[str]:
             f"non-finite{which_datasets(record, record.failed.any(1))} and are left out; `failed` "
             "marks them. float64 may avoid that."
         )
-    if record.traces["rank"].shape[2] < 20:
+    if record.draws < 20:
         return [*found, "There are too few draws to judge convergence. Raise draws."]
     rows = table(record, ("rhat", "ess_bulk"))
     names = list(rows)
@@ -149,7 +150,7 @@ def concerns(record: Record) -> list[str]:
             f"Few effective draws of {listed}{which_datasets(record, few.any(0))}: as low as "
             f"{ess[few].min():.0f}, where {LEAST_ESS} are wanted. Raise draws, or set target_ess."
         )
-    from_above = record.problem.family != "gaussian" and record.problem.ranks is None
+    from_above = signal_of(record).starts_above_the_rank and record.problem.ranks is None
     if from_above and (untested := _untested_components(record)).any():
         found.append(
             f"The rank may be too high{which_datasets(record, untested)}: a chain holds a "

@@ -8,13 +8,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .. import diagnostics
-from ..inputs.options import check_count
-from ..model import predictive
-from . import convergence
-from .factors import Factors, aligned_factors, central_interval
-from .record import Record
-from .signal import Coordinates, SignalDraws
+from torchbsvd import diagnostics
+from torchbsvd.checks import check_count
+from torchbsvd.data.observations import Observations
+from torchbsvd.engines.record import Record
+from torchbsvd.engines.signal import Signal
+from torchbsvd.engines.signal_draws import CellFunction
+from torchbsvd.engines.table import signal_of
+from torchbsvd.results import convergence
+from torchbsvd.results.factors import Factors, aligned_factors, central_interval
 
 
 class Estimates:
@@ -32,26 +34,24 @@ class Estimates:
         return self._joined
 
     @cached_property
-    def _coordinates(self) -> Coordinates:
-        return Coordinates(self._record.problem, self._record.units)
+    def _signal(self) -> Signal:
+        return signal_of(self._record)
 
-    @cached_property
-    def _signal_draws(self) -> SignalDraws:
-        return SignalDraws(self._coordinates, self._record.snapshots())
+    @property
+    def _data(self) -> Observations:
+        return self._record.problem.data
 
     def _out(self, values: Tensor) -> Tensor:
-        return values if self._record.problem.batched else values[0]
+        return values if self._data.batched else values[0]
 
     def _table(self, columns: dict[str, Tensor], labels: list[Any], name: str) -> pd.DataFrame:
         """Columns [D, labels] as a table; a batch adds the index level `dataset`."""
         index = pd.Index(labels, name=name, tupleize_cols=False)
-        if self._record.problem.batched:
+        if self._data.batched:
             index = pd.MultiIndex.from_product(
-                [range(len(self._record.failed)), index], names=["dataset", name]
+                [range(self.shape[0]), index], names=["dataset", name]
             )
-        return pd.DataFrame(
-            {key: x.flatten().cpu().numpy() for key, x in columns.items()}, index=index
-        )
+        return pd.DataFrame({key: x.flatten().cpu().numpy() for key, x in columns.items()}, index)
 
     def _interval_table(
         self, draws: Tensor, labels: list[Any], name: str, level: float
@@ -64,17 +64,17 @@ class Estimates:
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of `mean`."""
-        return tuple(self._out(self._record.problem.values).shape)
+        return tuple(self._data.shape if self._data.batched else self._data.shape[1:])
 
     @property
     def row_labels(self) -> list[Hashable]:
         """The data's row labels, or the row numbers."""
-        return list(self._record.problem.rows or range(self.shape[-2]))
+        return list(self._data.rows or range(self.shape[-2]))
 
     @property
     def column_labels(self) -> list[Hashable]:
         """The data's column labels, or the column numbers."""
-        return list(self._record.problem.columns or range(self.shape[-1]))
+        return list(self._data.columns or range(self.shape[-1]))
 
     @property
     def draws(self) -> dict[str, Tensor]:
@@ -118,14 +118,7 @@ class Estimates:
     @cached_property
     def mean(self) -> Tensor:
         """[..., m, n]: the linear predictor, averaged over ranks. For Gaussian data, the signal."""
-        record, coordinates = self._record, self._coordinates
-        if record.problem.needs_theta:
-            working = record.sums["signal"]
-            if (lost := record.failed.all(1)).any():
-                working = working.masked_fill(lost[:, None, None], torch.nan)
-        else:
-            working = coordinates.from_diagonal(record.mean(record.sums["diagonal"]))
-        return self._out(coordinates.to_user(working))
+        return self._out(self._signal.mean)
 
     @property
     def noise_scales(self) -> tuple[Tensor, Tensor]:
@@ -134,15 +127,12 @@ class Estimates:
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Lower and upper credible bounds [..., m, n] for each cell of `mean`."""
-        units = self._record.units
-        return self._cell_interval(
-            lambda cells, eta, _: eta * predictive.unit_of(units, cells), level
-        )
+        return self._cell_interval(lambda cells, eta, _: eta * self._record.units.at(cells), level)
 
     def _cell_interval(
-        self, function: Any, level: float, mirrors: bool = False
+        self, function: CellFunction, level: float, mirrors: bool = False
     ) -> tuple[Tensor, Tensor]:
-        bounds = self._signal_draws.over_cells(
+        bounds = self._signal.draws.over_cells(
             lambda *each: central_interval(function(*each), level), mirrors=mirrors
         )
         lower, upper = self._out(bounds).unbind(-1)
@@ -154,9 +144,9 @@ class Estimates:
         The default is the most probable rank; for a batch, the smallest of them.
         """
         if rank is None:
-            kept = (self._signal_draws.d != 0).sum(1).view(len(self._record.failed), -1)
+            kept = (self._signal.draws.d != 0).sum(1).view(len(self._record.failed), -1)
             rank = min(int(self.rank.min()), int(kept.amax(1).min()))
-        fields = aligned_factors(self._signal_draws, check_count("rank", rank, 0), level)
+        fields = aligned_factors(self._signal, check_count("rank", rank, 0), level)
         return Factors(**{name: self._out(value) for name, value in fields.items()})
 
     def singular_values(self, level: float = 0.9) -> pd.DataFrame:
@@ -170,13 +160,13 @@ class Estimates:
         if "coefficients" in record.traces:
             draws = record.masked("coefficients").flatten(1, 2)
         else:
-            beta = self._signal_draws.beta.unflatten(0, self._signal_draws.phi.shape)
-            draws = beta.double() @ self._coordinates.to_user_coefficients.mT
+            beta = self._signal.draws.beta.unflatten(0, self._signal.draws.phi.shape)
+            draws = beta.double() @ self._signal.design.to_user.mT
         return self._interval_table(draws, record.problem.coefficient_names, "coefficient", level)
 
     def effects(self, level: float = 0.9) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The row effects and the column effects; zeros where the model has none."""
-        units, draws = self._record.units, self._signal_draws
+        units, draws = self._record.units, self._signal.draws
         *patterns, constant = units.patterns()
         rows, columns = (
             effects.unflatten(0, draws.phi.shape) * constant[:, None, None] / pattern
@@ -202,4 +192,4 @@ class Estimates:
         index = self._table({}, self.row_labels, "row").index
         columns = pd.Index(self.column_labels, tupleize_cols=False)
         frame = pd.DataFrame(values.flatten(0, -2).cpu().numpy(), index=index, columns=columns)
-        return frame if self._record.problem.batched else frame.rename_axis(None)
+        return frame if self._data.batched else frame.rename_axis(None)

@@ -6,8 +6,9 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from ..numerics.stiefel import singular_triples
-from .signal import SignalDraws
+from torchbsvd.engines.signal import Signal
+from torchbsvd.engines.signal_draws import SignalDraws
+from torchbsvd.numerics.stiefel import singular_triples
 
 _SUBSPACE_ITERATIONS = 12
 
@@ -40,47 +41,34 @@ def central_interval(values: Tensor, level: float) -> Tensor:
     ordered = values.sort(-1).values
     last = ((~values.isnan()).sum(-1, keepdim=True) - 1).clamp(min=0)
     place = last * values.new_tensor([(1 - level) / 2, (1 + level) / 2])
-    return ordered.gather(-1, place.floor().long()).lerp(
-        ordered.gather(-1, place.ceil().long()), place.frac()
-    )
+    below, above = (ordered.gather(-1, x.long()) for x in (place.floor(), place.ceil()))
+    return below.lerp(above, place.frac())
 
 
-def aligned_factors(draws: SignalDraws, rank: int, level: float) -> dict[str, Tensor]:
+def aligned_factors(signal: Signal, rank: int, level: float) -> dict[str, Tensor]:
     """The fields of `Factors` for [D, ...], from the `rank` largest components of each draw."""
-    problem, units = draws.coordinates.problem, draws.coordinates.units
-    u, d, v = _leading(draws, rank)
+    problem, units = signal.problem, signal.units
+    u, d, v = _leading(signal.draws, rank)
     if problem.scaled_noise:
-        row_scales, column_scales = (
-            x[:, None, None].sqrt() for x in (units.row_scales, units.column_scales)
-        )
-        u, d, v = singular_triples(u * row_scales, d, v * column_scales)
-    if problem.needs_theta or problem.scaled_noise:
-        left, right = _mean_singular_vectors(u, d, v)
-    else:
-        design, (left, right) = draws.coordinates.design, draws.coordinates.singular_vectors
-        left, right = units.order(
-            design.embed_left(left[:, :rank]), design.embed_right(right[:, :rank])
-        )
+        rows, columns = (x[:, None, None].sqrt() for x in (units.row_scales, units.column_scales))
+        u, d, v = singular_triples(u * rows, d, v * columns)
+    left, right = signal.mean_vectors(rank) or _mean_singular_vectors(u, d, v)
     if rank:
         # The largest entry of each v is positive, so that runs agree on signs.
         sign = right.take_along_dim(right.abs().argmax(-1, keepdim=True), -1).sign()
         left, right = left * sign, right * sign
 
     overlap = (left[:, None] @ u.mT).abs() + (right[:, None] @ v.mT).abs()
-    matches = [
-        linear_sum_assignment(each, maximize=True)[1].tolist()
-        for each in overlap.flatten(0, 1).cpu().numpy()
-    ]
+    by_draw = overlap.flatten(0, 1).cpu().numpy()
+    matches = [linear_sum_assignment(each, maximize=True)[1].tolist() for each in by_draw]
     order = torch.tensor(matches, dtype=torch.long, device=d.device).view(d.shape)
     falling = d.gather(2, order).mean(1).argsort(dim=1, descending=True)
     order = order.take_along_dim(falling[:, None], 2)
     left, right = (x.take_along_dim(falling[..., None], 1) for x in (left, right))
     u, v = (x.take_along_dim(order[..., None], 2) for x in (u, v))
     d = d.gather(2, order) * units.unit[:, None, None]
-    agreement = (u * left[:, None]).sum(-1, keepdim=True) + (v * right[:, None]).sum(
-        -1, keepdim=True
-    )
-    sign = torch.where(agreement < 0, -1, 1)
+    agreement = (u * left[:, None]).sum(-1) + (v * right[:, None]).sum(-1)
+    sign = torch.where(agreement < 0, -1, 1)[..., None]
     lower, upper = central_interval(d.mT, level).unbind(-1)
     fields = {"u": left.mT, "d": d.mean(1), "v": right.mT, "d_lower": lower, "d_upper": upper}
     fields |= {"u_draws": (u * sign).mT, "d_draws": d, "v_draws": (v * sign).mT}
@@ -104,7 +92,7 @@ def _leading(draws: SignalDraws, rank: int) -> tuple[Tensor, Tensor, Tensor]:
     dataset = torch.arange(len(d), device=d.device)[:, None]
     top = d[dataset, chosen].abs().topk(rank).indices
     u, d, v = (x[dataset[..., None], chosen[..., None], top].double() for x in (u, d, v))
-    u, v = draws.coordinates.units.order(u * d.sign()[..., None], v)
+    u, v = draws.units.order(u * d.sign()[..., None], v)
     return u, d.abs(), v
 
 

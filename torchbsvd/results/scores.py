@@ -6,8 +6,7 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-from ..sampling.recorder import held_out_log_density
-from .record import Record
+from torchbsvd.engines.signal import Signal
 
 
 def area_under_roc(labels: Tensor, scores: Tensor) -> float:
@@ -20,22 +19,20 @@ def area_under_roc(labels: Tensor, scores: Tensor) -> float:
     return float((ranks[ones].sum() - count * (count + 1) / 2) / (count * others))
 
 
-def holdout_scores(record: Record, prediction: Tensor) -> dict[str, Tensor]:
-    """Scores [D] of each data set's held-out cells; `prediction` is E[y] for all cells."""
-    problem = record.problem
-    dataset, y = problem.held_cells[:, 0], problem.held_values.double()
-    predicted = prediction[problem.held_cells.unbind(1)].double()
-    count = dataset.bincount(minlength=len(prediction))
+def holdout_scores(signal: Signal) -> dict[str, Tensor]:
+    """Scores [D] of each data set's held-out cells."""
+    data = signal.problem.data
+    dataset, y = data.held_cells[:, 0], data.held_values.double()
+    predicted = signal.prediction()[data.held_cells.unbind(1)].double()
+    count = dataset.bincount(minlength=data.datasets)
 
     def mean(values: Tensor) -> Tensor:
         return values.new_zeros(len(count)).index_add(0, dataset, values) / count
 
-    density = mean(held_out_log_density(problem, record.units.transposed, record.sums))
+    density = mean(signal.held_log_density())
     scores = {"log_density": density, "rmse": mean((y - predicted).square()).sqrt()}
-    if problem.family == "bernoulli" and problem.size is None:
+    if signal.problem.family.binary:
         parts = zip(y.split(count.tolist()), predicted.split(count.tolist()), strict=True)
-        scores |= {
-            "log_loss": -density,
-            "auc": torch.tensor([area_under_roc(*part) for part in parts]).to(y),
-        }
+        areas = torch.tensor([area_under_roc(*part) for part in parts]).to(y)
+        scores |= {"log_loss": -density, "auc": areas}
     return scores

@@ -5,15 +5,15 @@ import textwrap
 import torch
 from torch import Tensor
 
-from . import convergence
-from .factors import central_interval
-from .record import Record
+from torchbsvd.engines.record import Record
+from torchbsvd.results import convergence
+from torchbsvd.results.factors import central_interval
 
 _BAR_WIDTH = 30
 _LEAST_SHOWN = 0.005
 _MOST_ROWS = 12
 UNEVEN_NOISE = (
-    "The noise is uneven: rows or columns differ in residual variance, which inflates the rank. "
+    "The noise is uneven{}: rows or columns differ in residual variance, which inflates the rank. "
     'Fit with noise="scaled" (--noise scaled).'
 )
 
@@ -30,16 +30,17 @@ def _with_interval(values: Tensor) -> str:
 
 def _heading(record: Record) -> list[str]:
     problem = record.problem
-    datasets, m, n = problem.values.shape
+    datasets, m, n = problem.data.shape
     _, chains, draws = record.traces["rank"].shape
-    what = f"{datasets} matrices of {m} x {n}" if problem.batched else f"a {m} x {n} matrix"
-    notes = [problem.family] + [f"effects: {problem.effects}"] * (problem.effects != "none")
-    notes += ["scaled noise"] * problem.scaled_noise + ["reciprocity"] * problem.reciprocity
-    return [
-        f"Bayesian SVD of {what} ({'; '.join(notes)}): {chains} chain{'s' * (chains > 1)} of "
-        f"{draws} draws",
-        "",
-    ]
+    what = f"{datasets} matrices of {m} x {n}" if problem.data.batched else f"a {m} x {n} matrix"
+    features = {
+        f"effects: {problem.effects}": problem.effects != "none",
+        "scaled noise": problem.scaled_noise,
+        "reciprocity": problem.reciprocity,
+    }
+    notes = "; ".join([problem.family.name, *filter(features.get, features)])
+    run = f"{chains} {'chains' if chains > 1 else 'chain'} of {draws} draws"
+    return [f"Bayesian SVD of {what} ({notes}): {run}", ""]
 
 
 def _rank_lines(record: Record) -> list[str]:
@@ -48,11 +49,8 @@ def _rank_lines(record: Record) -> list[str]:
     if record.problem.ranks is None:
         low, high = (int((probabilities.cumsum(0) < level).sum()) for level in (0.05, 0.95))
         lines = [f"Rank: most probably {int(probabilities.argmax())}; 90% interval {low} to {high}"]
-        shown = (
-            (probabilities >= min(_LEAST_SHOWN, float(probabilities.max())))
-            .nonzero()[:, 0]
-            .tolist()
-        )
+        least = min(_LEAST_SHOWN, float(probabilities.max()))
+        shown = (probabilities >= least).nonzero()[:, 0].tolist()
         for rank in range(shown[0], shown[-1] + 1) if shown else ():
             bar = "#" * round(_BAR_WIDTH * float(probabilities[rank] / probabilities.max()))
             lines.append(f"  {rank:4d}  {probabilities[rank]:.3f}  {bar}".rstrip())
@@ -63,20 +61,16 @@ def _rank_lines(record: Record) -> list[str]:
 
 def _estimate_lines(record: Record) -> list[str]:
     rows = {}
-    noise = record.masked("noise_sd")
-    if record.problem.family != "bernoulli":
-        rows["noise sd" if record.problem.family == "gaussian" else "overdispersion sd"] = noise
+    if noise_name := record.problem.family.noise_name:
+        rows[noise_name] = record.masked("noise_sd")
     if record.problem.reciprocity:
         rows["reciprocity"] = record.masked("reciprocity")
     rank = int(record.probabilities("rank").argmax())
     values = record.masked("singular_values")
     rows |= {f"singular value {k + 1}": values[..., k] for k in range(min(rank, _MOST_ROWS))}
     if "coefficients" in record.traces:
-        names = map(printable, record.problem.coefficient_names)
-        rows |= {
-            f"coefficient {k}": x
-            for k, x in zip(names, record.masked("coefficients").unbind(-1), strict=True)
-        }
+        names = [f"coefficient {printable(name)}" for name in record.problem.coefficient_names]
+        rows |= zip(names, record.masked("coefficients").unbind(-1), strict=True)
     width = max(map(len, rows), default=0)
     lines = [f"  {name:{width}}  {_with_interval(draws)}" for name, draws in rows.items()]
     return ["", "Posterior means [90% intervals]", *lines] if lines else []
@@ -114,21 +108,15 @@ def _verdict_lines(record: Record, concerns: list[str]) -> list[str]:
 
 def summarise(record: Record, concerns: list[str], scores: dict[str, Tensor]) -> str:
     lines = _heading(record)
-    lines += (
-        _batch_lines(record)
-        if record.problem.batched
-        else _rank_lines(record) + _estimate_lines(record)
-    )
+    if record.problem.data.batched:
+        lines += _batch_lines(record)
+    else:
+        lines += _rank_lines(record) + _estimate_lines(record)
     if scores:
-        shown = ", ".join(
-            f"{name.replace('_', ' ')} {value.mean():.4g}" for name, value in scores.items()
-        )
-        lines += ["", f"Held-out cells: {shown}"]
+        shown = [f"{name.replace('_', ' ')} {value.mean():.4g}" for name, value in scores.items()]
+        lines += ["", f"Held-out cells: {', '.join(shown)}"]
     if "series_skips" in record.traces:
         skips = int(record.traces["series_skips"].sum())
-        lines += [
-            "",
-            f"The series move skipped {skips} slots whose series was out of reach; skips are "
-            "exact.",
-        ]
+        note = f"The series move skipped {skips} slots whose series was out of reach"
+        lines += ["", f"{note}; skips are exact."]
     return "\n".join([*lines, "", *_verdict_lines(record, concerns)])

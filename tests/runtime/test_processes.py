@@ -1,0 +1,62 @@
+"""Two real processes, under torchrun and under Lightning."""
+
+import socket
+
+import pytest
+import torch
+from helpers import assert_identical, clear_rank, python, quick
+
+import torchbsvd
+from torchbsvd.lightning import BayesianSVDModule
+
+TWO_PROCESSES = """
+import os
+import pytorch_lightning as pl
+import torch
+import torchbsvd
+from torchbsvd.lightning import BayesianSVDModule
+
+y = torch.stack([torchbsvd.simulate(30, 12, k, strength=(3, 5), seed=k) for k in (1, 2, 3)])
+run = {"chains": 3, "warmup": 10, "draws": 20, "seed": 0}
+module = BayesianSVDModule(y[1], holdout=0.1, scans_per_epoch=10, **run)
+pl.Trainer(accelerator="cpu", devices=2, strategy="ddp", max_epochs=-1, logger=False).fit(module)
+me = os.environ["RANK"]
+module.posterior().save(f"lightning{me}.pt")
+torchbsvd.fit(y, distributed=True, **run).save(f"datasets{me}.pt")
+run |= {"holdout": 0.1, "distributed": True, "checkpoint": "run.pt", "resume": True}
+torchbsvd.fit(y[1], **run | {"draws": 8})
+torchbsvd.fit(y[1], **run).save(f"chains{me}.pt")
+"""
+
+
+def test_two_processes_share_chains_or_data_sets(tmp_path):
+    (tmp_path / "job.py").write_text(TWO_PROCESSES)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    python(
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+        "job.py",
+        cwd=tmp_path,
+    )
+    results = {path.stem: torchbsvd.load(path) for path in tmp_path.glob("*.pt")}
+    assert clear_rank(results["datasets0"]).tolist() == [1, 2, 3]
+    assert_identical(results["datasets0"], results["datasets1"])
+    shared = results["chains0"]
+    for other in ("chains1", "lightning0", "lightning1", "run"):
+        assert_identical(shared, results[other])
+    assert (
+        shared.draws["noise_sd"].shape == (3, 20)
+        and len(shared.draws["noise_sd"][:, 0].unique()) == 3
+    )
+    alone = quick(torchbsvd.simulate(30, 12, 2, strength=(3, 5), seed=2), holdout=0.1, draws=100)
+    torch.testing.assert_close(shared.mean, alone.mean, atol=0.5, rtol=0)
+    assert shared.holdout_scores()["log_density"] == pytest.approx(
+        float(alone.holdout_scores()["log_density"]), abs=0.1
+    )
+    [last] = (tmp_path / "checkpoints").glob("*.ckpt")
+    assert_identical(BayesianSVDModule.load_from_checkpoint(last).posterior(), shared)

@@ -1,0 +1,58 @@
+"""The module under a stock Trainer."""
+
+import pytorch_lightning as pl
+from helpers import assert_identical, clear, events, of_family, quick
+from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
+from pytorch_lightning.loggers import TensorBoardLogger
+
+from torchbsvd.lightning import BayesianSVDModule
+
+RUN = {"family": "poisson", "holdout": 0.1, "chains": 2, "warmup": 10, "draws": 20, "seed": 0}
+
+
+def trainer(folder, **options):
+    quiet = {
+        "logger": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "max_epochs": -1,
+    }
+    return pl.Trainer(default_root_dir=folder, accelerator="cpu", **quiet | options)
+
+
+def test_a_stock_trainer_gives_the_posterior_of_fit(tmp_path):
+    module = BayesianSVDModule(of_family("poisson"), scans_per_epoch=12, **RUN)
+    driver = trainer(tmp_path, logger=TensorBoardLogger(tmp_path), log_every_n_steps=5)
+    driver.fit(module)
+    assert driver.global_step == 30
+    assert_identical(module.posterior(), quick(of_family("poisson"), **RUN))
+    assert {"rank/mean", "holdout/log_density", "ess/rank"} < set(
+        events(driver.logger.log_dir).Tags()["scalars"]
+    )
+
+
+def test_max_steps_checkpoints_and_resuming(tmp_path):
+    def module():
+        return BayesianSVDModule(of_family("poisson"), scans_per_epoch=12, **RUN)
+
+    saver = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=7, save_top_k=-1)
+    trainer(tmp_path, max_steps=16, callbacks=[saver]).fit(module())
+    resumed = module()
+    trainer(tmp_path, max_steps=35, enable_checkpointing=False).fit(
+        resumed, ckpt_path=tmp_path / "step=14.ckpt"
+    )
+    assert_identical(resumed.posterior(), quick(of_family("poisson"), **RUN | {"draws": 25}))
+    loaded = BayesianSVDModule.load_from_checkpoint(tmp_path / "step=14.ckpt", weights_only=True)
+    assert_identical(loaded.posterior(), quick(of_family("poisson"), **RUN | {"draws": 4}))
+
+
+def test_a_callback_can_stop_the_run(tmp_path):
+    module = BayesianSVDModule(clear(), chains=4, warmup=0, seed=0, scans_per_epoch=20)
+    driver = trainer(
+        tmp_path, callbacks=[EarlyStopping("ess/noise_sd", mode="max", stopping_threshold=70)]
+    )
+    driver.fit(module)
+    assert (
+        driver.global_step < 1000
+        and module.posterior().diagnostics().loc["noise_sd", "ess_bulk"] > 70
+    )

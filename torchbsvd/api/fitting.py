@@ -1,0 +1,162 @@
+"""`fit`: from a matrix or a network to its posterior."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Never
+
+import torch
+
+from torchbsvd.api.driver import Callback, drive
+from torchbsvd.api.posterior import Posterior
+from torchbsvd.engines import choose
+from torchbsvd.engines.assemble import make_problem
+from torchbsvd.engines.options import Prior, parse_options
+from torchbsvd.runtime import schema, storage
+from torchbsvd.runtime.job import Job
+from torchbsvd.runtime.processes import Group, join_group
+from torchbsvd.runtime.settings import make_settings
+from torchbsvd.runtime.storage import FilePath
+
+
+def fit(
+    Y: Any,
+    *,
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    target_ess: float | None = None,
+    max_draws: int | None = None,
+    factor_draws: int = choose.FACTOR_DRAWS,
+    checkpoint: FilePath | None = None,
+    checkpoint_every: int = choose.CHECKPOINT_EVERY,
+    resume: bool = False,
+    log_dir: FilePath | None = None,
+    callback: Callback | None = None,
+    progress: bool | None = None,
+    distributed: bool = False,
+    compile: bool = False,
+    family: str | None = None,
+    rank: int | Sequence[int] | None = None,
+    max_rank: int | None = None,
+    rank_prior: Any = None,
+    prior: str | Prior | None = None,
+    noise_variance: float | None = None,
+    noise: str = "even",
+    noise_scales: tuple[Any, Any] | None = None,
+    u_prior: Any = None,
+    v_prior: Any = None,
+    effects: str | None = None,
+    reciprocity: bool | None = None,
+    covariates: Any = None,
+    row_covariates: Any = None,
+    column_covariates: Any = None,
+    trials: Any = None,
+    offset: Any = None,
+    replicates: Any = None,
+    holdout: Any = None,
+    rank_move: str = "jump",
+    theta_proposal: str | None = None,
+    leapfrog_steps: int | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
+    **unknown: Never,
+) -> Posterior:
+    """Sample Hoff's Bayesian SVD: Y = U D V' + noise, with the rank K unknown.
+
+    For binary and count data that equation holds for a latent matrix, on the logit or log scale.
+    Ctrl-C returns the draws so far.
+
+    Args:
+        Y: [m, n] or [datasets, m, n], with NaN for a missing cell: a tensor, an array, a DataFrame
+            or a sparse matrix. Also a NetworkX graph, a table with columns source and target, or
+            the path of a file that `read` understands without options.
+        chains, warmup, draws: the chains of each data set, which all advance in the same tensor
+            operations, and the scans that each discards and keeps. The defaults are 16, 150 and
+            600 for one complete Gaussian matrix; 4, 150 and 1000 for a batch of them, or when
+            `chains` is given; and for other data 4, 500 and 1000, or above 250,000 cells 4, 300
+            and 1000 (with reciprocity 4, 500 and 500). Up to 5,000 cells, the default goes on to
+            an ESS of 150, within 16 times those draws.
+        seed: repeats a run. The global random state is neither used nor changed.
+        target_ess: go on until every diagnosed quantity has this bulk ESS, or to `max_draws`
+            (by default 50 times `draws`).
+        factor_draws: the most draws of U, D and V kept for a data set, over all its chains.
+        checkpoint: a file that is rewritten every `checkpoint_every` scans, and at the end.
+        resume: go on from `checkpoint` if it exists. `draws` is then the total wanted.
+        log_dir: a folder for TensorBoard's event files.
+        callback: called after each scan with its number and its draw.
+        progress: show a bar; by default only once a run has taken some seconds.
+        distributed: share the data sets or chains over the processes of torch.distributed.
+        compile: run the scan through `torch.compile`.
+
+    Model options:
+        family: "gaussian" (default), "bernoulli" (default for graphs and edge lists) or "poisson".
+        rank: fix the rank; a sequence gives one for each data set.
+        max_rank: cut the prior of the rank.
+        rank_prior: weights of the ranks 0, 1, 2, ..., or a function of the rank. Default: uniform.
+        prior: a `Prior`; for Gaussian data "empirical_bayes" (default), "diffuse" or "cusp"; for
+            the other families "paper", which selects the paper's priors and moves.
+        noise_variance: a known variance of the noise.
+        noise: "scaled" estimates a row and a column factor of the noise variance.
+        noise_scales: those factors as a pair (rows, columns), if they are known.
+        u_prior, v_prior: [m, rank] and [n, rank], parameters of a von Mises-Fisher prior.
+        effects: "none" (default for Gaussian data), "rows", "columns" or "both" (for the others).
+        reciprocity: let the ties (i, j) and (j, i) depend on each other. The default is to do so
+            in a directed binary network: a square matrix, not symmetric, with a missing diagonal.
+        covariates: of cells: [m, n, p], [datasets, m, n, p], or a dict of named matrices.
+        row_covariates, column_covariates: a DataFrame, a Series, a dict of vectors or an array.
+        trials: for binomial data, each cell's number of trials.
+        offset: for counts, the log of each cell's exposure.
+        replicates: True if Y is [replicates, m, n], with NaN for those that are lacking; or, if
+            Y holds means, each cell's number of replicates.
+        holdout: cells to hide and score: a mask, or a share such as 0.1.
+        rank_move: "jump" (default), or the paper's slower Gibbs step, "series".
+        theta_proposal: "prior" (default for binary data) or "laplace".
+        leapfrog_steps: of the Hamiltonian move for binary and count data; 0 turns it off.
+        device: by default that of Y.
+        dtype: torch.float32 or torch.float64. The default is float32 for float32 input and for
+            binary data of more than 100,000 cells, and otherwise float64.
+    """
+    options = parse_options(locals(), unknown)
+    if resume and checkpoint is None:
+        raise ValueError("resume=True needs checkpoint=, the file to resume from")
+    problem = make_problem(Y, options)
+    settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile)
+    adaptive = choose.adaptive_length(problem, settings.draws)
+    if draws is None and target_ess is None and adaptive:
+        target_ess, max_draws = adaptive[0], max_draws or adaptive[1]
+    group = join_group(problem.data.device) if distributed else Group()
+    saved = None if checkpoint is None else group.own_file(checkpoint)
+    if saved is not None and saved.exists() and not resume:
+        raise FileExistsError(
+            f"{saved} exists: pass resume=True (--resume) to go on from it, or choose another path"
+        )
+    job = group.new_job(problem, settings)
+    if saved is not None and saved.exists():
+        job = _resumed(saved, job, draws, chains=chains, warmup=warmup, seed=seed)
+    job = drive(
+        job,
+        group=group,
+        target_ess=target_ess,
+        max_draws=max_draws,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+        log_dir=log_dir,
+        callback=callback,
+        progress=progress,
+    )
+    return Posterior(job)
+
+
+def _resumed(path: Path, new: Job, draws: int | None, **given: int | None) -> Job:
+    job = storage.read(path)
+    schema.check_same_problem(job.problem, new.problem, str(path))
+    for name, value in given.items():
+        if value not in (None, used := getattr(job.settings, name)):
+            raise ValueError(f"{path} was run with {name}={used}, not {value}")
+    settings = replace(
+        job.settings, draws=draws or job.settings.draws, compile=new.settings.compile
+    )
+    problem = replace(new.problem, reciprocity=job.problem.reciprocity)
+    return Job(problem, settings, job.to(problem.data.device).pieces)

@@ -1,0 +1,129 @@
+"""The result of `fit`, and its saved form."""
+
+import html
+from functools import cached_property
+from typing import Any
+
+import torch
+
+from torchbsvd.api.driver import drive
+from torchbsvd.api.pickling import CopiesOnItsDevice, pickled
+from torchbsvd.checks import check_count, check_device
+from torchbsvd.engines.record import Record
+from torchbsvd.results import convergence
+from torchbsvd.results.inference_data import to_inference_data
+from torchbsvd.results.model_checks import noise_is_uneven
+from torchbsvd.results.predictions import Predictions
+from torchbsvd.results.summary import UNEVEN_NOISE, summarise
+from torchbsvd.runtime import old_pickles, schema, storage
+from torchbsvd.runtime.job import Job, recorded
+from torchbsvd.runtime.pieces import as_job, join_pieces
+from torchbsvd.runtime.storage import FilePath
+
+
+class Posterior(Predictions, CopiesOnItsDevice):
+    """Draws of the Bayesian SVD, and the answers that follow from them.
+
+    Shapes written [..., m, n] have a first axis of data sets if the data had one. Large results
+    are computed when first asked for. Get one from `fit` or `load`.
+    """
+
+    def __init__(self, job: Job | None, record: Record | None = None) -> None:
+        super().__init__(record if job is None else join_pieces(job))
+        self._whole = job
+
+    @property
+    def _job(self) -> Job:
+        if self._whole is None:
+            raise ValueError("this is one data set of a batch; save or extend the whole batch")
+        return self._whole
+
+    @property
+    def seed(self) -> int:
+        """The seed that repeats this run, also if `fit` chose it."""
+        return self._job.settings.seed
+
+    def __getitem__(self, index: int) -> "Posterior":
+        """The results for one data set of a batch."""
+        if not self._data.batched:
+            raise TypeError("only the posterior of a batch of data sets can be indexed")
+        return Posterior(None, self._record.select(range(self.shape[0])[index]))
+
+    def concerns(self) -> list[str]:
+        """What speaks against trusting the run, each with its remedy. Empty if nothing does."""
+        return list(self._concerns)
+
+    @cached_property
+    def _concerns(self) -> list[str]:
+        record, problem = self._record, self._record.problem
+        found = convergence.concerns(record)
+        if problem.family.conjugate and not problem.scaled_noise:
+            uneven = noise_is_uneven(record, self._signal.mean)
+            if uneven.any():
+                found.append(UNEVEN_NOISE.format(convergence.which_datasets(record, uneven)))
+        return found
+
+    def summary(self) -> str:
+        """The rank posterior, the main estimates, and whether to trust the run."""
+        scores = self.holdout_scores() if len(self._data.held_cells) else {}
+        return summarise(self._record, self.concerns(), scores)
+
+    def to_arviz(self) -> Any:
+        """Traces, sample statistics and data, as ArviZ's InferenceData (0.x) or DataTree (1.x)."""
+        return to_inference_data(self._record)
+
+    def save(self, path: FilePath) -> None:
+        """Write the data, the results and the sampler's state to one file, atomically."""
+        storage.write(self._job, path)
+
+    def extend(
+        self,
+        draws: int | None = None,
+        *,
+        target_ess: float | None = None,
+        checkpoint: FilePath | None = None,
+        log_dir: FilePath | None = None,
+        progress: bool | None = None,
+    ) -> "Posterior":
+        """Go on for `draws` more a chain, or by default to the end of a stopped run.
+
+        The result is what one longer run would have given; this object does not change. The
+        other arguments are those of `fit`.
+        """
+        total = self._job.settings.draws
+        if draws is not None:
+            done = max(map(recorded, self._job.pieces))
+            total = done + check_count("draws", draws, 1)
+        job = self._job.with_draws(total)
+        job = drive(
+            job, target_ess=target_ess, checkpoint=checkpoint, log_dir=log_dir, progress=progress
+        )
+        return Posterior(job)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"run": pickled(self._whole or as_job(self._record)), "whole": bool(self._whole)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = state if "run" in state else old_pickles.posterior_state(state)
+        job = schema.from_plain(state["run"], "the pickle")
+        self._joined, self._whole = join_pieces(job), job if state["whole"] else None
+
+    def __repr__(self) -> str:
+        if self._joined is None:
+            return "Posterior(no draws yet)"
+        chains, draws = self._record.traces["rank"].shape[1:]
+        ranks = (
+            "" if self._data.batched else f", rank={self.rank}, detected_rank={self.detected_rank}"
+        )
+        return (
+            f"Posterior(shape={self.shape}, family={self._record.problem.family.name!r}{ranks}, "
+            f"chains={chains}, draws={draws})"
+        )
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self) if self._joined is None else self.summary())}</pre>"
+
+
+def load(path: FilePath, *, device: torch.device | str = "cpu") -> Posterior:
+    """Open a file from `Posterior.save` or a checkpoint. No code in the file is run."""
+    return Posterior(storage.read(path).to(check_device(device)))

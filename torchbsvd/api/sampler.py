@@ -1,0 +1,128 @@
+"""The sampler under `fit`, for people who write their own loop."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Never
+
+import torch
+from torch import Tensor
+
+from torchbsvd.api.pickling import CopiesOnItsDevice, pickled
+from torchbsvd.api.posterior import Posterior
+from torchbsvd.engines import choose
+from torchbsvd.engines.assemble import make_problem
+from torchbsvd.engines.options import Prior, parse_options
+from torchbsvd.engines.table import signal_of
+from torchbsvd.runtime import old_pickles, schema
+from torchbsvd.runtime.job import Job
+from torchbsvd.runtime.settings import make_settings
+
+
+class Sampler(CopiesOnItsDevice):
+    """All chains of all data sets, advanced one scan at a time.
+
+    It takes the arguments of `fit` that define the model and the chains, and with the same seed
+    it makes the same draws. It adapts during the first `warmup` scans, and records the later ones.
+    """
+
+    def __init__(
+        self,
+        Y: Any,
+        *,
+        chains: int | None = None,
+        warmup: int | None = None,
+        seed: int | None = None,
+        factor_draws: int = choose.FACTOR_DRAWS,
+        compile: bool = False,
+        family: str | None = None,
+        rank: int | Sequence[int] | None = None,
+        max_rank: int | None = None,
+        rank_prior: Any = None,
+        prior: str | Prior | None = None,
+        noise_variance: float | None = None,
+        noise: str = "even",
+        noise_scales: tuple[Any, Any] | None = None,
+        u_prior: Any = None,
+        v_prior: Any = None,
+        effects: str | None = None,
+        reciprocity: bool | None = None,
+        covariates: Any = None,
+        row_covariates: Any = None,
+        column_covariates: Any = None,
+        trials: Any = None,
+        offset: Any = None,
+        replicates: Any = None,
+        holdout: Any = None,
+        rank_move: str = "jump",
+        theta_proposal: str | None = None,
+        leapfrog_steps: int | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        **unknown: Never,
+    ) -> None:
+        problem = make_problem(Y, parse_options(locals(), unknown))
+        settings = make_settings(problem, chains, warmup, None, seed, factor_draws, compile)
+        piece = {"start": 0, "stop": problem.data.datasets, "chains": settings.chains, "process": 0}
+        self._open(Job(problem, settings, [piece]))
+
+    def _open(self, job: Job) -> None:
+        self._job, self._run = job, job.open(0)
+        self._signal = signal_of(self._run.recorder.record())
+
+    @property
+    def scans(self) -> int:
+        """How many scans have been made, warm-up included."""
+        return self._run.engine.scans
+
+    def step(self) -> dict[str, Tensor]:
+        """Make one scan. Returns its draw: the entries of `Posterior.draws`, each [..., chains]."""
+        self._run.step()
+        return self._run.latest_for_user()
+
+    def components(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The current U [..., chains, m, slots], d [..., chains, slots], and V like U.
+
+        d is signed and unordered, and an unused slot is zero in all three. With scaled noise they
+        describe the rescaled matrix.
+        """
+        draws, problem = (
+            self._signal.draws_of(self._run.engine.snapshot(), self.scans),
+            self._job.problem,
+        )
+        u, v = (x.mT.unflatten(0, draws.phi.shape) for x in draws.units.order(draws.u, draws.v))
+        d = draws.d.unflatten(0, draws.phi.shape) * draws.units.unit[:, None, None]
+        u, d, v = (
+            (x if problem.data.batched else x[0]).to(problem.dtype, copy=True) for x in (u, d, v)
+        )
+        return u, d, v
+
+    def posterior(self) -> Posterior:
+        """The results of the scans after warm-up. Later steps do not change them."""
+        if self._run.recorder.count == 0:
+            raise ValueError(
+                f"there are no draws yet: {self.scans} scans were made, and warm-up is "
+                f"{self._job.settings.warmup}"
+            )
+        return Posterior(self._job.copy_with([self._run]).with_draws(self._run.recorder.count))
+
+    def state_dict(self) -> dict[str, Any]:
+        """Everything that continuing needs, as plain values that `torch.load` opens safely."""
+        return schema.to_plain(self._job.copy_with([self._run]))
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Continue, bit for bit, from the state of a sampler with the same data and options."""
+        job = schema.from_plain(dict(state), "the state")
+        schema.check_same_problem(job.problem, self._job.problem, "the state")
+        if len(job.pieces) > 1 or job.settings.chains != self._job.settings.chains:
+            raise ValueError(
+                f"the state has {job.settings.chains} chains in {len(job.pieces)} piece(s), "
+                "unlike this sampler"
+            )
+        self._open(job.to(self._job.problem.data.device))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"run": pickled(self._job.copy_with([self._run]))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = state if "run" in state else old_pickles.sampler_state(state)
+        self._open(schema.from_plain(state["run"], "the pickle"))
+        self._run.recorder.pending = state.get("pending", [])

@@ -1,0 +1,89 @@
+"""K-fold cross-validation over fixed ranks."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchbsvd.api.driver import drive
+from torchbsvd.checks import check_count
+from torchbsvd.data.holdout import assign_folds
+from torchbsvd.engines import choose
+from torchbsvd.engines.assemble import make_problem
+from torchbsvd.engines.options import parse_options
+from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.table import signal_of
+from torchbsvd.runtime.pieces import join_pieces
+from torchbsvd.runtime.processes import Group
+from torchbsvd.runtime.settings import make_settings
+
+
+def cross_validate(
+    Y: Any,
+    ranks: Iterable[int] | None,
+    *,
+    folds: int = 10,
+    chains: int = 1,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Score fixed ranks by how well they predict held-out cells, all folds in one batch.
+
+    `ranks=None` scores the average over ranks instead; the same seed gives the same folds. A tie
+    of a symmetric matrix is held out with its mirror cell. Other arguments are those of `fit`.
+
+    Returns, by rank: the mean `log_density` of a held-out cell (higher is better), its
+    `standard_error`, and `difference_error`, the standard error of its gap to the best rank.
+    """
+    if {"rank", "holdout"} & options.keys():
+        raise ValueError("cross_validate sets rank and holdout itself")
+    listed = None if ranks is None else [check_count("ranks", rank, 0) for rank in ranks]
+    if listed == []:
+        raise ValueError("ranks is empty")
+    problem = make_problem(Y, parse_options(options | {"rank": listed and max(listed)}))
+    if problem.data.batched:
+        raise ValueError("cross_validate takes one matrix, not a batch")
+    folds = check_count("folds", folds, 2)
+    fold = assign_folds(problem.data, folds, check_count("seed", seed, 0))
+    batch = _batch_of_folds(problem, fold, folds, listed)
+    settings = make_settings(batch, chains, warmup, draws, seed, 1, False)
+    record = join_pieces(drive(Group().new_job(batch, settings), progress=progress))
+    if record is None or len(record.failed) < batch.data.datasets:
+        raise KeyboardInterrupt("stopped before every fold had run")
+    density = signal_of(record).held_log_density().view(len(listed or [0]), -1).cpu()
+    gaps = density - density[density.mean(1).argmax()]
+    root = math.sqrt(density.shape[1])
+    columns = {
+        "log_density": density.mean(1),
+        "standard_error": density.std(1) / root,
+        "difference_error": gaps.std(1) / root,
+    }
+    index = pd.Index(["averaged"] if listed is None else listed, name="rank")
+    return pd.DataFrame({name: x.numpy() for name, x in columns.items()}, index)
+
+
+def _batch_of_folds(problem: Problem, fold: Tensor, folds: int, ranks: list[int] | None) -> Problem:
+    hidden = fold == torch.arange(folds, device=fold.device)[:, None, None]
+    hidden = hidden.repeat(len(ranks or [0]), 1, 1)
+    data = problem.data.repeated(len(hidden)).hiding(
+        hidden.nonzero(), problem.data.held_values.dtype
+    )
+    rows, columns = (
+        x if x is None else x.expand(len(hidden), -1)
+        for x in (problem.row_scales, problem.column_scales)
+    )
+    return replace(
+        problem,
+        data=data,
+        method=choose.method_for_gaps(problem.method),
+        ranks=None if ranks is None else torch.tensor(ranks).repeat_interleave(folds),
+        row_scales=rows,
+        column_scales=columns,
+    )

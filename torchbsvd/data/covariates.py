@@ -1,0 +1,122 @@
+"""Covariates of cells, rows and columns as named numeric tensors, in the data's order."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchbsvd.data.labelled import (
+    Labelled,
+    Labels,
+    aligned,
+    as_labelled,
+    as_tensor,
+    labels_of,
+    per_cell,
+    positions,
+)
+from torchbsvd.data.observations import Observations
+
+
+def node_covariates(table: Any, labels: Labels, size: int, name: str) -> tuple[Tensor, list[str]]:
+    """[covariates, size] and their names. A categorical column gives one indicator for each
+    level but its first."""
+    if table is None:
+        return torch.zeros(0, size, dtype=torch.float64), []
+    parts = table.values() if isinstance(table, Mapping) else [table]
+    indexed = any(isinstance(part, pd.DataFrame | pd.Series | Mapping) for part in parts)
+    if not isinstance(table, pd.DataFrame | pd.Series | Mapping):
+        values = as_tensor(table, name).cpu().numpy()
+        if values.ndim not in (1, 2):
+            raise ValueError(f"{name} must have shape [{size}, covariates], not {values.shape}")
+        table = pd.DataFrame(values).add_prefix(name.removesuffix("covariates"))
+    frame = pd.DataFrame(table)
+    frame = frame.iloc[
+        positions(labels_of(frame.index) if indexed else None, labels, len(frame), size, name)
+    ]
+    columns: list[tuple[str, Any]] = []
+    for label, column in frame.items():
+        numeric = column.dtype.kind in "biuf"
+        bad = column.isna() | (column.isin([np.inf, -np.inf]) if numeric else False)
+        if bad.any():
+            raise ValueError(
+                f"{name}: {label!r} is missing or infinite for {frame.index[bad].tolist()[0]!r}"
+            )
+        if numeric:
+            columns.append((str(label), column.to_numpy(float)))
+            continue
+        levels = column.astype("category").cat.remove_unused_categories().cat.categories
+        if len(levels) == size > 2:
+            raise ValueError(
+                f"{name}: {label!r} differs in every entry; if it holds labels, make it the index"
+            )
+        columns += [
+            (f"{label}[{level}]", (column == level).to_numpy(float)) for level in levels[1:]
+        ]
+    matrix = np.array([values for _, values in columns], float).reshape(-1, size)
+    return torch.from_numpy(matrix), [label for label, _ in columns]
+
+
+def cell_covariates(given: Any, observations: Observations) -> tuple[Tensor, list[str]]:
+    """[D or 1, covariates, m, n] and their names, from an array or from named matrices.
+
+    A covariate may be missing only where the data are; it takes its mean there.
+    """
+    data, (datasets, m, n) = observations.outline, observations.shape
+    if given is None or (isinstance(given, Mapping) and not given):
+        return data.values.new_zeros(1, 0, m, n), []
+    if isinstance(given, pd.DataFrame):
+        given = {"x0": given}
+    if isinstance(given, Mapping):
+        named = [
+            pair for key, each in given.items() for pair in _named_matrices(str(key), each, data)
+        ]
+        names = [name for name, _ in named]
+        values = torch.stack([matrix.double() for _, matrix in named], 1)
+    else:
+        values = as_tensor(given, "covariates").to(data.values.device)
+        shape = tuple(values.shape)
+        values = values[..., None] if values.ndim == 2 else values
+        if values.shape[:-1] not in ((m, n), (datasets, m, n)):
+            raise ValueError(f"covariates must have shape [{m}, {n}, covariates], not {shape}")
+        values = values.movedim(-1, -3).reshape(-1, values.shape[-1], m, n)
+        names = [f"x{index}" for index in range(values.shape[1])]
+    for name, matrix in zip(names, values.unbind(1), strict=True):
+        bad = matrix.isinf() | (matrix.isnan() & observations.seen())
+        rule = f"covariate {name!r} must be finite where the data are observed"
+        replace(data, values=matrix).refuse(bad, rule)
+    return torch.where(values.isnan(), values.nanmean((2, 3), keepdim=True), values), names
+
+
+def _named_matrices(name: str, matrix: Any, data: Labelled) -> list[tuple[str, Tensor]]:
+    what = f"covariate {name!r}"
+    if isinstance(matrix, np.ndarray) and matrix.dtype.kind in "USO" and matrix.ndim == 2:
+        matrix = pd.DataFrame(matrix, data.rows, data.columns).infer_objects()
+    if not isinstance(matrix, pd.DataFrame) or all(kind.kind in "biuf" for kind in matrix.dtypes):
+        return [(name, per_cell(matrix, data, what))]
+    levels = sorted(matrix.stack().dropna().unique(), key=str)
+    indicators = {
+        level: (matrix == level).astype(float).mask(matrix.isna()) for level in levels[1:]
+    }
+    return [
+        (f"{name}[{level}]", aligned(as_labelled(frame, what), data, what).expand_as(data.values))
+        for level, frame in indicators.items()
+    ]
+
+
+def coefficient_names(
+    rows: list[str], columns: list[str], cells: list[str], intercept: bool
+) -> list[str]:
+    """A name that stands twice gets its kind in front."""
+    if not (intercept or rows or columns or cells):
+        return []
+    plain = ["intercept", *rows, *columns, *cells]
+    kinds = [""] + ["row:"] * len(rows) + ["column:"] * len(columns) + ["cell:"] * len(cells)
+    return [
+        kind + name if plain.count(name) > 1 else name
+        for kind, name in zip(kinds, plain, strict=True)
+    ]

@@ -1,0 +1,150 @@
+"""Find the table among rows of cells: drop comments, titles and empty margins."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+from torchbsvd.data.files.dialect import Reading
+from torchbsvd.data.files.numbers import is_number, is_text, to_values
+from torchbsvd.data.files.text import Row
+
+_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
+
+
+def tidy_labels(cells: Iterable[str]) -> list[Hashable]:
+    """Whole numbers if all are written as such (007 is not), and otherwise text."""
+    texts = list(cells)
+    distinct = set(texts)
+    if all(map(_WHOLE.fullmatch, distinct)):
+        return [int(text) for text in texts]
+    composed = {text: unicodedata.normalize("NFC", text) for text in distinct}
+    return [composed[text] for text in texts]
+
+
+def column_values(rows: list[Row], place: int, name: str, reading: Reading) -> Any:
+    """One column as numbers."""
+    cells = [[row.cells[place]] for row in rows]
+    return to_values(cells, reading, lambda i, _: f"line {rows[i].line}: column {name!r}")[:, 0]
+
+
+def _used_width(cells: list[str]) -> int:
+    width = len(cells)
+    while width and not cells[width - 1]:
+        width -= 1
+    return width
+
+
+def table_rows(rows: list[Row], reading: Reading) -> list[Row]:
+    """Equally long rows, of which the first may be a header that is one cell short."""
+    rows = [row for row in rows if any(row.cells) and not (row.marked and reading.comments)]
+    if not rows:
+        raise ValueError("it is empty")
+    plain = [row for row in rows if not row.marked] or rows
+    body = plain[len(plain) // 4 :]
+    length = max(Counter(len(row.cells) for row in body).items(), key=lambda item: item[::-1])[0]
+    rows = _without_comments(rows, body, length, reading)
+    rows = _without_titles(rows, length, reading)
+    if not rows:
+        raise ValueError("it holds no table")
+
+    # Columns that are empty throughout come from a trailing separator or a sheet's margin.
+    width = max(_used_width(row.cells) for row in rows)
+    if len(rows) > 1 and len(rows[0].cells) == length - 1 and _used_width(rows[0].cells) < width:
+        rows[0] = rows[0]._replace(cells=rows[0].cells[: width - 1])
+    margin = 0
+    while not any(row.cells[margin] for row in rows if len(row.cells) > margin):
+        margin += 1
+    for index, row in enumerate(rows):
+        short_header = index == 0 and len(rows) > 1 and len(row.cells) == width - 1
+        if (len(row.cells) < width and not short_header) or (
+            width > length and _used_width(row.cells) > length
+        ):
+            if width > length and _used_width(row.cells) <= length:
+                continue
+            raise ValueError(
+                f"line {row.line} has {len(row.cells)} cell{'s' * (len(row.cells) > 1)} where "
+                f"most have {length}: {', '.join(row.cells)[:60]!r}. Check that line; --skip and "
+                "--delimiter settle a title or a separator"
+            )
+    return [
+        row
+        if (margin, len(row.cells)) == (0, width)
+        else row._replace(cells=row.cells[margin:width])
+        for row in rows
+    ]
+
+
+def _without_comments(rows: list[Row], body: list[Row], length: int, reading: Reading) -> list[Row]:
+    """A marked line stays if it fits the table as a row with a label, or as its header."""
+    if not any(row.marked for row in rows):
+        return rows
+    sample = body[1:200] or body
+    text_labels = any(is_text(row.cells[0], reading) for row in sample)
+    numeric = not any(is_text(cell, reading) for row in sample for cell in row.cells[1:])
+    first = next((index for index, row in enumerate(rows) if not row.marked), 0)
+    kept = []
+    for index, row in enumerate(rows):
+        if row.marked:
+            cells = (
+                row.cells[1:]
+                if row.cells[0] in ("#", "%") and len(row.cells) == length + 1
+                else row.cells
+            )
+            if len(cells) != length or (length > 1 and not any(cells[1:])):
+                continue
+            values = not any(is_text(cell, reading) for cell in cells[1:])
+            if (
+                text_labels
+                and cells is row.cells
+                and (values if numeric else bool(re.match(r"[#%]\w", cells[0])))
+            ):
+                reading.notes.append(
+                    f"line {row.line} taken as data with the label {cells[0]!r} (--comments "
+                    "drops it)"
+                )
+            elif index == first - 1 and _may_head(cells, rows[first].cells, reading):
+                row = row._replace(cells=[cells[0].lstrip("#% "), *cells[1:]])
+            else:
+                continue
+        kept.append(row)
+    return kept
+
+
+def _may_head(cells: list[str], below: list[str], reading: Reading) -> bool:
+    """Whether a comment can be the header, as NumPy and SNAP write it."""
+    prose = reading.delimiter == " " and len(cells) < 4
+    below_is_data = bool(below[0]) and not any(is_text(cell, reading) for cell in below[1:])
+    return (
+        len(cells) > 1
+        and not prose
+        and below_is_data
+        and not any(map(is_number, cells[1:]))
+        and all(cells[1:])
+    )
+
+
+def _without_titles(rows: list[Row], length: int, reading: Reading) -> list[Row]:
+    start = 0
+    while start < len(rows) - 1 and _is_title(
+        rows[start].cells, rows[start + 1].cells, length, reading
+    ):
+        start += 1
+    if start:
+        reading.notes.append(f"a title skipped, down to line {rows[start - 1].line}")
+    return rows[start:]
+
+
+def _is_title(cells: list[str], below: list[str], length: int, reading: Reading) -> bool:
+    texts = [cell for cell in cells if is_text(cell, reading)]
+    if not texts:
+        return False
+    filled = sum(map(bool, cells))
+    if len(cells) >= length - 1 and (filled > 1 or length <= 2):
+        # Wide enough for a header, so it is a title only if it is ragged and a header follows.
+        header_below = sum(is_text(cell, reading) for cell in below[1:]) > len(below[1:]) / 2
+        least = _used_width(below) - (length > 2 and bool(below[0]))
+        ragged = not least <= _used_width(cells) <= length
+        return ragged and (header_below or not below[0]) and (bool(cells[0]) or length > 2)
+    return filled == 1 or len(texts) > filled / 2 or len(texts) > 1

@@ -1,0 +1,1 @@
+"""The samplers, behind one interface, and the choice between them."""

@@ -1,0 +1,119 @@
+"""What the loop, the results and the saved form know of a sampler.
+
+B stands for all chains of all D data sets, those of the first data set first.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbsvd.engines.compiler import Compiler
+from torchbsvd.engines.linear.units import choose_units
+from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.signal import Signal
+from torchbsvd.numerics.precision import full_precision
+from torchbsvd.numerics.random import Random
+
+Tensors = dict[str, Tensor]
+# The traces that describe the moves, and not the posterior.
+MOVE_STATISTICS = ("rank_acceptance", "series_skips", "theta_acceptance", "hamiltonian_acceptance")
+
+
+class Footprint(NamedTuple):
+    """Estimated bytes for one data set."""
+
+    snapshot: int  # of one chain
+    running: int  # only while it is sampled
+    kept: int  # afterwards too, besides traces and snapshots
+
+
+class Engine(ABC):
+    """A batch of chains on one problem. Call `init` or `load_state_dict`, and then `step`."""
+
+    version: ClassVar[int]  # of what `state_dict`, `snapshot` and `new_sums` hold
+    signal: ClassVar[type[Signal]]  # reads what a run has kept
+
+    def __init__(
+        self, problem: Problem, chains: int, warmup: int, seed: int, compile: bool
+    ) -> None:
+        self.problem, self.chains, self.warmup, self.scans = problem, chains, warmup, 0
+        self.rng = Random(seed, problem.data.device, problem.dtype)
+        self.compiler = Compiler(self.rng) if compile else None
+        self.units = choose_units(problem)
+
+    def step(self) -> Tensors:
+        """Make one scan, and return its statistics."""
+        # Inference mode spares each operation the bookkeeping of autograd.
+        with torch.inference_mode(self.compiler is None), full_precision(self.rng.device):
+            info = self.scan()
+            if self.scans < self.warmup:
+                self.adapt(info)
+        self.scans += 1
+        return info
+
+    @abstractmethod
+    def init(self) -> None:
+        """Choose where the chains start."""
+
+    @abstractmethod
+    def scan(self) -> Tensors:
+        """Apply the moves. After warm-up they leave the posterior invariant."""
+
+    def adapt(self, info: Tensors) -> None:  # noqa: B027
+        """Tune, after each scan of warm-up."""
+
+    @abstractmethod
+    def finite(self, info: Tensors) -> Tensor:
+        """[B]: the chains that are sound."""
+
+    @abstractmethod
+    def draw(self, info: Tensors) -> Tensors:
+        """What `traces` needs of the last scan, as tensors [B, ...] that will not change."""
+
+    @abstractmethod
+    def traces(self, draws: list[Tensors]) -> Tensors:
+        """The entries [D, chains, scans, ...] of `Posterior.draws`, for many scans at once."""
+
+    @abstractmethod
+    def snapshot(self) -> Tensors:
+        """What the `signal` needs of a factor draw: [B, ...], which will not change."""
+
+    @abstractmethod
+    def new_sums(self) -> Tensors:
+        """Running sums [D, ...]. The one named "held" has an entry for each held-out cell."""
+
+    @abstractmethod
+    def accumulate(self, sums: Tensors, failed: Tensor) -> None:
+        """Add the current draw, in place."""
+
+    @staticmethod
+    @abstractmethod
+    def join_sums(parts: list[Tensors]) -> Tensors:
+        """From pieces that ran different chains of the same data sets."""
+
+    @staticmethod
+    @abstractmethod
+    def footprint(problem: Problem, chains: int) -> Footprint: ...
+
+    @staticmethod
+    def upgrade(piece: dict[str, Any], version: int) -> dict[str, Any]:
+        """A saved piece that has run, from an earlier `version` to the present one."""
+        return piece
+
+    def state_dict(self) -> dict[str, Any]:
+        """Plain values, to which each engine adds its own."""
+        state = self.rng.generator.get_state()
+        return {"scans": self.scans, "random": state, "random_device": self.rng.device.type}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        self.scans = saved["scans"]
+        if saved["random_device"] == self.rng.device.type:
+            self.rng.generator.set_state(saved["random"].cpu())
+        else:
+            # Generators of two kinds of device share no state: go on with a fresh stream.
+            self.rng.generator.manual_seed(hash(tuple(saved["random"].tolist())) % 2**63)
+
+    def _copied(self, saved: Tensors) -> Tensors:
+        return {name: value.to(self.rng.device, copy=True) for name, value in saved.items()}

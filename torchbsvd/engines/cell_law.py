@@ -1,0 +1,41 @@
+"""The law of a cell of the user's matrix, given the working eta and phi."""
+
+from functools import partial
+
+from torch import Tensor
+
+from torchbsvd.engines.linear.units import Units
+from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.signal_draws import SignalDraws
+from torchbsvd.numerics.random import Random
+
+
+class CellLaw:
+    """Independent cells. `cells` is [count, 3], and tensors of draws are [count, draws]."""
+
+    uses_mirrors = False  # whether `mean` and `observe` also take the eta of each cell's mirror
+
+    def __init__(self, problem: Problem, units: Units) -> None:
+        self.data, self.family, self.units = problem.data, problem.family, units
+
+    def mean(self, cells: Tensor, eta: Tensor, phi: Tensor, *mirror: Tensor) -> Tensor:
+        return self.family.mean(self.family.rate(eta, phi), self._size(cells)) * self.units.at(
+            cells
+        )
+
+    def observe(
+        self, rng: Random, cells: Tensor, eta: Tensor, phi: Tensor, *mirror: Tensor
+    ) -> Tensor:
+        return self.family.observe(eta, phi, self._size(cells), rng) * self.units.at(cells)
+
+    def log_density(self, cells: Tensor, y: Tensor, eta: Tensor, phi: Tensor) -> Tensor:
+        unit, size = self.units.at(cells), self._size(cells)
+        working = self.family.log_marginal(eta.double(), phi.double(), y[:, None] / unit, size)
+        return working - unit.log()
+
+    def new_data(self, draws: SignalDraws, chosen: Tensor, rng: Random) -> Tensor:
+        """[D, chosen, m, n]: a data set from each chosen draw."""
+        return draws.over_cells(partial(self.observe, rng), chosen).movedim(-1, 1)
+
+    def _size(self, cells: Tensor) -> Tensor:
+        return (self.data.size_at(cells) / self.units.replicates[cells[:, 0]])[:, None]

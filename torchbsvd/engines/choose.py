@@ -1,0 +1,139 @@
+"""Which engine runs, every default that the data decide, and every rule about size."""
+
+import math
+from typing import Any
+
+import torch
+
+from torchbsvd.data.observations import Observations
+from torchbsvd.engines.options import Options
+from torchbsvd.engines.problem import Problem
+from torchbsvd.families.family import Family
+
+# The length of a run.
+FACTOR_DRAWS = 400
+CHECKPOINT_EVERY = 100
+MOST_TIMES_THE_DRAWS = 50  # on the way to a target_ess
+_SMALL_CELLS = 5000
+_LARGE_CELLS = 250_000
+
+# Memory.
+SNAPSHOT_BYTES = 2**29  # of all kept factor draws
+_FLOAT32_ABOVE_CELLS = 100_000
+# Results over many draws go in blocks of so many numbers, from factors thinned to so many.
+RESULT_BLOCK_NUMBERS, RESULT_FACTOR_NUMBERS = 2**22, 2**26
+
+# The scan.
+JUMPS, SERIES_STEPS = 5, 2
+LARGE_SIDES = 500  # from this m + n on, the Hamiltonian move has four stages and a lighter d
+# With fewer cells, warm-up gets from a mode to a typical draw, and loses fewer weak components.
+VARIATIONAL_START_ABOVE_CELLS = 2_000_000
+
+# Prior variances of coefficients in working units, for covariates of sd 1. On the logit or log
+# scale an sd of 2.5 is wide, yet keeps a covariate that separates the outcome finite.
+WIDE_VARIANCE, LINK_SCALE_VARIANCE = 100.0, 2.5**2
+
+
+def method(data: Observations, family: Family, options: Options, has_covariates: bool) -> str:
+    """One SVD serves where neither the likelihood nor the prior changes under rotations."""
+    invariant = options.u_prior is None and options.v_prior is None and not has_covariates
+    return "spectral" if family.conjugate and data.complete and invariant else "latent"
+
+
+def method_for_gaps(method: str) -> str:
+    """The engine that takes over when cells are hidden."""
+    return "latent" if method == "spectral" else method
+
+
+def run_length(problem: Problem, chains_are_given: bool) -> tuple[int, int, int]:
+    """Chains, warm-up and draws."""
+    if problem.method == "spectral":
+        # These chains start near their posterior, and a few more of them cost almost nothing.
+        many = not chains_are_given and problem.data.datasets == 1 and problem.rank_move == "jump"
+        return (16, 150, 600) if many else (4, 150, 1000)
+    if math.prod(problem.data.shape[1:]) <= _LARGE_CELLS:
+        return 4, 500, 1000
+    # With reciprocity a scan costs more, and spare components take longer to leave.
+    return (4, 500, 500) if problem.reciprocity else (4, 300, 1000)
+
+
+def adaptive_length(problem: Problem, draws: int) -> tuple[float, int] | None:
+    """A target ESS and the most draws: small data mix slowly, and their scans are cheap."""
+    return (150, 16 * draws) if math.prod(problem.data.shape) <= _SMALL_CELLS else None
+
+
+def dtype(given: Any, data: Observations, family: Family) -> torch.dtype:
+    given_float32 = str(getattr(given, "dtype", "")).endswith("float32")
+    large_binary = family.name == "bernoulli" and math.prod(data.shape[1:]) > _FLOAT32_ABOVE_CELLS
+    return torch.float32 if given_float32 or large_binary else torch.float64
+
+
+def effects(family: Family) -> str:
+    return "both" if family.discrete else "none"
+
+
+def reciprocity(data: Observations, family: Family, options: Options) -> bool:
+    """By default, for a directed binary network: one whose diagonal is missing."""
+    needs = {
+        "binary data, without trials": family.binary,
+        "the same nodes as rows and as columns": data.could_be_one_mode,
+        "a fixed noise variance": math.isinf(options.hyperparameters.get("noise_df", math.inf)),
+    }
+    unmet = [need for need, met in needs.items() if not met]
+    if options.reciprocity and unmet:
+        raise ValueError(f"reciprocity needs {unmet[0]}")
+    if options.reciprocity is not None:
+        return options.reciprocity
+    if unmet or data.symmetric.all() or options.prior == "paper":
+        return False
+    return data.lacks_loops and bool((data.seen() & data.seen().mT).any())
+
+
+def theta_proposal(data: Observations, family: Family, options: Options) -> str:
+    """The prior stalls where one cell can say much about its theta."""
+    informative = data.size is not None or (family.discrete and not family.binary)
+    return "laplace" if informative and options.prior != "paper" else "prior"
+
+
+def leapfrog_steps(options: Options) -> int:
+    usual = 0 if options.prior == "paper" else 16
+    return usual if options.leapfrog_steps is None else int(options.leapfrog_steps)
+
+
+def link_scale_prior(problem: Problem) -> dict[str, float]:
+    """Singular values grow as sqrt(mn), so by default a component moves a cell by about 0.5."""
+    paper = problem.prior == "paper"
+    fixed_noise = paper or problem.family.noise_name is None
+    prior = {"mu_mean": 0.0, "mu_variance": 0.0}
+    for name, (df, variance) in {
+        "noise": (math.inf, 1.0) if fixed_noise else (2.0, 0.1),
+        "spread": (math.inf, 100.0) if paper else (2.0, math.prod(problem.interior) / 4),
+        "effect": (math.inf, 100.0) if paper else (2.0, 0.5),
+    }.items():
+        prior |= {f"{name}_df": df, f"{name}_variance": variance}
+    return prior
+
+
+def scans_between_spectra(problem: Problem) -> int | None:
+    """How often the jump gets the spectrum of a dense matrix. None assumes a flat one."""
+    columns = min(problem.interior)
+    if columns <= 100:
+        return 1
+    # Given theta, a jump reaches nothing that large binary data can see, with or without it.
+    useless = problem.family.binary and problem.leapfrog_steps > 0
+    return None if useless or columns > 2048 else 6
+
+
+def block_rows(cells_a_row: int, device: torch.device) -> int:
+    """Passes go block by block, so that temporaries stay small and, on a CPU, in cache."""
+    return max(64, (2**18 if device.type == "cpu" else 2**26) // cells_a_row)
+
+
+def scan_overhead(device: torch.device) -> float:
+    """What a scan costs whatever its size, in multiplications: far more on an accelerator."""
+    return 2e6 if device.type == "cpu" else 2e8
+
+
+def expected_slots(problem: Problem) -> int:
+    """For estimates of memory, since a sampled rank is not known before the run."""
+    return max(1, problem.max_rank if problem.ranks is not None else min(problem.max_rank, 32))

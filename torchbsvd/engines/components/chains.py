@@ -1,0 +1,99 @@
+"""What the spectral and latent engines do alike: plan a scan, keep slots, and report a draw."""
+
+import math
+from typing import Any, Generic
+
+import torch
+from torch import Tensor
+
+from torchbsvd.engines import choose
+from torchbsvd.engines.base import MOVE_STATISTICS, Engine, Tensors
+from torchbsvd.engines.compiler import eager
+from torchbsvd.engines.components.priors import Priors
+from torchbsvd.engines.components.start import with_hyperparameters
+from torchbsvd.engines.components.state import AnyState
+from torchbsvd.engines.components.sweep import Plan
+from torchbsvd.engines.linear.design import Design
+from torchbsvd.numerics.trees import pad_last
+
+FEW_COLUMNS = 3
+_LEAST_COMPILED_SLOTS = 16
+
+
+class ComponentEngine(Engine, Generic[AnyState]):
+    state: AnyState
+    usual_rank: float  # a running mean over warm-up, which sets how many columns a scan sweeps
+    design: Design
+    log_jacobian: Tensor
+
+    @property
+    def samples_rank(self) -> bool:
+        return self.problem.ranks is None and self.problem.max_rank > 0
+
+    def begin_at(self, state: AnyState, priors: Priors) -> None:
+        self.state = with_hyperparameters(state, priors)
+        self.usual_rank = float(state.rank.double().mean())
+
+    def plan(self, jumps: int = choose.JUMPS) -> Plan:
+        """Reading the ranks is the one wait for the device, and a fixed rank needs none."""
+        series, run = self.problem.rank_move == "series", self.compiler or eager
+        if not self.samples_rank:
+            return Plan(self.state.slots, rank_steps=0, run=run)
+        ranks, steps = self.state.rank.tolist(), choose.SERIES_STEPS if series else jumps
+        self.arrange(ranks, steps)
+        if self.compiler is None and self.scans < self.warmup:
+            self.usual_rank += (sum(ranks) / len(ranks) - self.usual_rank) / 20
+        # A sweep costs by the column, and the rank moves renew the weak ones.
+        columns = max(FEW_COLUMNS, math.ceil(self.usual_rank / 2))
+        return Plan(columns, steps, grow=self.compiler is None, series=series, run=run)
+
+    def arrange(self, ranks: list[int], births: int) -> None:
+        """Drop the spare slots. No birth is refused for lack of room, so the target stays."""
+        slots = max(ranks)
+        if self.compiler is not None:
+            # Each new shape is compiled anew, so room grows by doubling and never shrinks.
+            doubled = 2 ** math.ceil(math.log2(max(1, slots + births)))
+            slots = max(self.state.slots, _LEAST_COMPILED_SLOTS, doubled)
+        slots = max(1, min(slots, self.problem.max_rank))
+        if slots != self.state.slots:
+            self.state = self.state.with_slots(slots)
+
+    def finite(self, info: Tensors) -> Tensor:
+        state = self.state
+        return (info["log_likelihood"] + state.mu + state.psi + state.d.sum(1)).isfinite()
+
+    def draw(self, info: Tensors) -> Tensors:
+        return info | {
+            name: getattr(self.state, name) for name in ("active", "d", "phi", "mu", "psi")
+        }
+
+    def traces(self, draws: list[Tensors]) -> Tensors:
+        raw, absent = {}, torch.full_like(draws[0]["phi"], math.nan)
+        # A large dense matrix makes rank moves in some scans only.
+        for name in draws[0].keys() | ({"rank_acceptance"} if self.samples_rank else set()):
+            parts = [each.get(name, absent) for each in draws]
+            stacked = torch.stack(pad_last(parts, parts[0].ndim - 1), 1)
+            raw[name] = stacked.unflatten(0, (-1, self.chains))
+        unit = self.units.unit[:, None, None]
+        rank, sizes = raw["active"].sum(-1), raw["d"].abs().sort(descending=True).values
+        edge = math.prod(self.problem.interior) ** 0.25 * raw["information"].rsqrt()
+        noise_sd = unit * (self.units.replicates[:, None, None] / raw["phi"]).sqrt()
+        traces = {
+            "noise_sd": noise_sd,
+            "noise_precision": noise_sd.pow(-2),
+            "mu": raw["mu"] * unit,
+            "psi": raw["psi"] / unit.square(),
+            "singular_values": sizes[..., : int(rank.max())] * unit[..., None],
+            "noise_edge": edge * unit,
+            "log_likelihood": raw["log_likelihood"] + self.log_jacobian[:, None, None],
+        }
+        if "beta" in raw:
+            traces["coefficients"] = raw["beta"].double() @ self.design.to_user[:, None].mT
+        if "coupling" in raw:
+            traces["reciprocity"] = raw["coupling"].tanh()
+        traces |= {name: raw[name] for name in MOVE_STATISTICS if name in raw}
+        counts = {"rank": rank, "detected_rank": (sizes > edge[..., None]).sum(-1)}
+        return counts | {name: value.to(self.problem.dtype) for name, value in traces.items()}
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"usual_rank": self.usual_rank, "state": self.state.tensors()}

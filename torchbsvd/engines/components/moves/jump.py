@@ -1,0 +1,91 @@
+"""The fast rank move: a birth or a death, with mu integrated out."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbsvd.engines.components.moves.jump_proposal import (
+    Room,
+    log_chance_to_die,
+    propose_left,
+    propose_right,
+    propose_size,
+    weakness,
+)
+from torchbsvd.engines.components.moves.slot import open_slot
+from torchbsvd.engines.components.priors import Priors
+from torchbsvd.engines.components.state import AnyState, State
+from torchbsvd.engines.components.working import Working
+from torchbsvd.numerics.random import Random
+
+# A component takes an eigenvalue of Z'Z out of the bulk once d^2 is this share of the edge's.
+_STRONG = 0.8
+
+
+def jump(
+    state: AnyState, work: Working, priors: Priors, dying: Tensor, left_noise: Tensor, rng: Random
+) -> tuple[AnyState, Tensor]:
+    """Try a death where `dying` [B, 1], and a birth elsewhere. Also returns where it was made.
+
+    Both weigh one component (d, u, v), drawn or existing, against an empty slot. The caller must
+    turn `dying` round after a refusal, and only then.
+
+    state.u and state.v are overwritten, and mu must be redrawn next.
+    """
+    phi = state.phi[:, None]
+    m, n = work.shape
+    # With no spectrum to aim v by, the weights grow too noisy well before the noise edge.
+    edge = phi.reciprocal() * math.sqrt(min(n, 8) * m if work.flat else m * n)
+    chances = weakness(state.d, edge) * state.active
+    slot = open_slot(state, dying, rng.choose(chances))
+    rest, exists = slot.rest, slot.filled
+    staying = rest.active.sum(1, keepdim=True)
+    room = _room(rest, staying, edge, (chances * rest.active).sum(1, keepdim=True), work, priors)
+
+    x, log_ratio = propose_size(room, slot.d.abs(), exists, rng)
+    a = phi * x
+    v, log_right = propose_right(room, a, rest.v, rest.active, slot.v, exists, rng)
+    pull = work.times(v, rest.u.shape[2])
+    u, log_left = propose_left(
+        room, a, pull, left_noise, rest.u, slot.u * slot.d.sign()[..., None], exists
+    )
+    log_ratio = (
+        log_ratio
+        + a * torch.linalg.vecdot(u, pull).sub(x, alpha=0.5)
+        - (log_left + log_right)
+        + log_chance_to_die(x, room)
+        + staying.to(x.dtype).log1p()
+        + priors.rank_log_odds[staying]
+    )
+    verdict, coin = rng.uniform(2, *x.shape).unbind(0)
+    # `dying` differs from `exists` where there is nothing to take, or no slot left to fill.
+    changed = (dying == exists) & (verdict.log() < torch.where(dying, -log_ratio, log_ratio))
+
+    log_odds = (x + x) * room.prior_mean / room.prior_sd.square()
+    d = torch.copysign(x, log_odds - coin.logit())
+    return slot.close(changed, ~dying, u * d.sign()[..., None], d, v), changed
+
+
+def _room(
+    rest: State, staying: Tensor, edge: Tensor, rivals: Tensor, work: Working, priors: Priors
+) -> Room:
+    m, n = work.shape
+    assert work.spectrum is not None
+    count = staying.to(edge.dtype)
+    strong = (rest.d.square() > edge * _STRONG).sum(1, keepdim=True).clamp(max=n - 1)
+    top = work.spectrum.gather(1, strong)
+    mean, variance = priors.mu_posterior(count[:, 0], rest.d.sum(1), rest.phi, rest.psi)
+    return Room(
+        m=m - count,
+        n=n - count,
+        phi=rest.phi[:, None],
+        edge=edge,
+        flat=work.flat,
+        rivals=rivals,
+        strong=strong.to(edge.dtype),
+        top=top,
+        depth=(top - work.spectrum).relu_(),
+        prior_mean=mean[:, None],
+        prior_sd=(variance + rest.psi.reciprocal()).sqrt()[:, None],
+    )

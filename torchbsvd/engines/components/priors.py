@@ -1,0 +1,101 @@
+"""Hyperparameters as tensors, one entry a chain, in working units."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class GammaPrior:
+    """precision ~ Gamma(df / 2, rate df variance / 2). Infinite df fixes it at 1 / variance."""
+
+    df: float | Tensor
+    variance: Tensor  # [B]
+
+    @property
+    def fixed(self) -> bool:
+        return isinstance(self.df, float) and math.isinf(self.df)
+
+    def select(self, chains: Tensor) -> "GammaPrior":
+        df = self.df if isinstance(self.df, float) else self.df[chains]
+        return GammaPrior(df, self.variance[chains])
+
+    def posterior(self, count: Tensor | float, squares: Tensor) -> tuple[Tensor, Tensor]:
+        """Shape and rate after `count` centred normal values with this sum of squares."""
+        rate = (self.df * self.variance + squares) / 2
+        return (torch.zeros_like(rate) + count + self.df) / 2, rate
+
+
+@dataclass(frozen=True)
+class Priors:
+    """The prior of everything but the coefficients, which belongs to the design."""
+
+    noise: GammaPrior  # phi
+    spread: GammaPrior  # psi
+    effects: GammaPrior  # the precisions of row and column effects
+    mu_mean: Tensor  # [B]
+    mu_variance: Tensor | None  # [B]; None ties it to 1 / psi
+    cusp: float  # cusp / sqrt(phi) adds to the mean of mu
+    rank_log_odds: Tensor  # [max_rank + 1]: log p(k + 1) / p(k)
+    u_concentration: Tensor | None = None  # [B, rank, m]: vMF parameters
+    v_concentration: Tensor | None = None  # [B, rank, n]
+
+    @property
+    def max_rank(self) -> int:
+        return len(self.rank_log_odds) - 1
+
+    @property
+    def exchangeable(self) -> bool:
+        """Whether the prior ignores the order, signs and orientation of components."""
+        return self.u_concentration is None and self.v_concentration is None
+
+    def select(self, chains: Tensor) -> "Priors":
+        """The priors of some chains of complete Gaussian data."""
+        return replace(
+            self,
+            noise=self.noise.select(chains),
+            spread=self.spread.select(chains),
+            mu_mean=self.mu_mean[chains],
+            mu_variance=None if self.mu_variance is None else self.mu_variance[chains],
+        )
+
+    def mu_prior(self, phi: Tensor, psi: Tensor) -> tuple[Tensor, Tensor]:
+        """Mean and variance of mu given the two precisions."""
+        mean = self.mu_mean + self.cusp * phi.rsqrt() if self.cusp else self.mu_mean
+        return mean, psi.reciprocal() if self.mu_variance is None else self.mu_variance
+
+    def mu_posterior(
+        self, count: Tensor, total: Tensor, phi: Tensor, psi: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Mean and variance of mu given `count` values of d that sum to `total`."""
+        mean, variance = self.mu_prior(phi, psi)
+        weight = variance * psi
+        shrink = weight * count + 1
+        return torch.addcmul(mean, weight, total) / shrink, variance / shrink
+
+
+def empirical_bayes(values: Tensor, rows: int) -> dict[str, Tensor]:
+    """Hoff's hyperparameters from singular values [D, n]: averages over least-squares fits."""
+    n = values.shape[1]
+    k = torch.arange(1, n + 1, dtype=values.dtype, device=values.device)
+    squares = values.square()
+    means = values.cumsum(-1) / k
+    variances = (squares.cumsum(-1) / k - means.square()).clamp(min=0)
+    # The k-th square is left in the residual of the fits of rank 0 to k - 1.
+    noise = (squares * k).sum(-1) / (rows * n * (n + 1))
+    mu_mean = means.sum(-1) / (n + 1)
+    return {
+        "noise_variance": noise,
+        "mu_mean": mu_mean,
+        "mu_variance": ((means - mu_mean[:, None]).square().sum(-1) + mu_mean.square()) / n,
+        # One singular value, or equal ones, would otherwise make this prior improper.
+        "spread_variance": torch.maximum(variances.sum(-1) / (n + 1), noise / 10),
+    }
+
+
+def rank_log_odds(probabilities: Tensor) -> Tensor:
+    """log p(k + 1) / p(k) for k = 0..max_rank: infinite where a step leaves the support."""
+    logs = torch.nn.functional.pad(probabilities, (0, 1)).log()
+    return logs.diff().nan_to_num(math.inf, math.inf, -math.inf)

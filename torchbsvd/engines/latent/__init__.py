@@ -1,0 +1,1 @@
+"""Any data, through a latent Gaussian theta for every cell."""

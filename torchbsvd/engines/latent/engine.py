@@ -1,0 +1,113 @@
+"""The latent engine: the paper's model for binary, count and incomplete data."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbsvd.engines import choose
+from torchbsvd.engines.base import Footprint, Tensors
+from torchbsvd.engines.components.chains import FEW_COLUMNS, ComponentEngine
+from torchbsvd.engines.components.start import rank_range
+from torchbsvd.engines.latent.model import LatentState, build_model
+from torchbsvd.engines.latent.moves.hamiltonian import Tuning
+from torchbsvd.engines.latent.pruning import prune, pruning_scans
+from torchbsvd.engines.latent.running_means import RunningMeans, join_means
+from torchbsvd.engines.latent.scan import LatentPlan, dense_scan
+from torchbsvd.engines.latent.signal import LatentSignal
+from torchbsvd.engines.latent.start import starting_state
+from torchbsvd.engines.problem import Problem
+
+_FIRST_LOG_STEP = -3.0
+
+
+class LatentEngine(ComponentEngine[LatentState]):
+    version, signal = 1, LatentSignal
+    join_sums = staticmethod(join_means)
+
+    def __init__(
+        self, problem: Problem, chains: int, warmup: int, seed: int, compile: bool
+    ) -> None:
+        super().__init__(problem, chains, warmup, seed, compile)
+        self.model, self.filled = build_model(problem, self.units, chains)
+        self.design, self.log_jacobian = self.model.design, self.units.log_jacobian(problem.data)
+        self.means = RunningMeans(problem, self.units, self.model)
+        self.leapfrog_steps = 0 if problem.family.conjugate else problem.leapfrog_steps
+
+    def init(self) -> None:
+        ranks = rank_range(self.problem, self.chains)
+        self.begin_at(starting_state(self.model, self.filled, ranks, self.rng), self.model.priors)
+        self.filled, (m, n) = None, self.model.shape
+        self.tuning = Tuning(
+            torch.full_like(self.state.phi, _FIRST_LOG_STEP),
+            torch.full_like(self.state.row_effects, n / 8),
+            torch.full_like(self.state.column_effects, m / 8),
+        )
+
+    def plan(self, jumps: int = choose.JUMPS) -> LatentPlan:
+        period = choose.scans_between_spectra(self.problem)
+        if period is not None and period > 1:
+            jumps = 0 if self.scans % period else 2 * jumps
+        plan = super().plan(jumps)
+        if self.leapfrog_steps:
+            # The Hamiltonian move does most of a sweep's work.
+            plan = replace(plan, columns=FEW_COLUMNS)
+        return LatentPlan(
+            **vars(plan),
+            leapfrog_steps=self.leapfrog_steps,
+            laplace=self.problem.theta_proposal == "laplace",
+            eigenbasis=period is not None,
+        )
+
+    def scan(self) -> Tensors:
+        plan = self.plan()
+        self.state, info, self.summary = dense_scan(
+            self.state, self.model, plan, self.tuning, self.rng
+        )
+        return info
+
+    def adapt(self, info: Tensors) -> None:
+        if not self.leapfrog_steps:
+            return
+        self.tuning = self.tuning.adapted(info["hamiltonian_acceptance"], self.summary, self.scans)
+        if self.samples_rank and self.scans in pruning_scans(self.warmup):
+            prior = self.problem.rank_prior
+            self.state = prune(self.state, self.model, self.summary, prior, self.rng)
+
+    def draw(self, info: Tensors) -> Tensors:
+        beta = {"beta": self.state.beta} if self.problem.coefficient_names else {}
+        return super().draw(info) | beta | self._coupling()
+
+    def snapshot(self) -> Tensors:
+        names = "u", "v", "d", "phi", "beta", "row_effects", "column_effects"
+        return {name: getattr(self.state, name) for name in names} | self._coupling()
+
+    def _coupling(self) -> Tensors:
+        return {"coupling": self.state.coupling} if self.problem.reciprocity else {}
+
+    def new_sums(self) -> Tensors:
+        return self.means.empty()
+
+    def accumulate(self, sums: Tensors, failed: Tensor) -> None:
+        self.means.add(sums, self.state, failed)
+
+    @staticmethod
+    def footprint(problem: Problem, chains: int) -> Footprint:
+        (_, m, n), item = problem.data.shape, problem.dtype.itemsize
+        snapshot = (choose.expected_slots(problem) + 1) * (m + n) * item
+        copies = 2 + 3 * problem.cell_covariates.shape[1] + 12 * problem.family.conjugate
+        # Passes over the cells go 64 rows at a time, which saves nothing on a small matrix.
+        temporaries = 12 * min(1, 64 / max(m, n))
+        running = m * n * item * (copies + chains * (4 + temporaries)) + 24 * chains * snapshot
+        return Footprint(snapshot, int(running), kept=m * n * item * (2 + chains))
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"tuning": dict(vars(self.tuning))}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        super().load_state_dict(saved)
+        # Files of format 1 have no coupling.
+        state = {"coupling": torch.zeros_like(saved["state"]["phi"])} | saved["state"]
+        self.state, self.usual_rank = LatentState(**self._copied(state)), saved["usual_rank"]
+        self.tuning, self.filled = Tuning(**self._copied(saved["tuning"])), None

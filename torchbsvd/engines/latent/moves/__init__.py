@@ -1,0 +1,1 @@
+"""Markov moves that read the cells."""

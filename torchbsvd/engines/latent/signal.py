@@ -1,0 +1,87 @@
+"""The latent engine's means and draws, as the results read them."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchbsvd.engines.cell_law import CellLaw
+from torchbsvd.engines.latent.reciprocity import draw_ties, mean_given_mirror
+from torchbsvd.engines.linear.design import Design
+from torchbsvd.engines.signal import Signal
+from torchbsvd.engines.signal_draws import SignalDraws
+from torchbsvd.numerics.random import Random
+
+
+class LatentSignal(Signal):
+    @cached_property
+    def law(self) -> CellLaw:
+        return ReciprocalLaw(self.draws) if self.problem.reciprocity else super().law
+
+    def in_full(self, parts: dict[str, Tensor], design: Design, seed: int) -> dict[str, Tensor]:
+        return parts | {"u": design.embed_left(parts["u"]), "v": design.embed_right(parts["v"])}
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self.to_user(self._unless_lost(self.record.sums["signal"]))
+
+    def prediction(self) -> Tensor:
+        if self.problem.family.conjugate:
+            return self.mean
+        rate, size = (
+            self.to_user(self._unless_lost(self.record.sums["response"])),
+            self.problem.data.size,
+        )
+        if size is None:
+            return rate.clone()
+        return self.problem.family.mean(rate, size.masked_fill(size == 0, 1.0).to(rate.dtype))
+
+    def held_log_density(self) -> Tensor:
+        data, sums = self.problem.data, self.record.sums
+        if not self.problem.family.binary:
+            return sums["held"] - sums["weight"][data.held_cells[:, 0]].log()
+        chance = self.units.turn(sums["response"])[data.held_cells.unbind(1)].double()
+        return torch.where(data.held_values == 1, chance, 1 - chance).clamp(min=1e-30).log()
+
+    @property
+    def starts_above_the_rank(self) -> bool:
+        return not self.problem.family.conjugate
+
+    def _unless_lost(self, mean: Tensor) -> Tensor:
+        """NaN for a data set whose chains have all failed."""
+        lost = self.record.failed.all(1)
+        return mean.masked_fill(lost[:, None, None], torch.nan) if lost.any() else mean
+
+
+class ReciprocalLaw(CellLaw):
+    """Ties with reciprocity, where a missing cell learns from a mirror that is seen."""
+
+    uses_mirrors = True
+
+    def __init__(self, draws: SignalDraws) -> None:
+        super().__init__(draws.problem, draws.units)
+        self.coupling = draws.parts["coupling"].view_as(draws.phi)
+
+    def mean(self, cells: Tensor, eta: Tensor, phi: Tensor, *mirror: Tensor) -> Tensor:
+        chance, returned = self.family.rate(eta, phi), self.data.at(cells[:, [0, 2, 1]])
+        told = self.data.at(cells).isnan() & ~returned.isnan()
+        coupling = self.coupling[cells[told, 0]]
+        chance[told] = mean_given_mirror(
+            eta[told], mirror[0][told], returned[told, None], phi[told], coupling
+        )
+        return chance
+
+    def observe(
+        self, rng: Random, cells: Tensor, eta: Tensor, phi: Tensor, *mirror: Tensor
+    ) -> Tensor:
+        chance = self.mean(cells, eta, phi, *mirror)
+        return (rng.uniform(*chance.shape) < chance).to(chance)
+
+    def new_data(self, draws: SignalDraws, chosen: Tensor, rng: Random) -> Tensor:
+        chances = draws.over_cells(
+            lambda _, eta, phi: (eta + rng.normal(*eta.shape) * phi.rsqrt()).sigmoid(), chosen
+        ).movedim(-1, 1)
+        for chance, draw in zip(chances.unbind(1), chosen.tolist(), strict=True):
+            coupling = self.coupling[:, draw, None, None]
+            chance.copy_(draw_ties(chance, coupling, rng.uniform(*chance.shape)))
+        return chances

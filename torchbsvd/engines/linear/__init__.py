@@ -1,0 +1,1 @@
+"""The linear predictor and the working units, which all engines share."""

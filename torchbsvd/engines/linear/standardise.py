@@ -1,0 +1,72 @@
+"""From a problem's covariates to a standardised design."""
+
+import torch
+from torch import Tensor
+
+from torchbsvd.engines import choose
+from torchbsvd.engines.linear.design import Design
+from torchbsvd.engines.linear.units import Units
+from torchbsvd.engines.problem import Problem
+
+
+def _standardise(values: Tensor, dims: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
+    if values.numel() == 0:
+        return values.double(), values.double().sum(dims), values.double().sum(dims)
+    sd, mean = torch.std_mean(values.double(), dims, correction=0, keepdim=True)
+    sd = torch.where(sd > 1e-12 * mean.abs(), sd, mean.abs().clamp(min=1))
+    return (values - mean) / sd, mean.squeeze(dims), sd.squeeze(dims)
+
+
+def make_design(problem: Problem, units: Units, dtype: torch.dtype) -> Design:
+    """One entry a data set."""
+    datasets, device = problem.data.datasets, problem.data.device
+    p, q, constant = units.patterns()
+    rows, row_means, row_sds = _standardise(problem.row_covariates.to(device), (-1,))
+    columns, column_means, column_sds = _standardise(problem.column_covariates.to(device), (-1,))
+    cells, cell_means, cell_sds = _standardise(problem.cell_covariates, (-2, -1))
+
+    intercept = min(len(problem.coefficient_names), 1)
+    left = torch.cat([p[:, :intercept], rows * p, p.expand(-1, len(columns), -1)], 1)
+    right = torch.cat([q.expand(-1, intercept + len(rows), -1), columns * q], 1)
+    cells = units.turn(cells * p[..., None] * q[:, :, None]).contiguous()
+
+    def joined(*parts: Tensor) -> Tensor:
+        return torch.cat([part.expand(datasets, -1) for part in parts], 1)
+
+    means = joined(p.new_zeros(intercept), row_means, column_means, cell_means)
+    sds = joined(p.new_ones(intercept), row_sds, column_sds, cell_sds)
+    to_user = torch.diag_embed(1 / sds)
+    to_user[:, :1] -= (means / sds)[:, None]
+
+    (p, q), (left, right) = units.order(p, q), units.order(left, right)
+    effects = problem.effects in ("rows", "both"), problem.effects in ("columns", "both")
+    return Design(
+        *units.order(*effects),
+        row_pattern=p.to(dtype),
+        column_pattern=q.to(dtype),
+        left=left.to(dtype),
+        right=right.to(dtype),
+        cells=cells.to(dtype),
+        prior_precision=1 / _prior_variance(problem, sds / constant[:, None]),
+        gram=_gram(left, right, cells),
+        row_sums=torch.cat([left * (right @ q.mT), (cells @ q[:, None].mT)[..., 0]], 1),
+        column_sums=torch.cat([right * (left @ p.mT), (p[:, None] @ cells)[:, :, 0]], 1),
+        to_user=to_user * constant[:, None, None],
+    )
+
+
+def _prior_variance(problem: Problem, scale: Tensor) -> Tensor:
+    """Of the working coefficients, which are the user's times `scale`."""
+    papers = choose.WIDE_VARIANCE if problem.prior == "paper" else None
+    if (given := problem.hyperparameters.get("coefficient_variance", papers)) is not None:
+        return given * scale.square()
+    variance = torch.full_like(scale, choose.WIDE_VARIANCE)
+    if problem.family.discrete:
+        variance[:, 1:] = choose.LINK_SCALE_VARIANCE
+    return variance
+
+
+def _gram(left: Tensor, right: Tensor, cells: Tensor) -> Tensor:
+    flat, cross = cells.flatten(2), ((left[:, None] @ cells) * right[:, None]).sum(-1)
+    top = torch.cat([(left @ left.mT) * (right @ right.mT), cross.mT], 2)
+    return torch.cat([top, torch.cat([cross, flat @ flat.mT], 2)], 1)

@@ -1,0 +1,77 @@
+"""What a run has kept, over all its data sets and chains."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchbsvd.engines.linear.units import Units
+from torchbsvd.engines.problem import Problem
+from torchbsvd.numerics.trees import join, map_tensors
+
+
+@dataclass(frozen=True)
+class Record:
+    problem: Problem
+    units: Units
+    failed: Tensor  # [D, chains]
+    traces: dict[str, Tensor]  # [D, chains, draws, ...]
+    sums: dict[str, Tensor]  # the engine's own
+    snapshot_groups: list[list[list[dict[str, Tensor]]]]  # by data sets, by chains, by draw
+
+    @property
+    def draws(self) -> int:
+        return self.traces["rank"].shape[2]
+
+    def snapshot_list(self) -> list[dict[str, Tensor]]:
+        """The kept factor draws, each [D, chains, 1, ...]."""
+        count = min(len(draws) for group in self.snapshot_groups for draws in group)
+        return [
+            join([join([draws[k] for draws in group], 1) for group in self.snapshot_groups], 0)
+            for k in range(count)
+        ]
+
+    def snapshots(self) -> dict[str, Tensor]:
+        """The kept factor draws as [D, draws, ...]. A healthy chain stands in for a failed one."""
+        order = self.failed.to(torch.uint8).argsort(dim=1, stable=True)
+        healthy = (~self.failed).sum(1, keepdim=True).clamp(min=1)
+        chain = order.gather(1, torch.arange(order.shape[1], device=order.device) % healthy)
+        dataset = torch.arange(len(order), device=order.device)[:, None]
+        joined = join(self.snapshot_list(), 2)
+        return {name: x[dataset, chain].flatten(1, 2) for name, x in joined.items()}
+
+    def masked(self, name: str) -> Tensor:
+        """A trace in float64, with NaN for the failed chains."""
+        values = self.traces[name].double().clone()
+        values[self.failed] = torch.nan
+        return values
+
+    def probabilities(self, name: str) -> Tensor:
+        """[D, max_rank + 1]: the posterior of the rank or of the detected rank."""
+        ranks = self.traces[name]
+        healthy = (~self.failed)[..., None].expand_as(ranks).flatten(1).double()
+        counts = healthy.new_zeros(len(ranks), self.problem.max_rank + 1)
+        counts.scatter_add_(1, ranks.flatten(1), healthy)
+        return (counts / counts.sum(1, keepdim=True)).to(self.problem.dtype)
+
+    def select(self, index: int) -> "Record":
+        """The record of one data set, as if it had been fitted alone."""
+
+        def one(tensor: Tensor) -> Tensor:
+            return tensor[index : index + 1]
+
+        problem, sums = self.problem.select(index, index + 1), map_tensors(self.sums, one)
+        sums["held"] = self.sums["held"][self.problem.data.held_cells[:, 0] == index]
+        within = index
+        for group in self.snapshot_groups:
+            if within < (size := len(next(iter(group[0][0].values())))):
+                break
+            within -= size
+        return Record(
+            replace(problem, data=replace(problem.data, batched=False)),
+            map_tensors(self.units, one),
+            one(self.failed),
+            map_tensors(self.traces, one),
+            sums,
+            [[map_tensors(draws, lambda x: x[within : within + 1]) for draws in group]],
+        )

@@ -1,0 +1,56 @@
+"""Draws of the linear predictor in factored form, and passes over their cells."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchbsvd.engines import choose
+from torchbsvd.engines.linear.design import Design
+from torchbsvd.engines.linear.units import Units
+from torchbsvd.engines.problem import Problem
+
+# Maps cells [count, 3], and their working eta and phi [count, draws], to [count, ...].
+CellFunction = Callable[..., Tensor]
+
+
+class SignalDraws:
+    """In working units and orientation. Tensors are [D * draws, ...], but phi is [D, draws].
+
+    `parts` holds u, d, v, phi, beta, row_effects, column_effects, and whatever an engine adds.
+    """
+
+    def __init__(
+        self, problem: Problem, units: Units, design: Design, parts: dict[str, Tensor]
+    ) -> None:
+        self.problem, self.units, self.parts = problem, units, parts
+        self.u, self.d, self.v = parts["u"], parts["d"], parts["v"]
+        self.phi = parts["phi"].unflatten(0, (problem.data.datasets, -1))
+        self.datasets, self.count = self.phi.shape
+        self.beta, self.effects = parts["beta"], (parts["row_effects"], parts["column_effects"])
+        self.predictor = design.predictor(self.beta, *self.effects, self.u, self.d, self.v)
+
+    def over_cells(
+        self, function: CellFunction, draws: Tensor | None = None, mirrors: bool = False
+    ) -> Tensor:
+        """Apply `function` to every cell, by blocks: [D, m, n, ...] as the user has them.
+
+        With `mirrors` it also gets the eta of each cell's mirror.
+        """
+        predictor, phi, units = self.predictor, self.phi, self.units
+        if draws is not None:
+            chosen = (torch.arange(self.datasets)[:, None] * self.count + draws).flatten()
+            predictor, phi = predictor.select(chosen), phi[:, draws]
+        sides = [predictor, predictor.transposed()] if mirrors else [predictor]
+        m, n = predictor.left.shape[2], predictor.right.shape[2]
+        step, blocks = max(1, choose.RESULT_BLOCK_NUMBERS // (phi.numel() * n)), []
+        sets, rows, columns = (torch.arange(k, device=phi.device) for k in (self.datasets, m, n))
+        for start in range(0, m, step):
+            part = slice(start, start + step)
+            eta, *mirror = (side.block(part).permute(0, 2, 3, 1).flatten(0, 2) for side in sides)
+            dataset, i, j = torch.cartesian_prod(sets, rows[part], columns).unbind(1)
+            cells = torch.stack([dataset, *units.order(i, j)], 1)
+            values = function(cells, eta, phi[dataset], *mirror)
+            blocks.append(values.unflatten(0, (self.datasets, -1, n)).to(self.problem.dtype))
+        result = torch.cat(blocks, 1)
+        return result.transpose(1, 2) if units.transposed else result

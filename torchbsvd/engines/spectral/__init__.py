@@ -1,0 +1,1 @@
+"""Complete Gaussian data, which one SVD reduces to their singular values."""

@@ -1,0 +1,23 @@
+"""The engines, by the names that `choose` gives and that saved files hold."""
+
+from torchbsvd.engines.base import Engine
+from torchbsvd.engines.latent.engine import LatentEngine
+from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.record import Record
+from torchbsvd.engines.signal import Signal
+from torchbsvd.engines.spectral.engine import SpectralEngine
+
+ENGINES: dict[str, type[Engine]] = {"spectral": SpectralEngine, "latent": LatentEngine}
+
+
+def engine_of(problem: Problem) -> type[Engine]:
+    return ENGINES[problem.method]
+
+
+def method_before_names(needs_theta: bool) -> str:
+    """Formats 1 and 2 told their two engines apart by a flag."""
+    return "latent" if needs_theta else "spectral"
+
+
+def signal_of(record: Record) -> Signal:
+    return engine_of(record.problem).signal(record)

@@ -1,0 +1,21 @@
+"""The laws of a cell's value, a file each. The command reads this table without loading torch."""
+
+import pkgutil
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from torchbsvd.families.family import Family
+
+FAMILIES = {
+    "gaussian": "gaussian:Gaussian",
+    "bernoulli": "binomial:Bernoulli",
+    "poisson": "poisson:Poisson",
+}
+
+
+def family_of(name: str, sized: bool = False) -> "Family":
+    """`sized` says that the cells have trials, exposures or replicates."""
+    if name not in FAMILIES:
+        raise ValueError(f"family must be one of {', '.join(map(repr, FAMILIES))}, not {name!r}")
+    family: Family = pkgutil.resolve_name(f"{__name__}.{FAMILIES[name]}")()
+    return family.with_sizes() if sized else family

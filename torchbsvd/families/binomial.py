@@ -1,0 +1,64 @@
+"""Ties, votes and other successes out of a number of trials."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from torchbsvd.families.family import QUADRATURE, Family, Rule
+from torchbsvd.numerics.random import Random
+
+
+class Binomial(Family):
+    """y ~ Binomial(w, sigmoid(theta))."""
+
+    name, size_option, noise_name = "bernoulli", "trials", None
+
+    def rules(self, y: Tensor, w: Tensor | None) -> list[Rule]:
+        return [
+            *super().rules(y, w),
+            (y > (1 if w is None else w), "a count cannot exceed its trials"),
+        ]
+
+    def log_kernel(self, theta: Tensor, y: Tensor, w: Tensor) -> Tensor:
+        return torch.addcmul(y * theta, w, softplus(theta, threshold=30), value=-1)
+
+    def log_constant(self, y: Tensor, w: Tensor) -> Tensor:
+        return (w + 1).lgamma() - (y + 1).lgamma() - (w - y + 1).lgamma()
+
+    def score(self, theta: Tensor, y: Tensor, w: Tensor) -> Tensor:
+        return torch.addcmul(y, w, theta.sigmoid(), value=-1)
+
+    def information(self, theta: Tensor, w: Tensor) -> Tensor:
+        chance = theta.sigmoid()
+        return torch.addcmul(chance, chance, chance, value=-1).mul_(w)
+
+    def own_information(self, y: Tensor, w: Tensor) -> Tensor:
+        return y * (w - y) / w.clamp(min=1)
+
+    def link(self, y: Tensor, w: Tensor) -> Tensor:
+        return ((y + 0.5) / (w - y + 0.5)).log()
+
+    def rate(self, eta: Tensor, phi: Tensor) -> Tensor:
+        total, sd = torch.zeros_like(eta), phi.rsqrt()
+        for node, weight in QUADRATURE:
+            total.add_((eta + sd * node).sigmoid_(), alpha=weight)
+        return total
+
+    def sample(self, theta: Tensor, w: Tensor, rng: Random) -> Tensor:
+        return torch.binomial(w.expand_as(theta), theta.sigmoid(), generator=rng.generator)
+
+
+class Bernoulli(Binomial):
+    """One trial a cell: the likelihood is so flat that the mode is one step from eta."""
+
+    binary = True
+
+    def with_sizes(self) -> Family:
+        return Binomial()
+
+    def rules(self, y: Tensor, w: Tensor | None) -> list[Rule]:
+        bad = (y != 0) & (y != 1) & ~y.isnan()
+        return [(bad, "binary data must be 0 or 1 (pass trials= for binomial data)")]
+
+    def mode(self, eta: Tensor, phi: Tensor, y: Tensor, w: Tensor) -> Tensor:
+        return self.newton(eta, eta, phi, y, w)

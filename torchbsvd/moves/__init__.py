@@ -1,1 +1,0 @@
-"""Markov moves, one a file. Each leaves the posterior invariant."""

@@ -1,0 +1,63 @@
+"""What all figures share, and the two that need only a run's record."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from torchbsvd.engines.record import Record
+
+BLUE, ORANGE, GREY = "#2166ac", "#d6604d", "#777777"
+_MOST_TRACED_CHAINS = 4
+_MOST_TRACED_DRAWS = 2000
+
+
+def panels(
+    rows: int, columns: int, size: tuple[float, float], **options: Any
+) -> tuple[Figure, list[Any]]:
+    """A figure that is independent of pyplot, and so of any screen or global state."""
+    figure = Figure(figsize=size, layout="constrained")
+    FigureCanvasAgg(figure)
+    axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    for each in axes:
+        each.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def pixels(figure: Figure) -> Any:
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]
+
+
+def rank_posterior(record: Record) -> Figure:
+    figure, (axes,) = panels(1, 1, (6.4, 3.6))
+    rank, detected = (record.probabilities(k)[0].cpu().numpy() for k in ("rank", "detected_rank"))
+    shown = np.flatnonzero(np.maximum(rank, detected) >= 0.002)
+    ranks = np.arange(max(0, shown[0] - 1), min(len(rank), shown[-1] + 2))
+    axes.bar(ranks - 0.2, rank[ranks], 0.4, color=BLUE, label="rank K")
+    above = "components above the noise edge"
+    axes.bar(ranks + 0.2, detected[ranks], 0.4, color=ORANGE, label=above)
+    axes.set(xlabel="number of components", ylabel="posterior probability", title="Rank posterior")
+    axes.set_ylim(0, 1.25 * max(rank.max(), detected.max()))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.legend(frameon=False, ncols=2, loc="upper center")
+    return figure
+
+
+def traces(record: Record) -> Figure:
+    second = "noise_sd" if record.problem.family.noise_name else "detected_rank"
+    figure, axes = panels(3, 1, (6.4, 5.2), sharex=True)
+    shown = (~record.failed[0]).nonzero()[:_MOST_TRACED_CHAINS, 0]
+    for each, name in zip(axes, ("rank", second, "log_likelihood"), strict=True):
+        values = record.traces[name][0, shown].cpu().numpy()
+        steps = np.arange(0, values.shape[1], 1 + values.shape[1] // _MOST_TRACED_DRAWS)
+        each.plot(steps, values[:, steps].T, linewidth=0.7, alpha=0.8)
+        each.set_ylabel(name.replace("_", " "))
+        if name.endswith("rank"):
+            each.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    axes[0].set_title(f"Traces of {len(shown)} of {record.failed.shape[1]} chains")
+    axes[-1].set_xlabel("draw")
+    return figure

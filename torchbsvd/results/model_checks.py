@@ -1,0 +1,75 @@
+"""Checks of the model against the data: uneven noise, and posterior predictive statistics."""
+
+import scipy.stats
+import torch
+from torch import Tensor
+
+from torchbsvd.engines.linear.rough_fits import equalizer_scales, residual_variances
+from torchbsvd.engines.record import Record
+from torchbsvd.numerics.random import Random
+
+_LEAST_FREEDOM = 4
+_MOST_CHECKED = 1000
+
+
+def noise_is_uneven(record: Record, mean: Tensor) -> Tensor:
+    """[D]: whether rows or columns differ in residual variance by far more than chance allows.
+
+    The fit's own residuals would hide this, since its extra components absorb the noisiest rows.
+    These are the residuals of a rank that is guessed after the noise has been evened out.
+    """
+    rows, columns = (slice(None, None, 1 + (size - 1) // _MOST_CHECKED) for size in mean.shape[1:])
+    unit = record.units.unit[:, None, None]
+    y, fit = (x[:, rows, columns] / unit for x in (record.problem.data.dense(), mean))
+    sd = record.masked("noise_sd").nanmean((1, 2), keepdim=True) / unit
+    seen = ~y.isnan()
+    y = torch.where(seen, y, fit + sd * Random(0, y.device, y.dtype).normal(*y.shape)).nan_to_num()
+    scales = equalizer_scales(y)
+    variances, rank, noisy = residual_variances(y, *scales)
+    by_row = _differ(scales[0] * variances[0], seen.sum(2) - rank)
+    by_column = _differ(scales[1] * variances[1], seen.sum(1) - rank)
+    return noisy & (by_row | by_column)
+
+
+def _differ(variance: Tensor, spare: Tensor) -> Tensor:
+    """Whether variances [D, count], with `spare` degrees of freedom each, are clearly unequal."""
+    variance = variance.masked_fill((spare < _LEAST_FREEDOM) | (variance < 1e-20), torch.nan)
+    freedom = spare.clamp(min=1).cpu().numpy()
+
+    def chance_bound(tail: float, upper: bool) -> Tensor:
+        law = scipy.stats.chi2(freedom)
+        return torch.from_numpy((law.isf(tail) if upper else law.ppf(tail)) / freedom).to(variance)
+
+    relative = variance / variance.nanmedian(1, keepdim=True).values
+    known = (~variance.isnan()).sum(1)
+    low, high = chance_bound(0.002, False) / 1.25, 1.25 * chance_bound(0.002, True)
+    outside = (relative < low) | (high < relative)
+    extreme = relative > 2 * chance_bound(1e-4 / variance.shape[1], True)
+    return ((outside.sum(1) >= 3) & (outside.sum(1) > 0.1 * known)) | extreme.any(1)
+
+
+def predictive_statistics(y: Tensor, network: bool, discrete: bool) -> dict[str, float]:
+    """Statistics of one matrix, with NaN in the cells that do not count."""
+
+    def sd(x: Tensor) -> float:
+        return float((x - x.nanmean()).square().nanmean().sqrt())
+
+    if network:
+        ties = (y > 0).float().fill_diagonal_(0)
+        paths = (ties @ ties).fill_diagonal_(0)
+        return {
+            "density": float((y > 0).sum() / (~y.isnan()).sum()),
+            "sd of out-degrees": sd(ties.sum(1)),
+            "sd of in-degrees": sd(ties.sum(0)),
+            "reciprocity": float((ties * ties.T).sum() / ties.sum().clamp(min=1)),
+            "transitivity": float((paths * ties).sum() / paths.sum().clamp(min=1)),
+        }
+    values = {
+        "mean": float(y.nanmean()),
+        "sd": sd(y),
+        "sd of row means": sd(y.nanmean(1)),
+        "sd of column means": sd(y.nanmean(0)),
+    }
+    if discrete:
+        return values | {"share of zeros": float((y == 0).sum() / (~y.isnan()).sum())}
+    return values | {"largest value": float(y.nan_to_num(-torch.inf).max())}

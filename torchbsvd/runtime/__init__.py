@@ -1,0 +1,1 @@
+"""Runs any engine: the loop, pieces and processes, and the saved form."""

@@ -1,0 +1,79 @@
+"""What a run keeps: scalar traces, running sums, and a bounded number of factor draws."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbsvd.engines.base import Engine, Tensors
+from torchbsvd.engines.record import Record
+from torchbsvd.numerics.trees import join, map_tensors
+
+_SCANS_A_CHUNK = 50
+
+
+class Recorder:
+    """Keeps the draws of one engine. Only the traces grow with their number."""
+
+    def __init__(self, engine: Engine, most_snapshots: int, saved: dict[str, Any] | None) -> None:
+        self.engine, self.most_snapshots = engine, most_snapshots
+        data = engine.problem.data
+        if saved is None:
+            failed = torch.zeros(data.datasets, engine.chains, dtype=torch.bool, device=data.device)
+            saved = {"count": 0, "stride": 1, "failed": failed, "traces": {}, "snapshots": []}
+        self.count, self.stride, self.failed = (
+            saved["count"],
+            saved["stride"],
+            saved["failed"].flatten(),
+        )
+        self.chunks: list[Tensors] = [saved["traces"]] if saved["traces"] else []
+        self.pending: list[Tensors] = []  # draws that are not yet traces
+        self.snapshots: list[Tensors] = list(saved["snapshots"])
+        self.sums: Tensors = map_tensors(saved.get("sums"), Tensor.clone) or engine.new_sums()
+
+    def check(self, info: Tensors) -> None:
+        """Mark the chains that have gone non-finite; the mark is for good."""
+        self.failed = self.failed | ~self.engine.finite(info)
+
+    def add(self, info: Tensors) -> None:
+        self.pending.append(self.engine.draw(info))
+        if len(self.pending) == _SCANS_A_CHUNK:
+            self._flush()
+        self.engine.accumulate(self.sums, self.failed)
+        if self.count % self.stride == 0:
+            axes = self.engine.problem.data.datasets, self.engine.chains, 1
+            self.snapshots.append(
+                map_tensors(self.engine.snapshot(), lambda x: x.unflatten(0, axes))
+            )
+            if len(self.snapshots) > self.most_snapshots:
+                # Halving keeps the snapshots evenly spread, however long the run becomes.
+                self.snapshots, self.stride = self.snapshots[::2], 2 * self.stride
+        self.count += 1
+
+    def record(self) -> Record:
+        """The draws so far. The sums are live, not copies."""
+        self._flush()
+        traces, engine = join(self.chunks, 2), self.engine
+        self.chunks = [traces] if traces else []
+        failed, snapshots = self.failed.view(-1, engine.chains), [[list(self.snapshots)]]
+        return Record(engine.problem, engine.units, failed, traces, dict(self.sums), snapshots)
+
+    def state_dict(self) -> dict[str, Any]:
+        return plain_record(self.record(), self.count) | {"stride": self.stride}
+
+    def _flush(self) -> None:
+        if self.pending:
+            self.chunks.append(self.engine.traces(self.pending))
+            self.pending = []
+
+
+def plain_record(record: Record, count: int) -> dict[str, Any]:
+    """As a piece holds it: tensors whose leading axes are [D, chains]."""
+    return {
+        "count": count,
+        "failed": record.failed,
+        "traces": record.traces,
+        "snapshots": record.snapshot_list(),
+        "sums": record.sums,
+        "units": dict(vars(record.units)),
+    }

@@ -1,0 +1,72 @@
+"""One piece of a job while it runs: its engine and its recorder."""
+
+import warnings
+from typing import Any
+
+from torchbsvd.engines.base import Tensors
+from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.table import engine_of
+from torchbsvd.numerics.precision import full_precision
+from torchbsvd.runtime.recorder import Recorder
+from torchbsvd.runtime.settings import Settings, stream_seed
+
+_SCANS_BETWEEN_CHECKS = 5
+
+
+class SamplingWarning(UserWarning):
+    """The draws may not describe the posterior that was asked for."""
+
+
+class Run:
+    def __init__(
+        self, problem: Problem, settings: Settings, index: int, piece: dict[str, Any]
+    ) -> None:
+        self.index, self.first_dataset = index, piece["start"]
+        part = problem.select(piece["start"], piece["stop"])
+        seed = stream_seed(settings.seed, index)
+        with full_precision(part.data.device):
+            kind = engine_of(part)
+            self.engine = kind(part, piece["chains"], settings.warmup, seed, settings.compile)
+            if "sampler" in piece:
+                self.engine.load_state_dict(piece["sampler"])
+            else:
+                self.engine.init()
+        self.recorder = Recorder(self.engine, settings.snapshots, piece.get("record"))
+        self.reported = self.recorder.failed
+        self.info: Tensors = {}
+
+    def step(self) -> None:
+        self.info = self.engine.step()
+        with full_precision(self.engine.rng.device):
+            self.recorder.check(self.info)
+            if self.engine.scans > self.engine.warmup:
+                self.recorder.add(self.info)
+        if self.engine.scans % _SCANS_BETWEEN_CHECKS == 0:
+            self.report_failures()
+
+    def latest(self) -> Tensors:
+        """The last scan's draw, as tensors [D, chains, ...]."""
+        draws = self.engine.traces([self.engine.draw(self.info)])
+        return {name: value[:, :, 0] for name, value in draws.items()}
+
+    def latest_for_user(self) -> Tensors:
+        """`latest`, without the axis of data sets if the user gave none."""
+        draw = self.latest()
+        return draw if self.engine.problem.data.batched else {k: x[0] for k, x in draw.items()}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"sampler": self.engine.state_dict(), "record": self.recorder.state_dict()}
+
+    def report_failures(self) -> None:
+        """Name the chains that have gone non-finite since the last call."""
+        failed = self.recorder.failed
+        for index in (failed & ~self.reported).nonzero()[:, 0].tolist():
+            dataset, chain = divmod(index, self.engine.chains)
+            batched = self.engine.problem.data.batched
+            where = f" of data set {self.first_dataset + dataset}" if batched else ""
+            message = (
+                f"chain {chain}{where} went non-finite by scan {self.engine.scans}; it is left "
+                "out of the results"
+            )
+            warnings.warn(message, SamplingWarning, stacklevel=2)
+        self.reported = failed

@@ -1,0 +1,138 @@
+"""The saved form of a job, in plain values. Files, checkpoints and pickles all hold it.
+
+format, version   "torchbsvd.run", 3
+engine            its name, and the version of what it has put into the pieces
+family            its name
+data              the fields in `_DATA`
+options           the other fields of `Problem`, by name; one that is absent has its default
+settings          the fields in `_SETTINGS`
+pieces            each with start, stop, chains, process; once it has run, sampler and record
+"""
+
+import datetime
+from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchbsvd.data.observations import Observations
+from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.table import ENGINES, engine_of, method_before_names
+from torchbsvd.families import FAMILIES, family_of
+from torchbsvd.runtime.job import Job
+from torchbsvd.runtime.settings import Settings
+
+FORMAT, VERSION = "torchbsvd.run", 3
+_DATA = ("values", "size", "within", "held_cells", "held_values", "batched", "rows", "columns")
+_SETTINGS = ("chains", "warmup", "draws", "seed", "snapshots", "compile")
+
+
+def to_plain(job: Job) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        **_plain_problem(job.problem),
+        "settings": {name: getattr(job.settings, name) for name in _SETTINGS},
+        "pieces": list(job.pieces),
+    }
+
+
+def _plain_problem(problem: Problem) -> dict[str, Any]:
+    options = {k: x for k, x in vars(problem).items() if k not in ("data", "family", "method")}
+    return {
+        "engine": {"name": problem.method, "version": engine_of(problem).version},
+        "family": problem.family.name,
+        "data": _with_labels({name: getattr(problem.data, name) for name in _DATA}, _plain_label),
+        "options": options | {"dtype": str(problem.dtype).removeprefix("torch.")},
+    }
+
+
+def from_plain(saved: Any, source: str) -> Job:
+    ours = isinstance(saved, dict) and saved.get("format") == FORMAT
+    if not ours or not isinstance(saved.get("version"), int):
+        raise ValueError(f"{source} is not a saved torchbsvd run")
+    _check_known(source, "format version", saved["version"], VERSION)
+    try:
+        return _job(saved if saved["version"] == VERSION else _from_one_table(saved), source)
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{source} is damaged: {error}") from None
+
+
+def _job(saved: dict[str, Any], source: str) -> Job:
+    method, version, options = saved["engine"]["name"], saved["engine"]["version"], saved["options"]
+    unknown = ({method} - ENGINES.keys()) | (options.keys() - {x.name for x in fields(Problem)})
+    if unknown := unknown | ({saved["family"]} - FAMILIES.keys()):
+        raise ValueError(f"{source} uses {min(unknown)!r}, which is unknown; upgrade torchbsvd")
+    engine, pieces = ENGINES[method], saved["pieces"]
+    _check_known(source, "engine version", version, engine.version)
+    if version < engine.version:
+        pieces = [engine.upgrade(x, version) if "record" in x else x for x in pieces]
+    data = Observations(**_with_labels(saved["data"], _restored_label))
+    family = family_of(saved["family"], sized=data.size is not None)
+    options = options | {"dtype": getattr(torch, options["dtype"])}
+    problem = Problem(data=data, family=family, method=method, **options)
+    return Job(problem, Settings(**saved["settings"]), pieces)
+
+
+def _check_known(source: str, what: str, version: int, newest: int) -> None:
+    if version > newest:
+        raise ValueError(
+            f"{source} has {what} {version}, newer than the {newest} that this torchbsvd reads; "
+            "upgrade torchbsvd"
+        )
+
+
+def _from_one_table(saved: dict[str, Any]) -> dict[str, Any]:
+    """Versions 1 and 2 had one table for the problem. Version 1 had no reciprocity."""
+    options = {"reciprocity": False, "reciprocity_is_default": True} | saved["problem"]
+    engine = {"name": method_before_names(options.pop("needs_theta")), "version": 1}
+    data, family = {name: options.pop(name) for name in _DATA}, options.pop("family")
+    return saved | {"engine": engine, "family": family, "data": data, "options": options}
+
+
+def _plain_label(label: Any) -> Any:
+    """Labels that `weights_only` loading accepts. A rare type is kept as its text."""
+    label = label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label
+    if isinstance(label, tuple):
+        return tuple(map(_plain_label, label))
+    if isinstance(label, datetime.date) and label is not pd.NaT:
+        return {"timestamp" if isinstance(label, datetime.datetime) else "date": label.isoformat()}
+    return label if label is None or type(label) in (str, int, float, bool) else str(label)
+
+
+def _restored_label(label: Any) -> Any:
+    if isinstance(label, dict):
+        [(kind, text)] = label.items()
+        return pd.Timestamp(text) if kind == "timestamp" else datetime.date.fromisoformat(text)
+    return tuple(map(_restored_label, label)) if isinstance(label, tuple) else label
+
+
+def _with_labels(data: dict[str, Any], change: Callable[[Any], Any]) -> dict[str, Any]:
+    return data | {
+        axis: list(map(change, data[axis])) for axis in ("rows", "columns") if data[axis]
+    }
+
+
+def check_same_problem(saved: Problem, problem: Problem, source: str) -> None:
+    if problem.reciprocity_is_default:
+        problem = replace(problem, reciprocity=saved.reciprocity)
+    theirs, ours = (
+        {"family": plain["family"], "method": plain["engine"], **plain["data"], **plain["options"]}
+        for plain in map(_plain_problem, (saved, problem))
+    )
+    del ours["reciprocity_is_default"]
+    if different := [name for name in ours if not _same(theirs[name], ours[name])]:
+        raise ValueError(
+            f"{source} comes from other data or options: they differ in {', '.join(different)}"
+        )
+
+
+def _same(one: Any, other: Any) -> bool:
+    if isinstance(one, Tensor) and isinstance(other, Tensor):
+        one, other = one.nan_to_num(-1234.5).cpu(), other.nan_to_num(-1234.5).cpu()
+        return one.dtype == other.dtype and torch.equal(one, other)
+    return repr(one) == repr(other)

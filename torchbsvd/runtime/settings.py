@@ -1,0 +1,50 @@
+"""How a problem is run."""
+
+import math
+import secrets
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchbsvd.checks import check_count
+from torchbsvd.engines import choose
+from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.table import engine_of
+
+
+@dataclass(frozen=True)
+class Settings:
+    chains: int
+    warmup: int
+    draws: int
+    seed: int
+    snapshots: int  # the most factor draws that a chain keeps
+    compile: bool
+
+
+def make_settings(
+    problem: Problem,
+    chains: int | None,
+    warmup: int | None,
+    draws: int | None,
+    seed: int | None,
+    factor_draws: int,
+    compile: bool,
+) -> Settings:
+    usual_chains, usual_warmup, usual_draws = choose.run_length(problem, chains is not None)
+    chains = check_count("chains", usual_chains if chains is None else chains, 1)
+    each = problem.data.datasets * chains * engine_of(problem).footprint(problem, chains).snapshot
+    wanted = math.ceil(check_count("factor_draws", factor_draws, 1) / chains)
+    return Settings(
+        chains=chains,
+        warmup=check_count("warmup", usual_warmup if warmup is None else warmup, 0),
+        draws=check_count("draws", usual_draws if draws is None else draws, 1),
+        seed=secrets.randbits(63) if seed is None else check_count("seed", seed, 0),
+        snapshots=max(1, min(choose.SNAPSHOT_BYTES // each, wanted)),
+        compile=bool(compile),
+    )
+
+
+def stream_seed(seed: int, piece: int) -> int:
+    """The seed of one piece's random stream, unrelated to any other's and to `simulate`'s."""
+    return int(np.random.SeedSequence(seed, spawn_key=(piece,)).generate_state(1, np.uint64)[0])

@@ -1,1 +1,0 @@
-"""Start chains, advance them and record their draws."""
