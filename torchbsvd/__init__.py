@@ -6,33 +6,20 @@ from typing import TYPE_CHECKING, Any
 from .runtime import old_pickles as _old_pickles
 
 if TYPE_CHECKING:
-    from .api.bayes_factor import log_bayes_factor
-    from .api.fitting import fit
-    from .api.posterior import Posterior, load
-    from .api.reading import read
-    from .api.sampler import Sampler
-    from .api.simulation import simulate
-    from .api.validation import cross_validate
-    from .data.networks import from_edges
-    from .engines.options import Prior
-    from .results.factors import Factors
-    from .runtime.run import SamplingWarning
+    from .api.bayes_factor import log_bayes_factor as log_bayes_factor
+    from .api.fitting import fit as fit
+    from .api.posterior import Posterior as Posterior
+    from .api.posterior import load as load
+    from .api.reading import read as read
+    from .api.sampler import Sampler as Sampler
+    from .api.simulation import simulate as simulate
+    from .api.validation import cross_validate as cross_validate
+    from .data.networks import from_edges as from_edges
+    from .engines.options import Prior as Prior
+    from .results.factors import Factors as Factors
+    from .runtime.run import SamplingWarning as SamplingWarning
 
 __version__ = "0.1.0"
-__all__ = [
-    "Factors",
-    "Posterior",
-    "Prior",
-    "Sampler",
-    "SamplingWarning",
-    "cross_validate",
-    "fit",
-    "from_edges",
-    "load",
-    "log_bayes_factor",
-    "read",
-    "simulate",
-]
 
 # Names are imported on first use, so that the command can answer --help without torch.
 _HOMES = {
@@ -49,6 +36,7 @@ _HOMES = {
     "read": "api.reading",
     "simulate": "api.simulation",
 }
+__all__ = list(_HOMES)
 _PUBLIC_MODULES = ("diagnostics", "lightning", "plots", "sklearn")
 _old_pickles.install()
 

@@ -97,9 +97,7 @@ def ess_bulk(draws: Tensor) -> Tensor:
 @_checked
 def ess_tail(draws: Tensor) -> Tensor:
     """The smaller of the effective sample sizes for the 5% and 95% quantiles."""
-    low, high = (
-        _ess(_split((draws <= _quantile(draws, level)).double())) for level in (0.05, 0.95)
-    )
+    low, high = (_ess(_split((draws <= _quantile(draws, p)).double())) for p in (0.05, 0.95))
     return torch.minimum(low, high)
 
 
@@ -120,8 +118,7 @@ def geweke_z(draws: Any) -> Tensor:
     if n < 20:
         return x.new_full(x.shape[:-1], math.nan)
     first, last = x[..., : n // 10], x[..., -(n // 2) :]
-    error = (
-        last.var(-1) / _ess(last[..., None, :]) * (1 + last.shape[-1] / first.shape[-1])
-    ).sqrt()
+    variance = last.var(-1) / _ess(last[..., None, :])
+    error = (variance * (1 + last.shape[-1] / first.shape[-1])).sqrt()
     constant = (x == x[..., :1]).all(-1)
     return ((first.mean(-1) - last.mean(-1)) / error).masked_fill(constant, 0.0)

@@ -8,7 +8,6 @@ def require(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
-            f"this needs {module}, from the extra torchbsvd[{extra}]: in the torchbsvd folder, "
-            f'run pip install ".[{extra}]"'
-        ) from error
+        hint = f'in the torchbsvd folder, run pip install ".[{extra}]"'
+        need = f"this needs {module}, from the extra torchbsvd[{extra}]"
+        raise ImportError(f"{need}: {hint}") from error

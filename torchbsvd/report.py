@@ -15,26 +15,10 @@ from torchbsvd import plots
 from torchbsvd.api.posterior import Posterior
 
 _PICTURES = ("rank_posterior", "singular_values", "biplot", "traces", "predictive_check")
-_TABLES = (
-    "mean",
-    "prediction",
-    "u",
-    "d",
-    "v",
-    "rank",
-    "diagnostics",
-    "coefficients",
-    "row_effects",
-    "column_effects",
-    "noise_scales",
-)
-RESULT_FILES = (
-    *(f"{name}.csv" for name in _TABLES),
-    *(f"{name}.png" for name in _PICTURES),
-    "summary.txt",
-    "report.html",
-    "posterior.pt",
-)
+_ALWAYS = ("mean", "u", "d", "v", "rank", "diagnostics")
+_TABLES = (*_ALWAYS, "prediction", "coefficients", "row_effects", "column_effects", "noise_scales")
+RESULT_FILES = [f"{name}.csv" for name in _TABLES] + [f"{name}.png" for name in _PICTURES]
+RESULT_FILES += ["summary.txt", "report.html", "posterior.pt"]
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 56em; margin: 2em auto; padding: 0 1em }
@@ -51,10 +35,8 @@ def check_folder(folder: Path, overwrite: bool) -> None:
         raise NotADirectoryError(f"{folder} is a file, not a folder")
     earlier = [name for name in RESULT_FILES if (folder / name).exists()]
     if earlier and not overwrite:
-        raise FileExistsError(
-            f"{folder} already holds {earlier[0]}: pass --overwrite to replace its results, or "
-            "choose another folder"
-        )
+        hint = "pass --overwrite to replace its results, or choose another folder"
+        raise FileExistsError(f"{folder} already holds {earlier[0]}: {hint}")
     folder.mkdir(parents=True, exist_ok=True)
     tempfile.TemporaryFile(dir=folder).close()
 
@@ -84,9 +66,7 @@ def _write_all(posterior: Posterior, folder: Path, title: str) -> None:
     for name in _PICTURES:
         with warnings.catch_warnings():
             # A script that the font lacks shows as boxes; the CSVs hold the true labels.
-            warnings.filterwarnings(
-                "ignore", "Glyph .* missing|Matplotlib currently does not support"
-            )
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
             getattr(plots, name)(posterior).savefig(folder / f"{name}.png", dpi=120)
         data = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
         body.append(f'<img alt="{name.replace("_", " ")}" src="data:image/png;base64,{data}">')
@@ -96,12 +76,8 @@ def _write_all(posterior: Posterior, folder: Path, title: str) -> None:
             body.append(f"<h2>{name.title()}</h2>")
             body.append(table.to_html(border=0, na_rep="", float_format="{:.4g}".format))
     head = f'<meta charset="utf-8"><title>{html.escape(title)}</title><style>{_STYLE}</style>'
-    page = [
-        "<!doctype html>",
-        f'<html lang="en"><head>{head}</head><body>',
-        *body,
-        "</body></html>\n",
-    ]
+    page = ["<!doctype html>", f'<html lang="en"><head>{head}</head><body>', *body]
+    page.append("</body></html>\n")
     (folder / "report.html").write_text("\n".join(page), encoding="utf-8")
 
 

@@ -99,9 +99,8 @@ def _report(job: Job, finished: bool) -> None:
     messages = convergence.alarms(record)
     if not finished:
         datasets, _, draws = record.traces["rank"].shape
-        some = (
-            f" for the first {datasets} data sets" if datasets < job.problem.data.datasets else ""
-        )
+        whole = datasets == job.problem.data.datasets
+        some = "" if whole else f" for the first {datasets} data sets"
         messages.insert(0, f"interrupted: returning {draws} draws a chain{some}; extend() goes on")
     for message in messages:
         warnings.warn(message, SamplingWarning, stacklevel=4)

@@ -155,8 +155,7 @@ def _resumed(path: Path, new: Job, draws: int | None, **given: int | None) -> Jo
     for name, value in given.items():
         if value not in (None, used := getattr(job.settings, name)):
             raise ValueError(f"{path} was run with {name}={used}, not {value}")
-    settings = replace(
-        job.settings, draws=draws or job.settings.draws, compile=new.settings.compile
-    )
+    draws = draws or job.settings.draws
+    settings = replace(job.settings, draws=draws, compile=new.settings.compile)
     problem = replace(new.problem, reciprocity=job.problem.reciprocity)
     return Job(problem, settings, job.to(problem.data.device).pieces)

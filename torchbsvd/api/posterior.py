@@ -112,13 +112,10 @@ class Posterior(Predictions, CopiesOnItsDevice):
         if self._joined is None:
             return "Posterior(no draws yet)"
         chains, draws = self._record.traces["rank"].shape[1:]
-        ranks = (
-            "" if self._data.batched else f", rank={self.rank}, detected_rank={self.detected_rank}"
-        )
-        return (
-            f"Posterior(shape={self.shape}, family={self._record.problem.family.name!r}{ranks}, "
-            f"chains={chains}, draws={draws})"
-        )
+        text = f"shape={self.shape}, family={self._record.problem.family.name!r}"
+        if not self._data.batched:
+            text += f", rank={self.rank}, detected_rank={self.detected_rank}"
+        return f"Posterior({text}, chains={chains}, draws={draws})"
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self) if self._joined is None else self.summary())}</pre>"

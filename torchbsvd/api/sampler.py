@@ -84,24 +84,17 @@ class Sampler(CopiesOnItsDevice):
         d is signed and unordered, and an unused slot is zero in all three. With scaled noise they
         describe the rescaled matrix.
         """
-        draws, problem = (
-            self._signal.draws_of(self._run.engine.snapshot(), self.scans),
-            self._job.problem,
-        )
+        draws = self._signal.draws_of(self._run.engine.snapshot(), self.scans)
         u, v = (x.mT.unflatten(0, draws.phi.shape) for x in draws.units.order(draws.u, draws.v))
         d = draws.d.unflatten(0, draws.phi.shape) * draws.units.unit[:, None, None]
-        u, d, v = (
-            (x if problem.data.batched else x[0]).to(problem.dtype, copy=True) for x in (u, d, v)
-        )
-        return u, d, v
+        part, dtype = slice(None) if draws.problem.data.batched else 0, draws.problem.dtype
+        return u[part].to(dtype, copy=True), d[part].to(dtype), v[part].to(dtype, copy=True)
 
     def posterior(self) -> Posterior:
         """The results of the scans after warm-up. Later steps do not change them."""
         if self._run.recorder.count == 0:
-            raise ValueError(
-                f"there are no draws yet: {self.scans} scans were made, and warm-up is "
-                f"{self._job.settings.warmup}"
-            )
+            made = f"{self.scans} scans were made, and warm-up is {self._job.settings.warmup}"
+            raise ValueError(f"there are no draws yet: {made}")
         return Posterior(self._job.copy_with([self._run]).with_draws(self._run.recorder.count))
 
     def state_dict(self) -> dict[str, Any]:
@@ -113,10 +106,8 @@ class Sampler(CopiesOnItsDevice):
         job = schema.from_plain(dict(state), "the state")
         schema.check_same_problem(job.problem, self._job.problem, "the state")
         if len(job.pieces) > 1 or job.settings.chains != self._job.settings.chains:
-            raise ValueError(
-                f"the state has {job.settings.chains} chains in {len(job.pieces)} piece(s), "
-                "unlike this sampler"
-            )
+            held = f"{job.settings.chains} chains in {len(job.pieces)} piece(s)"
+            raise ValueError(f"the state has {held}, unlike this sampler")
         self._open(job.to(self._job.problem.data.device))
 
     def __getstate__(self) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from torchbsvd.engines.assemble import make_problem
 from torchbsvd.engines.options import parse_options
 from torchbsvd.engines.problem import Problem
 from torchbsvd.engines.table import signal_of
+from torchbsvd.numerics.trees import map_tensors
 from torchbsvd.runtime.pieces import join_pieces
 from torchbsvd.runtime.processes import Group
 from torchbsvd.runtime.settings import make_settings
@@ -72,18 +73,8 @@ def cross_validate(
 def _batch_of_folds(problem: Problem, fold: Tensor, folds: int, ranks: list[int] | None) -> Problem:
     hidden = fold == torch.arange(folds, device=fold.device)[:, None, None]
     hidden = hidden.repeat(len(ranks or [0]), 1, 1)
-    data = problem.data.repeated(len(hidden)).hiding(
-        hidden.nonzero(), problem.data.held_values.dtype
-    )
-    rows, columns = (
-        x if x is None else x.expand(len(hidden), -1)
-        for x in (problem.row_scales, problem.column_scales)
-    )
-    return replace(
-        problem,
-        data=data,
-        method=choose.method_for_gaps(problem.method),
-        ranks=None if ranks is None else torch.tensor(ranks).repeat_interleave(folds),
-        row_scales=rows,
-        column_scales=columns,
-    )
+    data = problem.data.repeated(len(hidden)).hiding(hidden.nonzero())
+    fixed = None if ranks is None else torch.tensor(ranks).repeat_interleave(folds)
+    scales = {"row_scales": problem.row_scales, "column_scales": problem.column_scales}
+    problem = replace(problem, **map_tensors(scales, lambda x: x.expand(len(hidden), -1)))
+    return replace(problem, data=data, ranks=fixed, method=choose.method_for_gaps(problem.method))

@@ -70,7 +70,7 @@ def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
         _suggest_family(matrix.values)
 
     dialect = partial(
-        Reading, encoding=arguments.encoding, decimal=arguments.decimal, missing=arguments.missing
+        Reading, **{k: vars(arguments)[k] for k in ("encoding", "decimal", "missing")}
     )
 
     def other_matrix(path: Path) -> Any:
@@ -81,10 +81,8 @@ def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
 
     options: dict[str, Any] = {"family": family, "replicates": arguments.replicates or None}
     stems = [path.name.split(".")[0] for path in arguments.covariate]
-    names = [
-        stem if stems.count(stem) == 1 else str(path)
-        for stem, path in zip(stems, arguments.covariate, strict=True)
-    ]
+    paths = map(str, arguments.covariate)
+    names = [x if stems.count(x) == 1 else path for x, path in zip(stems, paths, strict=True)]
     options["covariates"] = dict(zip(names, map(other_matrix, arguments.covariate), strict=True))
     for flag in ("offset", "trials"):
         if path := getattr(arguments, flag):
@@ -92,11 +90,9 @@ def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
     for flag, labels in (("row_covariates", matrix.rows), ("column_covariates", matrix.columns)):
         if path := getattr(arguments, flag):
             options[flag] = table = read_covariates(path, own_labels(labels), dialect())
-            kinds = [
-                f"{name} ({'numbers' if kind.kind == 'f' else 'categories'})"
-                for name, kind in table.dtypes.items()
-            ]
-            _say(f"read {path}: {len(table)} lines of {', '.join(kinds)}")
+            kinds = table.dtypes.map(lambda kind: "numbers" if kind.kind == "f" else "categories")
+            listed = ", ".join(f"{name} ({kind})" for name, kind in kinds.items())
+            _say(f"read {path}: {len(table)} lines of {listed}")
     return data, options
 
 
@@ -108,10 +104,8 @@ def _describe(path: Path, matrix: Labelled, reading: Reading) -> None:
     shape = " x ".join(map(str, matrix.values.shape))
     missing = int(matrix.values.isnan().count_nonzero()) / max(1, matrix.values.numel())
     share = f"{missing:.1%}" if missing == 0 or missing >= 0.001 else "under 0.1%"
-    _say(
-        f"read {path}: {shape}, {span('row', matrix.rows)}, {span('column', matrix.columns)}, "
-        f"{share} missing"
-    )
+    labels = f"{span('row', matrix.rows)}, {span('column', matrix.columns)}"
+    _say(f"read {path}: {shape}, {labels}, {share} missing")
     for note in reading.notes[:10]:
         _say(f"  {note}")
 
@@ -121,10 +115,8 @@ def _suggest_family(values: torch.Tensor) -> None:
     if ((known == 0) | (known == 1)).all():
         _say("note: the data look binary, but are fitted as Gaussian; see --family bernoulli")
     elif ((known >= 0) & (known.frac() == 0)).all():
-        _say(
-            "note: the data look like counts, but are fitted as Gaussian; if they are counts, "
-            "see --family poisson"
-        )
+        hint = "if they are counts, see --family poisson"
+        _say(f"note: the data look like counts, but are fitted as Gaussian; {hint}")
 
 
 def _as_json(posterior: Posterior) -> dict[str, Any]:
@@ -135,11 +127,8 @@ def _as_json(posterior: Posterior) -> dict[str, Any]:
 
     ranks = "rank", "rank_probs", "detected_rank"
     result = {name: plain(getattr(posterior, name).tolist()) for name in ranks}
-    result |= {
-        "shape": list(posterior.shape),
-        "seed": posterior.seed,
-        "concerns": posterior.concerns(),
-    }
+    result |= {"shape": list(posterior.shape), "seed": posterior.seed}
+    result["concerns"] = posterior.concerns()
     if len(posterior._record.problem.data.held_cells):
         result["holdout"] = {k: plain(x.tolist()) for k, x in posterior.holdout_scores().items()}
     return result

@@ -60,7 +60,5 @@ def as_observations(
         stack = values.double()
         values, size = stack.nanmean(1), (~stack.isnan()).sum(1).double()
         within = (stack - values[:, None]).square().nansum(1)
-    none = values.new_zeros(0, 3, dtype=torch.long)
-    return Observations(
-        values, size, within, none, values.new_zeros(0), batched, matrix.rows, matrix.columns
-    )
+    none_held = values.new_zeros(0, 3, dtype=torch.long), values.new_zeros(0)
+    return Observations(values, size, within, *none_held, batched, matrix.rows, matrix.columns)

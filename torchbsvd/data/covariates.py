@@ -9,16 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchbsvd.data.labelled import (
-    Labelled,
-    Labels,
-    aligned,
-    as_labelled,
-    as_tensor,
-    labels_of,
-    per_cell,
-    positions,
-)
+from torchbsvd.data.labelled import Labelled, Labels, as_tensor, labels_of, per_cell, positions
 from torchbsvd.data.observations import Observations
 
 
@@ -35,9 +26,8 @@ def node_covariates(table: Any, labels: Labels, size: int, name: str) -> tuple[T
             raise ValueError(f"{name} must have shape [{size}, covariates], not {values.shape}")
         table = pd.DataFrame(values).add_prefix(name.removesuffix("covariates"))
     frame = pd.DataFrame(table)
-    frame = frame.iloc[
-        positions(labels_of(frame.index) if indexed else None, labels, len(frame), size, name)
-    ]
+    own = labels_of(frame.index) if indexed else None
+    frame = frame.iloc[positions(own, labels, len(frame), size, name)]
     columns: list[tuple[str, Any]] = []
     for label, column in frame.items():
         numeric = column.dtype.kind in "biuf"
@@ -54,9 +44,8 @@ def node_covariates(table: Any, labels: Labels, size: int, name: str) -> tuple[T
             raise ValueError(
                 f"{name}: {label!r} differs in every entry; if it holds labels, make it the index"
             )
-        columns += [
-            (f"{label}[{level}]", (column == level).to_numpy(float)) for level in levels[1:]
-        ]
+        for level in levels[1:]:
+            columns.append((f"{label}[{level}]", (column == level).to_numpy(float)))
     matrix = np.array([values for _, values in columns], float).reshape(-1, size)
     return torch.from_numpy(matrix), [label for label, _ in columns]
 
@@ -72,9 +61,7 @@ def cell_covariates(given: Any, observations: Observations) -> tuple[Tensor, lis
     if isinstance(given, pd.DataFrame):
         given = {"x0": given}
     if isinstance(given, Mapping):
-        named = [
-            pair for key, each in given.items() for pair in _named_matrices(str(key), each, data)
-        ]
+        named = [x for key, each in given.items() for x in _named_matrices(str(key), each, data)]
         names = [name for name, _ in named]
         values = torch.stack([matrix.double() for _, matrix in named], 1)
     else:
@@ -99,13 +86,8 @@ def _named_matrices(name: str, matrix: Any, data: Labelled) -> list[tuple[str, T
     if not isinstance(matrix, pd.DataFrame) or all(kind.kind in "biuf" for kind in matrix.dtypes):
         return [(name, per_cell(matrix, data, what))]
     levels = sorted(matrix.stack().dropna().unique(), key=str)
-    indicators = {
-        level: (matrix == level).astype(float).mask(matrix.isna()) for level in levels[1:]
-    }
-    return [
-        (f"{name}[{level}]", aligned(as_labelled(frame, what), data, what).expand_as(data.values))
-        for level, frame in indicators.items()
-    ]
+    frames = {level: (matrix == level).astype(float).mask(matrix.isna()) for level in levels[1:]}
+    return [(f"{name}[{level}]", per_cell(frame, data, what)) for level, frame in frames.items()]
 
 
 def coefficient_names(
@@ -116,7 +98,4 @@ def coefficient_names(
         return []
     plain = ["intercept", *rows, *columns, *cells]
     kinds = [""] + ["row:"] * len(rows) + ["column:"] * len(columns) + ["cell:"] * len(cells)
-    return [
-        kind + name if plain.count(name) > 1 else name
-        for kind, name in zip(kinds, plain, strict=True)
-    ]
+    return [kind + x if plain.count(x) > 1 else x for kind, x in zip(kinds, plain, strict=True)]

@@ -44,9 +44,7 @@ class Labelled:
 
 
 def is_sparse(data: Any) -> bool:
-    return scipy.sparse.issparse(data) or (
-        isinstance(data, Tensor) and data.layout != torch.strided
-    )
+    return data.layout != torch.strided if isinstance(data, Tensor) else scipy.sparse.issparse(data)
 
 
 def is_graph(data: Any) -> bool:

@@ -9,19 +9,13 @@ import pandas as pd
 
 from torchbsvd.data.memory import check_dense_size
 
-_END_NAMES = [
-    ("fromnodeid", "tonodeid"),
-    ("source", "target"),
-    ("from", "to"),
-    ("sender", "receiver"),
-    ("src", "dst"),
-]
+_END_NAMES = ("fromnodeid tonodeid", "source target", "from to", "sender receiver", "src dst")
 
 
 def end_columns(columns: Iterable[Hashable]) -> list[int] | None:
     """The positions of the two columns whose names mark a table as an edge list."""
     names = [str(column).lower() for column in columns]
-    for ends in _END_NAMES:
+    for ends in map(str.split, _END_NAMES):
         if all(end in names for end in ends):
             return [names.index(end) for end in ends]
     return None
@@ -82,11 +76,8 @@ def from_edges(
     elif nodes is None:
         rows = columns = sorted_ids(sources + targets)
         if directed and len(sources) >= 20 and set(sources).isdisjoint(targets):
-            warnings.warn(
-                "no id is both a source and a target; if the network is two-mode, say so with "
-                "two_mode=True (--two-mode)",
-                stacklevel=2,
-            )
+            hint = "if the network is two-mode, say so with two_mode=True (--two-mode)"
+            warnings.warn(f"no id is both a source and a target; {hint}", stacklevel=2)
     else:
         rows = columns = pd.Index(list(dict.fromkeys(nodes)), tupleize_cols=False)
     check_dense_size((len(rows), len(columns)), "the network")
@@ -134,27 +125,21 @@ def network_matrix(data: Any, family: str | None, **options: Any) -> pd.DataFram
     any weight but zero is then a tie. `options` go to `from_edges`.
     """
     if not isinstance(data, pd.DataFrame):
-        table = pd.DataFrame(
-            list(data.edges(data="weight", default=1)), columns=["source", "target", "weight"]
-        )
+        edges = list(data.edges(data="weight", default=1))
+        table = pd.DataFrame(edges, columns=["source", "target", "weight"])
         return network_matrix(table, family, nodes=data.nodes, directed=data.is_directed())
     valued, ends = takes_weights(family), end_columns(data.columns) or []
     others = [column for place, column in enumerate(data.columns) if place not in ends]
     if len(others) > 1:
-        raise ValueError(
-            f"the edge list has several further columns, {others}: choose with "
-            "torchbsvd.from_edges(edges, weight=...)"
-        )
+        hint = "choose with torchbsvd.from_edges(edges, weight=...)"
+        raise ValueError(f"the edge list has several further columns, {others}: {hint}")
     if not others:
         return from_edges(data, counts=valued, **options)
     if not valued:
         weights = _weights(data, others[0])
         if family is None and (np.abs(weights - 0.5) > 0.5).any():
-            warnings.warn(
-                "the edges have weights, which are fitted as ties of 1; family 'poisson' fits "
-                "counts",
-                stacklevel=2,
-            )
+            message = "the edges have weights, which are fitted as ties of 1"
+            warnings.warn(f"{message}; family 'poisson' fits counts", stacklevel=2)
         data = data.copy()
         data[others[0]] = np.abs(np.sign(weights))
     matrix = from_edges(data, weight=others[0], **options)

@@ -93,9 +93,9 @@ class Observations:
         mutual = ((y == y.mT) & (y != 0)).triu_(1)
         return ~(y < y.mT).flatten(1).any(1) & mutual.flatten(1).any(1)
 
-    def hiding(self, cells: Tensor, dtype: torch.dtype) -> "Observations":
+    def hiding(self, cells: Tensor, dtype: torch.dtype | None = None) -> "Observations":
         """A copy with these cells held out, which changes to the user's array cannot reach."""
-        values = self.values.to(dtype, copy=True)
+        values = self.values.to(dtype or self.values.dtype, copy=True)
         held_values = values[cells.unbind(1)]
         values[cells.unbind(1)] = math.nan
         if values.isnan().flatten(1).all(1).any():

@@ -41,7 +41,9 @@ class Engine(ABC):
         self.problem, self.chains, self.warmup, self.scans = problem, chains, warmup, 0
         self.rng = Random(seed, problem.data.device, problem.dtype)
         self.compiler = Compiler(self.rng) if compile else None
-        self.units = choose_units(problem)
+        with full_precision(self.rng.device):
+            self.units = choose_units(problem)
+            self.prepare(problem, chains)
 
     def step(self) -> Tensors:
         """Make one scan, and return its statistics."""
@@ -52,6 +54,10 @@ class Engine(ABC):
                 self.adapt(info)
         self.scans += 1
         return info
+
+    @abstractmethod
+    def prepare(self, problem: Problem, chains: int) -> None:
+        """Put the data and the priors in working form. It draws nothing."""
 
     @abstractmethod
     def init(self) -> None:

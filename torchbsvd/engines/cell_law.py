@@ -19,9 +19,8 @@ class CellLaw:
         self.data, self.family, self.units = problem.data, problem.family, units
 
     def mean(self, cells: Tensor, eta: Tensor, phi: Tensor, *mirror: Tensor) -> Tensor:
-        return self.family.mean(self.family.rate(eta, phi), self._size(cells)) * self.units.at(
-            cells
-        )
+        working = self.family.mean(self.family.rate(eta, phi), self._size(cells))
+        return working * self.units.at(cells)
 
     def observe(
         self, rng: Random, cells: Tensor, eta: Tensor, phi: Tensor, *mirror: Tensor

@@ -38,9 +38,8 @@ class Compiler:
                 # Compilation fails before the move has run, so the state is untouched.
                 self.working = False
                 reason = str(error).strip().splitlines()[0]
-                warnings.warn(
-                    f"torch.compile failed, so sampling goes on without it: {reason}", stacklevel=2
-                )
+                message = f"torch.compile failed, so sampling goes on without it: {reason}"
+                warnings.warn(message, stacklevel=2)
         return move(*arguments)
 
 

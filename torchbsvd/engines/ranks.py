@@ -40,10 +40,8 @@ def rank_probabilities(options: Options, ranks: Tensor | None, largest: int) -> 
             "rank_prior must list finite, non-negative weights for the ranks 0, 1, 2, ..."
         )
     if options.max_rank is None and weights[largest + 1 :].any():
-        raise ValueError(
-            f"rank_prior has weight above rank {largest}, the largest that these data allow; "
-            "pass max_rank= to cut it"
-        )
+        fault = f"rank_prior has weight above rank {largest}, the largest that these data allow"
+        raise ValueError(f"{fault}; pass max_rank= to cut it")
     weights = weights[: cut + 1]
     support = weights.nonzero()[:, 0]
     if len(support) == 0:

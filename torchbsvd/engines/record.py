@@ -67,11 +67,7 @@ class Record:
             if within < (size := len(next(iter(group[0][0].values())))):
                 break
             within -= size
-        return Record(
-            replace(problem, data=replace(problem.data, batched=False)),
-            map_tensors(self.units, one),
-            one(self.failed),
-            map_tensors(self.traces, one),
-            sums,
-            [[map_tensors(draws, lambda x: x[within : within + 1]) for draws in group]],
-        )
+        alone = replace(problem, data=replace(problem.data, batched=False))
+        snapshots = [[map_tensors(draws, lambda x: x[within : within + 1]) for draws in group]]
+        units, traces = map_tensors(self.units, one), map_tensors(self.traces, one)
+        return Record(alone, units, one(self.failed), traces, sums, snapshots)

@@ -14,10 +14,8 @@ class Binomial(Family):
     name, size_option, noise_name = "bernoulli", "trials", None
 
     def rules(self, y: Tensor, w: Tensor | None) -> list[Rule]:
-        return [
-            *super().rules(y, w),
-            (y > (1 if w is None else w), "a count cannot exceed its trials"),
-        ]
+        too_many = y > (1 if w is None else w), "a count cannot exceed its trials"
+        return [*super().rules(y, w), too_many]
 
     def log_kernel(self, theta: Tensor, y: Tensor, w: Tensor) -> Tensor:
         return torch.addcmul(y * theta, w, softplus(theta, threshold=30), value=-1)

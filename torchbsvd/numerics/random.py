@@ -45,9 +45,8 @@ class Random:
         """Lend this stream to the device's default generator, which compiled code draws from."""
         default = torch.default_generator
         if self.device.type != "cpu":
-            default = torch.get_device_module(self.device).default_generators[
-                self.device.index or 0
-            ]
+            generators = torch.get_device_module(self.device).default_generators
+            default = generators[self.device.index or 0]
         theirs = default.get_state()
         default.set_state(self.generator.get_state())
         try:

@@ -42,10 +42,6 @@ def log_hyp0f1(b: Tensor, x: Tensor) -> Tensor:
     logs = torch.stack([r.reciprocal(), (order / r).square()]).clamp(1e-20, 1).log()
     in_radius, in_order = (logs[..., None] * k[:_DEBYE_TERMS]).exp().unbind(0)
     correction = torch.linalg.vecdot(in_radius @ _DEBYE.to(x.device), in_order)
-    debye = (
-        b.lgamma()
-        + r
-        - torch.xlogy(order, (order + r) / 2)
-        + (correction * (2 * math.pi * r).rsqrt()).log()
-    )
+    leading = b.lgamma() + r - torch.xlogy(order, (order + r) / 2)
+    debye = leading + (correction * (2 * math.pi * r).rsqrt()).log()
     return torch.where((r < _DEBYE_RADIUS) | (square < 24 * b), series, debye)

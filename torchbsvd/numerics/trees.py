@@ -13,9 +13,8 @@ def map_tensors(tree: Any, change: Callable[[Tensor], Tensor]) -> Any:
     if isinstance(tree, Tensor):
         return change(tree)
     if is_dataclass(tree) and not isinstance(tree, type):
-        return replace(
-            tree, **{x.name: map_tensors(getattr(tree, x.name), change) for x in fields(tree)}
-        )
+        parts = {field.name: getattr(tree, field.name) for field in fields(tree)}
+        return replace(tree, **map_tensors(parts, change))
     if isinstance(tree, dict):
         return {name: map_tensors(value, change) for name, value in tree.items()}
     if isinstance(tree, list) and tree and isinstance(tree[0], dict):
@@ -27,10 +26,8 @@ def pad_last(parts: list[Tensor], axes: int = 1) -> list[Tensor]:
     """Pad the last `axes` axes with zeros to a common size."""
     for axis in range(1, axes + 1):
         size, later = max(x.shape[-axis] for x in parts), (0, 0) * (axis - 1)
-        parts = [
-            pad(x, (*later, 0, size - x.shape[-axis])) if x.shape[-axis] < size else x
-            for x in parts
-        ]
+        gaps = [(*later, 0, size - x.shape[-axis]) for x in parts]
+        parts = [pad(x, gap) if any(gap) else x for x, gap in zip(parts, gaps, strict=True)]
     return parts
 
 
@@ -38,7 +35,5 @@ def join(parts: list[dict[str, Tensor]], axis: int) -> dict[str, Tensor]:
     """Concatenate tensors [D, chains, draws, ...] of the same name, padding any further axes."""
     if len(parts) < 2:
         return parts[0] if parts else {}
-    return {
-        name: torch.cat(pad_last([part[name] for part in parts], first.ndim - 3), axis)
-        for name, first in parts[0].items()
-    }
+    padded = {k: pad_last([part[k] for part in parts], x.ndim - 3) for k, x in parts[0].items()}
+    return {name: torch.cat(tensors, axis) for name, tensors in padded.items()}

@@ -102,11 +102,9 @@ def alarms(record: Record) -> list[str]:
     if problem.ranks is None and problem.max_rank < min(problem.interior):
         at_cut = record.probabilities("rank")[:, -1] > _MASS_AT_CUT
         if at_cut.any():
-            found.append(
-                "The rank posterior reaches "
-                f"max_rank={problem.max_rank}{which_datasets(record, at_cut)}, so the cut shapes "
-                "it. Raise max_rank, unless the cut is what you believe."
-            )
+            cut = f"max_rank={problem.max_rank}{which_datasets(record, at_cut)}"
+            remedy = "Raise max_rank, unless the cut is what you believe."
+            found.append(f"The rank posterior reaches {cut}, so the cut shapes it. {remedy}")
     return found
 
 
@@ -126,11 +124,9 @@ def concerns(record: Record) -> list[str]:
     """Everything that speaks against trusting the run, with what to do."""
     found = alarms(record)
     if record.failed.any():
-        found.append(
-            f"{int(record.failed.sum())} of the chains went "
-            f"non-finite{which_datasets(record, record.failed.any(1))} and are left out; `failed` "
-            "marks them. float64 may avoid that."
-        )
+        which = which_datasets(record, record.failed.any(1))
+        fault = f"{int(record.failed.sum())} of the chains went non-finite{which} and are left out"
+        found.append(f"{fault}; `failed` marks them. float64 may avoid that.")
     if record.draws < 20:
         return [*found, "There are too few draws to judge convergence. Raise draws."]
     rows = table(record, ("rhat", "ess_bulk"))

@@ -28,9 +28,8 @@ class Estimates:
     @property
     def _record(self) -> Record:
         if self._joined is None:
-            raise ValueError(
-                "this run was saved during warm-up and has no draws yet; extend() finishes it"
-            )
+            reason = "this run was saved during warm-up and has no draws yet"
+            raise ValueError(f"{reason}; extend() finishes it")
         return self._joined
 
     @cached_property
@@ -48,9 +47,8 @@ class Estimates:
         """Columns [D, labels] as a table; a batch adds the index level `dataset`."""
         index = pd.Index(labels, name=name, tupleize_cols=False)
         if self._data.batched:
-            index = pd.MultiIndex.from_product(
-                [range(self.shape[0]), index], names=["dataset", name]
-            )
+            levels = [range(self._data.datasets), index]
+            index = pd.MultiIndex.from_product(levels, names=["dataset", name])
         return pd.DataFrame({key: x.flatten().cpu().numpy() for key, x in columns.items()}, index)
 
     def _interval_table(
@@ -132,9 +130,8 @@ class Estimates:
     def _cell_interval(
         self, function: CellFunction, level: float, mirrors: bool = False
     ) -> tuple[Tensor, Tensor]:
-        bounds = self._signal.draws.over_cells(
-            lambda *each: central_interval(function(*each), level), mirrors=mirrors
-        )
+        draws = self._signal.draws
+        bounds = draws.over_cells(lambda *x: central_interval(function(*x), level), mirrors=mirrors)
         lower, upper = self._out(bounds).unbind(-1)
         return lower, upper
 
@@ -178,10 +175,8 @@ class Estimates:
     def diagnostics(self) -> pd.DataFrame:
         """Mean, sd, Monte Carlo error, ESS, R-hat and the worst chain's Geweke z, by quantity."""
         rows = convergence.table(self._record)
-        columns = {
-            key: torch.stack([row[key] for row in rows.values()], 1)
-            for key in convergence.STATISTICS
-        }
+        keys = convergence.STATISTICS
+        columns = {key: torch.stack([row[key] for row in rows.values()], 1) for key in keys}
         return self._table(columns, list(rows), "quantity")
 
     def to_frame(self, values: Tensor | None = None) -> pd.DataFrame:

@@ -82,10 +82,8 @@ def _leading(draws: SignalDraws, rank: int) -> tuple[Tensor, Tensor, Tensor]:
     count = enough.sum(1, keepdim=True)
     if not count.all():
         most = int((d != 0).sum(-1).amax(1).min())
-        raise ValueError(
-            f"no kept draw has {rank} components, the most being {most}; fit with rank={rank} "
-            "to see them"
-        )
+        hint = f"fit with rank={rank} to see them"
+        raise ValueError(f"no kept draw has {rank} components, the most being {most}; {hint}")
     # Data sets with fewer such draws repeat theirs, so that all have equally many.
     cycle = torch.arange(int(count.max()), device=d.device) % count
     chosen = (~enough).to(torch.uint8).argsort(dim=1, stable=True).gather(1, cycle)

@@ -32,9 +32,7 @@ def to_inference_data(record: Record) -> Any:
             # ArviZ takes the name log_likelihood for pointwise values.
             name = "total_log_likelihood" if name == "log_likelihood" else name
             groups[group][name], dims[name] = values.cpu().numpy(), batch + last.get(name, [])
-    groups["observed_data"] = {
-        "y": (data.dense() if data.batched else data.dense()[0]).cpu().numpy()
-    }
+    groups["observed_data"] = {"y": data.dense().cpu().numpy()[slice(None) if data.batched else 0]}
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, coords=coords, dims=dims)
     return arviz.from_dict(groups, coords=coords, dims=dims)

@@ -64,12 +64,8 @@ def predictive_statistics(y: Tensor, network: bool, discrete: bool) -> dict[str,
             "reciprocity": float((ties * ties.T).sum() / ties.sum().clamp(min=1)),
             "transitivity": float((paths * ties).sum() / paths.sum().clamp(min=1)),
         }
-    values = {
-        "mean": float(y.nanmean()),
-        "sd": sd(y),
-        "sd of row means": sd(y.nanmean(1)),
-        "sd of column means": sd(y.nanmean(0)),
-    }
+    values = {"mean": float(y.nanmean()), "sd": sd(y)}
+    values |= {"sd of row means": sd(y.nanmean(1)), "sd of column means": sd(y.nanmean(0))}
     if discrete:
         return values | {"share of zeros": float((y == 0).sum() / (~y.isnan()).sum())}
     return values | {"largest value": float(y.nan_to_num(-torch.inf).max())}

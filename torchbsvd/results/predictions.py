@@ -23,9 +23,8 @@ class Predictions(Estimates):
 
     def _require_one_matrix(self, what: str) -> None:
         if self._data.batched:
-            raise ValueError(
-                f"{what} is for one matrix: pick one from the batch with posterior[index]"
-            )
+            hint = "pick one from the batch with posterior[index]"
+            raise ValueError(f"{what} is for one matrix: {hint}")
 
     def _random(self, seed: int) -> Random:
         return Random(check_count("seed", seed, 0), self._data.device, torch.float64)
@@ -90,14 +89,9 @@ class Predictions(Estimates):
         values, places = prediction.masked_fill(~candidates, -math.inf).flatten().topk(count)
         pairs = [divmod(place, y.shape[1]) for place in places.tolist()]
         rows, columns = self.row_labels, self.column_labels
-        return pd.DataFrame(
-            {
-                "source": [rows[i] for i, _ in pairs],
-                "target": [columns[j] for _, j in pairs],
-                "prediction": values.tolist(),
-                "missing": y.flatten()[places].isnan().tolist(),
-            }
-        )
+        ends = {"source": [rows[i] for i, _ in pairs], "target": [columns[j] for _, j in pairs]}
+        missing = y.flatten()[places].isnan().tolist()
+        return pd.DataFrame(ends | {"prediction": values.tolist(), "missing": missing})
 
     def predictive_check(
         self, count: int = 100, *, seed: int = 0

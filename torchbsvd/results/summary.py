@@ -80,9 +80,8 @@ def _batch_lines(record: Record) -> list[str]:
     lines = ["Data sets by most probable rank", "  rank  posterior mode  detected"]
     modes, detected = (record.probabilities(name).argmax(1) for name in ("rank", "detected_rank"))
     for rank in torch.cat([modes, detected]).unique().tolist():
-        lines.append(
-            f"  {rank:4d}  {int((modes == rank).sum()):14d}  {int((detected == rank).sum()):8d}"
-        )
+        by_mode, by_detected = int((modes == rank).sum()), int((detected == rank).sum())
+        lines.append(f"  {rank:4d}  {by_mode:14d}  {by_detected:8d}")
     return lines
 
 
@@ -90,14 +89,10 @@ def _verdict_lines(record: Record, concerns: list[str]) -> list[str]:
     if concerns:
         lines = ["Do not rely on this run yet:"]
         for concern in concerns:
-            lines += textwrap.wrap(
-                printable(concern), 90, initial_indent="  - ", subsequent_indent="    "
-            )
+            lines += textwrap.wrap(f"  - {printable(concern)}", 90, subsequent_indent="    ")
         return lines
-    lines = [
-        f"The run can be trusted: every R-hat is under {convergence.RHAT_LIMIT}, and the least "
-        f"ESS is {convergence.least_ess(record):.0f}."
-    ]
+    least = f"the least ESS is {convergence.least_ess(record):.0f}"
+    lines = [f"The run can be trusted: every R-hat is under {convergence.RHAT_LIMIT}, and {least}."]
     ranks = record.traces["rank"][~record.failed]
     if record.problem.ranks is None and (ranks == ranks[0, 0]).all():
         lines.append("The rank is settled: it is the same in every draw of every chain.")

@@ -54,9 +54,8 @@ class Job:
         """The job as these runs have it now. Their later steps do not change it."""
         job = self.with_draws(self.settings.draws)
         for run in runs:
-            job.pieces[run.index] = job.pieces[run.index] | map_tensors(
-                run.state_dict(), Tensor.clone
-            )
+            copies = map_tensors(run.state_dict(), Tensor.clone)
+            job.pieces[run.index] = job.pieces[run.index] | copies
         return job
 
     def open(self, index: int) -> Run:

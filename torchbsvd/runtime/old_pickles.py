@@ -76,9 +76,7 @@ def sampler_state(old: dict[str, Any]) -> dict[str, Any]:
     sampler = {name: getattr(chains, name) for name in ("scans", "usual_rank")}
     sampler |= {"state": vars(chains.state), "tuning": vars(chains.tuning)}
     sampler |= {"random": chains.rng.generator.get_state(), "random_device": chains.rng.device.type}
-    record = {
-        name: getattr(recorder, name) for name in ("count", "stride", "failed", "snapshots", "sums")
-    }
+    record = {k: vars(recorder)[k] for k in ("count", "stride", "failed", "snapshots", "sums")}
     record["traces"] = import_module("torchbsvd.numerics.trees").join(recorder.chunks, 2)
     piece = job.pieces[0] | {"sampler": sampler, "record": record}
     pending = [{name: x for name, x in draw.items() if x.numel()} for draw in recorder.pending]

@@ -72,24 +72,16 @@ def join_pieces(job: Job) -> Record | None:
     if not groups:
         return None
     count = min(part["count"] for group in groups for part in group)
-    traces = [
-        join([map_tensors(part["traces"], lambda x: x[:, :, :count]) for part in group], 1)
-        for group in groups
-    ]
+    traces = [[part["traces"] for part in group] for group in groups]
+    by_group = [join(map_tensors(each, lambda x: x[:, :, :count]), 1) for each in traces]
     join_sums = engine_of(job.problem).join_sums
-    sums = [
-        join_sums([x["sums"] for x in group]) if group[1:] else group[0]["sums"] for group in groups
-    ]
+    sums = [join_sums([part["sums"] for part in group]) for group in groups]
     units = [{k: x for k, x in group[0]["units"].items() if k != "transposed"} for group in groups]
     failed = torch.cat([torch.cat([part["failed"] for part in group], 1) for group in groups])
-    return Record(
-        job.problem.select(0, len(failed)),
-        Units(groups[0][0]["units"]["transposed"], **join(units, 0)),
-        failed,
-        join(traces, 0),
-        join(sums, 0),
-        [[part["snapshots"] for part in group] for group in groups],
-    )
+    snapshots = [[part["snapshots"] for part in group] for group in groups]
+    joined = Units(groups[0][0]["units"]["transposed"], **join(units, 0))
+    problem = job.problem.select(0, len(failed))
+    return Record(problem, joined, failed, join(by_group, 0), join(sums, 0), snapshots)
 
 
 def as_job(record: Record) -> Job:

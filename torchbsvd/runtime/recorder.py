@@ -21,11 +21,8 @@ class Recorder:
         if saved is None:
             failed = torch.zeros(data.datasets, engine.chains, dtype=torch.bool, device=data.device)
             saved = {"count": 0, "stride": 1, "failed": failed, "traces": {}, "snapshots": []}
-        self.count, self.stride, self.failed = (
-            saved["count"],
-            saved["stride"],
-            saved["failed"].flatten(),
-        )
+        self.count, self.stride = saved["count"], saved["stride"]
+        self.failed = saved["failed"].flatten()
         self.chunks: list[Tensors] = [saved["traces"]] if saved["traces"] else []
         self.pending: list[Tensors] = []  # draws that are not yet traces
         self.snapshots: list[Tensors] = list(saved["snapshots"])
@@ -43,7 +40,7 @@ class Recorder:
         if self.count % self.stride == 0:
             axes = self.engine.problem.data.datasets, self.engine.chains, 1
             self.snapshots.append(
-                map_tensors(self.engine.snapshot(), lambda x: x.unflatten(0, axes))
+                {k: x.unflatten(0, axes) for k, x in self.engine.snapshot().items()}
             )
             if len(self.snapshots) > self.most_snapshots:
                 # Halving keeps the snapshots evenly spread, however long the run becomes.
@@ -69,11 +66,5 @@ class Recorder:
 
 def plain_record(record: Record, count: int) -> dict[str, Any]:
     """As a piece holds it: tensors whose leading axes are [D, chains]."""
-    return {
-        "count": count,
-        "failed": record.failed,
-        "traces": record.traces,
-        "snapshots": record.snapshot_list(),
-        "sums": record.sums,
-        "units": dict(vars(record.units)),
-    }
+    kept = {"count": count, "failed": record.failed, "traces": record.traces, "sums": record.sums}
+    return kept | {"snapshots": record.snapshot_list(), "units": dict(vars(record.units))}

@@ -24,9 +24,10 @@ class Run:
         self.index, self.first_dataset = index, piece["start"]
         part = problem.select(piece["start"], piece["stop"])
         seed = stream_seed(settings.seed, index)
+        self.engine = engine_of(part)(
+            part, piece["chains"], settings.warmup, seed, settings.compile
+        )
         with full_precision(part.data.device):
-            kind = engine_of(part)
-            self.engine = kind(part, piece["chains"], settings.warmup, seed, settings.compile)
             if "sampler" in piece:
                 self.engine.load_state_dict(piece["sampler"])
             else:
@@ -64,9 +65,8 @@ class Run:
             dataset, chain = divmod(index, self.engine.chains)
             batched = self.engine.problem.data.batched
             where = f" of data set {self.first_dataset + dataset}" if batched else ""
-            message = (
-                f"chain {chain}{where} went non-finite by scan {self.engine.scans}; it is left "
-                "out of the results"
+            message = f"chain {chain}{where} went non-finite by scan {self.engine.scans}"
+            warnings.warn(
+                f"{message}; it is left out of the results", SamplingWarning, stacklevel=2
             )
-            warnings.warn(message, SamplingWarning, stacklevel=2)
         self.reported = failed

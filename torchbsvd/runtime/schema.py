@@ -32,13 +32,11 @@ _SETTINGS = ("chains", "warmup", "draws", "seed", "snapshots", "compile")
 
 
 def to_plain(job: Job) -> dict[str, Any]:
-    return {
-        "format": FORMAT,
-        "version": VERSION,
-        **_plain_problem(job.problem),
-        "settings": {name: getattr(job.settings, name) for name in _SETTINGS},
-        "pieces": list(job.pieces),
-    }
+    settings = {name: getattr(job.settings, name) for name in _SETTINGS}
+    heading = {"format": FORMAT, "version": VERSION}
+    return (
+        heading | _plain_problem(job.problem) | {"settings": settings, "pieces": list(job.pieces)}
+    )
 
 
 def _plain_problem(problem: Problem) -> dict[str, Any]:
@@ -80,10 +78,8 @@ def _job(saved: dict[str, Any], source: str) -> Job:
 
 def _check_known(source: str, what: str, version: int, newest: int) -> None:
     if version > newest:
-        raise ValueError(
-            f"{source} has {what} {version}, newer than the {newest} that this torchbsvd reads; "
-            "upgrade torchbsvd"
-        )
+        known = f"the {newest} that this torchbsvd reads"
+        raise ValueError(f"{source} has {what} {version}, newer than {known}; upgrade torchbsvd")
 
 
 def _from_one_table(saved: dict[str, Any]) -> dict[str, Any]:
@@ -112,9 +108,7 @@ def _restored_label(label: Any) -> Any:
 
 
 def _with_labels(data: dict[str, Any], change: Callable[[Any], Any]) -> dict[str, Any]:
-    return data | {
-        axis: list(map(change, data[axis])) for axis in ("rows", "columns") if data[axis]
-    }
+    return data | {k: list(map(change, data[k])) for k in ("rows", "columns") if data[k]}
 
 
 def check_same_problem(saved: Problem, problem: Problem, source: str) -> None:

@@ -27,12 +27,9 @@ _BYTES_A_BINARY_BYTE = 4
 def _check_size(size: int, factor: int) -> None:
     free = available_bytes(torch.device("cpu"))
     if size * factor > free:
-        raise MemoryError(
-            f"it is too large: the {gigabytes(free)} of free memory allow "
-            f"{gigabytes(free / factor)} in this format"
-            + "; .npy needs far less"
-            * (factor > _BYTES_A_BINARY_BYTE)
-        )
+        hint = "; .npy needs far less" if factor > _BYTES_A_BINARY_BYTE else ""
+        room = f"the {gigabytes(free)} of free memory allow {gigabytes(free / factor)}"
+        raise MemoryError(f"it is too large: {room} in this format{hint}")
 
 
 def _contents(path: Path) -> bytes:
@@ -42,11 +39,8 @@ def _contents(path: Path) -> bytes:
         file: Any = gzip.GzipFile(fileobj=raw) if zipped else raw
         try:
             parts = [file.read(2**24)]
-            factor = (
-                _BYTES_A_BINARY_BYTE
-                if parts[0].startswith((b"\x93NUMPY", b"PK\x03\x04", b"PAR1"))
-                else _BYTES_A_TEXT_BYTE
-            )
+            binary = parts[0].startswith((b"\x93NUMPY", b"PK\x03\x04", b"PAR1"))
+            factor = _BYTES_A_BINARY_BYTE if binary else _BYTES_A_TEXT_BYTE
             while parts[-1]:
                 _check_size(max(path.stat().st_size, sum(map(len, parts))), factor)
                 parts.append(file.read(2**24))
@@ -123,11 +117,8 @@ def _sheet_rows(data: bytes, reading: Reading) -> list[Row]:
         return sheet.iter_rows(values_only=True)
 
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    filled = [
-        sheet.title
-        for sheet in book.worksheets
-        if any(x is not None for row in cells(sheet) for x in row)
-    ]
+    sheets = {sheet.title: (x for row in cells(sheet) for x in row) for sheet in book.worksheets}
+    filled = [title for title, values in sheets.items() if any(x is not None for x in values)]
     name = _choose(filled, "sheets", reading)
     formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True)[name]
     rows = []
@@ -155,10 +146,8 @@ def _parquet_rows(data: bytes, reading: Reading) -> list[Row]:
     names = list(map(cell_text, frame.columns))
     table = frame.astype(object).to_numpy().tolist()
     if not frame.index.equals(pd.RangeIndex(len(frame))):
-        names, table = (
-            ["", *names],
-            [[label, *row] for label, row in zip(frame.index, table, strict=True)],
-        )
+        names = ["", *names]
+        table = [[label, *row] for label, row in zip(frame.index, table, strict=True)]
     # Here a row of gaps is no empty line.
     return [Row(0, names)] + [
         Row(line, [cell_text(x) or "NA" * (j > 0 or names[0] != "") for j, x in enumerate(row)])

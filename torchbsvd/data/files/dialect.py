@@ -29,7 +29,6 @@ class Reading:
 def flag(name: str, value: object = True) -> str:
     """An option as both the command and `read` spell it."""
     word = name.replace("_", "-")
-    command = (
-        f"--{word}" if value is True else f"--no-{word}" if value is False else f"--{word} {value}"
-    )
+    switch = f"--{word}" if value else f"--no-{word}"
+    command = switch if isinstance(value, bool) else f"--{word} {value}"
     return f"{command} ({name}={value!r})"

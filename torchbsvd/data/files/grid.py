@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Iterable
+from itertools import pairwise
 from typing import Any
 
 from torchbsvd.data.files.dialect import Reading
@@ -58,22 +59,17 @@ def table_rows(rows: list[Row], reading: Reading) -> list[Row]:
         margin += 1
     for index, row in enumerate(rows):
         short_header = index == 0 and len(rows) > 1 and len(row.cells) == width - 1
-        if (len(row.cells) < width and not short_header) or (
-            width > length and _used_width(row.cells) > length
-        ):
-            if width > length and _used_width(row.cells) <= length:
-                continue
+        too_short = len(row.cells) < width and not short_header
+        # Where some row is longer than most, that row is at fault, and not the others.
+        if _used_width(row.cells) > length if width > length else too_short:
             raise ValueError(
                 f"line {row.line} has {len(row.cells)} cell{'s' * (len(row.cells) > 1)} where "
                 f"most have {length}: {', '.join(row.cells)[:60]!r}. Check that line; --skip and "
                 "--delimiter settle a title or a separator"
             )
-    return [
-        row
-        if (margin, len(row.cells)) == (0, width)
-        else row._replace(cells=row.cells[margin:width])
-        for row in rows
-    ]
+    if margin == 0 and all(len(row.cells) <= width for row in rows):
+        return rows
+    return [row._replace(cells=row.cells[margin:width]) for row in rows]
 
 
 def _without_comments(rows: list[Row], body: list[Row], length: int, reading: Reading) -> list[Row]:
@@ -87,23 +83,15 @@ def _without_comments(rows: list[Row], body: list[Row], length: int, reading: Re
     kept = []
     for index, row in enumerate(rows):
         if row.marked:
-            cells = (
-                row.cells[1:]
-                if row.cells[0] in ("#", "%") and len(row.cells) == length + 1
-                else row.cells
-            )
+            lone_mark = row.cells[0] in ("#", "%") and len(row.cells) == length + 1
+            cells = row.cells[1:] if lone_mark else row.cells
             if len(cells) != length or (length > 1 and not any(cells[1:])):
                 continue
             values = not any(is_text(cell, reading) for cell in cells[1:])
-            if (
-                text_labels
-                and cells is row.cells
-                and (values if numeric else bool(re.match(r"[#%]\w", cells[0])))
-            ):
-                reading.notes.append(
-                    f"line {row.line} taken as data with the label {cells[0]!r} (--comments "
-                    "drops it)"
-                )
+            like_data = values if numeric else bool(re.match(r"[#%]\w", cells[0]))
+            if text_labels and not lone_mark and like_data:
+                note = f"line {row.line} taken as data with the label {cells[0]!r}"
+                reading.notes.append(f"{note} (--comments drops it)")
             elif index == first - 1 and _may_head(cells, rows[first].cells, reading):
                 row = row._replace(cells=[cells[0].lstrip("#% "), *cells[1:]])
             else:
@@ -116,20 +104,15 @@ def _may_head(cells: list[str], below: list[str], reading: Reading) -> bool:
     """Whether a comment can be the header, as NumPy and SNAP write it."""
     prose = reading.delimiter == " " and len(cells) < 4
     below_is_data = bool(below[0]) and not any(is_text(cell, reading) for cell in below[1:])
-    return (
-        len(cells) > 1
-        and not prose
-        and below_is_data
-        and not any(map(is_number, cells[1:]))
-        and all(cells[1:])
-    )
+    names = len(cells) > 1 and all(cells[1:]) and not any(map(is_number, cells[1:]))
+    return names and not prose and below_is_data
 
 
 def _without_titles(rows: list[Row], length: int, reading: Reading) -> list[Row]:
     start = 0
-    while start < len(rows) - 1 and _is_title(
-        rows[start].cells, rows[start + 1].cells, length, reading
-    ):
+    for row, below in pairwise(rows):
+        if not _is_title(row.cells, below.cells, length, reading):
+            break
         start += 1
     if start:
         reading.notes.append(f"a title skipped, down to line {rows[start - 1].line}")

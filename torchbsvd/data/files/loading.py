@@ -30,9 +30,8 @@ def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from None
     except MemoryError as error:
-        raise MemoryError(
-            f"{path}: {str(error) or 'it is too large for the free memory'}"
-        ) from None
+        reason = str(error) or "it is too large for the free memory"
+        raise MemoryError(f"{path}: {reason}") from None
 
 
 def read_with(path: str | os.PathLike[str], reading: Reading) -> Any:
@@ -62,9 +61,8 @@ def _check(reading: Reading) -> None:
     check_choice("layout", reading.layout, (*_READERS, None))
     check_choice("decimal", reading.decimal, (".", ",", None))
     check_count("skip", reading.skip, 0)
-    reading.missing = (
-        [reading.missing] if isinstance(reading.missing, str) else list(map(str, reading.missing))
-    )
+    marks = [reading.missing] if isinstance(reading.missing, str) else reading.missing
+    reading.missing = list(map(str, marks))
     if reading.delimiter is not None and len(reading.delimiter) != 1:
         raise ValueError(f"delimiter must be one character, not {reading.delimiter!r}")
 
@@ -74,9 +72,7 @@ def _from_array(array: Any, reading: Reading) -> Any:
     if reading.layout in ("edges", "long") and not sparse:
         if array.ndim != 2 or array.shape[1] not in (2, 3):
             raise ValueError(f"a list of pairs needs two or three columns, not shape {array.shape}")
-        rows = [
-            Row(line, [cell_text(x) for x in row]) for line, row in enumerate(array.tolist(), 1)
-        ]
+        rows = [Row(k, list(map(cell_text, row))) for k, row in enumerate(array.tolist(), 1)]
         return _READERS[reading.layout](rows, reading)
     if array.ndim not in (2, 3):
         raise ValueError(f"it holds an array of shape {array.shape}, not a matrix")
@@ -105,7 +101,5 @@ def read_covariates(
         rows = table_rows(contents, reading)
         first = [row.cells[0] for row in rows[1:]]
         named = len(set(first)) == len(first) and not all(map(is_number, first))
-        shared = labels is not None and not set(map(str, labels)).isdisjoint(
-            map(str, tidy_labels(first))
-        )
+        shared = not set(map(str, labels or ())).isdisjoint(map(str, tidy_labels(first)))
         return covariate_frame(rows, reading, named or shared or not rows[0].cells[0])

@@ -24,9 +24,8 @@ def _numbers(cells: list[str]) -> list[float] | None:
 
 
 def _monotone(values: list[float] | None) -> bool:
-    return values is not None and (
-        all(a < b for a, b in pairwise(values)) or all(a > b for a, b in pairwise(values))
-    )
+    steps = [b - a for a, b in pairwise(values or ())]
+    return values is not None and (all(x > 0 for x in steps) or all(x < 0 for x in steps))
 
 
 def _are_labels(cells: list[str], others: list[list[str]]) -> bool | None:
@@ -34,12 +33,8 @@ def _are_labels(cells: list[str], others: list[list[str]]) -> bool | None:
     values = _numbers(cells)
     if values is None or len(values) < 2 or len(set(values)) < len(values) or not others:
         return False
-    rest = [
-        value
-        for line in others[:_SAMPLE]
-        for cell in line[:_SAMPLE]
-        for value in _numbers([cell]) or ()
-    ]
+    sample = [cell for line in others[:_SAMPLE] for cell in line[:_SAMPLE]]
+    rest = [value for cell in sample for value in _numbers([cell]) or ()]
     whole = all(value.is_integer() for value in values)
     fractions = sum(not value.is_integer() for value in rest) > 0.6 * len(rest)
     apart = bool(rest) and min(values) > 3 * max(map(abs, rest))
@@ -60,10 +55,8 @@ def _settled(
 ) -> bool:
     shown = ", ".join(cells[:4]) + ", ..." * (len(cells) > 4)
     if verdict is None:
-        raise ValueError(
-            f"the first {what} ({shown}) could be labels or data; say which with {flag(option)} "
-            f"or {flag(option, False)}"
-        )
+        hint = f"say which with {flag(option)} or {flag(option, False)}"
+        raise ValueError(f"the first {what} ({shown}) could be labels or data; {hint}")
     if verdict:
         reading.notes.append(f"the first {what} ({shown}) taken as labels")
     return verdict
@@ -97,11 +90,8 @@ def _has_header(table: list[list[str]], reading: Reading) -> bool:
             return _settled(None, "row", "header", top, reading)
     line = top if not is_number(corner) else table[0]
     verdict = _are_labels(line, [row[-len(line) :] for row in body[:_SAMPLE]])
-    if (
-        verdict is False
-        and line is not top
-        and _are_labels(top, [row[1:] for row in body[:_SAMPLE]])
-    ):
+    beside_corner = [row[1:] for row in body[:_SAMPLE]]
+    if verdict is False and line is not top and _are_labels(top, beside_corner):
         verdict = None
     return _settled(verdict, "row", "header", line, reading)
 
@@ -115,19 +105,14 @@ def _has_row_names(header: list[str] | None, body: list[list[str]], reading: Rea
     if header is not None and len(set(side)) == len(side) and all(side):
         corner, *names = header
         stems = {name.rstrip("0123456789") for name in names}
-        if (
-            _ID_NAME.fullmatch(corner)
-            or set(side) == set(names)
-            or (stems == {""} and is_text(corner, reading))
-        ):
+        numbered = stems == {""} and is_text(corner, reading)
+        if _ID_NAME.fullmatch(corner) or set(side) == set(names) or numbered:
             return _settled(True, "column", "row_names", side, reading)
         if stems == {corner.rstrip("0123456789")}:
             return False
         whole = all(value.is_integer() for value in _numbers(side) or [0.5])
         if len(stems) == 1 and len(names) > 2 and whole:
-            return _settled(
-                True if _monotone(_numbers(side)) else None, "column", "row_names", side, reading
-            )
+            return _settled(_monotone(_numbers(side)) or None, "column", "row_names", side, reading)
     columns = [[row[j] for row in body] for j in range(1, min(len(body[0]), 10))]
     return _settled(_are_labels(side, columns), "column", "row_names", side, reading)
 
@@ -139,30 +124,22 @@ def matrix_frame(rows: list[Row], reading: Reading) -> pd.DataFrame:
     if not body:
         raise ValueError("it has a header but no data")
     if len(table[0]) < len(table[-1]):
-        if header is None or not (
-            reading.header or _mostly_text(header, reading) or _monotone(_numbers(header))
-        ):
-            raise ValueError(
-                f"line {rows[0].line} is one cell short; if it is a header, say so with "
-                f"{flag('header')}"
-            )
+        heads = reading.header or _mostly_text(table[0], reading) or _monotone(_numbers(table[0]))
+        if header is None or not heads:
+            hint = f"if it is a header, say so with {flag('header')}"
+            raise ValueError(f"line {rows[0].line} is one cell short; {hint}")
         header = ["", *header]
-    named = (
-        _has_row_names(header, body, reading) if reading.row_names is None else reading.row_names
-    )
+    said = reading.row_names
+    named = _has_row_names(header, body, reading) if said is None else said
     if len(body[0]) <= named:
-        raise ValueError(
-            "it has labels but no numbers; if its cells were not told apart, name the "
-            "separator with --delimiter"
-        )
+        hint = "if its cells were not told apart, name the separator with --delimiter"
+        raise ValueError(f"it has labels but no numbers; {hint}")
     labels = tidy_labels(row[0] for row in body) if named else None
     columns = None if header is None else tidy_labels(header[named:])
 
     def name_cell(i: int, j: int) -> str:
-        row, column = (
-            (i + 1 if labels is None else labels[i]),
-            (j + 1 if columns is None else columns[j]),
-        )
+        row = i + 1 if labels is None else labels[i]
+        column = j + 1 if columns is None else columns[j]
         return f"line {rows[i + has_header].line}: row {row!r}, column {column!r}"
 
     hint = "; --header, --row-names, --skip, --edges and --long settle other layouts"
@@ -171,9 +148,8 @@ def matrix_frame(rows: list[Row], reading: Reading) -> pd.DataFrame:
         if names and len(set(names)) < len(names):
             reading.notes.append(f"some {axis} labels are repeated")
         if names and str(names[-1]).lower() in ("total", "totals", "sum", "mean", "average"):
-            reading.notes.append(
-                f"the {axis} {names[-1]!r} is fitted like any other: delete it if it is a summary"
-            )
+            hint = "delete it if it is a summary"
+            reading.notes.append(f"the {axis} {names[-1]!r} is fitted like any other: {hint}")
     # As an Index, so that the labels 0, 1, 2 cannot turn into pandas' default numbering.
     index, names = (None if each is None else pd.Index(each) for each in (labels, columns))
     return pd.DataFrame(values, index=index, columns=names, copy=False)
@@ -190,11 +166,8 @@ def covariate_frame(rows: list[Row], reading: Reading, labelled: bool) -> pd.Dat
         cells = [row.cells[j] for row in body]
         if _mostly_text(cells, reading):
             # "None" is a level; only a blank or NA is a gap.
-            columns[name] = [
-                None if is_gap(cell, reading) and cell.lower() != "none" else cell for cell in cells
-            ]
+            gaps = {cell for cell in cells if is_gap(cell, reading) and cell.lower() != "none"}
+            columns[name] = [None if cell in gaps else cell for cell in cells]
         else:
             columns[name] = column_values(body, j, name, reading)
-    return pd.DataFrame(
-        columns, index=tidy_labels(row.cells[0] for row in body) if labelled else None
-    )
+    return pd.DataFrame(columns, tidy_labels(row.cells[0] for row in body) if labelled else None)

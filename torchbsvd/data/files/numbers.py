@@ -98,11 +98,8 @@ def to_values(
         for j, cell in enumerate(row):
             value = math.nan if is_gap(cell, reading) else parse(cell, decimal)
             if value is None:
-                cause = (
-                    f"not a number with the decimal mark {decimal!r}"
-                    if is_number(cell)
-                    else "not a number"
-                )
+                mark = f" with the decimal mark {decimal!r}" if is_number(cell) else ""
+                cause = f"not a number{mark}"
                 raise ValueError(
                     f"{name_cell(i, j)} is {cell[:60]!r}, which is {cause}. If it marks a gap, "
                     f"say so with --missing (missing=){hint}"

@@ -30,9 +30,8 @@ class Row(NamedTuple):
 
 
 def decode(data: bytes, reading: Reading) -> str:
-    encoding = reading.encoding or next(
-        (name for mark, name in _MARKS if data.startswith(mark)), None
-    )
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    encoding = reading.encoding or marked
     if encoding is None and data[:400].count(0) > len(data[:400]) / 4:
         encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
     try:
@@ -59,14 +58,11 @@ def _decode_western(data: bytes, reading: Reading) -> str:
         )
     # Western text has accents here and there; whole words of high bytes are another script.
     if not re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", data):
-        reading.notes.append(
-            "not UTF-8, so read as Windows-1252 (--encoding names another code page)"
-        )
+        note = "not UTF-8, so read as Windows-1252 (--encoding names another code page)"
+        reading.notes.append(note)
         return data.decode("cp1252")
-    raise ValueError(
-        "it is not UTF-8, and its code page is unclear; name it, as in "
-        f"{flag('encoding', 'cp1251')}"
-    )
+    example = flag("encoding", "cp1251")
+    raise ValueError(f"it is not UTF-8, and its code page is unclear; name it, as in {example}")
 
 
 def _split(lines: Iterable[str], delimiter: str, strict: bool) -> Iterator[list[str]]:
@@ -106,12 +102,9 @@ def text_rows(data: bytes, reading: Reading) -> list[Row]:
         reading.delimiter, first = reading.delimiter or declared[1], max(first, 1)
     try:
         if reading.delimiter is None:
-            filled = (
-                line for line in lines[first:] if line.strip() and not line.startswith(("# ", "% "))
-            )
-            reading.delimiter = _guess_delimiter(
-                list(itertools.islice(filled, _SAMPLE_LINES)), reading
-            )
+            filled = (x for x in lines[first:] if x.strip() and not x.startswith(("# ", "% ")))
+            sample = list(itertools.islice(filled, _SAMPLE_LINES))
+            reading.delimiter = _guess_delimiter(sample, reading)
         return list(_rows(lines, first, reading.delimiter))
     except csv.Error as error:
         raise ValueError(f"it cannot be cut into cells: {error}") from None

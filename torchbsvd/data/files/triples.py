@@ -32,9 +32,8 @@ def _note_lookalikes(ids: list[str], reading: Reading) -> None:
     for text in dict.fromkeys(ids):
         twin = seen.setdefault(unicodedata.normalize("NFKC", text).casefold().rstrip("."), text)
         if unicodedata.normalize("NFC", twin) != unicodedata.normalize("NFC", text):
-            reading.notes.append(
-                f"{twin!r} and {text!r} are kept apart, as are all ids that differ so little"
-            )
+            note = f"{twin!r} and {text!r} are kept apart, as are all ids that differ so little"
+            reading.notes.append(note)
             return
 
 
@@ -50,12 +49,8 @@ def guess_layout(rows: list[Row], reading: Reading) -> str:
     first, second = ([cells[j] for cells in body] for j in (0, 1))
     ids = all(cell.isdigit() or is_text(cell, reading) for cell in first + second)
     repeats, pairs = len(set(first)) < len(first), len(set(zip(first, second, strict=True)))
-    if (
-        ids
-        and repeats
-        and pairs > 0.8 * len(body)
-        and (len(body) >= 8 or is_text(second[0], reading))
-    ):
+    enough = len(body) >= 8 or is_text(second[0], reading)
+    if ids and repeats and pairs > 0.8 * len(body) and enough:
         raise ValueError(
             "it looks like a list of pairs, not a matrix: pass --edges (layout='edges') if an "
             "absent pair is 0, --long (layout='long') if it is missing, or --matrix "
@@ -68,30 +63,19 @@ def _has_header(rows: list[Row], reading: Reading) -> bool:
     top, body = rows[0].cells, [row.cells for row in rows[1:]]
     if reading.header is not None:
         return reading.header
-    if (
-        reading.columns
-        or end_columns(top)
-        or _cell_columns(top)
-        or (body and len(top) < len(body[0]))
-    ):
+    short = bool(body) and len(top) < len(body[0])
+    if reading.columns or end_columns(top) or _cell_columns(top) or short:
         return True
-    if any(
-        is_text(top[j], reading) and all(is_number(cells[j]) for cells in body[:200])
-        for j in range(len(top))
-    ):
+    texts = [j for j, cell in enumerate(top) if is_text(cell, reading)]
+    if any(all(is_number(cells[j]) for cells in body[:200]) for j in texts):
         return bool(body) and not any(top[0] in cells[:2] for cells in body)
-    if any(map(is_number, top)) or not {cell for cells in body for cell in cells[:2]}.isdisjoint(
-        top[:2]
-    ):
+    ids = {cell for cells in body for cell in cells[:2]}
+    if any(map(is_number, top)) or not ids.isdisjoint(top[:2]):
         return False
-    if (len(top) > 2 and is_text(top[-1], reading)) or all(
-        _COLUMN_NAME.fullmatch(cell) for cell in top[:2]
-    ):
+    if (len(top) > 2 and is_text(top[-1], reading)) or all(map(_COLUMN_NAME.fullmatch, top[:2])):
         return True
-    raise ValueError(
-        f"the first line ({', '.join(top)}) could be a header or data; say which with "
-        f"{flag('header')} or {flag('header', False)}"
-    )
+    hint = f"say which with {flag('header')} or {flag('header', False)}"
+    raise ValueError(f"the first line ({', '.join(top)}) could be a header or data; {hint}")
 
 
 def _triples(rows: list[Row], reading: Reading, least: int) -> tuple[pd.DataFrame, list[Row]]:
@@ -101,11 +85,8 @@ def _triples(rows: list[Row], reading: Reading, least: int) -> tuple[pd.DataFram
     if not body:
         raise ValueError("it has a header but no data")
     width = len(body[0].cells)
-    names = (
-        [""] * (width - len(rows[0].cells)) + rows[0].cells
-        if has_header
-        else [str(j + 1) for j in range(width)]
-    )
+    padded = [""] * (width - len(rows[0].cells)) + rows[0].cells
+    names = padded if has_header else [str(j + 1) for j in range(width)]
     if reading.columns:
         if absent := [name for name in reading.columns if name not in names]:
             raise ValueError(f"it has no column {absent[0]!r}; its columns are {names}")
@@ -144,9 +125,8 @@ def edge_frame(rows: list[Row], reading: Reading) -> pd.DataFrame:
         reading.notes.append(f"{loops:,} loops dropped")
     if repeats:
         reading.notes.append(f"{repeats:,} repeated edges {fate}")
-    return network_matrix(
-        table, reading.family, directed=reading.directed, two_mode=reading.two_mode
-    )
+    options = {"directed": reading.directed, "two_mode": reading.two_mode}
+    return network_matrix(table, reading.family, **options)
 
 
 def long_frames(rows: list[Row], reading: Reading) -> pd.DataFrame | list[pd.DataFrame]:
@@ -164,9 +144,8 @@ def long_frames(rows: list[Row], reading: Reading) -> pd.DataFrame | list[pd.Dat
     shape = (int(repeat.max()) + 1, len(index), len(columns))
     check_dense_size(shape[not reading.replicates :], "the table")
     values = np.full(shape, np.nan)
-    values[repeat, index.get_indexer(table["source"]), columns.get_indexer(table["target"])] = (
-        table["value"]
-    )
+    i, j = index.get_indexer(table["source"]), columns.get_indexer(table["target"])
+    values[repeat, i, j] = table["value"]
     reading.notes.append(f"a long table of {len(table):,} lines")
     frames = [pd.DataFrame(matrix, index=index, columns=columns) for matrix in values]
     return frames if reading.replicates else frames[0]

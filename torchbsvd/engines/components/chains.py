@@ -63,9 +63,7 @@ class ComponentEngine(Engine, Generic[AnyState]):
         return (info["log_likelihood"] + state.mu + state.psi + state.d.sum(1)).isfinite()
 
     def draw(self, info: Tensors) -> Tensors:
-        return info | {
-            name: getattr(self.state, name) for name in ("active", "d", "phi", "mu", "psi")
-        }
+        return info | {k: getattr(self.state, k) for k in ("active", "d", "phi", "mu", "psi")}
 
     def traces(self, draws: list[Tensors]) -> Tensors:
         raw, absent = {}, torch.full_like(draws[0]["phi"], math.nan)

@@ -44,9 +44,7 @@ def _in_working_units(given: dict[str, float], units: Units) -> Hyperparameters:
         "noise_variance": units.unit.square() * units.replicates,
         "effect_variance": units.patterns()[2].square(),
     }
-    return {
-        name: value / divisors[name] if name in divisors else value for name, value in given.items()
-    }
+    return {name: x / divisors[name] if name in divisors else x for name, x in given.items()}
 
 
 def make_priors(

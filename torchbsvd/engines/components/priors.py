@@ -1,10 +1,12 @@
 """Hyperparameters as tensors, one entry a chain, in working units."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+from torchbsvd.numerics.trees import map_tensors
 
 
 @dataclass(frozen=True)
@@ -17,10 +19,6 @@ class GammaPrior:
     @property
     def fixed(self) -> bool:
         return isinstance(self.df, float) and math.isinf(self.df)
-
-    def select(self, chains: Tensor) -> "GammaPrior":
-        df = self.df if isinstance(self.df, float) else self.df[chains]
-        return GammaPrior(df, self.variance[chains])
 
     def posterior(self, count: Tensor | float, squares: Tensor) -> tuple[Tensor, Tensor]:
         """Shape and rate after `count` centred normal values with this sum of squares."""
@@ -53,13 +51,8 @@ class Priors:
 
     def select(self, chains: Tensor) -> "Priors":
         """The priors of some chains of complete Gaussian data."""
-        return replace(
-            self,
-            noise=self.noise.select(chains),
-            spread=self.spread.select(chains),
-            mu_mean=self.mu_mean[chains],
-            mu_variance=None if self.mu_variance is None else self.mu_variance[chains],
-        )
+        chosen: Priors = map_tensors(self, lambda x: x if x is self.rank_log_odds else x[chains])
+        return chosen
 
     def mu_prior(self, phi: Tensor, psi: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and variance of mu given the two precisions."""

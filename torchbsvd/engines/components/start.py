@@ -26,15 +26,9 @@ def rank_range(problem: Problem, chains: int) -> tuple[Tensor, Tensor]:
 
 def empty_state(priors: Priors, shape: tuple[int, int]) -> State:
     batch, zeros = len(priors.mu_mean), priors.mu_mean.new_zeros
-    return State(
-        active=zeros(batch, 0, dtype=torch.bool),
-        u=zeros(batch, 0, shape[0]),
-        v=zeros(batch, 0, shape[1]),
-        d=zeros(batch, 0),
-        phi=priors.noise.variance.reciprocal(),
-        mu=priors.mu_mean,
-        psi=priors.spread.variance.reciprocal(),
-    )
+    u, v, d = zeros(batch, 0, shape[0]), zeros(batch, 0, shape[1]), zeros(batch, 0)
+    phi, psi = priors.noise.variance.reciprocal(), priors.spread.variance.reciprocal()
+    return State(active=d.bool(), u=u, v=v, d=d, phi=phi, mu=priors.mu_mean, psi=psi)
 
 
 def near_singular_vectors(

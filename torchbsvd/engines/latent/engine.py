@@ -26,10 +26,7 @@ class LatentEngine(ComponentEngine[LatentState]):
     version, signal = 1, LatentSignal
     join_sums = staticmethod(join_means)
 
-    def __init__(
-        self, problem: Problem, chains: int, warmup: int, seed: int, compile: bool
-    ) -> None:
-        super().__init__(problem, chains, warmup, seed, compile)
+    def prepare(self, problem: Problem, chains: int) -> None:
         self.model, self.filled = build_model(problem, self.units, chains)
         self.design, self.log_jacobian = self.model.design, self.units.log_jacobian(problem.data)
         self.means = RunningMeans(problem, self.units, self.model)
@@ -53,18 +50,13 @@ class LatentEngine(ComponentEngine[LatentState]):
         if self.leapfrog_steps:
             # The Hamiltonian move does most of a sweep's work.
             plan = replace(plan, columns=FEW_COLUMNS)
-        return LatentPlan(
-            **vars(plan),
-            leapfrog_steps=self.leapfrog_steps,
-            laplace=self.problem.theta_proposal == "laplace",
-            eigenbasis=period is not None,
-        )
+        shared, steps = vars(plan), self.leapfrog_steps
+        laplace = self.problem.theta_proposal == "laplace"
+        return LatentPlan(**shared, leapfrog_steps=steps, laplace=laplace, eigenbasis=bool(period))
 
     def scan(self) -> Tensors:
-        plan = self.plan()
-        self.state, info, self.summary = dense_scan(
-            self.state, self.model, plan, self.tuning, self.rng
-        )
+        plan, model = self.plan(), self.model
+        self.state, info, self.summary = dense_scan(self.state, model, plan, self.tuning, self.rng)
         return info
 
     def adapt(self, info: Tensors) -> None:

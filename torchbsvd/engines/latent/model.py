@@ -104,11 +104,9 @@ def build_model(problem: Problem, units: Units, chains: int) -> tuple[Model, Ten
         defaults = choose.link_scale_prior(problem)
     design = design.for_chains(chains)
 
-    w = (
-        seen
-        if data.size is None
-        else seen * units.turn(data.size) / units.replicates[:, None, None]
-    )
+    w = seen
+    if data.size is not None:
+        w = seen * units.turn(data.size) / units.replicates[:, None, None]
     y, w = y.to(dtype).contiguous(), w.to(dtype).contiguous()
     constant = torch.zeros_like(units.unit)
     for block in _blocks(y, w, 1):

@@ -33,10 +33,8 @@ class Tile:
         return upper, lower
 
     def eta(self, predictor: Predictor) -> Halves:
-        return (
-            predictor.block(self.rows, self.columns),
-            predictor.transposed().block(self.rows, self.columns),
-        )
+        place = self.rows, self.columns
+        return predictor.block(*place), predictor.transposed().block(*place)
 
     def views(self, whole: Tensor) -> Halves:
         """Of a matrix [..., n, n]."""

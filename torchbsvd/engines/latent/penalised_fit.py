@@ -37,9 +37,8 @@ def penalised_fit(
     left, right = (0.05 * rng.normal(batch, slots, size) * allowed[..., None] for size in (m, n))
     optimiser = Adam([left, right, *state.linear])
     for iteration in range(_ITERATIONS):
-        predictor = design.predictor(
-            *state.linear, design.embed_left(left), allowed.to(phi.dtype), design.embed_right(right)
-        )
+        u, v = design.embed_left(left), design.embed_right(right)
+        predictor = design.predictor(*state.linear, u, allowed.to(phi.dtype), v)
         sums, squares = predictor.zero_gradient(), torch.zeros_like(phi)
         for rows, y, w in model.blocks():
             eta = predictor.block(rows)
@@ -69,10 +68,8 @@ def penalised_fit(
 def with_likely_theta(state: LatentState, model: Model, rng: Random) -> LatentState:
     """Draw theta from the Laplace approximation of its conditional."""
     family, phi = model.family, state.phi
-    predictor, theta = (
-        model.predictor(state),
-        model.grid(phi.new_empty(len(phi), *model.y.shape[1:])),
-    )
+    predictor = model.predictor(state)
+    theta = model.grid(phi.new_empty(len(phi), *model.y.shape[1:]))
     for rows, y, w in model.blocks():
         mode = family.mode(predictor.block(rows), model.grid(phi), y, w)
         sd = (family.information(mode, w) + model.grid(phi)).rsqrt()
@@ -84,18 +81,15 @@ def _with_marginal_effects(state: LatentState, model: Model) -> LatentState:
     """The intercept and effects that the row and column totals suggest."""
     link, y, w = model.family.link, model.y, model.w
     whole = link(y.sum((1, 2)), w.sum((1, 2)))[:, None]
-    rows, columns = (
-        (link(y.sum(axis), w.sum(axis)) - whole) * (w.sum(axis) > 0) for axis in (2, 1)
-    )
+    rows, columns = ((link(y.sum(k), w.sum(k)) - whole) * (w.sum(k) > 0) for k in (2, 1))
     rows, columns = rows * model.design.has_row_effects, columns * model.design.has_column_effects
     row_mean, column_mean = rows.mean(1, keepdim=True), columns.mean(1, keepdim=True)
     # Averaged on the link scale, where one huge count cannot dominate.
     both = model.design.has_row_effects and model.design.has_column_effects
     intercept = whole + (row_mean + column_mean) / (2 if both else 1)
     beta = torch.nn.functional.pad(intercept, (0, state.beta.shape[1] - 1))
-    beta, a, b = (
-        x.repeat_interleave(model.chains, 0) for x in (beta, rows - row_mean, columns - column_mean)
-    )
+    linear = beta, rows - row_mean, columns - column_mean
+    beta, a, b = (x.repeat_interleave(model.chains, 0) for x in linear)
     return replace(state, beta=beta, row_effects=a, column_effects=b)
 
 

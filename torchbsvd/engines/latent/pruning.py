@@ -45,12 +45,9 @@ def _how_many_unseen(
     chance = torch.special.ndtr((cut - mu) * scale) - torch.special.ndtr((-cut - mu) * scale)
     count = torch.arange(state.slots + 1, device=cut.device)
     rank = (state.active & ~unseen).sum(1, keepdim=True) + count
-    log_weight = (
-        prior.to(cut.device).log()[rank.clamp(max=len(prior) - 1)]
-        + (rank + 1.0).lgamma()
-        - (count + 1.0).lgamma()
-        + count * chance.clamp(min=1e-30).log()
-    )
+    log_prior = prior.to(cut.device).log()[rank.clamp(max=len(prior) - 1)]
+    log_weight = log_prior + (rank + 1.0).lgamma() - (count + 1.0).lgamma()
+    log_weight = log_weight + count * chance.clamp(min=1e-30).log()
     possible = count <= unseen.sum(1, keepdim=True)
     return rng.choose(log_weight.masked_fill(~possible, -math.inf).softmax(1))
 

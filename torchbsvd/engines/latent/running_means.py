@@ -63,9 +63,8 @@ class RunningMeans:
         phi, coupling = (model.grid(x)[dataset, :, 0, 0] for x in (state.phi, state.coupling))
         theta = model.grid(state.theta)[dataset, :, j, i + rows.start]
         y = model.y[dataset, j, i + rows.start][:, None]
-        response[dataset, :, i, j] = chance_given_mirror(
-            eta[dataset, :, i, j], theta, y, phi, coupling
-        )
+        place = dataset, slice(None), i, j
+        response[place] = chance_given_mirror(eta[place], theta, y, phi, coupling)
 
     def _add_held(self, held: Tensor, eta: Tensor, phi: Tensor, failed: Tensor, block: int) -> None:
         which, i, j = self.held[block]
@@ -77,6 +76,8 @@ class RunningMeans:
 
 
 def join_means(parts: list[Tensors]) -> Tensors:
+    if len(parts) == 1:
+        return parts[0]
     weight = torch.stack([part["weight"] for part in parts]).sum(0)
     joined = {"weight": weight, "held": torch.stack([part["held"] for part in parts]).logsumexp(0)}
     for name in {"signal", "response"} & parts[0].keys():

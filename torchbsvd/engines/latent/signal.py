@@ -28,10 +28,8 @@ class LatentSignal(Signal):
     def prediction(self) -> Tensor:
         if self.problem.family.conjugate:
             return self.mean
-        rate, size = (
-            self.to_user(self._unless_lost(self.record.sums["response"])),
-            self.problem.data.size,
-        )
+        rate = self.to_user(self._unless_lost(self.record.sums["response"]))
+        size = self.problem.data.size
         if size is None:
             return rate.clone()
         return self.problem.family.mean(rate, size.masked_fill(size == 0, 1.0).to(rate.dtype))
@@ -66,9 +64,8 @@ class ReciprocalLaw(CellLaw):
         chance, returned = self.family.rate(eta, phi), self.data.at(cells[:, [0, 2, 1]])
         told = self.data.at(cells).isnan() & ~returned.isnan()
         coupling = self.coupling[cells[told, 0]]
-        chance[told] = mean_given_mirror(
-            eta[told], mirror[0][told], returned[told, None], phi[told], coupling
-        )
+        given = mirror[0][told], returned[told, None]
+        chance[told] = mean_given_mirror(eta[told], *given, phi[told], coupling)
         return chance
 
     def observe(

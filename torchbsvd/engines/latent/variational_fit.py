@@ -51,13 +51,9 @@ def variational_fit(
         if iteration == 0:
             information = curvature
         information = _Sides(*(x.lerp(y, 0.2) for x, y in zip(information, curvature, strict=True)))
-        optimiser.ascend(
-            [
-                *(each - x / prior for each, x, prior in zip(slope, mean, variance, strict=True)),
-                beta_slope - design.prior_precision.to(beta.dtype) * beta,
-            ],
-            0.1 * (1.05 - iteration / _ITERATIONS),
-        )
+        slopes = [each - x / prior for each, x, prior in zip(slope, mean, variance, strict=True)]
+        slopes.append(beta_slope - design.prior_precision.to(beta.dtype) * beta)
+        optimiser.ascend(slopes, 0.1 * (1.05 - iteration / _ITERATIONS))
         variance = _updated_variance(mean, variance, information)
         least = floor * _edge_variance(information)
         kept = _with_spares(variance.left[:, 1:, 0] * allowed, least, lowest) & allowed
@@ -71,20 +67,14 @@ def variational_fit(
 
 
 def _sides(design: Design, a: Tensor, b: Tensor, left: Tensor, right: Tensor) -> _Sides:
-    return _Sides(
-        torch.cat([a[:, None], design.embed_left(left)], 1),
-        torch.cat([b[:, None], design.embed_right(right)], 1),
-    )
+    left, right = design.embed_left(left), design.embed_right(right)
+    return _Sides(torch.cat([a[:, None], left], 1), torch.cat([b[:, None], right], 1))
 
 
 def _parameters(design: Design, sides: _Sides) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The effects that the model has, and the factors in the coordinates of U and V."""
-    return (
-        sides.left[:, 0] * design.has_row_effects,
-        sides.right[:, 0] * design.has_column_effects,
-        design.restrict_left(sides.left[:, 1:]),
-        design.restrict_right(sides.right[:, 1:]),
-    )
+    a, b = sides.left[:, 0] * design.has_row_effects, sides.right[:, 0] * design.has_column_effects
+    return a, b, design.restrict_left(sides.left[:, 1:]), design.restrict_right(sides.right[:, 1:])
 
 
 def _derivatives(
@@ -93,9 +83,8 @@ def _derivatives(
     """The slope in beta, and the slope and curvature in each entry, with theta profiled out."""
     design, family, phi = model.design, model.family, model.grid(phi)
     a, b, left, right = _parameters(design, draw)
-    predictor = design.predictor(
-        beta, a, b, design.embed_left(left), allowed.to(beta.dtype), design.embed_right(right)
-    )
+    u, v = design.embed_left(left), design.embed_right(right)
+    predictor = design.predictor(beta, a, b, u, allowed.to(beta.dtype), v)
     squared = replace(predictor, left=predictor.left.square(), right=predictor.right.square())
     slope, curvature = predictor.zero_gradient(), predictor.zero_gradient()
     for rows, y, w in model.blocks():
@@ -108,10 +97,8 @@ def _derivatives(
     def by_side(sums: Gradient) -> _Sides:
         _, rows, columns = design.linear_gradient(sums)
         first = design.outer + 2
-        return _Sides(
-            torch.cat([rows[:, None], sums.left[:, first:]], 1),
-            torch.cat([columns[:, None], sums.right[:, first:]], 1),
-        )
+        left, right = sums.left[:, first:], sums.right[:, first:]
+        return _Sides(torch.cat([rows[:, None], left], 1), torch.cat([columns[:, None], right], 1))
 
     free = _sides(design, *_parameters(design, by_side(slope)))
     return design.linear_gradient(slope)[0], free, by_side(curvature)

@@ -50,15 +50,10 @@ class Units:
 
         Both have mean square 1, and are in the user's orientation. Third comes the constant.
         """
-        rows, columns = (
-            self.row_scales.reciprocal().mean(1),
-            self.column_scales.reciprocal().mean(1),
-        )
-        return (
-            (self.row_scales * rows[:, None]).rsqrt()[:, None],
-            (self.column_scales * columns[:, None]).rsqrt()[:, None],
-            self.unit * (rows * columns).rsqrt(),
-        )
+        rows = self.row_scales.reciprocal().mean(1, keepdim=True)
+        columns = self.column_scales.reciprocal().mean(1, keepdim=True)
+        p, q = (self.row_scales * rows).rsqrt(), (self.column_scales * columns).rsqrt()
+        return p[:, None], q[:, None], self.unit * (rows * columns).rsqrt()[:, 0]
 
     def log_jacobian(self, data: Observations, cells: int | None = None) -> Tensor:
         """[D]: from a working log likelihood of the seen cells, or so many, to the user's."""

@@ -26,21 +26,15 @@ _SNAPSHOT = ("u", "v", "d", "phi")
 class SpectralEngine(ComponentEngine[State]):
     version, signal = 2, SpectralSignal
 
-    def __init__(
-        self, problem: Problem, chains: int, warmup: int, seed: int, compile: bool
-    ) -> None:
-        super().__init__(problem, chains, warmup, seed, compile)
-        design, y = (
-            make_design(problem, self.units, torch.float64),
-            self.units.working_values(problem),
-        )
+    def prepare(self, problem: Problem, chains: int) -> None:
+        design = make_design(problem, self.units, torch.float64)
+        y = self.units.working_values(problem)
         values = torch.linalg.svdvals(design.interior(y))
         defaults = gaussian_defaults(problem, self.units, values, y)
         self.design = design.for_chains(chains)
         self.priors = make_priors(problem, self.units, self.design, defaults, chains)
-        self.work = diagonal(
-            values.to(problem.dtype).repeat_interleave(chains, 0), max(problem.interior)
-        )
+        by_chain = values.to(problem.dtype).repeat_interleave(chains, 0)
+        self.work = diagonal(by_chain, max(problem.interior))
         self.log_jacobian = self.units.log_jacobian(problem.data, math.prod(problem.interior))
         self.ceilings: list[int] = []
 

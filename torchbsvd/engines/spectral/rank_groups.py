@@ -34,9 +34,8 @@ def rank_ceilings(ranks: list[int], headroom: int, n: int, device: torch.device)
     best: list[tuple[int, float, list[int]]] = [(0, 0.0, [])]
     for rank, count in levels:
         total, each = best[-1][0] + count, _work(min(rank + headroom, n), n)
-        time, ceilings = min(
-            (spent + overhead + (total - done) * each, tops) for done, spent, tops in best
-        )
+        options = [(spent + overhead + (total - done) * each, tops) for done, spent, tops in best]
+        time, ceilings = min(options)
         best.append((total, time, [*ceilings, rank]))
     return best[-1][2]
 

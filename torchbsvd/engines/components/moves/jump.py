@@ -47,17 +47,11 @@ def jump(
     a = phi * x
     v, log_right = propose_right(room, a, rest.v, rest.active, slot.v, exists, rng)
     pull = work.times(v, rest.u.shape[2])
-    u, log_left = propose_left(
-        room, a, pull, left_noise, rest.u, slot.u * slot.d.sign()[..., None], exists
-    )
-    log_ratio = (
-        log_ratio
-        + a * torch.linalg.vecdot(u, pull).sub(x, alpha=0.5)
-        - (log_left + log_right)
-        + log_chance_to_die(x, room)
-        + staying.to(x.dtype).log1p()
-        + priors.rank_log_odds[staying]
-    )
+    own_u = slot.u * slot.d.sign()[..., None]
+    u, log_left = propose_left(room, a, pull, left_noise, rest.u, own_u, exists)
+    log_ratio = log_ratio + a * torch.linalg.vecdot(u, pull).sub(x, alpha=0.5)  # the likelihood
+    log_ratio = log_ratio - (log_left + log_right) + log_chance_to_die(x, room)  # the proposals
+    log_ratio = log_ratio + staying.to(x.dtype).log1p() + priors.rank_log_odds[staying]  # the rank
     verdict, coin = rng.uniform(2, *x.shape).unbind(0)
     # `dying` differs from `exists` where there is nothing to take, or no slot left to fill.
     changed = (dying == exists) & (verdict.log() < torch.where(dying, -log_ratio, log_ratio))

@@ -137,11 +137,9 @@ def propose_right(
     w = project_off(noise.baddbmm_(overlap, scaled, alpha=-1).mul_(sd), frame)
     v = torch.where(exists[..., None], current, w.div_(length(w)))
 
-    log_density = (
-        factor.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
-        - room.n * torch.linalg.vector_norm(v / sd, dim=2).log()
-        - sd.log().sum(2)
-    )
+    log_determinant = factor.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
+    log_length = torch.linalg.vector_norm(v / sd, dim=2).log()
+    log_density = log_determinant - room.n * log_length - sd.log().sum(2)
     return v, log_density.masked_fill(failed[:, None] != 0, math.nan)
 
 

@@ -16,9 +16,8 @@ def relabel(state: AnyState, priors: Priors, rng: Random) -> AnyState:
     order = torch.arange(slots, device=state.d.device).expand(batch, -1)
     pair = rng.choose(state.active.to(state.d.dtype), 2)
     swapped = order.scatter(1, pair[:, :1], pair[:, 1:]).scatter(1, pair[:, 1:], pair[:, :1])
-    before, after = (
-        _sign_weights(each, priors).logsumexp(-1).sum(1) for each in (state, state.reorder(swapped))
-    )
+    before = _sign_weights(state, priors).logsumexp(-1).sum(1)
+    after = _sign_weights(state.reorder(swapped), priors).logsumexp(-1).sum(1)
     state = state.reorder(torch.where(rng.accept(after - before)[:, None], swapped, order))
 
     choice = rng.choose(_sign_weights(state, priors).softmax(-1))
@@ -28,14 +27,8 @@ def relabel(state: AnyState, priors: Priors, rng: Random) -> AnyState:
 
 def _sign_weights(state: State, priors: Priors) -> Tensor:
     """Log prior [B, slots, 4] of keeping both signs, flipping v, flipping u, and flipping both."""
-    left, right = (
-        torch.zeros_like(state.d) if parameter is None else torch.linalg.vecdot(parameter, frame)
-        for parameter, frame in (
-            (priors.u_concentration, state.u),
-            (priors.v_concentration, state.v),
-        )
-    )
+    sides = (priors.u_concentration, state.u), (priors.v_concentration, state.v)
+    left, right = (state.d * 0 if f is None else torch.linalg.vecdot(f, x) for f, x in sides)
     size = (state.psi * state.mu)[:, None] * state.d
-    return torch.stack(
-        [left + right + size, left - right - size, right - left - size, size - left - right], -1
-    )
+    weights = [left + right + size, left - right - size, right - left - size, size - left - right]
+    return torch.stack(weights, -1)

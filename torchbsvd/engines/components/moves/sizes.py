@@ -22,9 +22,8 @@ def draw_sizes(state: AnyState, work: Working, rng: Random) -> AnyState:
 def flip_signs(state: AnyState, priors: Priors, rng: Random) -> AnyState:
     """Flip each (d_j, u_j), then all of them together with mu. The signal does not change."""
     coins = rng.uniform(len(state.d), state.slots + 1).logit()
-    each = torch.copysign(
-        torch.ones_like(state.d), 2 * (state.psi * state.mu)[:, None] * state.d - coins[:, 1:]
-    )
+    log_odds_to_stay = 2 * (state.psi * state.mu)[:, None] * state.d
+    each = torch.copysign(torch.ones_like(state.d), log_odds_to_stay - coins[:, 1:])
     mean, variance = priors.mu_prior(state.phi, state.psi)
     # A fixed mu has variance zero; the ratio is then infinite or NaN, and nothing flips.
     whole = torch.where(coins[:, 0] > 2 * mean * state.mu / variance, -1, 1)

@@ -29,9 +29,8 @@ class OpenSlot(Generic[AnyState]):
         for frame, fresh, old in ((rest.u, u, self.u), (rest.v, v, self.v)):
             frame[chains, index] = torch.where(is_new, fresh, old * kept)
         size = torch.where(new, d, self.d) * filled
-        return replace(
-            rest, active=rest.active.scatter(1, index, filled), d=rest.d.scatter(1, index, size)
-        )
+        active = rest.active.scatter(1, index, filled)
+        return replace(rest, active=active, d=rest.d.scatter(1, index, size))
 
 
 def _chains(index: Tensor) -> Tensor:
@@ -48,8 +47,7 @@ def open_slot(state: AnyState, take: Tensor, component: Tensor) -> OpenSlot[AnyS
     for frame in (state.u, state.v):
         rows.append(frame[chains, index])
         frame[chains, index] = frame.new_zeros(())
-    rest = replace(
-        state, active=state.active.scatter(1, index, False), d=state.d.scatter(1, index, 0.0)
-    )
+    active = state.active.scatter(1, index, False)
+    rest = replace(state, active=active, d=state.d.scatter(1, index, 0.0))
     filled, d = state.active.gather(1, index), state.d.gather(1, index)
     return OpenSlot(rest, index, filled, rows[0], rows[1], d)

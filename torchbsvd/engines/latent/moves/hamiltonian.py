@@ -76,10 +76,9 @@ def hamiltonian(
     def force(position: Parts) -> Point:
         point = Point(*position)
         slopes = gradient(target, point)
-        return slopes._replace(
-            d=slopes.d - pull * (point.d - anchor),
-            log_stretch=slopes.log_stretch - (point.log_stretch - phi_anchor) / _PHI_ANCHOR_SD**2,
-        )
+        to_phi_anchor = (point.log_stretch - phi_anchor) / _PHI_ANCHOR_SD**2
+        in_d = slopes.d - pull * (point.d - anchor)
+        return slopes._replace(d=in_d, log_stretch=slopes.log_stretch - to_phi_anchor)
 
     # A jittered step keeps trajectories out of resonance.
     size = tuning.log_step.exp() * (0.7 + 0.5 * rng.uniform(len(state.d)))

@@ -38,21 +38,16 @@ class Target:
         design, noise = model.design, model.priors.noise
         self.moves_phi = not noise.fixed
         zero = torch.zeros_like(state.phi)
-        self.noise_shape, self.noise_rate = (
-            (zero, zero) if noise.fixed else noise.posterior(0, zero)
-        )
+        self.noise_shape, self.noise_rate = (zero,) * 2 if noise.fixed else noise.posterior(0, zero)
         self.patterns = (
             design.row_pattern if design.has_column_effects else None,
             design.column_pattern if design.has_row_effects else None,
         )
         left = design.embed_left(_expand(state.u, state.active, rng))
         right = design.embed_right(_expand(state.v, state.active, rng))
-        self.start = Point(
-            _add_along(left, self.patterns[0], state.active, rng),
-            _add_along(right, self.patterns[1], state.active, rng),
-            *(state.d, state.beta, state.row_effects, state.column_effects),
-            zero[:, None],
-        )
+        left = _add_along(left, self.patterns[0], state.active, rng)
+        right = _add_along(right, self.patterns[1], state.active, rng)
+        self.start = Point(left, right, state.d, *state.linear, zero[:, None])
         one = torch.ones_like(state.d)[..., None]
         self.prior_precision = Point(
             *(one, one, state.psi[:, None], design.prior_precision.to(state.d.dtype)),
@@ -84,9 +79,7 @@ class Target:
         linear = self.model.design.linear_gradient(sums)
         likelihood = Point(left, right, d, *linear, stretch[:, None])
         parts = zip(likelihood, self._centred(point), self.prior_precision, strict=True)
-        return Point(
-            *(torch.addcmul(slope, x, precision, value=-1) for slope, x, precision in parts)
-        )
+        return Point(*(slope.addcmul(x, precision, value=-1) for slope, x, precision in parts))
 
     def move_to(self, point: Point, accepted: Tensor) -> LatentState:
         """The state at `point` in the accepted chains, and the old one in the others."""
@@ -107,10 +100,8 @@ class Target:
         return point._replace(d=(point.d - self.state.mu[:, None]) * self.state.active)
 
     def _predictor(self, point: Point) -> tuple[Predictor, list[tuple[Tensor, Tensor]]]:
-        frames = [
-            cholesky_qr(_off(x, pattern), self.state.active)
-            for x, pattern in zip((point.left, point.right), self.patterns, strict=True)
-        ]
+        sides = zip((point.left, point.right), self.patterns, strict=True)
+        frames = [cholesky_qr(_off(x, pattern), self.state.active) for x, pattern in sides]
         linear = point.beta, point.row_effects, point.column_effects
         return self.model.design.predictor(*linear, frames[0][0], point.d, frames[1][0]), frames
 
