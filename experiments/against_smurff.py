@@ -57,6 +57,7 @@ def main() -> None:
     sampler = torchbsvd.Sampler(
         y,
         family="bernoulli",
+        method="latent",
         reciprocity=False,  # SMURFF has no such term
         holdout=held,
         chains=1,

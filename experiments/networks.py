@@ -1,4 +1,4 @@
-"""Binary and count data with default settings: simulated networks, and the real ones."""
+"""The latent engine with default settings: simulated networks, and the real ones."""
 
 import math
 import time
@@ -17,7 +17,7 @@ import torchbsvd
 
 def run(arguments: Namespace, data: Any, **options: Any) -> torchbsvd.Posterior:
     short = {"chains": 1, "warmup": 1, "draws": 4} if arguments.quick else {}
-    options = {"seed": 0} | options | short
+    options = {"seed": 0, "method": "latent"} | options | short
     return torchbsvd.fit(data, **options, device=arguments.device, progress=False)
 
 

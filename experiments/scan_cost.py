@@ -94,7 +94,13 @@ def in_new_process(work: Any) -> Any:
 
 def latent_cost(arguments: Namespace, size: int, reciprocity: bool) -> dict[str, Any]:
     y = (np.random.default_rng(0).random((size, size), np.float32) < 0.05).astype(np.float32)
-    options = {"family": "bernoulli", "reciprocity": reciprocity, "rank": 10, "chains": 1}
+    options = {
+        "family": "bernoulli",
+        "method": "latent",
+        "reciprocity": reciprocity,
+        "rank": 10,
+        "chains": 1,
+    }
     warmed(arguments, y[:20, :20], 1, **options)
     before = peak_bytes()
     time = milliseconds(arguments, warmed(arguments, y, 1, **options), 9)
@@ -144,7 +150,14 @@ def threads(arguments: Namespace) -> None:
         )
         for size in (10, 100, 1000, 3000)
     }
-    binary = {"family": "bernoulli", "rank": 10, "chains": 1, "warmup": 5, "draws": 15}
+    binary = {
+        "family": "bernoulli",
+        "method": "latent",
+        "rank": 10,
+        "chains": 1,
+        "warmup": 5,
+        "draws": 15,
+    }
     cases["binary, 1000 nodes"] = network(arguments, 1000), binary
     rows = []
     for name, (y, options) in cases.items():

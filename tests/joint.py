@@ -255,6 +255,11 @@ def z_scores(data, batch=2000, scans=12, seed=0, repeats=1, alone=None, **option
         for _ in range(3):
             state = draw_prior(engine, rng, rho)
             fresh.append(statistics(state, *draw_data(state, engine, rng), engine, rng))
+    return compare(ends, fresh)
+
+
+def compare(ends, fresh):
+    """The z score of each statistic, between two lists of batches."""
     scores = {}
     for name in ends[0]:
         ours, theirs = (np.concatenate([each[name] for each in part]) for part in (ends, fresh))

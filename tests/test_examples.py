@@ -52,6 +52,7 @@ def test_script(run, script, arguments, expected):
         ("calibration", "| poisson |"),
         ("uneven_noise", "| uneven | scaled |"),
         ("networks", "| bernoulli |"),
+        ("factor_networks", "Planted ranks"),
         ("speed", "times faster in one batch"),
         ("scan_cost", "share in logging"),
     ],
@@ -62,7 +63,12 @@ def test_experiment(run, name, expected):
 
 @pytest.mark.parametrize(
     ("name", "expected"),
-    [("cities", "| averaged |"), ("networks", "| mite |"), ("against_smurff", "| SMURFF |")],
+    [
+        ("cities", "| averaged |"),
+        ("factor_networks", "| mean |"),
+        ("networks", "| mite |"),
+        ("against_smurff", "| SMURFF |"),
+    ],
 )
 def test_experiment_on_real_data(run, real_data, name, expected):
     if name == "against_smurff" and importlib.util.find_spec("smurff") is None:

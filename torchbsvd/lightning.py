@@ -8,8 +8,8 @@ from pytorch_lightning import LightningModule
 from torchbsvd.api.pickling import pickled
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.engines import choose
-from torchbsvd.engines.assemble import make_problem
-from torchbsvd.engines.options import parse_options
+from torchbsvd.engines.assemble import as_resumed, make_problem, to_assemble_again
+from torchbsvd.engines.options import Options, parse_options
 from torchbsvd.monitoring import metrics
 from torchbsvd.runtime import old_pickles, schema
 from torchbsvd.runtime.job import Job, scans_made
@@ -52,8 +52,11 @@ class BayesianSVDModule(LightningModule):
         self._group, self._runs = Group(), list[Run]()
         self._job: Job | None = None
         self._draws_are_default = draws is None
+        self._given: tuple[Any, Options] | None = None
         if Y is not None:
-            problem = make_problem(Y, parse_options(options))
+            parsed = parse_options(options)
+            problem = make_problem(Y, parsed)
+            self._given = to_assemble_again(Y, parsed, problem)
             settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile)
             self._job = Job(problem, settings, [])
 
@@ -105,23 +108,26 @@ class BayesianSVDModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         job = schema.from_plain(checkpoint.get(_CHECKPOINT_KEY), "the checkpoint")
         if self._job is not None:
-            schema.check_same_problem(job.problem, self._job.problem, "the checkpoint")
-            # A run without reciprocity goes on without, and so keeps that model's default length.
-            same_model = job.problem.reciprocity == self._job.problem.reciprocity
+            ours, theirs = self._job.problem, job.problem
+            schema.check_same_problem(
+                theirs, as_resumed(ours, theirs, self._given), "the checkpoint"
+            )
+            # A run goes on with its own model, and so keeps that model's default length.
+            same_model = (ours.method, ours.reciprocity) == (theirs.method, theirs.reciprocity)
             if same_model or not self._draws_are_default:
                 job = job.with_draws(self._job.settings.draws)
         self._job, self._runs = job, []
 
     def __getstate__(self) -> dict[str, Any]:
         job = self._job and pickled(self._job.copy_with(self._runs))
-        return super().__getstate__() | {"_job": job, "_runs": [], "_group": None}
+        return super().__getstate__() | {"_job": job, "_runs": [], "_group": None, "_given": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         saved = state["_job"]
         saved = old_pickles.saved_job(saved) if isinstance(saved, old_pickles.StandIn) else saved
         job = saved and schema.from_plain(saved, "the pickle")
         fresh: dict[str, Any] = {"_job": job, "_runs": [], "_group": Group()}
-        super().__setstate__({"_draws_are_default": False} | state | fresh)
+        super().__setstate__({"_draws_are_default": False, "_given": None} | state | fresh)
 
     def _stop_if_finished(self) -> bool:
         assert self._job is not None

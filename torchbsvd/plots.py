@@ -79,8 +79,13 @@ def biplot(posterior: Posterior, components: tuple[int, int] = (1, 2), labels: i
         (factors.u, posterior.row_labels, BLUE, "o", "rows"),
         (factors.v, posterior.column_labels, ORANGE, "^", "columns"),
     )
-    for vectors, names, colour, marker, side in sides:
-        scaled = torch.nn.functional.pad(vectors * factors.d.sqrt(), (0, max(components) - rank))
+    undirected = posterior._record.problem.undirected
+    for vectors, names, colour, marker, side in (
+        [(*sides[0][:-1], "nodes")] if undirected else sides
+    ):
+        scaled = torch.nn.functional.pad(
+            vectors * factors.d.abs().sqrt(), (0, max(components) - rank)
+        )
         points = scaled[:, [k - 1 for k in components]].cpu().numpy()
         area = 16 if len(points) < 300 else 5
         axes.scatter(*points.T, s=area, color=colour, marker=marker, alpha=0.6, label=side)
@@ -89,7 +94,9 @@ def biplot(posterior: Posterior, components: tuple[int, int] = (1, 2), labels: i
         named += [(distance[i], points[i], names[i], colour) for i in outermost]
     axes.axhline(0, color=GREY, linewidth=0.5)
     axes.axvline(0, color=GREY, linewidth=0.5)
-    axes.set(xlabel=f"component {components[0]}", ylabel=f"component {components[1]}")
+    negative = {k + 1 for k, value in enumerate(factors.d.tolist()) if value < 0}
+    x, y = (f"component {k}, negative" if k in negative else f"component {k}" for k in components)
+    axes.set(xlabel=x, ylabel=y)
     axes.margins(0.1)
     figure.legend(frameon=False, ncols=2, loc="outside lower center")
     _label_where_room(figure, axes, [each[1:] for each in sorted(named, key=lambda each: -each[0])])

@@ -13,10 +13,12 @@ import pandas as pd
 
 from torchbsvd import plots
 from torchbsvd.api.posterior import Posterior
+from torchbsvd.engines import choose
 
 _PICTURES = ("rank_posterior", "singular_values", "biplot", "traces", "predictive_check")
-_ALWAYS = ("mean", "u", "d", "v", "rank", "diagnostics")
-_TABLES = (*_ALWAYS, "prediction", "coefficients", "row_effects", "column_effects", "noise_scales")
+_OF_CELLS = ("mean", "prediction", "likely_links")
+_ALWAYS = ("u", "d", "v", "rank", "diagnostics")
+_TABLES = (*_ALWAYS, *_OF_CELLS, "coefficients", "row_effects", "column_effects", "noise_scales")
 RESULT_FILES = [f"{name}.csv" for name in _TABLES] + [f"{name}.png" for name in _PICTURES]
 RESULT_FILES += ["summary.txt", "report.html", "posterior.pt"]
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -90,7 +92,6 @@ def _tables(posterior: Posterior) -> dict[str, pd.DataFrame]:
         return pd.DataFrame(arrays, pd.Index(index, name=name))
 
     tables = {
-        "mean": posterior.to_frame(),
         "u": table(posterior.row_labels, "row", **dict(zip(components, factors.u.T, strict=True))),
         "v": table(
             posterior.column_labels, "column", **dict(zip(components, factors.v.T, strict=True))
@@ -107,8 +108,13 @@ def _tables(posterior: Posterior) -> dict[str, pd.DataFrame]:
         ),
         "diagnostics": posterior.diagnostics(),
     }
-    if problem.family.discrete:
-        tables["prediction"] = posterior.to_frame(posterior.predict())
+    if choose.fits_a_table(problem.data):
+        tables["mean"] = posterior.to_frame()
+        if problem.family.discrete:
+            tables["prediction"] = posterior.to_frame(posterior.predict())
+    else:
+        links = posterior.likely_links(per_row=True)
+        tables["likely_links"] = links.set_index(["source", "target"])
     if problem.coefficient_names:
         tables["coefficients"] = posterior.coefficients()
     for side, axis in enumerate(("row", "column")):

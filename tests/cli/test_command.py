@@ -1,5 +1,6 @@
 import json
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -154,3 +155,23 @@ def test_maize(command, real_data):
     assert json.loads(command(f"fit {real_data}/cornelius_maize/yield.csv --json").out)[
         "shape"
     ] == [9, 20]
+
+
+def test_the_engine_can_be_chosen(command, monkeypatch):
+    edges = pd.DataFrame(np.argwhere(directed() == 1), columns=["source", "target"])
+    edges.map("={}".format).to_csv("edges.csv", index=False)
+    for flags, method in {
+        "": "latent",
+        "--undirected": "factor",
+        "--symmetric": "factor",
+        "--undirected --no-symmetric": "latent",
+        "--undirected --method latent": "latent",
+        "--method factor --slots 2": "factor",
+    }.items():
+        assert json.loads(command(f"fit edges.csv --json {flags}").out)["method"] == method
+
+    # A large network gets a table of its likeliest links in place of the dense ones.
+    monkeypatch.setattr("torchbsvd.engines.choose._HUGE_CELLS", 100)
+    assert "Method: factor" in command("fit edges.csv --undirected --out out").out
+    assert pd.read_csv("out/likely_links.csv")["target"].str.startswith("'=").all()
+    assert not Path("out/mean.csv").exists()

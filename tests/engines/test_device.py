@@ -3,6 +3,7 @@
 from dataclasses import fields, is_dataclass, replace
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from helpers import (
@@ -48,7 +49,7 @@ def on_meta(value):
             value, **{field.name: on_meta(getattr(value, field.name)) for field in fields(value)}
         )
     if isinstance(value, tuple):
-        return tuple(map(on_meta, value))
+        return getattr(type(value), "_make", tuple)(map(on_meta, value))
     return value.to("meta") if isinstance(value, torch.Tensor) else value
 
 
@@ -69,6 +70,29 @@ def test_a_scan_never_waits_for_the_device(case):
     before, after = meta_scan(case, eigenbasis=False)
     assert after.u.is_meta
     assert after.slots == before.slots + 1
+
+
+FACTOR_CASES = {
+    "factor, reciprocity": (directed(), {"covariates": clear(12, 12)}),
+    "factor, undirected": (np.fmax(directed(), directed().T), {"trials": 2}),
+}
+FACTOR = {"family": "bernoulli", "method": "factor", "holdout": 0.1}
+ALL_CASES = CASES | {"factor": (directed(), FACTOR)}
+
+
+@pytest.mark.parametrize("case", FACTOR_CASES)
+def test_a_factor_scan_never_waits_and_keeps_its_shapes(case):
+    engine = engine_for(
+        FACTOR_CASES[case][0], chains=2, warmup=0, **FACTOR, **FACTOR_CASES[case][1]
+    )
+    shapes = [part.shape for part in engine.point]
+    for name in ("point", "model", "slots", "steps", "tie"):
+        setattr(engine, name, on_meta(getattr(engine, name)))
+    engine.rng = Random(0, torch.device("meta"), torch.float64)
+    with DenyWaiting():
+        info = engine.step()
+        assert engine.finite(info).is_meta and engine.draw(info) and engine.snapshot()
+    assert [part.shape for part in engine.point] == shapes
 
 
 def test_the_deny_list_catches_a_refresh_of_the_spectrum():
@@ -105,9 +129,11 @@ def compile_with(monkeypatch):
 
 
 @pytest.mark.filterwarnings("error:torch.compile failed")
-@pytest.mark.parametrize("case", ["tall, cusp prior", "gaussian with gaps", "poisson", "network"])
+@pytest.mark.parametrize(
+    "case", ["tall, cusp prior", "gaussian with gaps", "poisson", "network", "factor"]
+)
 def test_moves_trace_without_a_graph_break_and_draw_from_our_stream(compile_with, case):
-    data, options = CASES[case]
+    data, options = ALL_CASES[case]
     graphs, before = [], torch.get_rng_state()
     compile_with(lambda graph, _: graphs.append(graph) or graph.forward)
     run = partial(quick, data, warmup=1, draws=2, compile=True, **options)
@@ -140,9 +166,9 @@ def test_compiled_and_eager_chains_agree():
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", ALL_CASES)
 def test_cuda(case, tmp_path):
-    data, options = CASES[case]
+    data, options = ALL_CASES[case]
     posterior = quick(data, device="cuda", draws=300, **options)
     assert posterior.mean.is_cuda
     assert_every_result_is_finite(posterior)

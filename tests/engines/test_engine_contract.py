@@ -21,6 +21,10 @@ from torchbsvd.numerics.trees import map_tensors
 
 CHAINS = 3
 EXAMPLES = {
+    "factor": (
+        np.stack([directed(9), directed(9, seed=1)]),
+        {"family": "bernoulli", "holdout": 0.2, "method": "factor"},
+    ),
     "spectral": (clear(12, 7, datasets=2), {"effects": "both"}),
     "latent": (
         np.stack([directed(9), directed(9, seed=1)]),

@@ -118,7 +118,15 @@ def test_a_trajectory_that_stands_still_is_caught(monkeypatch):
 
 def test_no_move_is_left_out():
     tested = {move.__module__.split(".")[-1] for move, *_ in MOVES}
-    parts_of_moves = {"__init__", "slot", "jump_proposal", "hamiltonian_target", "theta_in_tow"}
+    parts_of_moves = {
+        "__init__",
+        "slot",
+        "jump_proposal",
+        "hamiltonian_target",
+        "theta_in_tow",
+        "metric",
+    }
+    tested |= {"trajectory", "shear"}  # in factor/test_factor_joint_distribution.py
     assert {x.stem for x in ROOT.glob("torchbsvd/engines/*/moves/*.py")} - parts_of_moves == tested
 
 

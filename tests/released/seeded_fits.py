@@ -87,7 +87,10 @@ def answers(name):
         "tables": [torch.tensor(table.to_numpy()) for table in tables],
         "scores": posterior.holdout_scores() if "holdout" in options else {},
     }
-    return {"sampled": sampled, "derived": derived, "summary": posterior.summary()}
+    summary = [line for line in posterior.summary().split("\n") if not line.startswith("Method:")]
+    if data.ndim == 2 and data.size < 1000:
+        derived["checks"] = [torch.tensor(x.to_numpy()) for x in posterior.predictive_check(3)]
+    return {"sampled": sampled, "derived": derived, "summary": summary}
 
 
 def other_ways_in():

@@ -16,6 +16,7 @@ from torchbsvd.runtime.job import Job
 from torchbsvd.sklearn import BayesianSVD
 
 CASES = [(clear(8, 5), {"effects": "both"}), (directed(7), {"family": "bernoulli", "holdout": 0.2})]
+CASES.append((np.fmax(directed(7), directed(7).T), {"family": "bernoulli", "holdout": 0.2}))
 
 
 def round_trip(thing):

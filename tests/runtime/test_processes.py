@@ -26,6 +26,8 @@ torchbsvd.fit(y, distributed=True, **run).save(f"datasets{me}.pt")
 run |= {"holdout": 0.1, "distributed": True, "checkpoint": "run.pt", "resume": True}
 torchbsvd.fit(y[1], **run | {"draws": 8})
 torchbsvd.fit(y[1], **run).save(f"chains{me}.pt")
+run |= {"checkpoint": None, "resume": False, "family": "bernoulli", "method": "factor"}
+torchbsvd.fit(y[1] > 0, **run).save(f"factor{me}.pt")
 """
 
 
@@ -46,6 +48,8 @@ def test_two_processes_share_chains_or_data_sets(tmp_path):
     results = {path.stem: torchbsvd.load(path) for path in tmp_path.glob("*.pt")}
     assert clear_rank(results["datasets0"]).tolist() == [1, 2, 3]
     assert_identical(results["datasets0"], results["datasets1"])
+    assert_identical(results["factor0"], results["factor1"])
+    assert results["factor0"].holdout_scores()["auc"] > 0.6
     shared = results["chains0"]
     for other in ("chains1", "lightning0", "lightning1", "run"):
         assert_identical(shared, results[other])

@@ -33,6 +33,7 @@ from torchbsvd.runtime import schema
 
 FIXTURES = ROOT / "tests" / "fixtures"
 CASES = {
+    "factor": (directed(), {"family": "bernoulli", "holdout": 0.1, "method": "factor"}),
     "complete, tall": (clear(90, 8), {"effects": "both"}),
     "gaps": (clear(), {"holdout": 0.1, "noise": "scaled"}),
     "poisson": (of_family("poisson"), {"family": "poisson", "holdout": 0.1, "leapfrog_steps": 2}),
@@ -98,7 +99,8 @@ def test_labels_of_any_usual_kind_survive(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["1_gaussian", "1_poisson", "1_network", "2_network", "3_gaussian", "3_network"]
+    "name",
+    ["1_gaussian", "1_poisson", "1_network", "2_network", "3_gaussian", "3_network", "3_factor"],
 )
 def test_files_of_every_format_open_and_go_on(name):
     posterior = torchbsvd.load(FIXTURES / f"format_{name}.pt")
@@ -233,7 +235,14 @@ def test_one_bad_chain_does_not_cost_the_run(case):
     for _ in range(9):
         sampler.step()
     engine = sampler._run.engine
-    engine.state = replace(engine.state, d=engine.state.d.index_fill(0, torch.tensor(1), torch.nan))
+    if case == "factor":
+        engine.point = engine.point._replace(
+            nodes=engine.point.nodes.index_fill(0, torch.tensor(1), torch.nan)
+        )
+    else:
+        engine.state = replace(
+            engine.state, d=engine.state.d.index_fill(0, torch.tensor(1), torch.nan)
+        )
     with pytest.warns(SamplingWarning, match="chain 1 went non-finite by scan 10"):
         sampler.step()
     for _ in range(20):

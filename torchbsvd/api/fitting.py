@@ -10,7 +10,7 @@ import torch
 from torchbsvd.api.driver import Callback, drive
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.engines import choose
-from torchbsvd.engines.assemble import make_problem
+from torchbsvd.engines.assemble import as_resumed, make_problem
 from torchbsvd.engines.options import Prior, parse_options
 from torchbsvd.runtime import schema, storage
 from torchbsvd.runtime.job import Job
@@ -38,6 +38,9 @@ def fit(
     distributed: bool = False,
     compile: bool = False,
     family: str | None = None,
+    method: str = "auto",
+    symmetric: bool | None = None,
+    slots: int | None = None,
     rank: int | Sequence[int] | None = None,
     max_rank: int | None = None,
     rank_prior: Any = None,
@@ -73,11 +76,9 @@ def fit(
             or a sparse matrix. Also a NetworkX graph, a table with columns source and target, or
             the path of a file that `read` understands without options.
         chains, warmup, draws: the chains of each data set, which all advance in the same tensor
-            operations, and the scans that each discards and keeps. The defaults are 16, 150 and
-            600 for one complete Gaussian matrix; 4, 150 and 1000 for a batch of them, or when
-            `chains` is given; and for other data 4, 500 and 1000, or above 250,000 cells 4, 300
-            and 1000 (with reciprocity 4, 500 and 500). Up to 5,000 cells, the default goes on to
-            an ESS of 150, within 16 times those draws.
+            operations, and the scans that each discards and keeps. The defaults follow the method
+            and the size of the data, and for small data go on until there are enough effective
+            draws. docs/reference.md lists them.
         seed: repeats a run. The global random state is neither used nor changed.
         target_ess: go on until every diagnosed quantity has this bulk ESS, or to `max_draws`
             (by default 50 times `draws`).
@@ -92,8 +93,14 @@ def fit(
 
     Model options:
         family: "gaussian" (default), "bernoulli" (default for graphs and edge lists) or "poisson".
+        method: "auto" takes "factor" for undirected binary networks and for binary data of more
+            than 250,000 cells, unless an option needs "latent"; "spectral" for complete Gaussian
+            data; and otherwise "latent", the paper's model with a theta for every cell.
+        symmetric: whether the network is undirected, for the factor engine. By default it is if
+            the matrix is symmetric. True also takes a list or a triangle that gives each tie once.
+        slots: the number of factors with which the factor engine's warm-up starts.
         rank: fix the rank; a sequence gives one for each data set.
-        max_rank: cut the prior of the rank.
+        max_rank: cut the prior of the rank; in the factor engine, cap the slots (by default 64).
         rank_prior: weights of the ranks 0, 1, 2, ..., or a function of the rank. Default: uniform.
         prior: a `Prior`; for Gaussian data "empirical_bayes" (default), "diffuse" or "cusp"; for
             the other families "paper", which selects the paper's priors and moves.
@@ -122,19 +129,22 @@ def fit(
     if resume and checkpoint is None:
         raise ValueError("resume=True needs checkpoint=, the file to resume from")
     problem = make_problem(Y, options)
+    group = join_group(problem.data.device) if distributed else Group()
+    path = None if checkpoint is None else group.own_file(checkpoint)
+    if path is not None and path.exists() and not resume:
+        raise FileExistsError(
+            f"{path} exists: pass resume=True (--resume) to go on from it, or choose another path"
+        )
+    saved = storage.read(path) if path is not None and path.exists() else None
+    if saved is not None:
+        problem = as_resumed(problem, saved.problem, (Y, options))
     settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile)
     adaptive = choose.adaptive_length(problem, settings.draws)
     if draws is None and target_ess is None and adaptive:
         target_ess, max_draws = adaptive[0], max_draws or adaptive[1]
-    group = join_group(problem.data.device) if distributed else Group()
-    saved = None if checkpoint is None else group.own_file(checkpoint)
-    if saved is not None and saved.exists() and not resume:
-        raise FileExistsError(
-            f"{saved} exists: pass resume=True (--resume) to go on from it, or choose another path"
-        )
     job = group.new_job(problem, settings)
-    if saved is not None and saved.exists():
-        job = _resumed(saved, job, draws, chains=chains, warmup=warmup, seed=seed)
+    if saved is not None:
+        job = _resumed(saved, path, job, draws, chains=chains, warmup=warmup, seed=seed)
     job = drive(
         job,
         group=group,
@@ -149,8 +159,7 @@ def fit(
     return Posterior(job)
 
 
-def _resumed(path: Path, new: Job, draws: int | None, **given: int | None) -> Job:
-    job = storage.read(path)
+def _resumed(job: Job, path: Path | None, new: Job, draws: int | None, **given: int | None) -> Job:
     schema.check_same_problem(job.problem, new.problem, str(path))
     for name, value in given.items():
         if value not in (None, used := getattr(job.settings, name)):

@@ -12,9 +12,9 @@ from torchbsvd.checks import check_count, check_device
 from torchbsvd.engines.record import Record
 from torchbsvd.results import convergence
 from torchbsvd.results.inference_data import to_inference_data
-from torchbsvd.results.model_checks import noise_is_uneven
 from torchbsvd.results.predictions import Predictions
 from torchbsvd.results.summary import UNEVEN_NOISE, summarise
+from torchbsvd.results.uneven_noise import noise_is_uneven
 from torchbsvd.runtime import old_pickles, schema, storage
 from torchbsvd.runtime.job import Job, recorded
 from torchbsvd.runtime.pieces import as_job, join_pieces
@@ -42,6 +42,11 @@ class Posterior(Predictions, CopiesOnItsDevice):
     def seed(self) -> int:
         """The seed that repeats this run, also if `fit` chose it."""
         return self._job.settings.seed
+
+    @property
+    def method(self) -> str:
+        """The engine that ran: "spectral", "latent" or "factor"."""
+        return (self._record if self._whole is None else self._whole).problem.method
 
     def __getitem__(self, index: int) -> "Posterior":
         """The results for one data set of a batch."""

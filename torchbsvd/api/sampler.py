@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbsvd.api.pickling import CopiesOnItsDevice, pickled
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.engines import choose
-from torchbsvd.engines.assemble import make_problem
+from torchbsvd.engines.assemble import as_resumed, make_problem, to_assemble_again
 from torchbsvd.engines.options import Prior, parse_options
 from torchbsvd.engines.table import signal_of
 from torchbsvd.runtime import old_pickles, schema
@@ -34,6 +34,9 @@ class Sampler(CopiesOnItsDevice):
         factor_draws: int = choose.FACTOR_DRAWS,
         compile: bool = False,
         family: str | None = None,
+        method: str = "auto",
+        symmetric: bool | None = None,
+        slots: int | None = None,
         rank: int | Sequence[int] | None = None,
         max_rank: int | None = None,
         rank_prior: Any = None,
@@ -59,7 +62,9 @@ class Sampler(CopiesOnItsDevice):
         dtype: torch.dtype | None = None,
         **unknown: Never,
     ) -> None:
-        problem = make_problem(Y, parse_options(locals(), unknown))
+        options = parse_options(locals(), unknown)
+        problem = make_problem(Y, options)
+        self._given = to_assemble_again(Y, options, problem)
         settings = make_settings(problem, chains, warmup, None, seed, factor_draws, compile)
         piece = {"start": 0, "stop": problem.data.datasets, "chains": settings.chains, "process": 0}
         self._open(Job(problem, settings, [piece]))
@@ -104,7 +109,8 @@ class Sampler(CopiesOnItsDevice):
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Continue, bit for bit, from the state of a sampler with the same data and options."""
         job = schema.from_plain(dict(state), "the state")
-        schema.check_same_problem(job.problem, self._job.problem, "the state")
+        ours = as_resumed(self._job.problem, job.problem, self._given)
+        schema.check_same_problem(job.problem, ours, "the state")
         if len(job.pieces) > 1 or job.settings.chains != self._job.settings.chains:
             held = f"{job.settings.chains} chains in {len(job.pieces)} piece(s)"
             raise ValueError(f"the state has {held}, unlike this sampler")
@@ -116,4 +122,5 @@ class Sampler(CopiesOnItsDevice):
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = state if "run" in state else old_pickles.sampler_state(state)
         self._open(schema.from_plain(state["run"], "the pickle"))
+        self._given = None
         self._run.recorder.pending = state.get("pending", [])

@@ -7,11 +7,10 @@ from typing import Any
 
 import pandas as pd
 import torch
-from torch import Tensor
 
 from torchbsvd.api.driver import drive
 from torchbsvd.checks import check_count
-from torchbsvd.data.holdout import assign_folds
+from torchbsvd.data.holdout import batch_of_folds
 from torchbsvd.engines import choose
 from torchbsvd.engines.assemble import make_problem
 from torchbsvd.engines.options import parse_options
@@ -52,13 +51,13 @@ def cross_validate(
     if problem.data.batched:
         raise ValueError("cross_validate takes one matrix, not a batch")
     folds = check_count("folds", folds, 2)
-    fold = assign_folds(problem.data, folds, check_count("seed", seed, 0))
-    batch = _batch_of_folds(problem, fold, folds, listed)
+    batch = _batch_of_folds(problem, folds, listed, check_count("seed", seed, 0))
     settings = make_settings(batch, chains, warmup, draws, seed, 1, False)
     record = join_pieces(drive(Group().new_job(batch, settings), progress=progress))
     if record is None or len(record.failed) < batch.data.datasets:
         raise KeyboardInterrupt("stopped before every fold had run")
-    density = signal_of(record).held_log_density().view(len(listed or [0]), -1).cpu()
+    weights = batch.data.held_weights / batch.data.held_weights.mean()
+    density = (signal_of(record).held_log_density() * weights).view(len(listed or [0]), -1).cpu()
     gaps = density - density[density.mean(1).argmax()]
     root = math.sqrt(density.shape[1])
     columns = {
@@ -70,11 +69,10 @@ def cross_validate(
     return pd.DataFrame({name: x.numpy() for name, x in columns.items()}, index)
 
 
-def _batch_of_folds(problem: Problem, fold: Tensor, folds: int, ranks: list[int] | None) -> Problem:
-    hidden = fold == torch.arange(folds, device=fold.device)[:, None, None]
-    hidden = hidden.repeat(len(ranks or [0]), 1, 1)
-    data = problem.data.repeated(len(hidden)).hiding(hidden.nonzero())
+def _batch_of_folds(problem: Problem, folds: int, ranks: list[int] | None, seed: int) -> Problem:
+    period = choose.holdout_period(problem.data)
+    data = batch_of_folds(problem.data, folds, len(ranks or [0]), seed, period)
     fixed = None if ranks is None else torch.tensor(ranks).repeat_interleave(folds)
     scales = {"row_scales": problem.row_scales, "column_scales": problem.column_scales}
-    problem = replace(problem, **map_tensors(scales, lambda x: x.expand(len(hidden), -1)))
+    problem = replace(problem, **map_tensors(scales, lambda x: x.expand(data.datasets, -1)))
     return replace(problem, data=data, ranks=fixed, method=choose.method_for_gaps(problem.method))

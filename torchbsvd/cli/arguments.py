@@ -36,12 +36,16 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     file = partial(add, type=Path, metavar="FILE")
     add("--family", choices=list(FAMILIES), help="default: gaussian, or bernoulli for an edge list")
+    methods = ["auto", "spectral", "latent", "factor"]
+    add("--method", choices=methods, default="auto", help="the engine; default: by the data")
+    add("--symmetric", action=_YES_OR_NO, help="fit an undirected network; default: if it is one")
+    add("--slots", type=int, help="the factors with which the factor engine's warm-up starts")
     effects = ["none", "rows", "columns", "both"]
     add("--effects", choices=effects, help="default: none for gaussian, else both")
     returned = "let a tie depend on its reverse; default: in a directed binary network"
     add("--reciprocity", action=_YES_OR_NO, help=returned)
     add("--rank", type=int, help="fix the rank")
-    add("--max-rank", type=int, help="cut the prior of the rank")
+    add("--max-rank", type=int, help="cut the prior of the rank, or cap the slots")
     add("--prior", choices=["empirical_bayes", "diffuse", "cusp", "paper"])
     add("--noise", choices=["even", "scaled"], default="even", help="scaled: by row and by column")
     add("--noise-variance", type=float, help="a known variance of the noise")

@@ -5,20 +5,22 @@ import json
 import math
 import sys
 from argparse import Namespace
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchbsvd.api.fitting import fit
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.api.simulation import simulate
-from torchbsvd.data.conversion import chosen_family
+from torchbsvd.data.conversion import as_observations, chosen_family
 from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.loading import read_covariates, read_with
 from torchbsvd.data.labelled import Labelled, as_labelled, own_labels
+from torchbsvd.data.listed import Listed
 from torchbsvd.families import family_of
 from torchbsvd.results.summary import printable
 
@@ -62,12 +64,12 @@ def _say(message: str) -> None:
 def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
     names = [field.name for field in fields(Reading) if field.name != "notes"]
     reading = Reading(**{name: getattr(arguments, name) for name in names})
-    data = read_with(arguments.file, reading)
-    matrix = as_labelled(data, str(arguments.file))
+    data = read_with(arguments.file, reading, dense=False)
+    matrix, values = _outline(data, arguments.file)
     family = chosen_family(arguments.family, reading.layout == "edges")
-    _describe(arguments.file, matrix, reading)
+    _describe(arguments.file, matrix, values, reading)
     if not family_of(family).discrete:
-        _suggest_family(matrix.values)
+        _suggest_family(values)
 
     dialect = partial(
         Reading, **{k: vars(arguments)[k] for k in ("encoding", "decimal", "missing")}
@@ -76,7 +78,7 @@ def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
     def other_matrix(path: Path) -> Any:
         its = dialect(layout="matrix")
         frame = read_with(path, its)
-        _describe(path, as_labelled(frame, str(path)), its)
+        _describe(path, *_outline(frame, path), its)
         return frame
 
     options: dict[str, Any] = {"family": family, "replicates": arguments.replicates or None}
@@ -96,13 +98,22 @@ def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
     return data, options
 
 
-def _describe(path: Path, matrix: Labelled, reading: Reading) -> None:
+def _outline(data: Any, path: Path) -> tuple[Labelled, Tensor]:
+    """The shape and labels of what was read, and its values, less the zeros of a sparse matrix."""
+    if isinstance(data, Listed):
+        listed = as_observations(data, stacked=False, device=None)
+        return replace(listed.outline, values=listed.outline.values[0]), listed.coordinates()[1]
+    matrix = as_labelled(data, str(path))
+    return matrix, matrix.values
+
+
+def _describe(path: Path, matrix: Labelled, values: Tensor, reading: Reading) -> None:
     def span(axis: str, labels: list[Any] | None) -> str:
         labels = own_labels(labels)
         return f"no {axis} labels" if labels is None else f"{axis}s {labels[0]!r} to {labels[-1]!r}"
 
     shape = " x ".join(map(str, matrix.values.shape))
-    missing = int(matrix.values.isnan().count_nonzero()) / max(1, matrix.values.numel())
+    missing = int(values.isnan().count_nonzero()) / max(1, matrix.values.numel())
     share = f"{missing:.1%}" if missing == 0 or missing >= 0.001 else "under 0.1%"
     labels = f"{span('row', matrix.rows)}, {span('column', matrix.columns)}"
     _say(f"read {path}: {shape}, {labels}, {share} missing")
@@ -127,7 +138,7 @@ def _as_json(posterior: Posterior) -> dict[str, Any]:
 
     ranks = "rank", "rank_probs", "detected_rank"
     result = {name: plain(getattr(posterior, name).tolist()) for name in ranks}
-    result |= {"shape": list(posterior.shape), "seed": posterior.seed}
+    result |= {"shape": list(posterior.shape), "seed": posterior.seed, "method": posterior.method}
     result["concerns"] = posterior.concerns()
     if len(posterior._record.problem.data.held_cells):
         result["holdout"] = {k: plain(x.tolist()) for k, x in posterior.holdout_scores().items()}

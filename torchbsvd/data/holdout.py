@@ -1,36 +1,91 @@
-"""Which cells to hide and score. In a symmetric matrix a hidden cell takes its mirror along."""
+"""Which cells to hide and score. In a symmetric matrix a hidden cell takes its mirror along.
 
+A fixed seed gives every fit of the same data the same split, so scores compare. With a `period`,
+a share is hidden by a pattern that repeats after so many rows and columns.
+"""
+
+import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchbsvd.data.labelled import per_cell
-from torchbsvd.data.observations import Observations
+from torchbsvd.data.labelled import is_sparse, per_cell
+from torchbsvd.data.listed import listed_matrix
+from torchbsvd.data.observations import Observations, cells_of, keys_of, mirrors
+from torchbsvd.data.sparse import as_sparse
+
+_NUMBERS_AT_ONCE = 2**18
 
 
-def cells_to_hide(holdout: Any, data: Observations) -> Tensor:
-    """[count, 3]: observed cells, from a mask or a share."""
-    symmetric = data.symmetric
-    if isinstance(holdout, float):
-        if not 0 < holdout < 1:
-            raise ValueError(f"holdout must be a mask, or a share between 0 and 1, not {holdout}")
-        # A fixed seed gives every fit of the same data the same split, so scores compare.
-        mask = torch.from_numpy(np.random.default_rng(0).random(data.shape) < holdout)
-        mask = mask.to(data.device)
-        mask[symmetric] = mask[symmetric].triu()
-    else:
-        values = per_cell(holdout, data.outline, "holdout")
-        if np.ndim(holdout) == 0 or ((values != 0) & (values != 1)).any():
-            raise ValueError("holdout must be a mask of true and false, or a share between 0 and 1")
-        mask = values.bool()
-    if symmetric.any():
-        mask = mask | (mask.mT & symmetric[:, None, None])
-    mask = mask & data.seen()
-    if not mask.flatten(1).any(1).all():
+def hold_out(
+    data: Observations, holdout: Any, dtype: torch.dtype, period: int | None
+) -> Observations:
+    """`holdout` is a mask, a share or None."""
+    if holdout is None:
+        return data.hiding(data.held_cells, dtype)
+    if isinstance(holdout, float) and not 0 < holdout < 1:
+        raise ValueError(f"holdout must be a mask, or a share between 0 and 1, not {holdout}")
+    if isinstance(holdout, float) and period:
+        pattern = _places_in_a_pattern(data, period, 0) < holdout
+        return as_sparse(data).hiding_pattern(pattern, dtype)
+    cells = _share(data, holdout) if isinstance(holdout, float) else _masked(data, holdout)
+    cells = _with_mirrors(data, cells)
+    cells = cells[~data.at(cells).isnan()]
+    if len(cells[:, 0].unique()) < data.datasets:
         raise ValueError("holdout hides no observed cell")
-    return mask.nonzero()
+    return data.hiding(cells, dtype)
+
+
+def _share(data: Observations, share: float) -> Tensor:
+    rng, total = np.random.default_rng(0), math.prod(data.shape)
+    keys = [
+        start + np.flatnonzero(rng.random(min(_NUMBERS_AT_ONCE, total - start)) < share)
+        for start in range(0, total, _NUMBERS_AT_ONCE)
+    ]
+    cells = cells_of(torch.from_numpy(np.concatenate(keys)).to(data.device), data.shape)
+    return cells[~data.symmetric[cells[:, 0]] | (cells[:, 1] <= cells[:, 2])]
+
+
+def _masked(data: Observations, mask: Any) -> Tensor:
+    if is_sparse(mask) and (1, *mask.shape) == data.shape:
+        keys, values = (torch.from_numpy(x) for x in listed_matrix(mask, loops=True).entries())
+        cells = cells_of(keys.to(data.device), data.shape)
+    else:
+        values = per_cell(mask, data.outline, "holdout")
+        cells = values.nonzero()
+    if np.ndim(mask) == 0 or ((values != 0) & (values != 1)).any():
+        raise ValueError("holdout must be a mask of true and false, or a share between 0 and 1")
+    return cells
+
+
+def _with_mirrors(data: Observations, cells: Tensor) -> Tensor:
+    if not data.symmetric.any():
+        return cells
+    both = torch.cat([cells, mirrors(cells[data.symmetric[cells[:, 0]]])])
+    return cells_of(keys_of(both, data.shape).unique(), data.shape)
+
+
+def _places_in_a_pattern(data: Observations, period: int, seed: int) -> Tensor:
+    """[D, period, period]: evenly spaced numbers between 0 and 1, in a random order."""
+    order = np.random.default_rng(seed).permutation(period**2).reshape(period, period)
+    places = torch.from_numpy((order + 0.5) / period**2).to(data.device)
+    return torch.where(data.symmetric[:, None, None], places.triu() + places.triu(1).T, places)
+
+
+def batch_of_folds(
+    data: Observations, folds: int, repeats: int, seed: int, period: int | None
+) -> Observations:
+    """One matrix with each fold hidden in turn, all of that `repeats` times."""
+    batch, each = (
+        data.repeated(folds * repeats),
+        torch.arange(folds, device=data.device).repeat(repeats),
+    )
+    if period:
+        fold = (_places_in_a_pattern(data, period, seed) * folds).long()
+        return as_sparse(batch).hiding_pattern(fold == each[:, None, None])
+    return batch.hiding((assign_folds(data, folds, seed) == each[:, None, None]).nonzero())
 
 
 def assign_folds(data: Observations, folds: int, seed: int) -> Tensor:

@@ -1,9 +1,9 @@
 """Tensors with row and column labels, from whatever users hold them in."""
 
 import sys
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Never
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from torch import Tensor
 from torchbsvd.data.memory import check_dense_size
 
 Labels = list[Hashable] | None
+FINITE = "Y must be finite, with NaN for a missing cell"
 
 
 @dataclass(frozen=True)
@@ -26,8 +27,7 @@ class Labelled:
 
     def check_values(self, rules: list[tuple[Tensor, str]]) -> None:
         """Name the first cell that is infinite, or that breaks a rule."""
-        finite = self.values.isinf(), "Y must be finite, with NaN for a missing cell"
-        for bad, rule in [finite, *rules]:
+        for bad, rule in [(self.values.isinf(), FINITE), *rules]:
             self.refuse(bad, rule)
 
     def refuse(self, bad: Tensor, rule: str) -> None:
@@ -36,10 +36,13 @@ class Labelled:
             return
         position = np.unravel_index(int(bad.flatten().max(0).indices), tuple(bad.shape))
         *leading, i, j = (int(index) for index in position)
-        value = self.values.expand_as(bad)[(*leading, i, j)].item()
+        dataset = leading[0] if leading and bad.shape[0] > 1 else None
+        self.name_fault(rule, dataset, i, j, self.values.expand_as(bad)[(*leading, i, j)].item())
+
+    def name_fault(self, rule: str, dataset: int | None, i: int, j: int, value: float) -> Never:
         row = i if self.rows is None else self.rows[i]
         column = j if self.columns is None else self.columns[j]
-        where = f" of matrix {leading[0]}" if leading and bad.shape[0] > 1 else ""
+        where = "" if dataset is None else f" of matrix {dataset}"
         raise ValueError(f"{rule}, but row {row!r}, column {column!r}{where} is {value:.12g}")
 
 
@@ -169,3 +172,27 @@ def per_cell(other: Any, data: Labelled, name: str) -> Tensor:
         raise ValueError(
             f"{name} has shape {tuple(values.shape)}, which does not fit the data's {shape}"
         ) from None
+
+
+def find_labels(wanted: Any, labels: Labels, size: int, name: str) -> Tensor:
+    """The positions of some labels, or of one. Without labels, `wanted` holds the positions."""
+    index = pd.RangeIndex(size) if labels is None else pd.Index(labels, tupleize_cols=False)
+    if hasattr(wanted, "tolist"):
+        wanted = wanted.tolist()
+    single = isinstance(wanted, str) or not isinstance(wanted, Iterable)
+    if single or (isinstance(wanted, tuple) and wanted in (labels or ())):
+        wanted = [wanted]
+    asked = pd.Index(list(wanted), tupleize_cols=False)
+    if not index.is_unique:
+        repeated = index[index.duplicated()][0]
+        raise ValueError(
+            f"the data repeat the label {repeated!r}, so {name} cannot be found by label"
+        )
+    places = index.get_indexer(asked)
+    if labels is not None and (places < 0).any() and (texts := index.map(str)).is_unique:
+        # By text, since a file gives "7" where a table built in code gives 7.
+        places = np.where(places < 0, texts.get_indexer(asked.map(str)), places)
+    if (places < 0).any():
+        known = f"a position from 0 to {size - 1}" if labels is None else "a label of the data"
+        raise ValueError(f"{name} holds {asked[places < 0].tolist()[0]!r}, which is not {known}")
+    return torch.from_numpy(places.astype(np.int64))

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import psutil
 import torch
+from torch import Tensor
 
 # The least that fitting needs, in float32 with one chain.
 _LEAST_BYTES_A_CELL = 16
@@ -41,4 +42,14 @@ def check_dense_size(shape: tuple[int, ...], name: str) -> None:
             f"{name} is too large: as a dense {' x '.join(f'{size:,}' for size in shape)} matrix "
             f"it needs at least {gigabytes(needed)} of memory, and {gigabytes(free)} is free. "
             "Keep fewer nodes"
+        )
+
+
+def check_result_size(shape: tuple[int, ...], like: Tensor, instead: str) -> None:
+    """Refuse a dense result that cannot fit, and name the call that needs none."""
+    needed, free = 2 * math.prod(shape) * like.element_size(), available_bytes(like.device)
+    if needed > free:
+        raise MemoryError(
+            f"this result has {math.prod(shape):,} numbers and needs about {gigabytes(needed)} of "
+            f"memory, but {gigabytes(free)} is free. Use {instead}, which needs no dense matrix"
         )

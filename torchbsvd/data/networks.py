@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 
-from torchbsvd.data.memory import check_dense_size
+from torchbsvd.data.listed import Listed
 
 _END_NAMES = ("fromnodeid tonodeid", "source target", "from to", "sender receiver", "src dst")
 
@@ -53,6 +54,18 @@ def from_edges(
         directed: false enters each edge in both directions.
         two_mode: senders and receivers are different kinds of thing, such as users and items.
     """
+    return listed_edges(edges, weight, counts, nodes, directed, two_mode).frame()
+
+
+def listed_edges(
+    edges: Any,
+    weight: Hashable | None = None,
+    counts: bool = False,
+    nodes: Iterable[Hashable] | None = None,
+    directed: bool = True,
+    two_mode: bool = False,
+) -> Listed:
+    """`from_edges`, without the dense matrix."""
     table = edges if isinstance(edges, pd.DataFrame) else pd.DataFrame(list(edges))
     if table.empty and nodes is not None:
         table, weight = pd.DataFrame({"source": [], "target": []}), None
@@ -77,24 +90,19 @@ def from_edges(
         rows = columns = sorted_ids(sources + targets)
         if directed and len(sources) >= 20 and set(sources).isdisjoint(targets):
             hint = "if the network is two-mode, say so with two_mode=True (--two-mode)"
-            warnings.warn(f"no id is both a source and a target; {hint}", stacklevel=2)
+            warnings.warn(f"no id is both a source and a target; {hint}", stacklevel=3)
     else:
         rows = columns = pd.Index(list(dict.fromkeys(nodes)), tupleize_cols=False)
-    check_dense_size((len(rows), len(columns)), "the network")
     i, j = _locate(sources, rows), _locate(targets, columns)
 
-    values = np.ones(len(table)) if weight is None else _weights(table, weight)
+    binary = weight is None and not counts
+    values = np.ones(len(table), np.float32 if binary else np.float64)
+    values = values if weight is None else _weights(table, weight)
     if not directed:
         i, j, values = np.concatenate([i, j]), np.concatenate([j, i]), np.tile(values, 2)
-    binary = weight is None and not counts
-    matrix = np.zeros((len(rows), len(columns)), np.float32 if binary else np.float64)
-    if binary:
-        matrix[i, j] = 1
-    else:
-        np.add.at(matrix, (i, j), values)
-    if not two_mode:
-        np.fill_diagonal(matrix, np.nan)
-    return pd.DataFrame(matrix, index=rows, columns=columns, copy=False)
+    matrix = scipy.sparse.coo_array((values, (i, j)), shape=(len(rows), len(columns)))
+    network = Listed(matrix, rows, columns, loops=two_mode)
+    return network.as_ties() if binary else network
 
 
 def _locate(ids: list[Hashable], labels: pd.Index) -> Any:
@@ -118,7 +126,7 @@ def takes_weights(family: str | None) -> bool:
     return family not in (None, "bernoulli")
 
 
-def network_matrix(data: Any, family: str | None, **options: Any) -> pd.DataFrame:
+def network_matrix(data: Any, family: str | None, **options: Any) -> Listed:
     """A NetworkX graph, or a table with named ends, as the matrix that a family expects.
 
     Weights, from a table's third column, fill the cells, unless the data are binary: an edge of
@@ -134,7 +142,7 @@ def network_matrix(data: Any, family: str | None, **options: Any) -> pd.DataFram
         hint = "choose with torchbsvd.from_edges(edges, weight=...)"
         raise ValueError(f"the edge list has several further columns, {others}: {hint}")
     if not others:
-        return from_edges(data, counts=valued, **options)
+        return listed_edges(data, counts=valued, **options)
     if not valued:
         weights = _weights(data, others[0])
         if family is None and (np.abs(weights - 0.5) > 0.5).any():
@@ -142,5 +150,21 @@ def network_matrix(data: Any, family: str | None, **options: Any) -> pd.DataFram
             warnings.warn(f"{message}; family 'poisson' fits counts", stacklevel=2)
         data = data.copy()
         data[others[0]] = np.abs(np.sign(weights))
-    matrix = from_edges(data, weight=others[0], **options)
-    return matrix if valued else matrix.clip(upper=1)
+    matrix = listed_edges(data, weight=others[0], **options)
+    return matrix if valued else matrix.as_ties()
+
+
+def two_modes(graph: Any) -> tuple[list[Hashable], list[Hashable]] | None:
+    """The rows and columns of a NetworkX graph whose nodes are all marked as `bipartite`.
+
+    Every edge must join the two kinds, and in a directed graph all must run the same way.
+    """
+    side = dict(graph.nodes(data="bipartite"))
+    kinds = list(sorted_ids(side.values()))
+    if len(kinds) != 2 or None in side.values():
+        return None
+    ways = {(side[a], side[b]) for a, b in graph.edges()}
+    if any(a == b for a, b in ways) or (graph.is_directed() and len(ways) > 1):
+        return None
+    first, second = ways.pop() if graph.is_directed() and ways else kinds
+    return [x for x in side if side[x] == first], [x for x in side if side[x] == second]

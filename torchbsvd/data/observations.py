@@ -1,35 +1,66 @@
 """The data of a fit. A list of cells is [count, 3]: data set, row and column."""
 
-import math
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from torchbsvd.data.labelled import Labelled, Labels, own_labels
 
+EVERY = slice(None)
+
 
 @dataclass(frozen=True)
-class Observations:
+class Observations(ABC):
     """D matrices of m x n, as the user has them. Ask for the form you need; `values` is storage."""
 
     values: Tensor
     size: Tensor | None  # [D, m, n]: trials, exposure or replicates
     within: Tensor | None  # [D, m, n]: sums of squares between the replicates of a cell
-    held_cells: Tensor  # hidden from the fit, to be scored
+    held_cells: Tensor  # in order: hidden from the fit, to be scored
     held_values: Tensor
     batched: bool  # whether the user gave an axis of data sets
     rows: Labels
     columns: Labels
 
-    absent: ClassVar[float] = math.nan  # the value of a cell that `coordinates` leaves out
+    absent: ClassVar[float]  # the value of a cell that `coordinates` leaves out
 
     @property
-    def shape(self) -> torch.Size:
-        return self.values.shape
+    @abstractmethod
+    def shape(self) -> torch.Size: ...
+
+    @abstractmethod
+    def dense(self, rows: slice = EVERY) -> Tensor:
+        """[D, rows, n], with NaN where a cell is missing or held out."""
+
+    @abstractmethod
+    def coordinates(self) -> tuple[Tensor, Tensor]:
+        """The cells that are not `absent`, in order, and their values."""
+
+    @abstractmethod
+    def at(self, cells: Tensor) -> Tensor: ...
+
+    @cached_property
+    @abstractmethod
+    def symmetric(self) -> Tensor:
+        """[D]: whether a matrix with some tie equals its transpose, wherever both are known."""
+
+    @property
+    @abstractmethod
+    def sees_a_pair(self) -> bool:
+        """Whether some cell of a square matrix is seen together with its mirror."""
+
+    @abstractmethod
+    def hiding(self, cells: Tensor, dtype: torch.dtype | None = None) -> Self:
+        """A copy with these cells held out, which changes to the user's array cannot reach."""
+
+    @abstractmethod
+    def repeated(self, count: int) -> Self:
+        """One matrix as a batch."""
 
     @property
     def datasets(self) -> int:
@@ -44,21 +75,6 @@ class Observations:
         """The shape and labels, to match other matrices against. It takes no memory."""
         return Labelled(self.held_values.new_zeros(()).expand(self.shape), self.rows, self.columns)
 
-    def dense(self) -> Tensor:
-        """[D, m, n], with NaN where a cell is missing or held out."""
-        return self.values
-
-    def seen(self) -> Tensor:
-        return ~self.dense().isnan()
-
-    def coordinates(self) -> tuple[Tensor, Tensor]:
-        """The cells that are not `absent`, in order, and their values."""
-        cells = self.seen().nonzero()
-        return cells, self.at(cells)
-
-    def at(self, cells: Tensor) -> Tensor:
-        return self.values[cells.unbind(1)]
-
     def size_at(self, cells: Tensor) -> Tensor:
         """The size of a new observation of these cells: 1 where none is known."""
         if self.size is None:
@@ -67,53 +83,72 @@ class Observations:
         return size.masked_fill(size == 0, 1.0)
 
     @property
-    def complete(self) -> bool:
-        """Whether every cell is seen, and all of a matrix have one size."""
-        even = self.size is None or bool((self.size == self.size[:, :1, :1]).all())
-        return even and bool(self.seen().all())
-
-    @property
     def could_be_one_mode(self) -> bool:
         """Whether the matrices are square, with no labels that tell rows from columns."""
         labelled = own_labels(self.rows) and own_labels(self.columns)
         return self.shape[1] == self.shape[2] and not (labelled and self.rows != self.columns)
 
     @property
+    def held_weights(self) -> Tensor:
+        """How many hidden cells each of `held_cells` stands for."""
+        return torch.ones_like(self.held_values, dtype=torch.float64)
+
+    def seen(self) -> Tensor:
+        return ~self.dense().isnan()
+
+    @property
+    def complete(self) -> bool:
+        """Whether every cell is seen, and all of a matrix have one size."""
+        even = self.size is None or bool((self.size == self.size[:, :1, :1]).all())
+        return even and bool(self.seen().all())
+
+    def loops(self) -> Tensor:
+        """The cells on the diagonal of square matrices."""
+        datasets, nodes = (torch.arange(size, device=self.device) for size in self.shape[:2])
+        return torch.cartesian_prod(datasets, nodes)[:, [0, 1, 1]]
+
+    @property
     def lacks_loops(self) -> bool:
         """Whether the matrices are square, with a missing diagonal."""
-        square = self.shape[1] == self.shape[2]
-        return square and bool(self.values.diagonal(dim1=1, dim2=2).isnan().all())
+        return self.shape[1] == self.shape[2] and bool(self.at(self.loops()).isnan().all())
 
-    @cached_property
-    def symmetric(self) -> Tensor:
-        """[D]: whether a matrix equals its transpose wherever both cells are known."""
-        y = self.values
-        if not self.could_be_one_mode or y.shape[1] < 3:
-            return y.new_zeros(len(y), dtype=torch.bool)
-        mutual = ((y == y.mT) & (y != 0)).triu_(1)
-        return ~(y < y.mT).flatten(1).any(1) & mutual.flatten(1).any(1)
+    @property
+    def is_one_mode(self) -> bool:
+        """Whether the diagonal or the labels show that rows and columns are the same nodes."""
+        return self.lacks_loops or (own_labels(self.rows) is not None and self.rows == self.columns)
 
-    def hiding(self, cells: Tensor, dtype: torch.dtype | None = None) -> "Observations":
-        """A copy with these cells held out, which changes to the user's array cannot reach."""
-        values = self.values.to(dtype or self.values.dtype, copy=True)
-        held_values = values[cells.unbind(1)]
-        values[cells.unbind(1)] = math.nan
-        if values.isnan().flatten(1).all(1).any():
-            where = " in one of its matrices" if self.batched else ""
-            raise ValueError(f"Y has no observed cell{where}")
-        return replace(self, values=values, held_cells=cells, held_values=held_values)
-
-    def select(self, start: int, stop: int) -> "Observations":
-        """A run of the data sets."""
+    def select(self, start: int, stop: int) -> Self:
+        """A run of the data sets. Each form adds its own storage."""
         inside = (start <= self.held_cells[:, 0]) & (self.held_cells[:, 0] < stop)
         cells = self.held_cells[inside] - self.held_cells.new_tensor([start, 0, 0])
-        part = self._with_each_matrix(lambda x: x[start:stop])
-        return replace(part, held_cells=cells, held_values=self.held_values[inside])
+        size, within = (None if x is None else x[start:stop] for x in (self.size, self.within))
+        values = self.held_values[inside]
+        return replace(self, size=size, within=within, held_cells=cells, held_values=values)
 
-    def repeated(self, count: int) -> "Observations":
-        """One matrix as a batch."""
-        return replace(self._with_each_matrix(lambda x: x.expand(count, -1, -1)), batched=True)
+    def _check_some_seen(self, seen: Tensor) -> None:
+        if not seen.all():
+            where = " in one of its matrices" if self.batched else ""
+            raise ValueError(f"Y has no observed cell{where}")
 
-    def _with_each_matrix(self, change: Callable[[Tensor], Tensor]) -> "Observations":
-        size, within = (None if x is None else change(x) for x in (self.size, self.within))
-        return replace(self, values=change(self.values), size=size, within=within)
+
+def mirrors(cells: Tensor) -> Tensor:
+    return cells[:, [0, 2, 1]]
+
+
+def keys_of(cells: Tensor, shape: Sequence[int]) -> Tensor:
+    """The places of cells in a flattened [D, m, n]."""
+    return (cells[:, 0] * shape[1] + cells[:, 1]) * shape[2] + cells[:, 2]
+
+
+def cells_of(keys: Tensor, shape: Sequence[int]) -> Tensor:
+    return torch.stack(
+        [keys // (shape[1] * shape[2]), keys // shape[2] % shape[1], keys % shape[2]], 1
+    )
+
+
+def look_up(wanted: Tensor, keys: Tensor, values: Tensor, otherwise: Tensor | float) -> Tensor:
+    """The values at the `wanted` keys, among sorted `keys`."""
+    if not len(keys):
+        return values.new_zeros(wanted.shape) + otherwise
+    place = torch.searchsorted(keys, wanted).clamp_(max=len(keys) - 1)
+    return torch.where(keys[place] == wanted, values[place], otherwise)

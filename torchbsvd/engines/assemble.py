@@ -6,6 +6,7 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -13,9 +14,20 @@ from torch import Tensor
 from torchbsvd.data.conversion import as_observations, read_matrix
 from torchbsvd.data.covariates import cell_covariates, coefficient_names, node_covariates
 from torchbsvd.data.files.loading import read_for_family
-from torchbsvd.data.holdout import cells_to_hide
-from torchbsvd.data.labelled import Labelled, as_tensor, labels_of, own_labels, per_cell, positions
+from torchbsvd.data.holdout import hold_out
+from torchbsvd.data.labelled import (
+    Labelled,
+    as_tensor,
+    is_graph,
+    labels_of,
+    own_labels,
+    per_cell,
+    positions,
+)
+from torchbsvd.data.networks import two_modes
 from torchbsvd.data.observations import Observations
+from torchbsvd.data.sparse import SparseObservations, as_dense, as_sparse
+from torchbsvd.data.undirected import as_undirected, from_seen_side, is_symmetric
 from torchbsvd.engines import choose
 from torchbsvd.engines.options import Options
 from torchbsvd.engines.problem import Problem, interior_shape
@@ -24,21 +36,50 @@ from torchbsvd.families import family_of
 from torchbsvd.families.family import Family
 
 
+def to_assemble_again(data: Any, options: Options, problem: Problem) -> tuple[Any, Options] | None:
+    """What `as_resumed` needs, where earlier releases would have made another problem of it."""
+    may_differ = problem.most_slots is not None or (
+        is_graph(data) and problem.data.shape[1] < len(data)
+    )
+    return (data, options) if may_differ else None
+
+
+def as_resumed(problem: Problem, saved: Problem, given: tuple[Any, Options] | None) -> Problem:
+    """The problem again from what was `given`, if a saved run settles what the options left open.
+
+    A run keeps its engine, and a bipartite graph that was fitted as one mode stays so.
+    """
+    if given is None or (problem.method, problem.data.shape) == (saved.method, saved.data.shape):
+        return problem
+    data, options = given
+    if options.method == "auto" and problem.family.name == saved.family.name:
+        options = replace(options, method=saved.method)
+    return _assemble(data, options, one_mode=not is_graph(data) or saved.data.shape[1] == len(data))
+
+
 def make_problem(given: Any, options: Options) -> Problem:
     """`given` may be the path of a file."""
+    if not is_graph(given) or options.symmetric or two_modes(given) is None:
+        return _assemble(given, options, one_mode=True)
+    try:
+        return _assemble(given, options, one_mode=False)
+    except ValueError as error:
+        # Covariates and masks may have been made for the square matrix of all the nodes.
+        try:
+            return _assemble(given, options, one_mode=True)
+        except ValueError:
+            raise error from None
+
+
+def _assemble(given: Any, options: Options, one_mode: bool) -> Problem:
     name = options.family
     if isinstance(given, str | os.PathLike):
         given, name = read_for_family(given, name)
-    matrix, name = read_matrix(given, name)
+    matrix, name = read_matrix(given, name, one_mode)
     options.check_family(family_of(name))
-    data = as_observations(matrix, options.replicates is True, options.device)
+    device = options.device or (given.device if isinstance(given, Tensor) else None)
+    data = as_observations(matrix, options.replicates is True, device)
     data, family = _with_sizes(data, family_of(name), options)
-    if data.symmetric.any():
-        warnings.warn(
-            "the matrix is symmetric, but the model is not: each tie is counted twice, so the "
-            "posterior is too sure of itself and the rank may be too high",
-            stacklevel=3,
-        )
     datasets, m, n = data.shape
     cells, cell_names = cell_covariates(options.covariates, data)
     by_row, row_names = node_covariates(options.row_covariates, data.rows, m, "row_covariates")
@@ -46,8 +87,22 @@ def make_problem(given: Any, options: Options) -> Problem:
         options.column_covariates, data.columns, n, "column_covariates"
     )
     dtype = options.dtype or choose.dtype(given, data, family)
-    hidden = data.held_cells if options.holdout is None else cells_to_hide(options.holdout, data)
-    fitted = data.hiding(hidden, torch.float64 if family.conjugate else dtype)
+    lopsided = _lopsided_part(data, options, cells, by_row, by_column)
+    factor = choose.takes_factor_engine(data, family, options, lopsided)
+    undirected = factor and choose.is_undirected(data, options)
+    data = as_sparse(data) if factor else as_dense(data)
+    if undirected:
+        cells = from_seen_side(cells, data)
+        size = None if data.size is None else from_seen_side(data.size, data)
+        data = as_undirected(replace(as_sparse(data), size=size), isinstance(matrix, Labelled))
+    elif data.symmetric.any():
+        warnings.warn(
+            "the matrix is symmetric, but the model is not: each tie is counted twice, so the "
+            "posterior is too sure of itself and the rank may be too high",
+            stacklevel=4,
+        )
+    stored = torch.float64 if family.conjugate else dtype
+    fitted = hold_out(data, options.holdout, stored, choose.holdout_period(data))
 
     effects = options.effects or choose.effects(family)
     largest = min(interior_shape(data, effects))
@@ -62,9 +117,9 @@ def make_problem(given: Any, options: Options) -> Problem:
     return Problem(
         data=replace(fitted, rows=own_labels(data.rows), columns=own_labels(data.columns)),
         family=family,
-        method=choose.method(fitted, family, options, has_covariates=len(names) > 1),
+        method=choose.method(fitted, family, options, factor, has_covariates=len(names) > 1),
         effects=effects,
-        reciprocity=choose.reciprocity(data, family, options),
+        reciprocity=not undirected and choose.reciprocity(data, family, options),
         reciprocity_is_default=options.reciprocity is None,
         row_covariates=by_row,
         column_covariates=by_column,
@@ -83,21 +138,56 @@ def make_problem(given: Any, options: Options) -> Problem:
         theta_proposal=options.theta_proposal or choose.theta_proposal(data, family, options),
         leapfrog_steps=choose.leapfrog_steps(options),
         dtype=dtype,
+        undirected=undirected,
+        first_slots=options.slots,
+        most_slots=choose.most_slots(options, ranks, largest) if factor else None,
     )
+
+
+def _lopsided_part(
+    data: Observations, options: Options, cells: Tensor, by_row: Tensor, by_column: Tensor
+) -> str | None:
+    """What would tell the two ends of a tie apart, if the network were undirected."""
+    if not (data.could_be_one_mode and choose.is_undirected(data, options)):
+        return None
+    two_tables = len(by_row) and len(by_column) and not torch.equal(by_row, by_column)
+    parts = {
+        "reciprocity": options.reciprocity,
+        f"effects={options.effects!r}": options.effects in ("rows", "columns"),
+        "row_covariates that differ from column_covariates": two_tables,
+        "an asymmetric covariate": not is_symmetric(cells, data),
+        "asymmetric trials": data.size is not None and not is_symmetric(data.size, data),
+    }
+    return next(filter(parts.get, parts), None)
 
 
 def _with_sizes(
     data: Observations, family: Family, options: Options
 ) -> tuple[Observations, Family]:
     """Take in each cell's trials, exposure or replicates, and check the values against them."""
-    given, size = getattr(options, family.size_option), data.size
-    matrix = Labelled(data.dense(), data.rows, data.columns)
-    if size is None and given is not None and given is not False:
+    given = getattr(options, family.size_option)
+    sized = data.size is None and given is not None and given is not False
+    if isinstance(data, SparseObservations) and (
+        not sized or (isinstance(given, int | float | np.number) and given > 0)
+    ):
+        size = None
+        if sized:
+            # One number for all cells takes no matrix.
+            size, (bad, rule) = family.sizes(
+                as_tensor(given, family.size_option).double().to(data.device)
+            )
+            if bad:
+                raise ValueError(f"{rule}, not {given}")
+            data, family = replace(data, size=size.expand(data.shape)), family.with_sizes()
+        data.check_values(family.rules(data.values, size))
+        return data, family
+    data = as_dense(data)
+    matrix, size = Labelled(data.dense(), data.rows, data.columns), data.size
+    if sized:
         values = per_cell(given, matrix, family.size_option).double()
         size, (bad, rule) = family.sizes(values)
         replace(matrix, values=values).refuse(bad & data.seen(), rule)
-        size = size.masked_fill(bad, 1.0)
-        family = family.with_sizes()
+        size, family = size.masked_fill(bad, 1.0), family.with_sizes()
         data = replace(data, values=matrix.values.masked_fill(size == 0, math.nan), size=size)
     matrix.check_values(family.rules(matrix.values, size))
     return data, family

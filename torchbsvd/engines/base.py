@@ -34,6 +34,7 @@ class Engine(ABC):
 
     version: ClassVar[int]  # of what `state_dict`, `snapshot` and `new_sums` hold
     signal: ClassVar[type[Signal]]  # reads what a run has kept
+    units_for = staticmethod(choose_units)
 
     def __init__(
         self, problem: Problem, chains: int, warmup: int, seed: int, compile: bool
@@ -42,7 +43,7 @@ class Engine(ABC):
         self.rng = Random(seed, problem.data.device, problem.dtype)
         self.compiler = Compiler(self.rng) if compile else None
         with full_precision(self.rng.device):
-            self.units = choose_units(problem)
+            self.units = self.units_for(problem)
             self.prepare(problem, chains)
 
     def step(self) -> Tensors:

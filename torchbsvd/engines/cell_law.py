@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from torchbsvd.engines.linear.units import Units
@@ -35,6 +36,11 @@ class CellLaw:
     def new_data(self, draws: SignalDraws, chosen: Tensor, rng: Random) -> Tensor:
         """[D, chosen, m, n]: a data set from each chosen draw."""
         return draws.over_cells(partial(self.observe, rng), chosen).movedim(-1, 1)
+
+    def new_entries(self, draws: SignalDraws, draw: int, rng: Random) -> tuple[Tensor, Tensor]:
+        """The cells of one such data set that are not zero, and their values."""
+        matrices = self.new_data(draws, torch.tensor([draw]), rng)[:, 0]
+        return matrices.nonzero(), matrices[matrices != 0]
 
     def _size(self, cells: Tensor) -> Tensor:
         return (self.data.size_at(cells) / self.units.replicates[cells[:, 0]])[:, None]

@@ -4,11 +4,16 @@ import math
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from torchbsvd.checks import check_choice
 from torchbsvd.data.observations import Observations
+from torchbsvd.data.sparse import SparseObservations
 from torchbsvd.engines.options import Options
 from torchbsvd.engines.problem import Problem
 from torchbsvd.families.family import Family
+
+METHODS = ("auto", "spectral", "latent", "factor")
 
 # The length of a run.
 FACTOR_DRAWS = 400
@@ -16,28 +21,86 @@ CHECKPOINT_EVERY = 100
 MOST_TIMES_THE_DRAWS = 50  # on the way to a target_ess
 _SMALL_CELLS = 5000
 _LARGE_CELLS = 250_000
+_HUGE_CELLS = 2**22
 
 # Memory.
-SNAPSHOT_BYTES = 2**29  # of all kept factor draws
 _FLOAT32_ABOVE_CELLS = 100_000
 # Results over many draws go in blocks of so many numbers, from factors thinned to so many.
 RESULT_BLOCK_NUMBERS, RESULT_FACTOR_NUMBERS = 2**22, 2**26
 
 # The scan.
 JUMPS, SERIES_STEPS = 5, 2
+FIRST_SLOTS = 12  # of the factor engine
+WARMUP_GRADIENTS = 20  # of its trajectory
 LARGE_SIDES = 500  # from this m + n on, the Hamiltonian move has four stages and a lighter d
 # With fewer cells, warm-up gets from a mode to a typical draw, and loses fewer weak components.
 VARIATIONAL_START_ABOVE_CELLS = 2_000_000
+
+FLOOR_IN_EDGES = 0.6  # of the variance of a slot in the factor engine
 
 # Prior variances of coefficients in working units, for covariates of sd 1. On the logit or log
 # scale an sd of 2.5 is wide, yet keeps a covariate that separates the outcome finite.
 WIDE_VARIANCE, LINK_SCALE_VARIANCE = 100.0, 2.5**2
 
 
-def method(data: Observations, family: Family, options: Options, has_covariates: bool) -> str:
+def takes_factor_engine(
+    data: Observations, family: Family, options: Options, lopsided: str | None
+) -> bool:
+    """By default only where the latent engine's rank is wrong: on undirected and large networks.
+
+    `lopsided` names a part of the model that is not symmetric, if there is one.
+    """
+    check_choice("method", options.method, METHODS)
+    own = "symmetric=True" if options.symmetric else None if options.slots is None else "slots"
+    if options.method not in ("auto", "factor"):
+        if own:
+            raise ValueError(f"{own} needs method='factor', not {options.method!r}")
+        return False
+    undirected = is_undirected(data, options)
+    latent_only = "prior", "rank_prior", "noise_variance", "theta_proposal", "leapfrog_steps"
+    obstacles = {f"family {family.name}": not family.logistic}
+    obstacles |= {name: getattr(options, name) is not None for name in latent_only}
+    obstacles["rank_move='series'"] = options.rank_move != "jump"
+    obstacles[f"{lopsided} in an undirected network"] = undirected and lopsided is not None
+    obstacle = next(filter(obstacles.get, obstacles), None)
+    if options.method == "factor" or own:
+        if obstacle:
+            asked = own or "method='factor'"
+            raise ValueError(f"{asked} needs the factor engine, which does not take {obstacle}")
+        return True
+    return not obstacle and (undirected or math.prod(data.shape[1:]) > _LARGE_CELLS)
+
+
+def is_undirected(data: Observations, options: Options) -> bool:
+    """In the factor engine. The others count each direction."""
+    return bool(data.symmetric.all()) if options.symmetric is None else options.symmetric
+
+
+def method(
+    data: Observations, family: Family, options: Options, factor: bool, has_covariates: bool
+) -> str:
     """One SVD serves where neither the likelihood nor the prior changes under rotations."""
+    if factor:
+        return "factor"
     invariant = options.u_prior is None and options.v_prior is None and not has_covariates
-    return "spectral" if family.conjugate and data.complete and invariant else "latent"
+    reducible = family.conjugate and invariant and data.complete
+    if options.method == "spectral" and not reducible:
+        raise ValueError(
+            "method='spectral' needs complete Gaussian data, without covariates or a vMF prior"
+        )
+    return "spectral" if reducible and options.method != "latent" else "latent"
+
+
+def holdout_period(data: Observations) -> int | None:
+    """A share of a large sparse matrix is held out by a pattern of this side, not by a list."""
+    large = isinstance(data, SparseObservations) and math.prod(data.shape[1:]) > _HUGE_CELLS
+    return 128 if large else None
+
+
+def most_slots(options: Options, ranks: Tensor | None, largest: int) -> int:
+    """Of the factor engine."""
+    usual = max(64, options.slots or 0, 0 if ranks is None else int(ranks.max()))
+    return min(largest, usual if options.max_rank is None else options.max_rank)
 
 
 def method_for_gaps(method: str) -> str:
@@ -51,7 +114,15 @@ def run_length(problem: Problem, chains_are_given: bool) -> tuple[int, int, int]
         # These chains start near their posterior, and a few more of them cost almost nothing.
         many = not chains_are_given and problem.data.datasets == 1 and problem.rank_move == "jump"
         return (16, 150, 600) if many else (4, 150, 1000)
-    if math.prod(problem.data.shape[1:]) <= _LARGE_CELLS:
+    cells = math.prod(problem.data.shape[1:])
+    if problem.method == "factor":
+        if cells <= _LARGE_CELLS:
+            return 4, 150, 400
+        if cells > _HUGE_CELLS:
+            return 4, 90, 80
+        # Reciprocity brings the roles' correlations, which mix slowly.
+        return 4, 120, 210 if problem.reciprocity else 140
+    if cells <= _LARGE_CELLS:
         return 4, 500, 1000
     # With reciprocity a scan costs more, and spare components take longer to leave.
     return (4, 500, 500) if problem.reciprocity else (4, 300, 1000)
@@ -59,6 +130,8 @@ def run_length(problem: Problem, chains_are_given: bool) -> tuple[int, int, int]
 
 def adaptive_length(problem: Problem, draws: int) -> tuple[float, int] | None:
     """A target ESS and the most draws: small data mix slowly, and their scans are cheap."""
+    if problem.method == "factor":
+        return (150, 4 * draws) if math.prod(problem.data.shape) <= _LARGE_CELLS else None
     return (150, 16 * draws) if math.prod(problem.data.shape) <= _SMALL_CELLS else None
 
 
@@ -86,7 +159,7 @@ def reciprocity(data: Observations, family: Family, options: Options) -> bool:
         return options.reciprocity
     if unmet or data.symmetric.all() or options.prior == "paper":
         return False
-    return data.lacks_loops and bool((data.seen() & data.seen().mT).any())
+    return data.lacks_loops and data.sees_a_pair
 
 
 def theta_proposal(data: Observations, family: Family, options: Options) -> str:
@@ -137,3 +210,36 @@ def scan_overhead(device: torch.device) -> float:
 def expected_slots(problem: Problem) -> int:
     """For estimates of memory, since a sampled rank is not known before the run."""
     return max(1, problem.max_rank if problem.ranks is not None else min(problem.max_rank, 32))
+
+
+def tile_side(bytes_a_cell: int, device: torch.device) -> int:
+    """Of the factor engine's tiles: on a CPU a batch of them should stay in cache."""
+    return max(64, math.isqrt((2**19 if device.type == "cpu" else 2**27) // bytes_a_cell))
+
+
+def gradients(problem: Problem) -> int:
+    """Of a kept trajectory of the factor engine, an even number.
+
+    A weak slot's range is as long as the root of the rows of factors. Past 32, friction wins.
+    """
+    nodes = sum(problem.data.shape[2 if problem.undirected else 1 :])
+    return min(32, max(WARMUP_GRADIENTS, 2 * round(nodes**0.5 / 2)))
+
+
+def line_in_edges(nodes: int) -> float:
+    """The size from which the factor engine counts a component, for so many rows of factors.
+
+    Half of a component can be recovered at sqrt(2) edges. In a small network a spare slot often
+    strays that far, so the line is higher there.
+    """
+    return max(2**0.5, 1 + 6 / nodes**0.5)
+
+
+def snapshot_bytes(problem: Problem) -> int:
+    """Of all kept factor draws. The factor engine's results hold two more copies of them."""
+    return 2**28 if problem.method == "factor" else 2**29
+
+
+def fits_a_table(data: Observations) -> bool:
+    """Whether an export may hold every cell without having been asked to."""
+    return not isinstance(data, SparseObservations) or math.prod(data.shape) <= _HUGE_CELLS

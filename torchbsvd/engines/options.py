@@ -57,6 +57,9 @@ class Options:
     """The model options of `fit`, whose docstring explains them."""
 
     family: str | None = None
+    method: str = "auto"
+    symmetric: bool | None = None
+    slots: int | None = None
     rank: int | Sequence[int] | None = None
     max_rank: int | None = None
     rank_prior: Any = None
@@ -83,6 +86,7 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choice("family", self.family, (*FAMILIES, None))
+        check_choice("symmetric", self.symmetric, (True, False, None))
         check_choice("effects", self.effects, (*EFFECTS, None))
         check_choice("reciprocity", self.reciprocity, (True, False, None))
         check_choice("noise", self.noise, ("even", "scaled"))
@@ -91,7 +95,7 @@ class Options:
         check_choice("dtype", self.dtype, (torch.float32, torch.float64, None))
         if not isinstance(self.prior, Prior):
             check_choice("prior", self.prior, (*NAMED_PRIORS, None))
-        for name in ("max_rank", "leapfrog_steps"):
+        for name in ("max_rank", "leapfrog_steps", "slots"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), 0)
         if (variance := self.noise_variance) is not None:

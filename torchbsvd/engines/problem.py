@@ -39,6 +39,9 @@ class Problem:
     theta_proposal: str
     leapfrog_steps: int
     dtype: torch.dtype
+    undirected: bool = False  # each pair of nodes counts once
+    first_slots: int | None = None  # where the factor engine's warm-up starts
+    most_slots: int | None = None
 
     @property
     def max_rank(self) -> int:

@@ -31,14 +31,16 @@ class Record:
             for k in range(count)
         ]
 
-    def snapshots(self) -> dict[str, Tensor]:
-        """The kept factor draws as [D, draws, ...]. A healthy chain stands in for a failed one."""
+    def snapshots(self, most: int) -> dict[str, Tensor]:
+        """Factor draws [D * draws, ...]. A healthy chain stands in for a failed one."""
+        parts, (datasets, chains) = self.snapshot_list(), self.failed.shape
+        count, device = chains * len(parts), self.failed.device
+        kept = torch.linspace(0, count - 1, min(count, most)).round().long().to(device)
         order = self.failed.to(torch.uint8).argsort(dim=1, stable=True)
         healthy = (~self.failed).sum(1, keepdim=True).clamp(min=1)
-        chain = order.gather(1, torch.arange(order.shape[1], device=order.device) % healthy)
-        dataset = torch.arange(len(order), device=order.device)[:, None]
-        joined = join(self.snapshot_list(), 2)
-        return {name: x[dataset, chain].flatten(1, 2) for name, x in joined.items()}
+        chain = order.gather(1, kept // len(parts) % healthy)
+        place = torch.arange(datasets, device=device)[:, None], chain, kept % len(parts)
+        return {name: x[place].flatten(0, 1) for name, x in join(parts, 2).items()}
 
     def masked(self, name: str) -> Tensor:
         """A trace in float64, with NaN for the failed chains."""

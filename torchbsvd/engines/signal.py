@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from torchbsvd.data.observations import Observations
 from torchbsvd.engines import choose
 from torchbsvd.engines.cell_law import CellLaw
 from torchbsvd.engines.linear.design import Design
@@ -16,6 +18,8 @@ from torchbsvd.engines.signal_draws import SignalDraws
 
 class Signal(ABC):
     """Reads one engine's record. Everything is lazy, and in the user's orientation and units."""
+
+    meaning: ClassVar[str] = "the rank is K, the number of components, seen by the data or not"
 
     def __init__(self, record: Record) -> None:
         self.record, self.problem, self.units = record, record.problem, record.units
@@ -31,14 +35,13 @@ class Signal(ABC):
     @cached_property
     def draws(self) -> SignalDraws:
         """The kept factor draws, thinned to what a pass over them can afford."""
-        snapshots, (datasets, m, n) = self.record.snapshots(), self.problem.data.shape
-        _, count, slots = snapshots["d"].shape
+        datasets, m, n = self.problem.data.shape
+        slots = max(each["d"].shape[-1] for each in self.record.snapshot_list())
         affordable = choose.RESULT_FACTOR_NUMBERS // (datasets * slots * (m + n))
-        kept = torch.linspace(0, count - 1, min(count, max(affordable, 50))).round().long()
-        return self.draws_of({name: x[:, kept].flatten(0, 1) for name, x in snapshots.items()}, 0)
+        return self.draws_of(self.record.snapshots(max(affordable, 50)), 0)
 
     def draws_of(self, parts: dict[str, Tensor], seed: int) -> SignalDraws:
-        """From snapshots [D * draws, ...]."""
+        """From snapshots [D * draws, ...], which it may overwrite."""
         design = self.design.for_chains(len(parts["d"]) // self.problem.data.datasets)
         return SignalDraws(self.problem, self.units, design, self.in_full(parts, design, seed))
 
@@ -54,6 +57,19 @@ class Signal(ABC):
     def prediction(self) -> Tensor:
         """[D, m, n]: E[y | data]."""
         return self.mean
+
+    def prediction_of_rows(self, rows: slice) -> Tensor:
+        return self._prediction[:, rows]
+
+    def prediction_at(self, cells: Tensor) -> Tensor:
+        return self._prediction[cells.unbind(1)]
+
+    @cached_property
+    def _prediction(self) -> Tensor:
+        return self.prediction()
+
+    def held_prediction(self) -> Tensor:
+        return self.prediction()[self.problem.data.held_cells.unbind(1)]
 
     def held_log_density(self) -> Tensor:
         """The log predictive density of each held-out cell."""
@@ -76,3 +92,14 @@ class Signal(ABC):
         if self.problem.family.conjugate:
             matrix = matrix * self.units.cell_units()
         return matrix.to(self.problem.dtype).contiguous()
+
+    def _unless_lost(self, mean: Tensor) -> Tensor:
+        """NaN for a data set whose chains have all failed."""
+        lost = self.record.failed.all(1)
+        return mean.masked_fill(lost[:, None, None], torch.nan) if lost.any() else mean
+
+
+def row_blocks(data: Observations) -> list[slice]:
+    datasets, m, n = data.shape
+    step = choose.block_rows(datasets * n, data.device)
+    return [slice(start, min(m, start + step)) for start in range(0, m, step)]

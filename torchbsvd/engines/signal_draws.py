@@ -1,10 +1,12 @@
 """Draws of the linear predictor in factored form, and passes over their cells."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchbsvd.data.memory import check_result_size
 from torchbsvd.engines import choose
 from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.linear.units import Units
@@ -30,6 +32,22 @@ class SignalDraws:
         self.beta, self.effects = parts["beta"], (parts["row_effects"], parts["column_effects"])
         self.predictor = design.predictor(self.beta, *self.effects, self.u, self.d, self.v)
 
+    def eta_at(self, cells: Tensor) -> Tensor:
+        """[cells, draws], for cells of the working matrix."""
+        dataset, i, j = cells.unbind(1)
+        left, right = self._by_node
+        weight = self.predictor.weight.unflatten(0, self.phi.shape)[dataset]
+        eta = torch.linalg.vecdot(left[dataset, i].mul_(weight), right[dataset, j])
+        weights = self.predictor.cell_weight.unflatten(0, self.phi.shape)[dataset]
+        return eta + (weights * self.predictor.cells[dataset, :, i, j][:, None]).sum(2)
+
+    @cached_property
+    def _by_node(self) -> tuple[Tensor, Tensor]:
+        """The two sides as [D, nodes, draws, terms]."""
+        sides = self.predictor.left, self.predictor.right
+        left, right = (x.unflatten(0, self.phi.shape).permute(0, 3, 1, 2) for x in sides)
+        return left, right
+
     def over_cells(
         self, function: CellFunction, draws: Tensor | None = None, mirrors: bool = False
     ) -> Tensor:
@@ -43,6 +61,7 @@ class SignalDraws:
             predictor, phi = predictor.select(chosen), phi[:, draws]
         sides = [predictor, predictor.transposed()] if mirrors else [predictor]
         m, n = predictor.left.shape[2], predictor.right.shape[2]
+        check_result_size((2, self.datasets, m, n), phi, "predict_pairs")
         step, blocks = max(1, choose.RESULT_BLOCK_NUMBERS // (phi.numel() * n)), []
         sets, rows, columns = (torch.arange(k, device=phi.device) for k in (self.datasets, m, n))
         for start in range(0, m, step):

@@ -1,13 +1,18 @@
 """The engines, by the names that `choose` gives and that saved files hold."""
 
 from torchbsvd.engines.base import Engine
+from torchbsvd.engines.factor.engine import FactorEngine
 from torchbsvd.engines.latent.engine import LatentEngine
 from torchbsvd.engines.problem import Problem
 from torchbsvd.engines.record import Record
 from torchbsvd.engines.signal import Signal
 from torchbsvd.engines.spectral.engine import SpectralEngine
 
-ENGINES: dict[str, type[Engine]] = {"spectral": SpectralEngine, "latent": LatentEngine}
+ENGINES: dict[str, type[Engine]] = {
+    "spectral": SpectralEngine,
+    "latent": LatentEngine,
+    "factor": FactorEngine,
+}
 
 
 def engine_of(problem: Problem) -> type[Engine]:

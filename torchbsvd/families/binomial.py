@@ -12,6 +12,7 @@ class Binomial(Family):
     """y ~ Binomial(w, sigmoid(theta))."""
 
     name, size_option, noise_name = "bernoulli", "trials", None
+    logistic = True
 
     def rules(self, y: Tensor, w: Tensor | None) -> list[Rule]:
         too_many = y > (1 if w is None else w), "a count cannot exceed its trials"

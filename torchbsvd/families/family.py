@@ -30,6 +30,7 @@ class Family(ABC):
     noise_name: ClassVar[str | None] = "overdispersion sd"  # None if y cannot identify phi
     discrete: ClassVar[bool] = True
     binary: ClassVar[bool] = False  # y is 0 or 1, so its mean is its whole law
+    logistic: ClassVar[bool] = False  # log p(y | theta) is y theta - w softplus(theta) + a constant
     conjugate: ClassVar[bool] = False  # y is eta plus normal noise, in any unit
 
     def with_sizes(self) -> "Family":

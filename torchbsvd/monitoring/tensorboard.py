@@ -84,7 +84,7 @@ def _settings_table(job: Job) -> str:
     problem, data = job.problem, job.problem.data
     names = "effects", "prior", "hyperparameters", "max_rank", "rank_move", "scaled_noise", "dtype"
     rows = {"shape": tuple(data.shape), "device": data.device, "family": problem.family.name}
-    rows |= {name: getattr(problem, name) for name in names} | vars(job.settings)
+    rows |= {name: getattr(problem, name) for name in ("method", *names)} | vars(job.settings)
     rows["fixed rank"] = None if problem.ranks is None else problem.ranks.unique().tolist()
     lines = [f"| `{name}` | `{value}` |" for name, value in rows.items()]
     return "\n".join(["| setting | value |", "|---|---|", *lines])

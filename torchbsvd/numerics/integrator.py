@@ -17,6 +17,8 @@ class Scheme(NamedTuple):
 
 
 LEAPFROG = Scheme((0.5, 0.5), (1.0,))
+# McLachlan (1995): the two-stage scheme of least error at short steps.
+TWO_STAGE = Scheme((0.193183, 0.613634, 0.193183), (0.5, 0.5))
 # Blanes, Casas and Sanz-Serna (2014): far less energy error for the same gradients, but stable
 # only up to two thirds of the leapfrog's step.
 FOUR_STAGE = Scheme(

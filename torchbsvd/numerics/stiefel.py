@@ -68,3 +68,11 @@ def embed(x: Tensor, direction: Tensor) -> Tensor:
     along = x @ direction[..., 1:].mT
     rest = torch.addcmul(x, along / (1 + direction[..., :1]), direction[..., 1:], value=-1)
     return torch.cat([-along, rest], -1)
+
+
+def eigenpairs(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of x' diag(weights) x, falling in size, with vectors in rows."""
+    q, r = torch.linalg.qr(x.mT)
+    values, inner = torch.linalg.eigh((r * weights[..., None, :]) @ r.mT)
+    order = values.abs().argsort(dim=-1, descending=True)
+    return values.gather(-1, order), (q @ inner).mT.take_along_dim(order[..., None], -2)

@@ -12,6 +12,7 @@ from torchbsvd.engines.table import signal_of
 RHAT_LIMIT = 1.05
 LEAST_ESS = 100
 _MASS_AT_CUT = 0.01
+_OFTEN_FULL = 0.2
 # In noise edges: sizes that the data may not need, and those on the way to a birth or a death.
 _WEAK, _IN_TRANSIT = (1.0, 1.5), (0.3, 0.7)
 
@@ -105,7 +106,22 @@ def alarms(record: Record) -> list[str]:
             cut = f"max_rank={problem.max_rank}{which_datasets(record, at_cut)}"
             remedy = "Raise max_rank, unless the cut is what you believe."
             found.append(f"The rank posterior reaches {cut}, so the cut shapes it. {remedy}")
+    if (full := lacks_spare_slots(record)).any():
+        found.append(
+            f"The rank is a lower bound{which_datasets(record, full)}: the slots were all in use. "
+            "Raise max_rank if they are at that cap, and otherwise warmup or slots."
+        )
     return found
+
+
+def lacks_spare_slots(record: Record) -> Tensor:
+    """[D]: whether an engine that counts its slots often had none left for another component."""
+    if (
+        "spare_slots" not in record.traces
+        or min(record.problem.interior) <= record.traces["slots"].min()
+    ):
+        return torch.zeros_like(record.failed[:, 0])
+    return (record.masked("spare_slots") == 0).double().mean((1, 2)) > _OFTEN_FULL
 
 
 def _untested_components(record: Record) -> Tensor:

@@ -19,7 +19,8 @@ class Factors:
 
     Attributes:
         u, v: [m, rank] and [n, rank], orthonormal: the singular vectors of the mean signal.
-        d: [rank], the posterior mean of each singular value, falling.
+        d: [rank], the posterior mean of each singular value, falling. For an undirected network
+            these are eigenvalues, with their signs and falling in size, and v equals u.
         d_lower, d_upper: [rank], its credible interval.
         u_draws, d_draws, v_draws: [draws, ...], each matched to `u` and `v` in order and sign.
     """
@@ -53,6 +54,8 @@ def aligned_factors(signal: Signal, rank: int, level: float) -> dict[str, Tensor
         rows, columns = (x[:, None, None].sqrt() for x in (units.row_scales, units.column_scales))
         u, d, v = singular_triples(u * rows, d, v * columns)
     left, right = signal.mean_vectors(rank) or _mean_singular_vectors(u, d, v)
+    if problem.undirected:
+        left, right = _mean_eigenvectors(u, d, v, right)
     if rank:
         # The largest entry of each v is positive, so that runs agree on signs.
         sign = right.take_along_dim(right.abs().argmax(-1, keepdim=True), -1).sign()
@@ -69,6 +72,13 @@ def aligned_factors(signal: Signal, rank: int, level: float) -> dict[str, Tensor
     d = d.gather(2, order) * units.unit[:, None, None]
     agreement = (u * left[:, None]).sum(-1) + (v * right[:, None]).sum(-1)
     sign = torch.where(agreement < 0, -1, 1)[..., None]
+    if problem.undirected:
+        eigenvalue_sign = (u * v).sum(-1).sign()
+        d, sign = (
+            d * eigenvalue_sign,
+            torch.where((u * left[:, None]).sum(-1, keepdim=True) < 0, -1, 1),
+        )
+        right, v = left, u
     lower, upper = central_interval(d.mT, level).unbind(-1)
     fields = {"u": left.mT, "d": d.mean(1), "v": right.mT, "d_lower": lower, "d_upper": upper}
     fields |= {"u_draws": (u * sign).mT, "d_draws": d, "v_draws": (v * sign).mT}
@@ -103,3 +113,11 @@ def _mean_singular_vectors(u: Tensor, d: Tensor, v: Tensor) -> tuple[Tensor, Ten
         right = left @ weighted.mT @ flat
     left, _, right = singular_triples(left, torch.ones_like(d[:, 0]), right)
     return left, right
+
+
+def _mean_eigenvectors(u: Tensor, d: Tensor, v: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+    """Of a symmetric mean, within a `basis`; as left and right singular vectors."""
+    inner = (basis @ (u * d[..., None]).flatten(1, 2).mT) @ (v.flatten(1, 2) @ basis.mT)
+    values, vectors = torch.linalg.eigh(inner)
+    vectors = vectors.mT @ basis
+    return vectors, vectors * torch.where(values < 0, -1, 1)[..., None]

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from torchbsvd.engines import choose
 from torchbsvd.engines.base import MOVE_STATISTICS
 from torchbsvd.engines.record import Record
 from torchbsvd.optional import require
@@ -32,7 +33,15 @@ def to_inference_data(record: Record) -> Any:
             # ArviZ takes the name log_likelihood for pointwise values.
             name = "total_log_likelihood" if name == "log_likelihood" else name
             groups[group][name], dims[name] = values.cpu().numpy(), batch + last.get(name, [])
-    groups["observed_data"] = {"y": data.dense().cpu().numpy()[slice(None) if data.batched else 0]}
+    if choose.fits_a_table(data):
+        groups["observed_data"] = {
+            "y": data.dense().cpu().numpy()[slice(None) if data.batched else 0]
+        }
+    else:
+        cells, listed = (x.cpu().numpy() for x in data.coordinates())
+        groups["observed_data"] = {"y": listed, "cell": cells}
+        dims |= {"y": ["entry"], "cell": ["entry", "axis"]}
+        coords["axis"] = ["dataset", "row", "column"]
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, coords=coords, dims=dims)
     return arviz.from_dict(groups, coords=coords, dims=dims)

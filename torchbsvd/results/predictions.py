@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from torchbsvd.checks import check_count
-from torchbsvd.data.labelled import per_cell
+from torchbsvd.data.labelled import find_labels, per_cell
 from torchbsvd.engines.signal_draws import CellFunction
 from torchbsvd.numerics.random import Random
 from torchbsvd.results.estimates import Estimates
-from torchbsvd.results.model_checks import predictive_statistics
+from torchbsvd.results.links import best_absent_cells
+from torchbsvd.results.predictive_check import predictive_statistics
 from torchbsvd.results.scores import holdout_scores
 
 
@@ -78,19 +79,31 @@ class Predictions(Estimates):
         scores = holdout_scores(self._signal)
         return {name: self._out(value) for name, value in scores.items()}
 
-    def likely_links(self, count: int = 10) -> pd.DataFrame:
-        """The zero or missing cells with the largest predictions, loops aside."""
+    def predict_pairs(self, rows: Any, columns: Any) -> Tensor:
+        """[..., pairs]: `predict` for these cells alone, which needs no dense matrix.
+
+        `rows` and `columns` list labels, or positions where the data have none. A single one
+        goes with each of the others.
+        """
+        data = self._data
+        i = find_labels(rows, data.rows, data.shape[1], "rows")
+        j = find_labels(columns, data.columns, data.shape[2], "columns")
+        if len(i) != len(j) and 1 not in (len(i), len(j)):
+            raise ValueError(f"rows has {len(i)} entries, and columns has {len(j)}")
+        cells = torch.stack(torch.broadcast_tensors(torch.arange(data.datasets)[:, None], i, j), 2)
+        means = self._signal.prediction_at(cells.flatten(0, 1).to(data.device))
+        return self._out(means.view(cells.shape[:2]))
+
+    def likely_links(self, count: int = 10, *, per_row: bool = False) -> pd.DataFrame:
+        """The zero or missing cells with the largest predictions, loops aside.
+
+        `per_row` gives `count` for each row. Otherwise an undirected pair is listed once.
+        """
         self._require_one_matrix("likely_links")
-        y, prediction = self._data.dense()[0], self.predict()
-        candidates = ~(y.abs() > 0)
-        if self._is_one_mode():
-            candidates.fill_diagonal_(False)
-        count = min(check_count("count", count, 1), int(candidates.sum()))
-        values, places = prediction.masked_fill(~candidates, -math.inf).flatten().topk(count)
-        pairs = [divmod(place, y.shape[1]) for place in places.tolist()]
-        rows, columns = self.row_labels, self.column_labels
-        ends = {"source": [rows[i] for i, _ in pairs], "target": [columns[j] for _, j in pairs]}
-        missing = y.flatten()[places].isnan().tolist()
+        cells, values = best_absent_cells(self._signal, check_count("count", count, 1), per_row)
+        rows, columns, (_, i, j) = self.row_labels, self.column_labels, cells.T.tolist()
+        ends = {"source": [rows[k] for k in i], "target": [columns[k] for k in j]}
+        missing = self._data.at(cells).isnan().tolist()
         return pd.DataFrame(ends | {"prediction": values.tolist(), "missing": missing})
 
     def predictive_check(
@@ -101,15 +114,8 @@ class Predictions(Estimates):
         For a one-mode network they are density, spread of degrees, reciprocity and transitivity.
         """
         self._require_one_matrix("predictive_check")
-        y, discrete = self._data.dense()[0], self._record.problem.family.discrete
-        network = discrete and self._is_one_mode()
-        measure = partial(predictive_statistics, network=network, discrete=discrete)
-        draws, rng = self._signal.draws, self._random(seed)
-        chosen = torch.linspace(0, draws.count - 1, check_count("count", count, 1)).long()
-        replicas = (self._signal.law.new_data(draws, index, rng)[0, 0] for index in chosen[:, None])
-        replicated = [measure(x.masked_fill(y.isnan(), math.nan)) for x in replicas]
-        return pd.Series(measure(y)), pd.DataFrame(replicated)
-
-    def _is_one_mode(self) -> bool:
-        data = self._data
-        return data.lacks_loops or (data.rows is not None and data.rows == data.columns)
+        chosen = torch.linspace(0, self._signal.draws.count - 1, check_count("count", count, 1))
+        observed, replicated = predictive_statistics(
+            self._signal, chosen.long(), self._random(seed)
+        )
+        return pd.Series(observed), pd.DataFrame(replicated)

@@ -1,6 +1,7 @@
 """How well held-out cells were predicted."""
 
 import math
+from functools import partial
 
 import scipy.stats
 import torch
@@ -23,11 +24,12 @@ def holdout_scores(signal: Signal) -> dict[str, Tensor]:
     """Scores [D] of each data set's held-out cells."""
     data = signal.problem.data
     dataset, y = data.held_cells[:, 0], data.held_values.double()
-    predicted = signal.prediction()[data.held_cells.unbind(1)].double()
+    predicted = signal.held_prediction().double()
     count = dataset.bincount(minlength=data.datasets)
 
     def mean(values: Tensor) -> Tensor:
-        return values.new_zeros(len(count)).index_add(0, dataset, values) / count
+        total = partial(values.new_zeros(len(count)).index_add, 0, dataset)
+        return total(values * data.held_weights) / total(data.held_weights)
 
     density = mean(signal.held_log_density())
     scores = {"log_density": density, "rmse": mean((y - predicted).square()).sqrt()}

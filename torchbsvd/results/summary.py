@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbsvd.engines.record import Record
+from torchbsvd.engines.table import signal_of
 from torchbsvd.results import convergence
 from torchbsvd.results.factors import central_interval
 
@@ -37,10 +38,12 @@ def _heading(record: Record) -> list[str]:
         f"effects: {problem.effects}": problem.effects != "none",
         "scaled noise": problem.scaled_noise,
         "reciprocity": problem.reciprocity,
+        "undirected": problem.undirected,
     }
     notes = "; ".join([problem.family.name, *filter(features.get, features)])
+    method = f"Method: {problem.method}; {signal_of(record).meaning}"
     run = f"{chains} {'chains' if chains > 1 else 'chain'} of {draws} draws"
-    return [f"Bayesian SVD of {what} ({notes}): {run}", ""]
+    return [f"Bayesian SVD of {what} ({notes}): {run}", method, ""]
 
 
 def _rank_lines(record: Record) -> list[str]:
@@ -49,6 +52,10 @@ def _rank_lines(record: Record) -> list[str]:
     if record.problem.ranks is None:
         low, high = (int((probabilities.cumsum(0) < level).sum()) for level in (0.05, 0.95))
         lines = [f"Rank: most probably {int(probabilities.argmax())}; 90% interval {low} to {high}"]
+        if convergence.lacks_spare_slots(record).any():
+            lines = [
+                f"Rank: at least {int(probabilities.argmax())}, since the slots were all in use"
+            ]
         least = min(_LEAST_SHOWN, float(probabilities.max()))
         shown = (probabilities >= least).nonzero()[:, 0].tolist()
         for rank in range(shown[0], shown[-1] + 1) if shown else ():
@@ -56,7 +63,15 @@ def _rank_lines(record: Record) -> list[str]:
             lines.append(f"  {rank:4d}  {probabilities[rank]:.3f}  {bar}".rstrip())
     edge = record.masked("noise_edge").nanmean()
     found = f"Detected rank: {int(detected.argmax())}, with probability {detected.max():.2f}"
-    return [*lines, f"{found} (components above the noise edge, {edge:.4g})"]
+    lines.append(f"{found} (components above the noise edge, {edge:.4g})")
+    if "negative_rank" in record.traces:
+        typical = record.traces["rank"] == probabilities.argmax()
+        negative = int(record.traces["negative_rank"][typical].bincount().argmax())
+        lines += [
+            f"Negative eigenvalues: {negative}. Along a positive one, similar nodes tie;",
+            "  along a negative one, they share partners but avoid each other.",
+        ]
+    return lines
 
 
 def _estimate_lines(record: Record) -> list[str]:

@@ -40,7 +40,7 @@ def make_settings(
         warmup=check_count("warmup", usual_warmup if warmup is None else warmup, 0),
         draws=check_count("draws", usual_draws if draws is None else draws, 1),
         seed=secrets.randbits(63) if seed is None else check_count("seed", seed, 0),
-        snapshots=max(1, min(choose.SNAPSHOT_BYTES // each, wanted)),
+        snapshots=max(1, min(choose.snapshot_bytes(problem) // each, wanted)),
         compile=bool(compile),
     )
 

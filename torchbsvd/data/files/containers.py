@@ -70,8 +70,9 @@ def open_file(path: Path, reading: Reading) -> Any:
 
 def _matrix_market(data: bytes) -> Any:
     data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    rows, columns, entries, *_ = scipy.io.mminfo(io.BytesIO(data))
-    check_dense_size((rows, columns), "the matrix")
+    rows, columns, entries, layout, *_ = scipy.io.mminfo(io.BytesIO(data))
+    if layout == "array":
+        check_dense_size((rows, columns), "the matrix")
     if entries > len(data):
         raise ValueError(f"it is truncated: its header promises {entries:,} entries")
     return scipy.io.mmread(io.BytesIO(data))

@@ -19,6 +19,7 @@ from torchbsvd.data.files.matrix import covariate_frame, matrix_frame
 from torchbsvd.data.files.numbers import is_number, parse
 from torchbsvd.data.files.text import Row
 from torchbsvd.data.files.triples import edge_frame, guess_layout, long_frames
+from torchbsvd.data.listed import Listed
 
 _READERS = {"matrix": matrix_frame, "edges": edge_frame, "long": long_frames}
 
@@ -34,8 +35,8 @@ def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
         raise MemoryError(f"{path}: {reason}") from None
 
 
-def read_with(path: str | os.PathLike[str], reading: Reading) -> Any:
-    """`reading` is filled in with what was found."""
+def read_with(path: str | os.PathLike[str], reading: Reading, dense: bool = True) -> Any:
+    """`reading` is filled in with what was found. Unless `dense`, sparse data are `Listed`."""
     _check(reading)
     with _naming(path):
         contents = open_file(Path(path), reading)
@@ -47,6 +48,8 @@ def read_with(path: str | os.PathLike[str], reading: Reading) -> Any:
             data = _from_array(contents, reading)
         if reading.layout != "edges" and (reading.two_mode or not reading.directed):
             raise ValueError("--two-mode and --undirected apply to edge lists")
+        if dense and isinstance(data, Listed):
+            data = data.frame()
     if isinstance(data, pd.DataFrame):
         labels = data.index.tolist()
         same_nodes = len(labels) == data.shape[1] and set(labels) == set(data.columns)
@@ -77,16 +80,27 @@ def _from_array(array: Any, reading: Reading) -> Any:
     if array.ndim not in (2, 3):
         raise ValueError(f"it holds an array of shape {array.shape}, not a matrix")
     family = chosen_family(reading.family, reading.layout == "edges")
-    values = read_matrix(array, family)[0].values.numpy()
-    for mark in filter(is_number, reading.missing):
-        values[values == parse(mark, ".")] = np.nan
+    matrix, marks = (
+        read_matrix(array, family)[0],
+        [parse(x, ".") for x in reading.missing if is_number(x)],
+    )
+    if isinstance(matrix, Listed) and 0 not in marks:
+        matrix.matrix.data[np.isin(matrix.matrix.data, np.array(marks, matrix.matrix.dtype))] = (
+            np.nan
+        )
+        return matrix
+    values = (
+        matrix.frame().to_numpy(copy=True) if isinstance(matrix, Listed) else matrix.values.numpy()
+    )
+    for mark in marks:
+        values[values == mark] = np.nan
     return pd.DataFrame(values, copy=False) if values.ndim == 2 else values
 
 
 def read_for_family(path: str | os.PathLike[str], family: str | None) -> tuple[Any, str]:
     """The data, and the family to fit them with."""
     reading = Reading(family=family)
-    data = read_with(path, reading)
+    data = read_with(path, reading, dense=False)
     return data, chosen_family(family, reading.layout == "edges")
 
 

@@ -10,6 +10,7 @@ from torchbsvd.data.files.dialect import Reading, flag
 from torchbsvd.data.files.grid import column_values, tidy_labels
 from torchbsvd.data.files.numbers import is_number, is_text
 from torchbsvd.data.files.text import Row
+from torchbsvd.data.listed import Listed
 from torchbsvd.data.memory import check_dense_size
 from torchbsvd.data.networks import end_columns, network_matrix, sorted_ids, takes_weights
 
@@ -115,7 +116,7 @@ def _triples(rows: list[Row], reading: Reading, least: int) -> tuple[pd.DataFram
     return table, body
 
 
-def edge_frame(rows: list[Row], reading: Reading) -> pd.DataFrame:
+def edge_frame(rows: list[Row], reading: Reading) -> Listed:
     table, _ = _triples(rows, reading, 2)
     loops = 0 if reading.two_mode else int((table["source"] == table["target"]).sum())
     repeats = int(table.duplicated(["source", "target"]).sum())

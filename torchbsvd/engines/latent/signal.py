@@ -45,11 +45,6 @@ class LatentSignal(Signal):
     def starts_above_the_rank(self) -> bool:
         return not self.problem.family.conjugate
 
-    def _unless_lost(self, mean: Tensor) -> Tensor:
-        """NaN for a data set whose chains have all failed."""
-        lost = self.record.failed.all(1)
-        return mean.masked_fill(lost[:, None, None], torch.nan) if lost.any() else mean
-
 
 class ReciprocalLaw(CellLaw):
     """Ties with reciprocity, where a missing cell learns from a mirror that is seen."""

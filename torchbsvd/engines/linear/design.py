@@ -6,10 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbsvd.data.observations import EVERY
 from torchbsvd.numerics.stiefel import embed, restrict
 from torchbsvd.numerics.trees import map_tensors
-
-_ALL = slice(None)
 
 
 class Gradient(NamedTuple):
@@ -45,7 +44,7 @@ class Predictor:
         left, weight, right = self.left[draws], self.weight[draws], self.right[draws]
         return Predictor(left, weight, right, self.cells, self.cell_weight[draws])
 
-    def block(self, rows: slice = _ALL, columns: slice = _ALL) -> Tensor:
+    def block(self, rows: slice = EVERY, columns: slice = EVERY) -> Tensor:
         """A part of eta, as [D, chains, rows, columns]."""
         datasets = len(self.cells)
         left = self.left[..., rows] * self.weight[..., None]
@@ -59,7 +58,7 @@ class Predictor:
         return Gradient(*map(torch.zeros_like, (self.left, self.right, self.cell_weight)))
 
     def add_gradient(
-        self, total: Gradient, block: Tensor, rows: slice = _ALL, columns: slice = _ALL
+        self, total: Gradient, block: Tensor, rows: slice = EVERY, columns: slice = EVERY
     ) -> None:
         """Add the products with a part of G, given as [D, chains, rows, columns]."""
         flat = block.flatten(0, 1)

@@ -1,6 +1,6 @@
 """Between the user's matrix and the working one, which is tall, of size 1 and evenly noisy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import torch
@@ -70,13 +70,18 @@ class Units:
         return self.turn(values)
 
 
+def users_units(problem: Problem) -> Units:
+    """Those that change nothing."""
+    datasets, m, n = problem.data.shape
+    ones = torch.ones(datasets, dtype=torch.float64, device=problem.data.device)
+    return Units(False, ones, ones[:, None].repeat(1, m), ones[:, None].repeat(1, n), ones)
+
+
 def choose_units(problem: Problem) -> Units:
-    data, (rows, columns) = problem.data, problem.interior
-    datasets, m, n = data.shape
-    ones = torch.ones(datasets, dtype=torch.float64, device=data.device)
-    scales = ones[:, None].repeat(1, m), ones[:, None].repeat(1, n)
+    data, (rows, columns), plain = problem.data, problem.interior, users_units(problem)
     if not problem.family.conjugate:
-        return Units(rows < columns, ones, *scales, ones)
+        return replace(plain, transposed=rows < columns)
+    ones, scales = plain.unit, (plain.row_scales, plain.column_scales)
 
     seen, values = data.seen(), data.dense().nan_to_num()
     largest = values.abs().amax((1, 2))

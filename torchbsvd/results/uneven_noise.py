@@ -1,4 +1,4 @@
-"""Checks of the model against the data: uneven noise, and posterior predictive statistics."""
+"""Whether the noise differs by row or by column, in a fit that took it as even."""
 
 import scipy.stats
 import torch
@@ -46,26 +46,3 @@ def _differ(variance: Tensor, spare: Tensor) -> Tensor:
     outside = (relative < low) | (high < relative)
     extreme = relative > 2 * chance_bound(1e-4 / variance.shape[1], True)
     return ((outside.sum(1) >= 3) & (outside.sum(1) > 0.1 * known)) | extreme.any(1)
-
-
-def predictive_statistics(y: Tensor, network: bool, discrete: bool) -> dict[str, float]:
-    """Statistics of one matrix, with NaN in the cells that do not count."""
-
-    def sd(x: Tensor) -> float:
-        return float((x - x.nanmean()).square().nanmean().sqrt())
-
-    if network:
-        ties = (y > 0).float().fill_diagonal_(0)
-        paths = (ties @ ties).fill_diagonal_(0)
-        return {
-            "density": float((y > 0).sum() / (~y.isnan()).sum()),
-            "sd of out-degrees": sd(ties.sum(1)),
-            "sd of in-degrees": sd(ties.sum(0)),
-            "reciprocity": float((ties * ties.T).sum() / ties.sum().clamp(min=1)),
-            "transitivity": float((paths * ties).sum() / paths.sum().clamp(min=1)),
-        }
-    values = {"mean": float(y.nanmean()), "sd": sd(y)}
-    values |= {"sd of row means": sd(y.nanmean(1)), "sd of column means": sd(y.nanmean(0))}
-    if discrete:
-        return values | {"share of zeros": float((y == 0).sum() / (~y.isnan()).sum())}
-    return values | {"largest value": float(y.nan_to_num(-torch.inf).max())}

@@ -1,0 +1,247 @@
+"""The factor engine with default settings: planted ranks, real networks, and its cost."""
+
+import itertools
+import time
+from argparse import Namespace
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import torch
+from common import parse_arguments, peak_bytes, show, timed, yardstick
+from planted import planted_network
+
+import torchbsvd
+from torchbsvd.results.scores import area_under_roc
+
+# Nodes, and the ranks that are planted in each of the four kinds of network.
+PLANTED = {300: (0, 4, 8, 0, 4, 8), 600: (0, 8), 1000: (4,), 2000: (8,)}
+MEAN_DEGREE = 30
+
+
+def run(arguments: Namespace, data: Any, **options: Any) -> torchbsvd.Posterior:
+    short = {"chains": 1, "warmup": 1, "draws": 4} if arguments.quick else {}
+    options = {"seed": 0, "family": "bernoulli", "method": "factor"} | options | short
+    return torchbsvd.fit(data, **options, device=arguments.device, progress=False)
+
+
+def mixing(posterior: torchbsvd.Posterior) -> dict[str, Any]:
+    table, ranks = posterior.diagnostics(), posterior.draws["rank"].double()
+    return {
+        "draws": ranks.shape[1],
+        "slots": int(posterior.draws["slots"].max()),
+        "mean rank": float(ranks.mean()),
+        "its R-hat": table.loc["rank", "rhat"],
+        "its ESS": table.loc["rank", "ess_bulk"],
+        "worst R-hat": table["rhat"].max(),
+        "least ESS": table["ess_bulk"].min(),
+        "concerns": len(posterior.concerns()),
+    }
+
+
+def planted_row(
+    arguments: Namespace, seed: int, nodes: int, rank: int, directed: bool, hubs: bool
+) -> dict[str, Any]:
+    y, eta, negative = planted_network(nodes, rank, directed, hubs, MEAN_DEGREE, seed)
+    posterior = run(arguments, y, seed=seed, **({"chains": 1} if nodes > 300 else {}))
+    found = int(posterior.rank), int((posterior.factors().d < 0).sum())
+    lower, upper = (bound.cpu().numpy() for bound in posterior.interval(0.9))
+    return {
+        "nodes": nodes,
+        "directed": directed,
+        "hubs": hubs,
+        "planted, negative": (rank, negative),
+        "found, negative": found,
+        "right": found == (rank, negative),
+        "its probability": float(posterior.rank_probs.max()),
+        "90% intervals cover": float(((lower <= eta) & (eta <= upper))[~np.isnan(y)].mean()),
+    }
+
+
+def planted(arguments: Namespace, sizes: tuple[int, ...] = (300, 600)) -> None:
+    settings = [(size, rank) for size, ranks in PLANTED.items() for rank in ranks]
+    cases = enumerate(itertools.product(settings, (False, True), (False, True)), 100)
+    chosen = [(seed, *setting, *kind) for seed, (setting, *kind) in cases if setting[0] in sizes]
+    rows = []
+    for case in [(0, 80, 4, False, False)] if arguments.quick else chosen:
+        rows.append(planted_row(arguments, *case))
+        show("A planted rank", rows[-1:])
+    table = pd.DataFrame(rows)
+    cover = table["90% intervals cover"]
+    summary = {"networks": len(table), "right": table["right"].sum(), "mean cover": cover.mean()}
+    show("Planted ranks", [summary | {"least": cover.min(), "most": cover.max()}])
+
+
+def planted_large(arguments: Namespace) -> None:
+    planted(arguments, (1000, 2000))
+
+
+def small_nulls(arguments: Namespace) -> None:
+    """How often noise alone carries a slot over the line. Each size is one batch."""
+    rows = []
+    for (nodes, degree), directed in itertools.product(
+        ((30, 5), (70, 8), (150, 8), (500, 5)), (False, True)
+    ):
+        count = 2 if arguments.quick or nodes == 500 else 10
+        y = np.stack(
+            [planted_network(nodes, 0, directed, False, degree, 7 + k)[0] for k in range(count)]
+        )
+        posterior = run(arguments, y, chains=1, draws=200)
+        row = {"nodes": nodes, "mean degree": degree, "directed": directed, "networks": count}
+        row["with rank 0"] = int((posterior.rank == 0).sum())
+        rows.append(row | {"mean P(rank 0)": float(posterior.rank_probs[:, 0].mean())})
+    show("Small networks without components", rows)
+
+
+def email_once(arguments: Namespace, **options: Any) -> None:
+    before, path = yardstick(arguments.quick), arguments.data / "email_eu_core" / "edges.csv"
+    posterior, seconds = timed(partial(run, arguments, path, holdout=0.1, **options))
+    unit, scores = (before + yardstick(arguments.quick)) / 2, posterior.holdout_scores()
+    row = {name: float(scores[name]) for name in ("log_loss", "auc")}
+    row |= {"yardsticks a chain": seconds / unit / len(posterior.failed), "a yardstick": unit}
+    if "reciprocity" in posterior.draws:
+        row["rho"] = float(2 * posterior.draws["reciprocity"].atanh().mean())
+    show(f"email_eu_core {options}", [row | mixing(posterior)])
+
+
+def email(arguments: Namespace) -> None:
+    email_once(arguments)
+    email_once(arguments, reciprocity=False)
+
+
+def email_starts(arguments: Namespace) -> None:
+    for slots in (4, 64):
+        email_once(arguments, slots=slots)
+
+
+def usair_starts(arguments: Namespace) -> None:
+    edges = pd.read_csv(arguments.data / "link_benchmarks" / "usair" / "edges.csv")
+    for slots in (4, 64):
+        show(
+            f"usair from {slots} slots",
+            [mixing(run(arguments, edges, symmetric=True, slots=slots))],
+        )
+
+
+def small(arguments: Namespace) -> None:
+    rows = []
+    for name in (
+        "butland_protein/adjacency",
+        "senate109/votes",
+        "lazega/advice",
+        "lazega/friendship",
+        "lazega/cowork",
+    ):
+        posterior, seconds = timed(partial(run, arguments, arguments.data / f"{name}.csv"))
+        rows.append({"data": name, "seconds": seconds} | mixing(posterior))
+    show("Small networks", rows)
+
+
+def link_auc(arguments: Namespace, name: str, splits: int, **options: Any) -> None:
+    """A split's removed edges are fitted as zeros, and scored against its pairs without an edge."""
+    folder = arguments.data / "link_benchmarks" / name
+    edges, pairs = (pd.read_csv(folder / file) for file in ("edges.csv", "test_pairs.csv.gz"))
+    nodes, rows = (
+        max(table[["source", "target"]].max(axis=None) for table in (edges, pairs)) + 1,
+        [],
+    )
+    for split, test in list(pairs.groupby("split"))[: 1 if arguments.quick else splits]:
+        removed = {
+            frozenset(pair) for pair in test.query("label == 1")[["source", "target"]].to_numpy()
+        }
+        kept = np.array([pair for pair in edges.to_numpy() if frozenset(pair) not in removed])
+        ties = scipy.sparse.coo_array((np.ones(len(kept)), kept.T), shape=(nodes, nodes))
+        posterior, seconds = timed(partial(run, arguments, ties, symmetric=True, **options))
+        scores = posterior.predict_pairs(test["source"], test["target"])
+        auc = 100 * area_under_roc(torch.tensor(test["label"].to_numpy()), scores)
+        rows.append({"split": split, "AUC": auc, "rank": int(posterior.rank), "seconds": seconds})
+    show(f"{name} {options}", [*rows, pd.DataFrame(rows).mean().to_dict() | {"split": "mean"}])
+
+
+def links(arguments: Namespace) -> None:
+    link_auc(arguments, "usair", 10)
+    link_auc(arguments, "celegans", 10)
+
+
+def links_large(arguments: Namespace) -> None:
+    link_auc(arguments, "yeast", 3)
+    link_auc(arguments, "ns", 1)
+    link_auc(arguments, "power", 1, chains=1)
+    link_auc(arguments, "router", 1, chains=1)
+
+
+def wiki_path(arguments: Namespace) -> Any:
+    return arguments.data / ("email_eu_core" if arguments.quick else "wiki_vote") / "edges.csv"
+
+
+def gradient(arguments: Namespace) -> None:
+    """A whole gradient pass against its three products on the same tiles, timed in turns."""
+    rows = []
+    for chains in (1, 4):
+        options = {"reciprocity": False, "slots": 32, "chains": chains, "device": arguments.device}
+        engine = torchbsvd.Sampler(wiki_path(arguments), seed=0, **options)._run.engine
+        sums, terms = engine.model.sums, engine.model.terms(engine.point, engine.slots.sign)
+        lefts, rights = sums._sides(terms.left, terms.right, 0.0)
+
+        def products(sums: Any = sums, lefts: Any = lefts, rights: Any = rights) -> None:
+            sides, totals = (
+                (lefts.unbind(), rights.unbind()),
+                (lefts.clone().unbind(), rights.clone().unbind()),
+            )
+            tile = torch.bmm(lefts[0].mT, rights[0])
+            for row, column in sums.grid.corners():
+                torch.bmm(sides[0][row].mT, sides[1][column], out=tile)
+                totals[0][row].baddbmm_(sides[1][column], tile.mT)
+                totals[1][column].baddbmm_(sides[0][row], tile)
+
+        with torch.inference_mode():
+            works = products, partial(sums.gradient, terms)
+            times = np.array(
+                [[timed(x)[1] for x in works] for _ in range(1 if arguments.quick else 15)]
+            )
+        cells = chains * np.prod(engine.model.shape)
+        row = {"chains": chains, "ns a cell": np.median(times[:, 1]) / cells * 1e9}
+        rows.append(row | {"over the products alone": np.median(times[:, 1] / times[:, 0])})
+    show("A gradient pass on wiki_vote, at 32 slots", rows)
+
+
+def memory(arguments: Namespace) -> None:
+    """The peak is that of the whole process, so this part runs first.
+
+    Short trajectories reach the slots and the kept draws of a default run in less time.
+    """
+    start = time.perf_counter()
+    with mock.patch("torchbsvd.engines.choose.gradients", lambda _: 2):
+        posterior = run(arguments, wiki_path(arguments), holdout=0.1, slots=64, warmup=0, draws=36)
+    row = {"slots": int(posterior.draws["slots"].max()), "MB after the fit": peak_bytes() / 1e6}
+    posterior.summary(), posterior.likely_links(10, per_row=True)
+    row |= {"after the summary and likely_links": peak_bytes() / 1e6}
+    show("wiki_vote, four chains", [row | {"seconds": time.perf_counter() - start}])
+
+
+SIMULATED = (planted, planted_large, small_nulls)
+PARTS = {
+    part.__name__: part
+    for part in (
+        memory,
+        gradient,
+        *SIMULATED,
+        email,
+        email_starts,
+        usair_starts,
+        small,
+        links,
+        links_large,
+    )
+}
+
+if __name__ == "__main__":
+    given = parse_arguments(__doc__, PARTS, data=True)
+    for part in given.only:
+        if PARTS[part] in SIMULATED or given.data is not None:
+            PARTS[part](given)
+        else:
+            print(f"\n{part} needs --data")

@@ -1,0 +1,42 @@
+"""Networks with a planted rank, whose components stand at known multiples of the noise edge."""
+
+import numpy as np
+from scipy.sparse.linalg import svds
+from scipy.special import expit
+
+WEAKEST, STRONGEST = 2.0, 3.0  # in edges
+
+
+def planted_network(
+    nodes: int, rank: int, directed: bool, hubs: bool, degree: float, seed: int
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Ties, their linear predictor, and how many eigenvalues are negative.
+
+    The edge is sigma_max(p (1 - p))^(-1/2) at the true chances p, so it is found by iteration.
+    """
+    rng = np.random.default_rng(seed)
+
+    def frame() -> np.ndarray:
+        values = rng.normal(size=(nodes, rank))
+        return np.linalg.qr(values - values.mean(0))[0] * nodes**0.5
+
+    def effects() -> np.ndarray:
+        return np.log1p(rng.pareto(2.0, nodes)) * 1.5 if hubs else np.zeros(nodes)
+
+    left, by_row = frame(), effects()
+    right, by_column = (frame(), effects()) if directed else (left, by_row)
+    negative = 0 if directed else rank // 4
+    signs = np.where(np.arange(rank) % 4 == 1, -1, 1) if negative else 1
+    signal = (left * signs * np.linspace(WEAKEST, STRONGEST, rank)) @ right.T
+    intercept, edge = np.log(degree / nodes), degree**-0.5
+    for _ in range(25):
+        eta = intercept + by_row[:, None] + by_column + edge * signal
+        chance = expit(eta)
+        intercept += np.log(degree / nodes / chance.mean())
+        largest = svds(chance * (1 - chance), 1, return_singular_vectors=False, rng=0)[0]
+        edge = edge**0.7 * (largest**-0.5) ** 0.3
+    ties = (rng.random(eta.shape) < chance).astype(np.float32)
+    if not directed:
+        ties = np.triu(ties, 1) + np.triu(ties, 1).T
+    np.fill_diagonal(ties, np.nan)
+    return ties.astype(float), eta, negative

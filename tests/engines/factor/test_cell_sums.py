@@ -1,0 +1,54 @@
+"""The tiles, against the dense formulas."""
+
+import numpy as np
+import pytest
+from helpers import directed, engine_for
+from scipy import stats
+from scipy.special import expit
+
+from torchbsvd.engines import choose
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+RNG = np.random.default_rng(0)
+Y = directed(37)
+CASES = {
+    "reciprocity": (Y, {}),
+    "directed": (Y, {"reciprocity": False}),
+    "undirected": (np.fmax(Y, Y.T), {}),
+    "two-mode": (3 * Y[:, :20], {"trials": RNG.integers(3, 9, (37, 20))}),
+}
+
+
+def dense_log_likelihood(y, eta, rho, problem):
+    if not problem.reciprocity:
+        trials = 1 if problem.data.size is None else problem.data.size[0].numpy()
+        cells = np.nan_to_num(stats.binom.logpmf(y, trials, expit(eta)))
+        return np.triu(cells, 1).sum() if problem.undirected else cells.sum()
+    outcomes = [(a, b, np.exp(a * eta + b * eta.T + a * b * rho)) for a in (0, 1) for b in (0, 1)]
+    possible = sum(weight * (y != 1 - a) * (y.T != 1 - b) for a, b, weight in outcomes)
+    return np.triu(np.log(possible / sum(weight for *_, weight in outcomes)), 1).sum()
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("side", [8, 100])
+@pytest.mark.parametrize("period", [None, 8])
+def test_the_log_likelihood_is_that_of_the_seen_cells(monkeypatch, case, side, period):
+    monkeypatch.setattr(choose, "tile_side", lambda *_: side)
+    monkeypatch.setattr(choose, "holdout_period", lambda _: period)
+    y, options = CASES[case]
+    engine = engine_for(y, family="bernoulli", method="factor", chains=2, holdout=0.3, **options)
+    point = engine.point._replace(rho=engine.point.rho + 1.3 * engine.problem.reciprocity)
+    terms, seen = engine.model.terms(point, engine.slots.sign), engine.problem.data.dense()[0]
+    assert 0.2 < seen.isnan().double().mean() < 0.45
+    _, found = engine.model.sums.gradient(terms, with_value=True)
+    for chain, eta in enumerate((terms.left.mT @ terms.right).numpy()):
+        expected = dense_log_likelihood(seen.numpy(), eta, 1.3, engine.problem)
+        assert float(found[chain]) == pytest.approx(expected, rel=1e-10)
+
+
+def test_the_edge_of_an_even_network_is_that_of_the_theory():
+    y = 1.0 * (RNG.random((300, 200)) < 0.2)
+    engine = engine_for(y, family="bernoulli", method="factor", chains=1, warmup=45)
+    for _ in range(30):
+        engine.step()
+    assert float(engine.slots.edge) == pytest.approx((0.16 * 60_000**0.5) ** -0.5, rel=0.08)

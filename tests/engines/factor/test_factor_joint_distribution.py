@@ -1,0 +1,145 @@
+"""The factor engine's moves pass the joint-distribution test, and the test has power."""
+
+import numpy as np
+import pytest
+import torch
+from factor_joint import Experiment, z_scores
+from joint import failures
+
+from torchbsvd.engines.compiler import eager
+from torchbsvd.engines.factor import cell_sums, density
+from torchbsvd.engines.factor.moves import metric
+from torchbsvd.engines.factor.moves.trajectory import Course
+from torchbsvd.numerics.random import Random
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+RNG = np.random.default_rng(0)
+NODES = 10
+
+
+def symmetric(matrix):
+    return np.triu(matrix) + np.triu(matrix, 1).T
+
+
+def with_gaps(m, n, share=0.25):
+    return np.where(RNG.random((m, n)) < share, np.nan, np.tri(m, n))
+
+
+NO_LOOPS = np.diag(np.full(NODES, np.nan))
+DIRECTED = with_gaps(NODES, NODES) + NO_LOOPS
+UNDIRECTED = symmetric(with_gaps(NODES, NODES) * 0 + np.eye(NODES, k=1)) + NO_LOOPS
+NEAR, AGE = RNG.normal(size=(NODES, NODES)), RNG.normal(size=NODES)
+COVARIATES = {"covariates": NEAR, "row_covariates": AGE, "column_covariates": NEAR[0]}
+PATTERN = RNG.random((4, 4)) < 0.35
+CASES = {
+    "directed": (DIRECTED, COVARIATES | {"reciprocity": False}),
+    "reciprocity": (DIRECTED, COVARIATES),
+    "reciprocity, loops, column effects": (
+        with_gaps(NODES, NODES),
+        {"reciprocity": True, "effects": "columns"},
+    ),
+    "reciprocity, a hold-out pattern": (DIRECTED, {"pattern": PATTERN}),
+    "two-mode": (
+        with_gaps(NODES, 4),
+        {"covariates": NEAR[:, :4], "row_covariates": AGE, "column_covariates": AGE[:4]},
+    ),
+    "two-mode, binomial, no effects": (
+        with_gaps(4, NODES),
+        {"trials": RNG.integers(1, 6, (4, NODES)), "effects": "none"},
+    ),
+    "undirected": (UNDIRECTED, {"covariates": symmetric(NEAR), "row_covariates": AGE}),
+    "undirected, binomial, a hold-out pattern": (
+        UNDIRECTED,
+        {"trials": 3, "pattern": symmetric(PATTERN)},
+    ),
+}
+CASES |= {
+    f"{case}, {move} alone": (CASES[case][0], CASES[case][1] | {"moves": [move]})
+    for case in ("reciprocity", "two-mode", "undirected")
+    for move in ("trajectory", "shear")
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_moves_keep_the_joint_distribution(case):
+    data, options = CASES[case]
+    assert failures(z_scores(data, 1500, 8, **options)) == {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES)
+def test_the_moves_keep_the_joint_distribution_at_length(case):
+    data, options = CASES[case]
+    assert failures(z_scores(data, 4000, 20, seed=1, repeats=3, **options)) == {}
+
+
+def without_jacobian(original):
+    def spoilt(self, *arguments):
+        original(self, *arguments)
+        self.log_jacobian = self.log_jacobian * 0
+
+    return spoilt
+
+
+def without_open_cells(original):
+    return lambda tile, eta, given_mirror: original(tile._replace(open=()), eta, [])
+
+
+def without_the_prior_of_rho(original):
+    return lambda point, *rest: original(point._replace(rho=point.rho * 0), *rest)
+
+
+def never_refusing(_):
+    return lambda self, log_ratio: torch.ones_like(log_ratio, dtype=torch.bool)
+
+
+@pytest.mark.parametrize(
+    ("case", "owner", "name", "spoil"),
+    [
+        ("directed", metric.Metric, "__init__", without_jacobian),
+        ("two-mode", metric.Metric, "__init__", without_jacobian),
+        ("reciprocity", cell_sums, "_log_kernel", without_open_cells),
+        ("reciprocity", density, "_log_prior", without_the_prior_of_rho),
+        ("undirected, shear alone", Random, "accept", never_refusing),
+    ],
+)
+def test_a_dropped_term_is_caught(monkeypatch, case, owner, name, spoil):
+    monkeypatch.setattr(owner, name, spoil(getattr(owner, name)))
+    data, options = CASES[case]
+    assert failures(z_scores(data, 3000, 12, **options))
+
+
+def prior_state(case, batch):
+    data, options = CASES[case]
+    experiment = Experiment(data, batch, 0, **options)
+    point = experiment.draw_prior()
+    return experiment, point, experiment.model_of(experiment.draw_data(point))
+
+
+@pytest.mark.parametrize("case", ["reciprocity", "two-mode", "undirected"])
+def test_each_move_changes_its_fields_in_a_sane_share_of_chains(case):
+    experiment, before, model = prior_state(case, 400)
+    fields = ["nodes", "beta", "log_effect_variance", "height"]
+    fields += ["rho", "alignment"] if model.reciprocity else []
+    for move, names in ((experiment.trajectory, fields), (experiment.shear, fields[:2])):
+        after = move(before, model)
+        for name in names:
+            moved = (getattr(after, name) - getattr(before, name)).flatten(1).abs().amax(1) > 1e-6
+            assert 0.5 < moved.double().mean() < 0.995, name
+    np.testing.assert_allclose(experiment.eta(after), experiment.eta(before), atol=1e-10)
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if "alone" not in case])
+def test_the_forces_are_those_of_the_density(case):
+    """Wrong ones would cost acceptance only, and so pass every test of exactness."""
+    experiment, point, model = prior_state(case, 20)
+    rng = experiment.engine.rng
+    course = Course(point, model, experiment.slots, experiment.steps, rng)
+    here, way = ([0.1 * rng.normal(*x.shape) for x in (course.start, point.rho)] for _ in range(2))
+    ahead, behind = (
+        course.forces(*(x + h * v for x, v in zip(here, way, strict=True)), True, eager)[2]
+        for h in (1e-5, -1e-5)
+    )
+    white, in_stretch, *_ = course.forces(*here, False, eager)
+    slope = (white * way[0]).sum(1) + (in_stretch * course.metric.stretch_scale * way[1])[:, 0]
+    torch.testing.assert_close(slope, (ahead - behind) / 2e-5, rtol=1e-5, atol=1e-5)

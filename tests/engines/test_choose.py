@@ -1,0 +1,103 @@
+"""Which engine a call gets."""
+
+import networkx as nx
+import numpy as np
+import pytest
+import pytorch_lightning as pl
+import scipy.sparse
+import torch
+from helpers import assert_identical, clear, directed, problem_of, quick
+
+import torchbsvd
+from torchbsvd.lightning import BayesianSVDModule
+
+pytestmark = pytest.mark.filterwarnings("ignore:the matrix is symmetric")
+SMALL = directed()
+SYMMETRIC = np.fmax(SMALL, SMALL.T)
+LARGE = scipy.sparse.eye_array(501, 500, k=1)
+ONE_WAY, BOTH_WAYS = np.tri(12), np.eye(12)[::-1]
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "method"),
+    [
+        (clear(), {"family": "gaussian"}, "spectral"),
+        (clear(), {"family": "gaussian", "method": "latent"}, "latent"),
+        (clear(), {"family": "gaussian", "holdout": 0.1}, "latent"),
+        (SMALL, {}, "latent"),
+        (SMALL, {"slots": 4}, "factor"),
+        (SMALL, {"method": "factor"}, "factor"),
+        (LARGE, {}, "factor"),
+        (LARGE, {"trials": 2}, "factor"),
+        (LARGE.tocsr()[:500, :499], {}, "latent"),
+        (LARGE, {"family": "poisson"}, "latent"),
+        (SYMMETRIC, {}, "factor"),
+        (SYMMETRIC, {"covariates": BOTH_WAYS, "row_covariates": np.arange(12)}, "factor"),
+        (np.stack([SYMMETRIC, SMALL]), {}, "latent"),
+        *[
+            (SYMMETRIC, {name: value}, "latent")
+            for name, value in [
+                ("method", "latent"),
+                ("symmetric", False),
+                ("family", "poisson"),
+                ("prior", "paper"),
+                ("prior", torchbsvd.Prior(mu_mean=1)),
+                ("rank_prior", [1, 1]),
+                ("theta_proposal", "prior"),
+                ("leapfrog_steps", 0),
+                ("noise_variance", 2.0),
+                ("rank_move", "series"),
+                ("reciprocity", True),
+                ("effects", "rows"),
+                ("covariates", ONE_WAY),
+                ("trials", ONE_WAY + 1),
+            ]
+        ],
+    ],
+)
+def test_the_choice(data, options, method):
+    assert problem_of(data, {"family": "bernoulli"} | options).method == method
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (SMALL, {"method": "fast"}, "method must be one of 'auto'"),
+        (SMALL, {"method": "spectral"}, "needs complete Gaussian data"),
+        (SMALL, {"method": "factor", "family": "poisson"}, "does not take family poisson"),
+        (SMALL, {"method": "factor", "prior": "paper"}, "does not take prior"),
+        (SMALL, {"method": "latent", "slots": 3}, "slots needs method='factor'"),
+        (SMALL, {"slots": -1}, "at least 0"),
+        (SMALL, {"symmetric": True}, "equal its mirror, but row"),
+        (SMALL[:5], {"symmetric": True}, "the same nodes"),
+        (SYMMETRIC, {"symmetric": True, "covariates": ONE_WAY}, "an asymmetric covariate"),
+    ],
+)
+def test_a_choice_that_cannot_be_is_explained(data, options, message):
+    with pytest.raises(ValueError, match=message):
+        problem_of(data, {"family": "bernoulli"} | options)
+
+
+@pytest.mark.parametrize(
+    ("graph", "shape"), [(nx.path_graph(7), (7, 7)), (nx.davis_southern_women_graph(), (32, 32))]
+)
+def test_a_run_of_the_latent_engine_goes_on_as_one(graph, shape, tmp_path):
+    """As one that an earlier release made of this graph."""
+    run, path = {"chains": 2, "warmup": 3, "seed": 0}, tmp_path / "run.pt"
+    square = torchbsvd.from_edges(graph.edges, nodes=graph, directed=False)
+    old = {"family": "bernoulli", "method": "latent"} | run
+    quick(square, draws=4, checkpoint=path, **old)
+    state, expected = torch.load(path), quick(square, draws=6, **old)
+    assert expected.shape == shape
+    assert_identical(quick(graph, draws=6, checkpoint=path, resume=True, **run), expected)
+    with pytest.raises(ValueError, match="differ in method"):
+        quick(graph, method="factor", checkpoint=path, resume=True, **run)
+
+    sampler = torchbsvd.Sampler(graph, **run)
+    sampler.load_state_dict(state)
+    sampler.step(), sampler.step()
+    assert_identical(sampler.posterior(), expected)
+    module = BayesianSVDModule(graph, draws=6, **run)
+    module.on_load_checkpoint({"torchbsvd": state})
+    pl.Trainer(accelerator="cpu", barebones=True, max_epochs=-1).fit(module)
+    assert_identical(module.posterior(), expected)

@@ -1,0 +1,220 @@
+"""Exact sums over all cells, tile by tile. No tile is kept.
+
+    log p(y | eta) = sum y eta - trials softplus(eta)
+
+With reciprocity a pair has the weight exp(eta y + eta' y' + rho y y'). With p = sigmoid(eta),
+q = sigmoid(eta') and c = exp(rho) - 1, its normaliser adds log(1 + c p q), and
+
+    E[y] = p + (1 - p) c p q / (1 + c p q)
+
+A missing cell whose mirror is seen is summed out, which adds softplus(eta + rho y').
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad, softplus
+
+from torchbsvd.data.observations import mirrors
+from torchbsvd.engines.factor.tiles import NEVER, Grid, Tile, make_grid, make_tiles
+from torchbsvd.engines.problem import Problem
+
+Sides = tuple[Tensor, Tensor]
+
+
+class Terms(NamedTuple):
+    """eta = left' right + covariates of cells. Gradients have the same form."""
+
+    left: Tensor  # [B, K, m]; the first two rows are the row effects and ones
+    right: Tensor  # [B, K, n]; likewise ones and the column effects
+    cells: Tensor  # [B, covariates]
+    rho: Tensor  # [B, 1]
+
+
+@dataclass(frozen=True)
+class CellSums:
+    """Tensors of a tile are [D, chains, places]."""
+
+    grid: Grid
+    tiles: tuple[Tile, ...]
+    chains: int
+    below_the_diagonal: Tensor
+    mutual: Tensor  # [D, 1, 1]: the pairs that are tied both ways
+    log_constant: Tensor  # [D, 1]
+
+    def gradient(self, terms: Terms, with_value: bool = False) -> tuple[Terms, Tensor]:
+        """Of the log likelihood; and, if asked for, its value [B] in float64."""
+        sides, rho = self._sides(terms.left, terms.right, NEVER), self._by_dataset(terms.rho)
+        value = self.log_constant + (rho.double() * self.mutual)[..., 0]
+        in_rho = self.mutual.expand_as(rho).clone()
+        excesses = (
+            self._excess(tile, eta, rho, in_rho, value if with_value else None)
+            for tile, eta in self._etas(terms, sides)
+        )
+        left, right, cells = map(Tensor.neg_, self._products(excesses, terms, sides))
+        return Terms(left, right, cells, in_rho.flatten(0, 1)), value.flatten()
+
+    def score_products(self, one: Terms, other: Terms | None, weights: Terms) -> list[Tensor]:
+        """right W', left W and the sum of W times each squared covariate, for `weights`.
+
+        W is the product of each cell's scores at two draws, or the square at one.
+        """
+
+        def scores(terms: Terms) -> Iterator[Tensor]:
+            rho = self._by_dataset(terms.rho)
+            for tile, eta in self._etas(terms, self._sides(terms.left, terms.right, NEVER)):
+                yield self._excess(tile, eta, rho, torch.zeros_like(rho), None)
+
+        both = (
+            map(Tensor.square_, scores(one))
+            if other is None
+            else map(Tensor.mul_, scores(one), scores(other))
+        )
+        return self._products(both, weights, self._sides(weights.left, weights.right, 0.0), power=2)
+
+    def eta_at(
+        self, terms: Terms, datasets: Tensor, places: dict[tuple[int, int], tuple[Tensor, Tensor]]
+    ) -> Tensor:
+        """[cells, halves, chains], for cells of these data sets that `Grid.by_tile` has sorted."""
+        found = terms.left.new_empty(len(datasets), self.grid.halves, self.chains)
+        sides, half = (
+            self._sides(terms.left, terms.right, NEVER),
+            self.grid.height * self.grid.width,
+        )
+        room = self._room(terms.left)
+        for tile in self.tiles:
+            if (tile.row, tile.column) in places:
+                which, place = places[tile.row, tile.column]
+                eta = self._eta(tile, terms, sides, room)
+                for k in range(self.grid.halves):
+                    found[which, k] = eta[datasets[which], :, (place + k * half) % eta.shape[2]]
+        return found
+
+    def _by_dataset(self, x: Tensor) -> Tensor:
+        return x.view(len(self.mutual), self.chains, x.shape[1])
+
+    def _sides(self, left: Tensor, right: Tensor, effect: float) -> tuple[Tensor, Tensor]:
+        """The factors by tile, [tiles, B * halves, K, side]. A padded node has this effect."""
+        grid = self.grid
+        left = _padded_nodes(left, grid.down * grid.height, 0, effect)
+        right = _padded_nodes(right, grid.across * grid.width, 1, effect)
+        if grid.halves == 2:
+            left, right = (torch.stack(x, 1).flatten(0, 1) for x in ((left, right), (right, left)))
+        left, right = left.unflatten(2, (grid.down, -1)), right.unflatten(2, (grid.across, -1))
+        return left.movedim(2, 0).contiguous(), right.movedim(2, 0).contiguous()
+
+    def _eta(self, tile: Tile, terms: Terms, sides: Sides, room: Tensor) -> Tensor:
+        square = room.view(-1, self.grid.height, self.grid.width)
+        torch.bmm(sides[0][tile.row].mT, sides[1][tile.column], out=square)
+        if tile.covariates is not None:
+            room.baddbmm_(self._by_dataset(terms.cells), tile.covariates)
+        return room
+
+    def _room(self, like: Tensor) -> Tensor:
+        """For one tile after another: a new one each time would cost page faults."""
+        grid = self.grid
+        return like.new_empty(len(self.mutual), self.chains, grid.halves * grid.height * grid.width)
+
+    def _etas(self, terms: Terms, sides: Sides) -> Iterator[tuple[Tile, Tensor]]:
+        room = self._room(terms.left)
+        for tile in self.tiles:
+            eta = self._eta(tile, terms, sides, room)
+            if self.grid.triangular and tile.row == tile.column:
+                eta.add_(self.below_the_diagonal)
+            for gaps in tile.gaps:
+                gaps.add(eta, gaps.weight)
+            yield tile, eta
+
+    def _excess(
+        self, tile: Tile, eta: Tensor, rho: Tensor, in_rho: Tensor, value: Tensor | None
+    ) -> Tensor:
+        """Turn eta into E[y] - E[y | what is seen], and add the tile's part to the two sums."""
+        given_mirror = [torch.addcmul(x.read(eta), rho, x.mirror) for x in tile.open]
+        if value is not None:
+            value += _log_kernel(tile, eta, given_mirror)
+        mean = eta.sigmoid_()
+        if self.grid.halves == 2:
+            pairs, gain = mean.unflatten(2, (2, -1)), rho.expm1()
+            both = pairs[:, :, 0] * pairs[:, :, 1]
+            one = mean.new_ones(())
+            if value is not None:
+                value -= (both * gain).log1p_().sum(2)
+            both.div_(torch.addcmul(one, both, gain))
+            in_rho.addcmul_(both.sum(2, keepdim=True), gain + 1, value=-1)
+            pairs.lerp_(one, both.mul_(gain)[:, :, None])
+        elif tile.trials is not None:
+            mean.mul_(tile.trials)
+        for ties in tile.ties:
+            ties.add(mean, ties.weight)
+        for cells, log_odds in zip(tile.open, given_mirror, strict=True):
+            chance = log_odds.sigmoid_().mul_(cells.weight)
+            in_rho.baddbmm_(chance, cells.mirror.mT)
+            cells.add(mean, chance.neg_())
+        return mean
+
+    def _products(
+        self, matrices: Iterable[Tensor], like: Terms, sides: tuple[Tensor, Tensor], power: int = 1
+    ) -> list[Tensor]:
+        """For a matrix G, given tile by tile: right G', left G, and G against the covariates."""
+        grid, in_cells = self.grid, torch.zeros_like(self._by_dataset(like.cells))
+        by_row, by_column = torch.zeros_like(sides[0]), torch.zeros_like(sides[1])
+        lefts, rights, rows, columns = (x.unbind(0) for x in (*sides, by_row, by_column))
+        for tile, matrix in zip(self.tiles, matrices, strict=True):
+            if tile.covariates is not None:
+                in_cells.baddbmm_(
+                    matrix, (tile.covariates if power == 1 else tile.covariates**power).mT
+                )
+            square = matrix.view(-1, grid.height, grid.width)
+            rows[tile.row].baddbmm_(rights[tile.column], square.mT)
+            columns[tile.column].baddbmm_(lefts[tile.row], square)
+        left, right = (x.movedim(0, 2).flatten(2) for x in (by_row, by_column))
+        if grid.halves == 2:
+            left, right = left[::2] + right[1::2], right[::2] + left[1::2]
+        return [
+            left[..., : like.left.shape[2]],
+            right[..., : like.right.shape[2]],
+            in_cells.flatten(0, 1),
+        ]
+
+
+def _padded_nodes(side: Tensor, size: int, row: int, effect: float) -> Tensor:
+    padded = pad(side, (0, size - side.shape[2]))
+    if effect:
+        padded[:, row, side.shape[2] :] = effect
+        padded[:, 1 - row, side.shape[2] :] = 1
+    return padded
+
+
+def _log_kernel(tile: Tile, eta: Tensor, given_mirror: list[Tensor]) -> Tensor:
+    """[D, chains]: all of a tile's log likelihood but the normaliser of reciprocity."""
+    normaliser = softplus(eta, threshold=30)
+    total = -(normaliser if tile.trials is None else normaliser.mul_(tile.trials)).sum(2).double()
+    for ties in tile.ties:
+        total -= (ties.read(eta) * ties.weight).sum(2)
+    for cells, log_odds in zip(tile.open, given_mirror, strict=True):
+        total += (softplus(log_odds, threshold=30) * cells.weight).sum(2)
+    return total
+
+
+def make_cell_sums(problem: Problem, chains: int, covariates: Tensor) -> CellSums:
+    data, grid = problem.data, make_grid(problem, chains)
+    cells, y = data.coordinates()
+    cells, y = cells[y > 0], y[y > 0].double()
+    once = (cells[:, 1] < cells[:, 2]).double()
+
+    def total(values: Tensor) -> Tensor:
+        return y.new_zeros(data.datasets).index_add_(0, cells[:, 0], values)[:, None]
+
+    mutual = once * (data.at(mirrors(cells)) == 1) if problem.reciprocity else 0 * y
+    constant = problem.family.log_constant(y, data.size_at(cells))
+    return CellSums(
+        grid,
+        make_tiles(problem, grid, covariates),
+        chains,
+        grid.below_the_diagonal(covariates) if grid.triangular else covariates.new_zeros(0),
+        total(mutual)[..., None].to(problem.dtype),
+        total(constant * once if problem.undirected else constant),
+    )

@@ -1,0 +1,134 @@
+"""The factor engine's parameters, and how eta follows from them.
+
+    eta_ij = beta'x_ij + a_i + b_j + sum_k sign_k p_ik q_jk
+
+In an undirected network q = p and b = a. Elsewhere every sign is 1. An unused slot has sign 0.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbsvd.engines import choose
+from torchbsvd.engines.factor.cell_sums import CellSums, Terms, make_cell_sums
+from torchbsvd.engines.linear.design import Design
+from torchbsvd.engines.linear.standardise import make_design
+from torchbsvd.engines.linear.units import Units
+from torchbsvd.engines.problem import Problem
+
+
+class Point(NamedTuple):
+    """The state of every chain, or anything of its shape."""
+
+    nodes: Tensor  # [B, 1 + S, N]: effects, then factors; of the rows, then of any columns
+    beta: Tensor  # [B, P]
+    rho: Tensor  # [B, 1]
+    log_effect_variance: Tensor  # [B, sides]
+    height: Tensor  # [B, S]: a slot's variance is its floor times exp(|height|)
+    alignment: Tensor  # [B, 1 + S]: atanh of the correlation between the two roles of a node
+
+
+@dataclass(frozen=True)
+class Slots:
+    """What warm-up learns of the target. The chains of a data set share it."""
+
+    sign: Tensor  # [B, S]
+    edge: Tensor  # [B, 1]: the variance of a component that the data can just see
+
+    def log_variance(self, height: Tensor) -> Tensor:
+        return (choose.FLOOR_IN_EDGES * self.edge).log() + height.abs()
+
+
+@dataclass(frozen=True)
+class FactorPrior:
+    slot_tail: float = 2.0  # P(variance > t floors) = t^-slot_tail
+    effect_df: float = 2.0  # as in `Prior`
+    effect_variance: float = 0.5
+    alignment_shape: float = 2.0  # (1 + correlation) / 2 ~ Beta(shape, shape)
+    rho_variance: float = 9.0
+
+
+@dataclass(frozen=True)
+class FactorModel:
+    shape: tuple[int, int]
+    sides: tuple[slice, ...]  # of the nodes: rows and columns, or just one if undirected
+    has_effects: tuple[bool, ...]  # by side
+    two_roles: bool  # rows and columns are the same nodes, in a directed network
+    reciprocity: bool
+    node_design: Tensor  # [outer, N]: what the intercept and node covariates add to each effect
+    beta_precision: Tensor  # [B, P]: of those coefficients, and then of the cells' covariates
+    sums: CellSums
+    prior: FactorPrior = FactorPrior()
+
+    @property
+    def undirected(self) -> bool:
+        return len(self.sides) == 1
+
+    def line(self, slots: Slots) -> Tensor:
+        """[B, 1]: the singular value above which a component counts."""
+        in_edges = choose.line_in_edges(self.sides[-1].stop)
+        return in_edges * slots.edge * math.sqrt(math.prod(self.shape))
+
+    def terms(self, point: Point, sign: Tensor) -> Terms:
+        outer, factors = len(self.node_design), point.nodes[:, 1:]
+        effects = torch.addmm(point.nodes[:, 0], point.beta[:, :outer], self.node_design)[:, None]
+        rows, columns, ones = self.sides[0], self.sides[-1], torch.ones_like(effects)
+        left = torch.cat([effects, ones, factors], 1)[..., rows]
+        signed = factors * sign[..., None] if self.undirected else factors
+        right = torch.cat([ones, effects, signed], 1)[..., columns]
+        return Terms(left, right, point.beta[:, outer:], point.rho)
+
+    def by_node(self, left: Tensor, right: Tensor, sign: Tensor | None = None) -> Tensor:
+        """Products with the two sides of `terms`, as [B, 1 + S, N]. It overwrites them."""
+        left[:, 1] = left[:, 0]
+        if not self.undirected:
+            return torch.cat([left[:, 1:], right[:, 1:]], 2)
+        if sign is not None:
+            right[:, 2:] *= sign[..., None]
+        return left[:, 1:] + right[:, 1:]
+
+
+def tied_design(problem: Problem, units: Units) -> tuple[Design, Tensor]:
+    """The design, and [its coefficients, P] from the free ones to its own.
+
+    In an undirected network a node's covariate counts at both ends, with one coefficient.
+    """
+    if not problem.undirected:
+        design = make_design(problem, units, problem.dtype)
+        return design, torch.eye(design.gram.shape[1]).to(design.left)
+    table = max(problem.row_covariates, problem.column_covariates, key=len)
+    design = make_design(
+        replace(problem, row_covariates=table, column_covariates=table), units, problem.dtype
+    )
+    nodes, free = len(table), design.gram.shape[1] - len(table)
+    source = [*range(1 + nodes), *range(1, free)]
+    shown = [0, *range(1, 1 + len(problem.row_covariates) + len(problem.column_covariates))]
+    shown += range(1 + 2 * nodes, free + nodes)
+    return replace(design, to_user=design.to_user[:, shown]), torch.eye(free).to(design.left)[
+        source
+    ]
+
+
+def make_model(problem: Problem, design: Design, tie: Tensor, chains: int) -> FactorModel:
+    _, m, n = problem.data.shape
+    by_row = 1 + (design.outer // 2 if problem.undirected else len(problem.row_covariates))
+    node_design, sides = design.left[0, :by_row].clone(), [slice(0, m)]
+    if problem.undirected:
+        node_design[0] /= 2
+    else:
+        node_design = torch.block_diag(node_design, design.right[0, by_row:])
+        sides.append(slice(m, m + n))
+    precision = design.prior_precision.to(tie) @ tie / tie.sum(0)
+    return FactorModel(
+        (m, n),
+        tuple(sides),
+        (design.has_row_effects, design.has_column_effects)[: len(sides)],
+        two_roles=not problem.undirected and (problem.reciprocity or problem.data.is_one_mode),
+        reciprocity=problem.reciprocity,
+        node_design=node_design,
+        beta_precision=precision.repeat_interleave(chains, 0),
+        sums=make_cell_sums(problem, chains, design.cells),
+    )

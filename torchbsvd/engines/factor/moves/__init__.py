@@ -1,0 +1,1 @@
+"""Markov moves of the factors."""

@@ -1,0 +1,118 @@
+"""The masses of the trajectory, and how a stretch of eta changes each parameter."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchbsvd.engines.factor.density import node_precisions
+from torchbsvd.engines.factor.model import FactorModel, Point, Slots
+
+# Masses should follow the variances, but may not depend on them. They depend on noisy copies,
+# the anchors, whose density joins the energy.
+ANCHOR_SD = 0.15
+STRETCH_SD = 0.05
+_FULLY_STRETCHED = 0.7  # from this height on
+
+
+@dataclass(frozen=True)
+class Steps:
+    """What warm-up learns of the move. It is constant afterwards."""
+
+    log_step: Tensor  # [B, 1]
+    node_information: Tensor  # [B, 2, N]: about an effect, and about a factor of variance 1
+    cell_information: Tensor  # [B, covariates]
+    stretch_information: Tensor  # [B, 1]
+
+
+def flat(parts: Iterable[Tensor]) -> Tensor:
+    return torch.cat([part.flatten(1) for part in parts], 1)
+
+
+class Metric:
+    """A square root of the inverse mass: diagonal, but for a term between the roles of a node.
+
+    The mass is the prior precision plus the expected information. What must not move gets zero.
+    """
+
+    def __init__(self, anchors: Point, model: FactorModel, slots: Slots, steps: Steps) -> None:
+        self.shapes, self.sides = [part.shape for part in anchors], model.sides
+        anchors, used = anchors._replace(height=anchors.height.clamp(min=0)), slots.sign.abs()
+        free = [pad(used, (1, 0), value=float(present))[..., None] for present in model.has_effects]
+        nodes, self.link = _node_scales(anchors, model, slots, steps, free)
+
+        counts, anchored = [side.stop - side.start for side in model.sides], ANCHOR_SD**-2
+        outer = steps.node_information[:, 0] @ model.node_design.T.square()
+        linear = torch.cat([outer, steps.cell_information], 1)
+        mutual = model.sums.mutual[:, 0].repeat_interleave(model.sums.chains, 0)
+        has_effects = torch.cat([moves[:, 0] for moves in free], 1)
+        # Without rho, the roles' correlations would use up every slot to imitate it.
+        aligned = pad(used * model.reciprocity, (1, 0), value=float(all(model.has_effects)))
+        scales = Point(
+            nodes,
+            # Heavy enough that collinear covariates cannot shorten the step of everything else.
+            (2 * linear.shape[1] * linear + model.beta_precision).rsqrt(),
+            (2 * mutual + 2).rsqrt() * model.reciprocity,
+            flat(
+                x[:, 0] / math.sqrt(count + anchored) for x, count in zip(free, counts, strict=True)
+            ),
+            used / math.sqrt(sum(counts) / 2 + anchored),
+            aligned * model.two_roles / math.sqrt(2 * counts[0] + anchored),
+        )
+        self.scale = flat(scales)
+        self.stretch_scale = (steps.stretch_information + STRETCH_SD**-2).rsqrt()
+
+        # A stretch by exp(t) turns x into x exp(t rate) + t drift. Slots near their floor cannot
+        # shrink, so they take no part.
+        share, zero = (
+            (anchors.height / _FULLY_STRETCHED).clamp(max=1) * used,
+            Point(*map(torch.zeros_like, anchors)),
+        )
+        rates = nodes.sign() * pad(share / 2, (1, 0), value=1)[..., None]
+        self.rate = flat(zero._replace(nodes=rates, beta=zero.beta + 1, rho=scales.rho.sign()))
+        self.drift = flat(zero._replace(log_effect_variance=2 * has_effects, height=share))
+        self.log_jacobian = self.rate.sum(1, keepdim=True, dtype=torch.float64)
+
+    def as_point(self, values: Tensor) -> Point:
+        parts = values.split([math.prod(shape[1:]) for shape in self.shapes], 1)
+        return Point(parts[0].view(self.shapes[0]), *parts[1:])
+
+    def displaced(self, start: Tensor, white: Tensor) -> Tensor:
+        position = torch.addcmul(start, self.scale, white)
+        if self.link is not None:
+            self._side(position, 1).addcmul_(self.link, self._side(white, 0))
+        return position
+
+    def whitened(self, slope: Tensor) -> Tensor:
+        white = slope * self.scale
+        if self.link is not None:
+            self._side(white, 0).addcmul_(self.link, self._side(slope, 1))
+        return white
+
+    def _side(self, values: Tensor, side: int) -> Tensor:
+        nodes = values[:, : math.prod(self.shapes[0][1:])].view(self.shapes[0])
+        return nodes[..., self.sides[side]]
+
+
+def _node_scales(
+    anchors: Point, model: FactorModel, slots: Slots, steps: Steps, free: list[Tensor]
+) -> tuple[Tensor, Tensor | None]:
+    """The diagonal; and how a node's second role follows the first, if it has two."""
+    own, across = node_precisions(anchors, model, slots)
+    effects, factors = steps.node_information.split(1, 1)
+    data = torch.cat([effects, factors * slots.log_variance(anchors.height).exp()[..., None]], 1)
+    masses, link = (
+        [data[..., side] + own[..., k : k + 1] for k, side in enumerate(model.sides)],
+        None,
+    )
+    if model.two_roles:
+        # The rows move under their marginal mass, and the columns follow by regression.
+        regression = -across * free[0] * free[1] / masses[1]
+        masses[0] = masses[0] + across * regression
+        link = regression * masses[0].rsqrt()
+    return torch.cat(
+        [mass.rsqrt() * moves for mass, moves in zip(masses, free, strict=True)], 2
+    ), link

@@ -1,0 +1,36 @@
+"""The singular values, or eigenvalues, of the factors' product. They take only S x S algebra.
+
+As in the other engines, what effects could express is no part of a component: with column
+effects the factors of the rows are centred, and with row effects those of the columns.
+"""
+
+import torch
+from torch import Tensor
+
+from torchbsvd.engines.factor.model import FactorModel, Point
+
+
+def moments(point: Point, model: FactorModel) -> tuple[Tensor, Tensor]:
+    """The means [B, sides, S] that are taken out, and the Gram matrices [B, sides, S, S]."""
+    means, grams = [], []
+    for side, centre in zip(model.sides, model.has_effects[::-1], strict=True):
+        factors = point.nodes[:, 1:, side]
+        means.append(factors.mean(2) * centre)
+        factors = factors - means[-1][..., None]
+        grams.append(factors @ factors.mT)
+    return torch.stack(means, 1), torch.stack(grams, 1)
+
+
+def component_values(grams: Tensor, sign: Tensor) -> Tensor:
+    """[..., S], falling in size; signed for an undirected network. This waits for the device."""
+    if sign.shape[-1] == 0:
+        return sign.double()
+    # One non-finite chain would make eigh raise for the whole batch.
+    grams = grams.double().nan_to_num(0.0, 0.0, 0.0)
+    squares, vectors = torch.linalg.eigh(grams[..., 0, :, :])
+    root = vectors * squares.clamp(min=0).sqrt()[..., None, :]
+    if grams.shape[-3] == 1:
+        values = torch.linalg.eigvalsh(root.mT * sign[..., None, :] @ root)
+    else:
+        values = torch.linalg.eigvalsh(root.mT @ grams[..., 1, :, :] @ root).clamp(min=0).sqrt()
+    return values.gather(-1, values.abs().argsort(dim=-1, descending=True))

@@ -1,0 +1,82 @@
+"""Statistics of one matrix, and of posterior predictive data sets with the same gaps."""
+
+import math
+from typing import Any
+
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchbsvd.engines.signal import Signal, row_blocks
+from torchbsvd.numerics.random import Random
+
+Statistics = dict[str, float]
+
+
+def predictive_statistics(
+    signal: Signal, chosen: Tensor, rng: Random
+) -> tuple[Statistics, list[Statistics]]:
+    data, law, draws = signal.problem.data, signal.law, signal.draws
+    if not law.family.discrete:
+        y = data.dense()[0]
+        replicas = (law.new_data(draws, index, rng)[0, 0] for index in chosen[:, None])
+        return _of_measurements(y), [
+            _of_measurements(x.masked_fill(y.isnan(), math.nan)) for x in replicas
+        ]
+
+    # Counts go by their entries that are not zero, so that a sparse network stays sparse.
+    by_row, by_column = torch.zeros(data.shape[1]).double(), torch.zeros(data.shape[2]).double()
+    for rows in row_blocks(data):
+        seen = ~data.dense(rows)[0].isnan().cpu()
+        by_row[rows], by_column = seen.sum(1), by_column + seen.sum(0)
+
+    def measure(cells: Tensor, values: Tensor) -> Statistics:
+        kept = (values > 0) & ~data.at(cells).isnan()
+        (_, i, j), values = cells[kept].T.cpu().numpy(), values[kept].double().cpu()
+        y = scipy.sparse.csr_array((values.numpy(), (i, j)), shape=data.shape[1:])
+        return (
+            _of_network(y, float(by_row.sum()))
+            if data.is_one_mode
+            else _of_counts(y, by_row, by_column)
+        )
+
+    replicated = [measure(*law.new_entries(draws, draw, rng)) for draw in chosen.tolist()]
+    return measure(*data.coordinates()), replicated
+
+
+def _sd(values: Tensor) -> float:
+    return float((values - values.nanmean()).square().nanmean().sqrt())
+
+
+def _margins(rows: Tensor, columns: Tensor) -> Statistics:
+    return {"sd of row means": _sd(rows), "sd of column means": _sd(columns)}
+
+
+def _of_measurements(y: Tensor) -> Statistics:
+    largest = {"largest value": float(y.nan_to_num(-torch.inf).max())}
+    return (
+        {"mean": float(y.nanmean()), "sd": _sd(y)} | _margins(y.nanmean(1), y.nanmean(0)) | largest
+    )
+
+
+def _of_counts(y: Any, by_row: Tensor, by_column: Tensor) -> Statistics:
+    """`by_row` and `by_column` count the cells that are seen."""
+    seen = float(by_row.sum())
+    mean = y.sum() / seen
+    spread = {"mean": mean, "sd": math.sqrt(max(0, (y * y).sum() / seen - mean**2))}
+    margins = _margins(torch.from_numpy(y.sum(1)) / by_row, torch.from_numpy(y.sum(0)) / by_column)
+    return spread | margins | {"share of zeros": 1 - y.nnz / seen}
+
+
+def _of_network(y: Any, seen: float) -> Statistics:
+    ties = (scipy.sparse.triu(y, 1) + scipy.sparse.tril(y, -1)).sign()
+    if ties.nnz > math.prod(y.shape) / 10:
+        ties = ties.toarray()
+    sent, received, returned = ties.sum(1), ties.sum(0), (ties * ties.T).sum()
+    return {
+        "density": y.nnz / seen,
+        "sd of out-degrees": float(sent.std()),
+        "sd of in-degrees": float(received.std()),
+        "reciprocity": returned / max(1, sent.sum()),
+        "transitivity": ((ties @ ties) * ties).sum() / max(1, sent @ received - returned),
+    }
