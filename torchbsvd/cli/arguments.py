@@ -36,8 +36,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     file = partial(add, type=Path, metavar="FILE")
     add("--family", choices=list(FAMILIES), help="default: gaussian, or bernoulli for an edge list")
-    methods = ["auto", "spectral", "latent", "factor"]
-    add("--method", choices=methods, default="auto", help="the engine; default: by the data")
+    add("--method", default="auto", help="the engine: spectral, latent, factor, or auto (default)")
     add("--symmetric", action=_YES_OR_NO, help="fit an undirected network; default: if it is one")
     add("--slots", type=int, help="the factors with which the factor engine's warm-up starts")
     effects = ["none", "rows", "columns", "both"]

@@ -60,7 +60,7 @@ def listed_matrix(matrix: Any, loops: bool) -> Listed:
         listed = matrix.detach().to_sparse_coo().coalesce().cpu()
         values, (i, j) = listed.values(), listed.indices().numpy()
     else:
-        listed = matrix.tocoo()
+        listed = matrix.tocsr().tocoo()
         values, i, j = listed.data, listed.row, listed.col
     (m, n), values = matrix.shape, as_tensor(values, "Y").numpy()
     coo = scipy.sparse.coo_array((values, (i, j)), shape=(m, n))

@@ -38,9 +38,8 @@ from torchbsvd.families.family import Family
 
 def to_assemble_again(data: Any, options: Options, problem: Problem) -> tuple[Any, Options] | None:
     """What `as_resumed` needs, where earlier releases would have made another problem of it."""
-    may_differ = problem.most_slots is not None or (
-        is_graph(data) and problem.data.shape[1] < len(data)
-    )
+    two_mode_graph = is_graph(data) and problem.data.shape[1] < len(data)
+    may_differ = two_mode_graph or choose.replaces_an_older_default(problem)
     return (data, options) if may_differ else None
 
 
@@ -166,30 +165,33 @@ def _with_sizes(
 ) -> tuple[Observations, Family]:
     """Take in each cell's trials, exposure or replicates, and check the values against them."""
     given = getattr(options, family.size_option)
-    sized = data.size is None and given is not None and given is not False
-    if isinstance(data, SparseObservations) and (
-        not sized or (isinstance(given, int | float | np.number) and given > 0)
-    ):
-        size = None
-        if sized:
-            # One number for all cells takes no matrix.
-            size, (bad, rule) = family.sizes(
-                as_tensor(given, family.size_option).double().to(data.device)
-            )
-            if bad:
-                raise ValueError(f"{rule}, not {given}")
-            data, family = replace(data, size=size.expand(data.shape)), family.with_sizes()
-        data.check_values(family.rules(data.values, size))
-        return data, family
+    given = None if data.size is not None or given is False else given
+    one_size = isinstance(given, int | float | np.number) and given > 0
+    if isinstance(data, SparseObservations) and (given is None or one_size):
+        return _with_one_size(data, family, given)
     data = as_dense(data)
     matrix, size = Labelled(data.dense(), data.rows, data.columns), data.size
-    if sized:
+    if given is not None:
         values = per_cell(given, matrix, family.size_option).double()
         size, (bad, rule) = family.sizes(values)
         replace(matrix, values=values).refuse(bad & data.seen(), rule)
         size, family = size.masked_fill(bad, 1.0), family.with_sizes()
         data = replace(data, values=matrix.values.masked_fill(size == 0, math.nan), size=size)
     matrix.check_values(family.rules(matrix.values, size))
+    return data, family
+
+
+def _with_one_size(
+    data: SparseObservations, family: Family, given: Any
+) -> tuple[Observations, Family]:
+    """One number for all cells, or none, takes no dense matrix."""
+    size = None
+    if given is not None:
+        size, (bad, rule) = family.sizes(data.values.new_tensor(given, dtype=torch.float64))
+        if bad:
+            raise ValueError(f"{rule}, not {given}")
+        data, family = replace(data, size=size.expand(data.shape)), family.with_sizes()
+    data.check_values(family.rules(data.values, size))
     return data, family
 
 

@@ -51,7 +51,8 @@ def takes_factor_engine(
     `lopsided` names a part of the model that is not symmetric, if there is one.
     """
     check_choice("method", options.method, METHODS)
-    own = "symmetric=True" if options.symmetric else None if options.slots is None else "slots"
+    factor_only = {"symmetric=True": options.symmetric, "slots": options.slots is not None}
+    own = next(filter(factor_only.get, factor_only), None)
     if options.method not in ("auto", "factor"):
         if own:
             raise ValueError(f"{own} needs method='factor', not {options.method!r}")
@@ -101,6 +102,11 @@ def most_slots(options: Options, ranks: Tensor | None, largest: int) -> int:
     """Of the factor engine."""
     usual = max(64, options.slots or 0, 0 if ranks is None else int(ranks.max()))
     return min(largest, usual if options.max_rank is None else options.max_rank)
+
+
+def replaces_an_older_default(problem: Problem) -> bool:
+    """Whether a saved run of the same call may be one of another engine."""
+    return problem.method == "factor"
 
 
 def method_for_gaps(method: str) -> str:
@@ -220,7 +226,7 @@ def tile_side(bytes_a_cell: int, device: torch.device) -> int:
 def gradients(problem: Problem) -> int:
     """Of a kept trajectory of the factor engine, an even number.
 
-    A weak slot's range is as long as the root of the rows of factors. Past 32, friction wins.
+    The way across a weak slot's range grows with the root of the nodes. More than 32 gain nothing.
     """
     nodes = sum(problem.data.shape[2 if problem.undirected else 1 :])
     return min(32, max(WARMUP_GRADIENTS, 2 * round(nodes**0.5 / 2)))
@@ -236,8 +242,14 @@ def line_in_edges(nodes: int) -> float:
 
 
 def snapshot_bytes(problem: Problem) -> int:
-    """Of all kept factor draws. The factor engine's results hold two more copies of them."""
-    return 2**28 if problem.method == "factor" else 2**29
+    """Of all kept factor draws. Results hold further copies of them, in the full precision."""
+    return 2**27 if snapshot_dtype(problem) == torch.float16 else 2**29
+
+
+def snapshot_dtype(problem: Problem) -> torch.dtype:
+    """The draws of a huge network are rounded to three digits, so that twice as many fit."""
+    huge = problem.method == "factor" and math.prod(problem.data.shape[1:]) > _HUGE_CELLS
+    return torch.float16 if huge and problem.dtype == torch.float32 else problem.dtype
 
 
 def fits_a_table(data: Observations) -> bool:

@@ -11,6 +11,7 @@ from torchbsvd.engines.signal import Signal, row_blocks
 from torchbsvd.numerics.random import Random
 
 Statistics = dict[str, float]
+_ROWS_AT_ONCE = 128
 
 
 def predictive_statistics(
@@ -69,14 +70,17 @@ def _of_counts(y: Any, by_row: Tensor, by_column: Tensor) -> Statistics:
 
 
 def _of_network(y: Any, seen: float) -> Statistics:
-    ties = (scipy.sparse.triu(y, 1) + scipy.sparse.tril(y, -1)).sign()
+    ties = (scipy.sparse.triu(y, 1) + scipy.sparse.tril(y, -1)).sign().tocsr()
     if ties.nnz > math.prod(y.shape) / 10:
         ties = ties.toarray()
     sent, received, returned = ties.sum(1), ties.sum(0), (ties * ties.T).sum()
+    # By blocks, since hubs make the paths of length two nearly dense.
+    blocks = (ties[start : start + _ROWS_AT_ONCE] for start in range(0, y.shape[0], _ROWS_AT_ONCE))
+    closed = sum(((rows @ ties) * rows).sum() for rows in blocks)
     return {
         "density": y.nnz / seen,
         "sd of out-degrees": float(sent.std()),
         "sd of in-degrees": float(received.std()),
         "reciprocity": returned / max(1, sent.sum()),
-        "transitivity": ((ties @ ties) * ties).sum() / max(1, sent @ received - returned),
+        "transitivity": closed / max(1, sent @ received - returned),
     }

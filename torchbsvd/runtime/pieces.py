@@ -50,10 +50,12 @@ def _datasets_that_fit(problem: Problem, settings: Settings, datasets: int, chai
     if fitting < 1:
         last = ", factor_draws or the number of data sets" if datasets > 1 else " or factor_draws"
         narrower = ", or pass dtype=torch.float32" if problem.dtype.itemsize > 4 else ""
+        _, m, n = problem.data.shape
         raise MemoryError(
-            f"this run is too large: it needs about {gigabytes(running + kept)} of memory, and "
-            f"{gigabytes(free)} is free on {problem.data.device}. Lower chains (now "
-            f"{settings.chains}), draws (now {settings.draws}){last}{narrower}"
+            f"this run on {m:,} x {n:,} cells is too large: it needs about "
+            f"{gigabytes(running + kept)} of memory, and {gigabytes(free)} is free on "
+            f"{problem.data.device}. Lower chains (now {settings.chains}), draws (now "
+            f"{settings.draws}){last}{narrower}"
         )
     # A power of two, so that small changes in free memory seldom change the pieces and the draws.
     return datasets if fitting >= datasets else 2 ** int(math.log2(fitting))

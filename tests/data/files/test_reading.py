@@ -306,10 +306,15 @@ def test_real_matrices_read_as_pandas_reads_them(real_data):
         "legislators",
         "rollcalls",
         "traits",
+        "cell_types",
+        "genes",
+        "items",
+        "ratings",
     )
     for path in real_data.glob("*/*.csv"):
         if not path.stem.endswith(tables):
-            expected = pd.read_csv(path, index_col=0, float_precision="round_trip")
+            names = None if path.parent.name == "bfi" else 0  # its rows have none
+            expected = pd.read_csv(path, index_col=names, float_precision="round_trip")
             assert_table(
                 torchbsvd.read(path), expected, list(expected.index), list(expected.columns)
             )

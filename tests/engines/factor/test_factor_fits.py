@@ -41,6 +41,7 @@ def test_a_planted_rank_is_found_with_its_signs(network, fitted):
     assert torch.equal(factors.u, factors.v) and (factors.d.abs().diff() < 0).all()
     assert ((factors.d_lower < factors.d) & (factors.d < factors.d_upper)).all()
     centred = network[1] - network[1].mean(0) - network[1].mean(1, keepdims=True)
+    # At two to three edges, about 0.8 of the signal can be recovered.
     assert (
         np.corrcoef(((factors.u * factors.d) @ factors.v.T).flatten(), centred.flatten())[0, 1]
         > 0.75
@@ -59,7 +60,7 @@ def test_the_traces_agree_with_each_other_and_with_the_factors(fitted):
     )
     effects = fitted.effects()[0]["mean"].mean()
     assert fitted.coefficients()["mean"].iloc[0] + 2 * effects == pytest.approx(
-        fitted.mean.mean(), abs=1e-6
+        float(fitted.mean.mean()), abs=1e-6
     )
     assert 0.55 < draws["hamiltonian_acceptance"].mean() < 0.95
 
@@ -211,6 +212,8 @@ def test_sparse_stays_sparse(monkeypatch, tmp_path, form):
         data, options = nx.to_scipy_sparse_array(graph), options | {"trials": 2}
     elif form == "file":
         nx.to_pandas_edgelist(graph).to_csv(data := tmp_path / "edges.csv", index=False)
+    with LargestTensor():  # so that no import is counted below
+        factor(directed(), warmup=0, draws=1).summary()
     tracemalloc.start()
     with LargestTensor() as largest:
         posterior = quick(data, family="bernoulli", chains=1, warmup=0, draws=2, **options)

@@ -68,10 +68,9 @@ class CellSums:
             for tile, eta in self._etas(terms, self._sides(terms.left, terms.right, NEVER)):
                 yield self._excess(tile, eta, rho, torch.zeros_like(rho), None)
 
+        first = scores(one)
         both = (
-            map(Tensor.square_, scores(one))
-            if other is None
-            else map(Tensor.mul_, scores(one), scores(other))
+            map(Tensor.square_, first) if other is None else map(Tensor.mul_, first, scores(other))
         )
         return self._products(both, weights, self._sides(weights.left, weights.right, 0.0), power=2)
 
@@ -80,10 +79,8 @@ class CellSums:
     ) -> Tensor:
         """[cells, halves, chains], for cells of these data sets that `Grid.by_tile` has sorted."""
         found = terms.left.new_empty(len(datasets), self.grid.halves, self.chains)
-        sides, half = (
-            self._sides(terms.left, terms.right, NEVER),
-            self.grid.height * self.grid.width,
-        )
+        sides = self._sides(terms.left, terms.right, NEVER)
+        half = self.grid.height * self.grid.width
         room = self._room(terms.left)
         for tile in self.tiles:
             if (tile.row, tile.column) in places:
@@ -96,7 +93,7 @@ class CellSums:
     def _by_dataset(self, x: Tensor) -> Tensor:
         return x.view(len(self.mutual), self.chains, x.shape[1])
 
-    def _sides(self, left: Tensor, right: Tensor, effect: float) -> tuple[Tensor, Tensor]:
+    def _sides(self, left: Tensor, right: Tensor, effect: float) -> Sides:
         """The factors by tile, [tiles, B * halves, K, side]. A padded node has this effect."""
         grid = self.grid
         left = _padded_nodes(left, grid.down * grid.height, 0, effect)
@@ -156,7 +153,7 @@ class CellSums:
         return mean
 
     def _products(
-        self, matrices: Iterable[Tensor], like: Terms, sides: tuple[Tensor, Tensor], power: int = 1
+        self, matrices: Iterable[Tensor], like: Terms, sides: Sides, power: int = 1
     ) -> list[Tensor]:
         """For a matrix G, given tile by tile: right G', left G, and G against the covariates."""
         grid, in_cells = self.grid, torch.zeros_like(self._by_dataset(like.cells))
@@ -164,20 +161,16 @@ class CellSums:
         lefts, rights, rows, columns = (x.unbind(0) for x in (*sides, by_row, by_column))
         for tile, matrix in zip(self.tiles, matrices, strict=True):
             if tile.covariates is not None:
-                in_cells.baddbmm_(
-                    matrix, (tile.covariates if power == 1 else tile.covariates**power).mT
-                )
+                covariates = tile.covariates if power == 1 else tile.covariates**power
+                in_cells.baddbmm_(matrix, covariates.mT)
             square = matrix.view(-1, grid.height, grid.width)
             rows[tile.row].baddbmm_(rights[tile.column], square.mT)
             columns[tile.column].baddbmm_(lefts[tile.row], square)
         left, right = (x.movedim(0, 2).flatten(2) for x in (by_row, by_column))
         if grid.halves == 2:
             left, right = left[::2] + right[1::2], right[::2] + left[1::2]
-        return [
-            left[..., : like.left.shape[2]],
-            right[..., : like.right.shape[2]],
-            in_cells.flatten(0, 1),
-        ]
+        m, n = like.left.shape[2], like.right.shape[2]
+        return [left[..., :m], right[..., :n], in_cells.flatten(0, 1)]
 
 
 def _padded_nodes(side: Tensor, size: int, row: int, effect: float) -> Tensor:

@@ -149,7 +149,8 @@ class FactorEngine(Engine):
         return factor_traces(raw, self.problem, self.design)
 
     def snapshot(self) -> Tensors:
-        nodes, beta = self.point.nodes.clone(), self.point.beta @ self.tie.T
+        nodes = self.point.nodes.to(choose.snapshot_dtype(self.problem), copy=True)
+        beta = self.point.beta @ self.tie.T
         return {"nodes": nodes, "d": self.slots.sign, "beta": beta, "rho": self.point.rho[:, 0]}
 
     def new_sums(self) -> Tensors:
@@ -166,7 +167,8 @@ class FactorEngine(Engine):
         listed = _BYTES_A_LISTED_CELL * (len(data.values) + chains * len(data.held_values))
         shared = (listed + _BYTES_A_TILE * grid.down * grid.across) // datasets
         dense = 5 * problem.cell_covariates.shape[1] * m * n * item
-        return Footprint(snapshot, running=24 * chains * snapshot + shared + dense, kept=0)
+        kept = snapshot * choose.snapshot_dtype(problem).itemsize // item
+        return Footprint(kept, running=24 * chains * snapshot + shared + dense, kept=0)
 
     def state_dict(self) -> dict[str, Any]:
         own = {

@@ -76,9 +76,9 @@ class FactorModel:
         outer, factors = len(self.node_design), point.nodes[:, 1:]
         effects = torch.addmm(point.nodes[:, 0], point.beta[:, :outer], self.node_design)[:, None]
         rows, columns, ones = self.sides[0], self.sides[-1], torch.ones_like(effects)
-        left = torch.cat([effects, ones, factors], 1)[..., rows]
+        left = torch.cat([x[..., rows] for x in (effects, ones, factors)], 1)
         signed = factors * sign[..., None] if self.undirected else factors
-        right = torch.cat([ones, effects, signed], 1)[..., columns]
+        right = torch.cat([x[..., columns] for x in (ones, effects, signed)], 1)
         return Terms(left, right, point.beta[:, outer:], point.rho)
 
     def by_node(self, left: Tensor, right: Tensor, sign: Tensor | None = None) -> Tensor:

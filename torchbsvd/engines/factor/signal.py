@@ -32,7 +32,8 @@ class FactorSignal(Signal):
 
     def in_full(self, parts: dict[str, Tensor], design: Design, seed: int) -> dict[str, Tensor]:
         """Centre the factors, give their means to the effects, and make them orthonormal."""
-        nodes, sign, (_, m, n) = parts["nodes"], parts["d"], self.problem.data.shape
+        nodes, sign = parts.pop("nodes").to(self.problem.dtype), parts["d"]
+        _, m, n = self.problem.data.shape
         u, v = nodes[:, 1:, :m], nodes[:, 1:, -n:]
         row_mean = u.mean(2, keepdim=True) * design.has_column_effects
         column_mean = v.mean(2, keepdim=True) * design.has_row_effects

@@ -65,16 +65,39 @@ class Metric:
         self.scale = flat(scales)
         self.stretch_scale = (steps.stretch_information + STRETCH_SD**-2).rsqrt()
 
-        # A stretch by exp(t) turns x into x exp(t rate) + t drift. Slots near their floor cannot
-        # shrink, so they take no part.
-        share, zero = (
-            (anchors.height / _FULLY_STRETCHED).clamp(max=1) * used,
-            Point(*map(torch.zeros_like, anchors)),
+        # Slots near their floor cannot shrink, so they take no part in a stretch.
+        share = (anchors.height / _FULLY_STRETCHED).clamp(max=1) * used
+        powers = pad(share / 2, (1, 0), value=1)[..., None]
+        self.powers = [powers * moves for moves in free]
+        self.drift = flat([2 * has_effects, share, torch.zeros_like(aligned)])
+        linear_terms = linear.shape[1] + model.reciprocity
+        by_side = zip(self.powers, counts, strict=True)
+        self.log_jacobian = sum(
+            (x.sum(1).double() * count for x, count in by_side), 0 * mutual + linear_terms
         )
-        rates = nodes.sign() * pad(share / 2, (1, 0), value=1)[..., None]
-        self.rate = flat(zero._replace(nodes=rates, beta=zero.beta + 1, rho=scales.rho.sign()))
-        self.drift = flat(zero._replace(log_effect_variance=2 * has_effects, height=share))
-        self.log_jacobian = self.rate.sum(1, keepdim=True, dtype=torch.float64)
+
+    def stretch(self, values: Tensor, t: Tensor, shift: bool = True) -> Tensor:
+        """Scale eta by exp(t), in place. Without `shift` the log variances stay, as slopes do."""
+        point = self.as_point(values)
+        for side, powers in zip(self.sides, self.powers, strict=True):
+            point.nodes[..., side].mul_((t[..., None] * powers).exp())
+        point.beta.mul_(t.exp())
+        point.rho.mul_(t.exp())
+        if shift:
+            values[:, -self.drift.shape[1] :].addcmul_(t, self.drift)
+        return values
+
+    def along_stretch(self, state: Tensor, slope: Tensor) -> Tensor:
+        """[B, 1]: the slope in t, with that of the Jacobian."""
+        point, slopes = self.as_point(state), self.as_point(slope)
+        products = [point.beta * slopes.beta, point.rho * slopes.rho]
+        products.append(self.drift * slope[:, -self.drift.shape[1] :])
+        for side, powers in zip(self.sides, self.powers, strict=True):
+            products.append(
+                torch.linalg.vecdot(point.nodes[..., side], slopes.nodes[..., side])
+                * powers[..., 0]
+            )
+        return flat(products).sum(1, keepdim=True).add_(self.log_jacobian)
 
     def as_point(self, values: Tensor) -> Point:
         parts = values.split([math.prod(shape[1:]) for shape in self.shapes], 1)

@@ -43,28 +43,27 @@ class Course:
         self.metric = metric = Metric(anchors, model, slots, steps)
         self.start, self.anchors = flat(point), flat(anchors[3:])
         self.first_stretch = t = STRETCH_SD * rng.normal(*point.rho.shape)
-        self.base = (self.start - t * metric.drift) * (-t * metric.rate).exp()
+        self.base = metric.stretch(self.start.clone(), -t)
 
-    def position(self, white: Tensor, white_stretch: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The flat state, t, and the factor by which t has stretched each entry."""
-        metric = self.metric
-        t = torch.addcmul(self.first_stretch, metric.stretch_scale, white_stretch)
-        factor = (t * metric.rate).exp_()
-        return metric.displaced(self.base, white).mul_(factor).addcmul_(t, metric.drift), t, factor
+    def position(self, white: Tensor, white_stretch: Tensor) -> tuple[Tensor, Tensor]:
+        """The flat state, and t."""
+        t = torch.addcmul(self.first_stretch, self.metric.stretch_scale, white_stretch)
+        return self.metric.stretch(self.metric.displaced(self.base, white), t), t
 
     def forces(
         self, white: Tensor, white_stretch: Tensor, with_value: bool, run: Callable[[Move], Move]
     ) -> tuple[Tensor, ...]:
         """Those on the two coordinates; with a value, also the log density and likelihood."""
-        state, t, factor = self.position(white, white_stretch)
+        state, t = self.position(white, white_stretch)
         terms = self.model.terms(self.metric.as_point(state), self.slots.sign)
         sums, log_likelihood = self.model.sums.gradient(terms, with_value)
+        del terms
         # Only the many small operations gain from a compiler.
-        *forces, log_prior = run(Course._with_priors)(self, state, t, factor, sums, with_value)
+        *forces, log_prior = run(Course._with_priors)(self, state, t, sums, with_value)
         return *forces, log_prior + log_likelihood, log_likelihood
 
     def _with_priors(
-        self, state: Tensor, t: Tensor, factor: Tensor, sums: Terms, with_value: bool
+        self, state: Tensor, t: Tensor, sums: Terms, with_value: bool
     ) -> tuple[Tensor, Tensor, Tensor | float]:
         metric, point = self.metric, self.metric.as_point(state)
         slopes, log_prior = posterior_slopes(point, sums, self.model, self.slots, with_value)
@@ -75,14 +74,11 @@ class Course:
         gap = (state[:, anchored] * turn - self.anchors) / ANCHOR_SD
         slope = flat(slopes)
         slope[:, anchored].addcmul_(gap, turn, value=-1 / ANCHOR_SD)
-        in_stretch = (
-            torch.addcmul(metric.drift, metric.rate, state).mul_(slope).sum(1, keepdim=True)
-        )
-        in_stretch += metric.log_jacobian - t / STRETCH_SD**2
+        in_stretch = metric.along_stretch(state, slope) - t / STRETCH_SD**2
         if with_value:
             own = metric.log_jacobian * t - (t / STRETCH_SD).square() / 2
             log_prior = log_prior + own[:, 0] - gap.square().sum(1) / 2
-        return metric.whitened(slope.mul_(factor)), in_stretch, log_prior
+        return metric.whitened(metric.stretch(slope, t, shift=False)), in_stretch, log_prior
 
 
 def trajectory(
@@ -107,7 +103,7 @@ def trajectory(
     # A jittered step keeps trajectories out of resonance.
     size = steps.log_step.exp() * (0.8 + 0.4 * rng.uniform(*point.rho.shape))
     first = [rng.normal(*x.shape) for x in (course.start, point.rho)]
-    origin = [torch.zeros_like(x) for x in first]
+    origin = [x.new_zeros(()).expand_as(x) for x in first]
     end, last = integrate(origin, first, force, [size, size], gradients, TWO_STAGE)
     stretch_forces, log_densities, log_likelihoods = zip(*met, strict=True)
     kinetic = (flat(last).square() - flat(first).square()).sum(1, dtype=torch.float64) / 2
