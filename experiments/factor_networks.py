@@ -18,7 +18,7 @@ import torchbsvd
 from torchbsvd.results.scores import area_under_roc
 
 # Nodes, and the ranks that are planted in each of the four kinds of network.
-PLANTED = {300: (0, 4, 8, 0, 4, 8), 600: (0, 8), 1000: (4,), 2000: (8,)}
+PLANTED = {300: (0, 4, 8), 600: (0, 4, 8, 0, 4, 8), 1000: (4,), 2000: (8,)}
 MEAN_DEGREE = 30
 
 
@@ -61,7 +61,7 @@ def planted_row(
     }
 
 
-def planted(arguments: Namespace, sizes: tuple[int, ...] = (300, 600)) -> None:
+def planted(arguments: Namespace, sizes: tuple[int, ...] = (300,)) -> None:
     settings = [(size, rank) for size, ranks in PLANTED.items() for rank in ranks]
     cases = enumerate(itertools.product(settings, (False, True), (False, True)), 100)
     chosen = [(seed, *setting, *kind) for seed, (setting, *kind) in cases if setting[0] in sizes]
@@ -76,7 +76,7 @@ def planted(arguments: Namespace, sizes: tuple[int, ...] = (300, 600)) -> None:
 
 
 def planted_large(arguments: Namespace) -> None:
-    planted(arguments, (1000, 2000))
+    planted(arguments, (600, 1000, 2000))
 
 
 def small_nulls(arguments: Namespace) -> None:

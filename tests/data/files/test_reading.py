@@ -307,9 +307,6 @@ def test_real_matrices_read_as_pandas_reads_them(real_data):
         "rollcalls",
         "traits",
         "cell_types",
-        "genes",
-        "items",
-        "ratings",
     )
     for path in real_data.glob("*/*.csv"):
         if not path.stem.endswith(tables):

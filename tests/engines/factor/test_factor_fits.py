@@ -230,7 +230,9 @@ def test_sparse_stays_sparse(monkeypatch, tmp_path, form):
     tracemalloc.stop()
     assert posterior.method == "factor" and largest.numbers < nodes**2 / 4
     assert largest_of_numpy < 4 * nodes**2
-    assert posterior._data.held_weights.sum() == pytest.approx(0.1 * nodes**2, rel=0.02)
+    hidden = int(posterior._data.dense().isnan().sum()) - nodes
+    assert float(posterior._data.held_weights.sum()) == pytest.approx(hidden)
+    assert hidden / nodes**2 == pytest.approx(0.1, abs=0.01)
     assert torchbsvd.load(tmp_path / "run.pt").holdout_scores() == posterior.holdout_scores()
 
 
