@@ -167,8 +167,8 @@ def links(arguments: Namespace) -> None:
 
 
 def links_large(arguments: Namespace) -> None:
-    link_auc(arguments, "yeast", 3)
-    link_auc(arguments, "ns", 1)
+    link_auc(arguments, "yeast", 3, chains=1)
+    link_auc(arguments, "ns", 1, chains=1)
     link_auc(arguments, "power", 1, chains=1)
     link_auc(arguments, "router", 1, chains=1)
 
