@@ -25,7 +25,7 @@ def dense_log_likelihood(y, eta, rho, problem):
         cells = np.nan_to_num(stats.binom.logpmf(y, trials, expit(eta)))
         return np.triu(cells, 1).sum() if problem.undirected else cells.sum()
     outcomes = [(a, b, np.exp(a * eta + b * eta.T + a * b * rho)) for a in (0, 1) for b in (0, 1)]
-    possible = sum(weight * (y != 1 - a) * (y.T != 1 - b) for a, b, weight in outcomes)
+    possible = sum(weight * (y != 1 - a) * (1 - b != y.T) for a, b, weight in outcomes)
     return np.triu(np.log(possible / sum(weight for *_, weight in outcomes)), 1).sum()
 
 
