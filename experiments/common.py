@@ -5,6 +5,7 @@ import resource
 import sys
 import time
 import warnings
+from argparse import Namespace
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from threadpoolctl import threadpool_limits
 
 import torchbsvd
 
+Parts = Mapping[str, Callable[[Namespace], None]]
 PAPER_SIZES = ((10, 10), (100, 10), (100, 100))
 
 
@@ -127,3 +129,20 @@ def latent_network(family: str, size: int, seed: int) -> tuple[np.ndarray, np.nd
     )
     np.fill_diagonal(y, np.nan)
     return y, eta
+
+
+def run(arguments: Namespace, data: Any, **options: Any) -> torchbsvd.Posterior:
+    """A fit of the factor engine."""
+    short = {"chains": 1, "warmup": 1, "draws": 4} if arguments.quick else {}
+    options = {"seed": 0, "family": "bernoulli", "method": "factor"} | options | short
+    return torchbsvd.fit(data, **options, device=arguments.device, progress=False)
+
+
+def run_parts(description: str | None, simulated: Parts, on_real_data: Parts) -> None:
+    parts = {**on_real_data, **simulated}
+    arguments = parse_arguments(description, parts, data=True)
+    for name in arguments.only:
+        if name in simulated or arguments.data is not None:
+            parts[name](arguments)
+        else:
+            print(f"\n{name} needs --data")

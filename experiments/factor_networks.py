@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 import torch
-from common import parse_arguments, peak_bytes, show, timed, yardstick
+from common import peak_bytes, run, run_parts, show, timed, yardstick
 from planted import planted_network
 
 import torchbsvd
@@ -20,12 +20,6 @@ from torchbsvd.results.scores import area_under_roc
 # Nodes, and the ranks that are planted in each of the four kinds of network.
 PLANTED = {300: (0, 4, 8), 600: (0, 4, 8, 0, 4, 8), 1000: (4,), 2000: (8,)}
 MEAN_DEGREE = 30
-
-
-def run(arguments: Namespace, data: Any, **options: Any) -> torchbsvd.Posterior:
-    short = {"chains": 1, "warmup": 1, "draws": 4} if arguments.quick else {}
-    options = {"seed": 0, "family": "bernoulli", "method": "factor"} | options | short
-    return torchbsvd.fit(data, **options, device=arguments.device, progress=False)
 
 
 def mixing(posterior: torchbsvd.Posterior) -> dict[str, Any]:
@@ -223,25 +217,7 @@ def memory(arguments: Namespace) -> None:
 
 
 SIMULATED = (planted, planted_large, small_nulls)
-PARTS = {
-    part.__name__: part
-    for part in (
-        memory,
-        gradient,
-        *SIMULATED,
-        email,
-        email_starts,
-        usair_starts,
-        small,
-        links,
-        links_large,
-    )
-}
+REAL = (memory, gradient, email, email_starts, usair_starts, small, links, links_large)
 
 if __name__ == "__main__":
-    given = parse_arguments(__doc__, PARTS, data=True)
-    for part in given.only:
-        if PARTS[part] in SIMULATED or given.data is not None:
-            PARTS[part](given)
-        else:
-            print(f"\n{part} needs --data")
+    run_parts(__doc__, *({part.__name__: part for part in parts} for parts in (SIMULATED, REAL)))

@@ -1,10 +1,31 @@
 """Networks with a planted rank, whose components stand at known multiples of the noise edge."""
 
+from typing import Any
+
 import numpy as np
+import scipy.sparse
 from scipy.sparse.linalg import svds
 from scipy.special import expit
 
 WEAKEST, STRONGEST = 2.0, 3.0  # in edges
+
+
+def sparse_network(nodes: int, rank: int, degree: float, seed: int, edges: float = 3.0) -> Any:
+    """Directed ties, in a time that follows their number. Components stand at so many `edges`.
+
+    Factors are signs, so a tie's chance depends only on the two nodes' patterns of signs, and the
+    edge is one over the root of the mean degree. Sparse logistic ties are as good as Poisson.
+    """
+    rng, kinds = np.random.default_rng(seed), 2**rank
+    signs = 1 - 2 * (np.arange(kinds)[:, None] >> np.arange(rank) & 1)
+    chances = np.exp(edges / degree**0.5 * signs @ signs.T).ravel()
+    blocks = rng.choice(kinds**2, int(nodes * degree), p=chances / chances.sum())
+    ends = [
+        rng.permutation(nodes)[kind + kinds * rng.integers(nodes // kinds, size=len(kind))]
+        for kind in np.divmod(blocks, kinds)
+    ]
+    ties = scipy.sparse.coo_array((np.ones(len(blocks), np.float32), ends), shape=(nodes, nodes))
+    return ties.tocsr().sign()
 
 
 def planted_network(

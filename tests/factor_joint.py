@@ -11,30 +11,39 @@ import torch
 from joint import compare
 from scipy.special import expit
 
-from torchbsvd.data.sparse import as_dense, as_sparse
+from torchbsvd.data.sparse import SparseObservations, as_dense, as_sparse
 from torchbsvd.engines import choose
 from torchbsvd.engines.assemble import make_problem
-from torchbsvd.engines.factor.cell_sums import make_cell_sums
 from torchbsvd.engines.factor.density import log_variances
 from torchbsvd.engines.factor.engine import FactorEngine
 from torchbsvd.engines.factor.model import FactorPrior, Point, Slots
+from torchbsvd.engines.factor.moves import variances
 from torchbsvd.engines.factor.moves.metric import Steps
 from torchbsvd.engines.factor.moves.shear import shear
 from torchbsvd.engines.factor.moves.trajectory import trajectory
+from torchbsvd.engines.factor.sums.choice import make_cell_sums
 from torchbsvd.engines.options import Options
+from torchbsvd.numerics.team import ALONE
 
 PRIOR = FactorPrior(slot_tail=3.0, effect_df=10.0, effect_variance=0.4, rho_variance=2.0)
 BETA_PRECISION, EDGE = 2.0, 0.8
 
 
+def sums_of(engine, problem):
+    return make_cell_sums(problem, engine.units, 1, engine.design.cells, engine.rng, ALONE)
+
+
 class Experiment:
     """One chain on each of many data sets with the gaps of `data`, cut into several tiles."""
 
+    form = SparseObservations
+
     def __init__(self, data, batch, seed, pattern=None, **options):
-        options = Options(family="bernoulli", method="factor", **options)
+        options = Options(**{"family": "bernoulli", "method": "factor"} | options)
         problem = make_problem(np.broadcast_to(data, (batch, *data.shape)), options)
         self.pattern = None if pattern is None else torch.tensor(pattern).expand(batch, -1, -1)
         self.engine = engine = FactorEngine(problem, 1, 0, seed, False)
+        self.own = engine.own
         self.problem, self.rng, self.batch = problem, np.random.default_rng(seed), batch
         self.gaps, self.size = np.isnan(problem.data.dense().numpy()), problem.data.size
         precision = torch.full_like(engine.model.beta_precision, BETA_PRECISION)
@@ -98,19 +107,28 @@ class Experiment:
         return np.where(self.gaps, np.nan, y)
 
     def model_of(self, y):
-        data = as_sparse(replace(as_dense(self.problem.data), values=torch.from_numpy(y)))
+        data = as_sparse(
+            replace(as_dense(self.problem.data), values=torch.from_numpy(y)), self.form
+        )
         if self.pattern is not None:
             with mock.patch("torchbsvd.data.sparse._SCORED_ZEROS", 1):
                 data = data.hiding_pattern(self.pattern)
         with mock.patch.object(choose, "tile_side", lambda *_: 6):
-            sums = make_cell_sums(replace(self.problem, data=data), 1, self.engine.design.cells)
-        return replace(self.model, sums=sums)
+            sums = sums_of(self.engine, replace(self.problem, data=data))
+        return replace(self.model, sums=sums.given(self.own))
 
     def trajectory(self, point, model):
         return trajectory(point, model, self.slots, self.steps, 6, self.engine.rng).point
 
+    def variances(self, point, model):
+        with mock.patch.object(variances, "MOST_ALIGNMENT", np.inf):
+            return variances.draw_variances(point, model, self.slots, self.engine.rng)
+
     def shear(self, point, model):
         return shear(point, model, self.slots, self.engine.rng)
+
+    def residual(self, y, eta):
+        return y - (1 if self.size is None else self.size.numpy()) * expit(eta)
 
     def statistics(self, point, y):
         eta, values = self.eta(point), {}
@@ -133,8 +151,7 @@ class Experiment:
         if self.model.two_roles:
             products = (white[0] * white[1]).sum(2) * point.alignment.tanh().numpy()
             values |= {f"roles {k}": each for k, each in enumerate(products.T)}
-        size = 1 if self.size is None else self.size.numpy()
-        residual = np.nan_to_num(y - size * expit(eta))
+        residual = np.nan_to_num(self.residual(y, eta))
         for name, each in {"": residual, " by eta": residual * eta, "^2": residual**2}.items():
             values[f"residual{name}"] = each.sum((1, 2))
         values |= {f"margin {k}": (residual.sum(k) ** 2).sum(1) for k in (1, 2)}
@@ -146,8 +163,10 @@ class Experiment:
         return values
 
 
-def z_scores(data, batch, scans, seed=0, repeats=1, moves=("trajectory", "shear"), **options):
-    experiment, ends, fresh = Experiment(data, batch, seed, **options), [], []
+def z_scores(
+    data, batch, scans, seed=0, repeats=1, moves=("trajectory", "shear"), kind=Experiment, **options
+):
+    experiment, ends, fresh = kind(data, batch, seed, **options), [], []
     for _ in range(repeats):
         point = experiment.draw_prior()
         for _ in range(scans):

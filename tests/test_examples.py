@@ -7,7 +7,7 @@ import sys
 from functools import partial
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, python
 
 import torchbsvd
 
@@ -74,6 +74,15 @@ def test_experiment_on_real_data(run, real_data, name, expected):
     if name == "against_smurff" and importlib.util.find_spec("smurff") is None:
         pytest.skip("SMURFF is not installed; it is in no extra")
     assert expected in run(f"experiments/{name}.py", "--quick", "--data", real_data)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "expected"), [("large_networks", "| gain |"), ("ratings_and_counts", "| PCA, 50 |")]
+)
+def test_experiment_on_large_real_data(real_data, name, expected):
+    script = ROOT / "experiments" / f"{name}.py"
+    assert expected in python(script, "--quick", "--data", real_data).stdout
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)

@@ -87,6 +87,6 @@ def test_only_the_choice_and_the_readers_name_a_family():
         module
         for module, name in imports()
         if name.startswith("families.")
-        and name.split(".")[1] not in ("family", "family_of", "FAMILIES")
+        and name.split(".")[1] not in ("family", "theta", "likelihood", "family_of", "FAMILIES")
     }
     assert outside(users, "families.") == []

@@ -1,5 +1,6 @@
 import numpy as np
 from helpers import clear
+from sklearn.decomposition import PCA
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -21,3 +22,15 @@ def test_new_rows_are_denoised_and_filled_in_a_pipeline():
     model, gappy = pipeline[0], np.where(np.eye(40, 20), np.nan, y[80:])
     assert model.n_components_ == 3 and len(model.get_feature_names_out()) == 3
     assert ((model.inverse_transform(model.transform(gappy)) - signal[80:]) ** 2).mean() < 0.3
+
+
+def test_scores_and_ratios_are_near_those_of_pca():
+    y = clear(300, 12, 2).numpy()
+    ours, pca = BayesianSVD(2, chains=2, warmup=10, draws=30, random_state=0).fit(y), PCA(2).fit(y)
+    np.testing.assert_allclose(ours.score_samples(y), pca.score_samples(y), atol=0.5)
+    np.testing.assert_allclose(
+        ours.explained_variance_ratio_, pca.explained_variance_ratio_, atol=0.05
+    )
+    none = BayesianSVD(0, chains=1, warmup=2, draws=5, random_state=0).fit(y)
+    assert none.inverse_transform(none.transform(y)).shape == y.shape
+    assert none.transform(y).shape == (300, 0) and none.score(y) < ours.score(y)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .api.sampler import Sampler as Sampler
     from .api.simulation import simulate as simulate
     from .api.validation import cross_validate as cross_validate
-    from .data.networks import from_edges as from_edges
+    from .data.edges import from_edges as from_edges
     from .engines.options import Prior as Prior
     from .results.factors import Factors as Factors
     from .runtime.run import SamplingWarning as SamplingWarning
@@ -30,7 +30,7 @@ _HOMES = {
     "SamplingWarning": "runtime.run",
     "cross_validate": "api.validation",
     "fit": "api.fitting",
-    "from_edges": "data.networks",
+    "from_edges": "data.edges",
     "load": "api.posterior",
     "log_bayes_factor": "api.bayes_factor",
     "read": "api.reading",

@@ -6,6 +6,7 @@ import re
 import shutil
 import tempfile
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -43,11 +44,13 @@ def check_folder(folder: Path, overwrite: bool) -> None:
     tempfile.TemporaryFile(dir=folder).close()
 
 
-def write_results(posterior: Posterior, folder: Path, title: str) -> None:
+def write_results(
+    posterior: Posterior, folder: Path, title: str, reword: Callable[[str], str] = str
+) -> None:
     """Earlier results are replaced only once all the new ones have been written."""
     staging = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
     try:
-        _write_all(posterior, staging, title)
+        _write_all(posterior, staging, title, posterior._summary(reword))
         for name in RESULT_FILES:
             if (staging / name).exists():
                 (staging / name).replace(folder / name)
@@ -57,9 +60,8 @@ def write_results(posterior: Posterior, folder: Path, title: str) -> None:
         shutil.rmtree(staging)
 
 
-def _write_all(posterior: Posterior, folder: Path, title: str) -> None:
+def _write_all(posterior: Posterior, folder: Path, title: str, summary: str) -> None:
     posterior.save(folder / "posterior.pt")
-    summary = posterior.summary()
     (folder / "summary.txt").write_text(summary + "\n", encoding="utf-8")
     tables = _tables(posterior)
     for name, table in tables.items():

@@ -126,7 +126,7 @@ def test_refusal_under_a_cap_on_memory(tmp_path):
         "import resource, psutil, torchbsvd.cli.commands, torchbsvd.cli as cli;"
         "cap = psutil.Process().memory_info().vms + 10**9;"
         "resource.setrlimit(resource.RLIMIT_AS, (cap, cap));"
-        "raise SystemExit(cli.main(['fit', 'edges.csv']))"
+        "raise SystemExit(cli.main(['fit', 'edges.csv', '--method', 'latent']))"
     )
     done = python("-c", script, cwd=tmp_path, check=False)
     assert (

@@ -52,7 +52,7 @@ def test_a_network_too_large_is_refused_at_once():
     with pytest.raises(MemoryError, match="400,001 x 400,001"):
         torchbsvd.from_edges([(k, k + 1) for k in range(400_000)])
     with pytest.raises(MemoryError, match="too large"):
-        quick(scipy.sparse.coo_array((10**6, 10**6)), family="bernoulli")
+        quick(scipy.sparse.coo_array((10**6, 10**6)), family="bernoulli", method="latent")
 
 
 def test_symmetric_network_with_an_isolated_node():
@@ -83,6 +83,8 @@ def test_held_out_ties_take_their_mirror_cells_along():
         )
         assert torch.equal(hidden, hidden.T) and 0.15 < hidden.double().mean() < 0.3
     folds = assign_folds(problem_of(nx.karate_club_graph(), {"family": "bernoulli"}).data, 5, 0)
+    cells, fold = folds
+    folds = torch.full((34, 34), -1).index_put(tuple(cells.T[1:]), fold)
     assert torch.equal(folds, folds.T) and folds.unique().tolist() == [-1, 0, 1, 2, 3, 4]
 
 

@@ -1,16 +1,22 @@
 """What the engines and the results rely on, for every family in the table."""
 
 import pytest
+import scipy.sparse
 import torch
-from helpers import assert_every_result_is_finite, quick, stream
+from helpers import assert_every_result_is_finite, assert_identical, of_family, quick, stream
 
 import torchbsvd
 from torchbsvd.families import FAMILIES, family_of
+from torchbsvd.families.likelihood import Cells, Setting
+from torchbsvd.families.theta import ThetaFamily
 
 THETA = torch.linspace(-2, 2, 5).double()
 
 
-@pytest.fixture(params=[(name, sized) for name in FAMILIES for sized in (False, True)], ids=str)
+WITH_THETA = [name for name in FAMILIES if isinstance(family_of(name), ThetaFamily)]
+
+
+@pytest.fixture(params=[(name, sized) for name in WITH_THETA for sized in (False, True)], ids=str)
 def cells(request):
     """A family, the size of its cells, and many values at each theta."""
     name, sized = request.param
@@ -85,6 +91,44 @@ def test_a_fit_gives_every_result_and_opens_again(cells, tmp_path):
     assert_every_result_is_finite(posterior)
     posterior.save(tmp_path / "run.pt")
     assert type(torchbsvd.load(tmp_path / "run.pt")._record.problem.family) is type(family)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_likelihood_agrees_with_its_own_draws(name):
+    levels, index = torch.tensor([-1.0, 0, 2.5, 7]).double(), torch.zeros(1, 1).long()
+    likelihood = family_of(name).likelihood(Setting((1, 5), True, levels))
+    own = (likelihood.first_own() + 0.3)[None, None]
+
+    def given(y):
+        return likelihood.at(own, Cells(index, index, torch.arange(5)[None], y, index + 1.0))
+
+    eta, none = THETA.expand(1, 50_000, -1), torch.zeros(1, 5).double()
+    y = likelihood.sample(eta, given(none), stream())[0]
+    score = likelihood.score(eta, y, given(y))[0]
+    assert_mean(y, likelihood.mean(eta, given(none))[0, 0])
+    assert_mean(score, 0)
+    assert_mean(score.square() - likelihood.information(eta, y, given(y))[0], 0)
+    if family_of(name).discrete:
+        value = y.mode(0).values[None]
+        density = likelihood.log_kernel(THETA[None, None], value, given(value))
+        assert_mean(
+            (y == value).double(), (density + likelihood.log_constant(value, given(value))).exp()
+        )
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("absent", ["zero", "missing"])
+def test_a_sparse_fit_gives_every_result_and_goes_on(name, absent, tmp_path):
+    y = scipy.sparse.coo_array(of_family("bernoulli" if name == "bernoulli" else "poisson"))
+    y.data[::3] = 0
+    options = {"family": name, "absent": absent, "method": "factor", "holdout": 0.2, "warmup": 3}
+    posterior = quick(y, draws=4, **options)
+    assert_every_result_is_finite(posterior)
+    assert posterior.predictive_check(2)[1].notna().all(axis=None)
+    assert posterior.fold_in(y.tocsr()[:2], rank=1)[1].notna().all(axis=None)
+    quick(y, draws=2, **options).save(tmp_path / "run.pt")
+    assert_identical(torchbsvd.load(tmp_path / "run.pt").extend(2), posterior)
 
 
 def test_an_unknown_family_is_an_error(tmp_path):

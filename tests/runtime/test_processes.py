@@ -28,6 +28,11 @@ torchbsvd.fit(y[1], **run | {"draws": 8})
 torchbsvd.fit(y[1], **run).save(f"chains{me}.pt")
 run |= {"checkpoint": None, "resume": False, "family": "bernoulli", "method": "factor"}
 torchbsvd.fit(y[1] > 0, **run).save(f"factor{me}.pt")
+torchbsvd.engines.choose.tile_side = lambda *_: 8
+for zeros in ("all", "sampled"):
+    run |= {"chains": 1, "warmup": 2, "zeros": zeros, "checkpoint": zeros, "resume": True}
+    torchbsvd.fit(y[1] > 0, **run | {"draws": 2})
+    torchbsvd.fit(y[1] > 0, **run | {"draws": 4}).save(f"{zeros}{me}.pt")
 """
 
 
@@ -50,6 +55,12 @@ def test_two_processes_share_chains_or_data_sets(tmp_path):
     assert_identical(results["datasets0"], results["datasets1"])
     assert_identical(results["factor0"], results["factor1"])
     assert results["factor0"].holdout_scores()["auc"] > 0.6
+    for zeros in ("all", "sampled"):
+        assert_identical(results[f"{zeros}0"], results[f"{zeros}1"])
+        options = {"family": "bernoulli", "method": "factor", "zeros": zeros, "holdout": 0.1}
+        ties = torchbsvd.simulate(30, 12, 2, strength=(3, 5), seed=2) > 0
+        one = quick(ties, chains=1, warmup=2, draws=4, **options)
+        torch.testing.assert_close(results[f"{zeros}0"].mean, one.mean, atol=1e-6, rtol=0)
     shared = results["chains0"]
     for other in ("chains1", "lightning0", "lightning1", "run"):
         assert_identical(shared, results[other])

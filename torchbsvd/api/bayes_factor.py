@@ -5,12 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbsvd.data.labelled import as_labelled
+from torchbsvd.data.conversion import dense_matrix
 from torchbsvd.numerics import series
+from torchbsvd.numerics.precision import shielded
 
 _MOST_TERMS = 200_000
 
 
+@shielded
 def log_bayes_factor(E: Any, *, noise_precision: Any, mu: Any, psi: Any) -> Tensor:
     """log p(E | E = d u v' + noise) / p(E | E = noise), by the series of Hoff (2007).
 
@@ -21,7 +23,7 @@ def log_bayes_factor(E: Any, *, noise_precision: Any, mu: Any, psi: Any) -> Tens
     The series is summed until its tail is below rounding. That takes about
     noise_precision * (largest singular value of E)^2 terms; past 200,000 it is an error.
     """
-    matrix = as_labelled(E, "E").values.double()
+    matrix = dense_matrix(E, "E").values.double()
     if matrix.ndim < 2 or matrix.numel() == 0 or not matrix.isfinite().all():
         shape = f"shape is {tuple(matrix.shape)}"
         raise ValueError(f"E must be a finite matrix [..., m, n] without gaps; its {shape}")

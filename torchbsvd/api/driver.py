@@ -11,6 +11,7 @@ from torch import Tensor
 from torchbsvd.checks import check_count
 from torchbsvd.engines import choose
 from torchbsvd.monitoring.progress import progress_bar
+from torchbsvd.numerics.precision import shielded
 from torchbsvd.results import convergence
 from torchbsvd.runtime import storage
 from torchbsvd.runtime.job import Job, Observer
@@ -40,8 +41,7 @@ def drive(
     most = choose.MOST_TIMES_THE_DRAWS * job.settings.draws if max_draws is None else max_draws
     check_count("max_draws", most, job.settings.draws)
     observers: list[Observer] = []
-    if checkpoint is not None:
-        own_file = group.own_file(checkpoint)
+    if (own_file := group.own_file(checkpoint)) is not None:
         every = check_count("checkpoint_every", checkpoint_every, 1)
         observers.append(storage.checkpointer(own_file, every))
         # Now, so that a path that cannot be written costs no sampling.
@@ -58,9 +58,9 @@ def drive(
         observers.append(lambda *_: bar.update())
         while True:
             bar.total += sum(map(job.remaining, group.own(job)))
-            finished = all(group.everyones(job.advance(group.own(job), observers)))
+            finished = all(group.everyones(job.advance(group.own(job), observers, group.team)))
             group.gather(job)
-            if checkpoint is not None:
+            if own_file is not None and checkpoint is not None:
                 for path in {own_file, Path(checkpoint)} if group.rank == 0 else {own_file}:
                     storage.write(job, path)
             wanted = _draws_wanted(job, target_ess, most) if finished and target_ess else None
@@ -73,6 +73,7 @@ def drive(
     return job
 
 
+@shielded
 def _draws_wanted(job: Job, target: float, most: int) -> int | None:
     """How many draws the next round should reach, or None to stop."""
     record = join_pieces(job)
@@ -83,7 +84,7 @@ def _draws_wanted(job: Job, target: float, most: int) -> int | None:
         return None
     if draws >= most:
         message = f"stopped at max_draws={most} with an ESS of {ess:.0f}"
-        warnings.warn(f"{message}, short of target_ess={target:g}", SamplingWarning, stacklevel=4)
+        warnings.warn(f"{message}, short of target_ess={target:g}", SamplingWarning, stacklevel=5)
         return None
     return min(most, math.ceil(draws * min(3, max(1.25, 1.1 * target / max(ess, 1)))))
 

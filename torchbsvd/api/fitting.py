@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Never
 
 import torch
@@ -12,7 +11,7 @@ from torchbsvd.api.posterior import Posterior
 from torchbsvd.engines import choose
 from torchbsvd.engines.assemble import as_resumed, make_problem
 from torchbsvd.engines.options import Prior, parse_options
-from torchbsvd.runtime import schema, storage
+from torchbsvd.runtime import schema
 from torchbsvd.runtime.job import Job
 from torchbsvd.runtime.processes import Group, join_group
 from torchbsvd.runtime.settings import make_settings
@@ -41,12 +40,14 @@ def fit(
     method: str = "auto",
     symmetric: bool | None = None,
     slots: int | None = None,
+    absent: str | None = None,
+    zeros: str | None = None,
     rank: int | Sequence[int] | None = None,
     max_rank: int | None = None,
     rank_prior: Any = None,
     prior: str | Prior | None = None,
     noise_variance: float | None = None,
-    noise: str = "even",
+    noise: str | None = None,
     noise_scales: tuple[Any, Any] | None = None,
     u_prior: Any = None,
     v_prior: Any = None,
@@ -72,9 +73,11 @@ def fit(
     Ctrl-C returns the draws so far.
 
     Args:
-        Y: [m, n] or [datasets, m, n], with NaN for a missing cell: a tensor, an array, a DataFrame
-            or a sparse matrix. Also a NetworkX graph, a table with columns source and target, or
-            the path of a file that `read` understands without options.
+        Y: [m, n] or [datasets, m, n], with NaN for a missing cell: a tensor, an array, a
+            DataFrame, a sparse or masked array, a DataArray, an AnnData, a graph, a table of
+            source and target or of row, column and value, or a list of any of these. Also the path
+            of a file that `read` understands without options. Other arguments that hold a value
+            for each cell take the same forms.
         chains, warmup, draws: the chains of each data set, which all advance in the same tensor
             operations, and the scans that each discards and keeps. The defaults follow the method
             and the size of the data, and for small data go on until there are enough effective
@@ -88,24 +91,34 @@ def fit(
         log_dir: a folder for TensorBoard's event files.
         callback: called after each scan with its number and its draw.
         progress: show a bar; by default only once a run has taken some seconds.
-        distributed: share the data sets or chains over the processes of torch.distributed.
+        distributed: share the data sets or chains over the processes of torch.distributed. More
+            processes than either share the cells of a large network.
         compile: run the scan through `torch.compile`.
 
     Model options:
-        family: "gaussian" (default), "bernoulli" (default for graphs and edge lists) or "poisson".
-        method: "auto" takes "factor" for undirected binary networks and for binary data of more
-            than 250,000 cells, unless an option needs "latent"; "spectral" for complete Gaussian
-            data; and otherwise "latent", the paper's model with a theta for every cell.
+        family: "gaussian" (default), "bernoulli" (default for graphs and edge lists), "poisson",
+            "negative_binomial" or "ordinal".
+        method: "auto" takes "factor" for the last two families, for `absent="missing"`, for
+            undirected networks, and above 250,000 cells for data that are discrete or mostly
+            missing, unless an option needs "latent"; "spectral" for complete Gaussian data; and
+            otherwise "latent", the paper's model with a theta for every cell.
+        absent: what a cell means that a sparse matrix or a table of pairs does not list: "zero",
+            or "missing", as with ratings. The default is "missing" for a table of row, column and
+            value, and otherwise "zero".
+        zeros: "all" sums over every zero, exactly. "sampled" costs only nodes plus edges, but
+            its draws are approximate and its rank is a lower bound. The default is "sampled" for
+            sparse data of more than 100 million cells (on a GPU, 6.4 billion).
         symmetric: whether the network is undirected, for the factor engine. By default it is if
             the matrix is symmetric. True also takes a list or a triangle that gives each tie once.
         slots: the number of factors with which the factor engine's warm-up starts.
         rank: fix the rank; a sequence gives one for each data set.
-        max_rank: cut the prior of the rank; in the factor engine, cap the slots (by default 64).
+        max_rank: cut the prior of the rank; in the factor engine, cap the slots.
         rank_prior: weights of the ranks 0, 1, 2, ..., or a function of the rank. Default: uniform.
         prior: a `Prior`; for Gaussian data "empirical_bayes" (default), "diffuse" or "cusp"; for
             the other families "paper", which selects the paper's priors and moves.
         noise_variance: a known variance of the noise.
-        noise: "scaled" estimates a row and a column factor of the noise variance.
+        noise: "even", or "scaled" to estimate a row and a column factor of the noise variance.
+            Ratings get "scaled" and both effects by default.
         noise_scales: those factors as a pair (rows, columns), if they are known.
         u_prior, v_prior: [m, rank] and [n, rank], parameters of a von Mises-Fisher prior.
         effects: "none" (default for Gaussian data), "rows", "columns" or "both" (for the others).
@@ -123,28 +136,25 @@ def fit(
         leapfrog_steps: of the Hamiltonian move for binary and count data; 0 turns it off.
         device: by default that of Y.
         dtype: torch.float32 or torch.float64. The default is float32 for float32 input and for
-            binary data of more than 100,000 cells, and otherwise float64.
+            more than 100,000 cells that are binary or go to the factor engine; else float64.
     """
     options = parse_options(locals(), unknown)
     if resume and checkpoint is None:
         raise ValueError("resume=True needs checkpoint=, the file to resume from")
     problem = make_problem(Y, options)
     group = join_group(problem.data.device) if distributed else Group()
-    path = None if checkpoint is None else group.own_file(checkpoint)
-    if path is not None and path.exists() and not resume:
-        raise FileExistsError(
-            f"{path} exists: pass resume=True (--resume) to go on from it, or choose another path"
-        )
-    saved = storage.read(path) if path is not None and path.exists() else None
+    settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile)
+    group = group.sharing(problem, settings.chains)
+    saved = group.saved_job(checkpoint, resume)
     if saved is not None:
         problem = as_resumed(problem, saved.problem, (Y, options))
-    settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile)
+        settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile)
     adaptive = choose.adaptive_length(problem, settings.draws)
     if draws is None and target_ess is None and adaptive:
         target_ess, max_draws = adaptive[0], max_draws or adaptive[1]
     job = group.new_job(problem, settings)
     if saved is not None:
-        job = _resumed(saved, path, job, draws, chains=chains, warmup=warmup, seed=seed)
+        job = _resumed(saved, checkpoint, job, draws, chains=chains, warmup=warmup, seed=seed)
     job = drive(
         job,
         group=group,
@@ -159,7 +169,9 @@ def fit(
     return Posterior(job)
 
 
-def _resumed(job: Job, path: Path | None, new: Job, draws: int | None, **given: int | None) -> Job:
+def _resumed(
+    job: Job, path: FilePath | None, new: Job, draws: int | None, **given: int | None
+) -> Job:
     schema.check_same_problem(job.problem, new.problem, str(path))
     for name, value in given.items():
         if value not in (None, used := getattr(job.settings, name)):

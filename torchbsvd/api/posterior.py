@@ -1,6 +1,7 @@
 """The result of `fit`, and its saved form."""
 
 import html
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +11,12 @@ from torchbsvd.api.driver import drive
 from torchbsvd.api.pickling import CopiesOnItsDevice, pickled
 from torchbsvd.checks import check_count, check_device
 from torchbsvd.engines.record import Record
+from torchbsvd.numerics.precision import shielded
 from torchbsvd.results import convergence
 from torchbsvd.results.inference_data import to_inference_data
+from torchbsvd.results.misfits import misfits
 from torchbsvd.results.predictions import Predictions
-from torchbsvd.results.summary import UNEVEN_NOISE, summarise
-from torchbsvd.results.uneven_noise import noise_is_uneven
+from torchbsvd.results.summary import summarise
 from torchbsvd.runtime import old_pickles, schema, storage
 from torchbsvd.runtime.job import Job, recorded
 from torchbsvd.runtime.pieces import as_job, join_pieces
@@ -28,6 +30,7 @@ class Posterior(Predictions, CopiesOnItsDevice):
     are computed when first asked for. Get one from `fit` or `load`.
     """
 
+    @shielded
     def __init__(self, job: Job | None, record: Record | None = None) -> None:
         super().__init__(record if job is None else join_pieces(job))
         self._whole = job
@@ -54,28 +57,34 @@ class Posterior(Predictions, CopiesOnItsDevice):
             raise TypeError("only the posterior of a batch of data sets can be indexed")
         return Posterior(None, self._record.select(range(self.shape[0])[index]))
 
+    @shielded
     def concerns(self) -> list[str]:
         """What speaks against trusting the run, each with its remedy. Empty if nothing does."""
         return list(self._concerns)
 
     @cached_property
     def _concerns(self) -> list[str]:
-        record, problem = self._record, self._record.problem
-        found = convergence.concerns(record)
-        if problem.family.conjugate and not problem.scaled_noise:
-            uneven = noise_is_uneven(record, self._signal.mean)
-            if uneven.any():
-                found.append(UNEVEN_NOISE.format(convergence.which_datasets(record, uneven)))
-        return found
+        return convergence.concerns(self._record) + misfits(self._signal)
 
+    @shielded
     def summary(self) -> str:
         """The rank posterior, the main estimates, and whether to trust the run."""
-        scores = self.holdout_scores() if len(self._data.held_cells) else {}
-        return summarise(self._record, self.concerns(), scores)
+        return self._summary(str)
 
-    def to_arviz(self) -> Any:
-        """Traces, sample statistics and data, as ArviZ's InferenceData (0.x) or DataTree (1.x)."""
-        return to_inference_data(self._record)
+    def _summary(self, reword: Callable[[str], str]) -> str:
+        scores = self.holdout_scores() if len(self._data.held_cells) else {}
+        return summarise(self._record, self.concerns(), scores, reword)
+
+    @shielded
+    def to_arviz(self, *, log_likelihood: bool = False) -> Any:
+        """Traces, sample statistics and data, as ArviZ's InferenceData (0.x) or DataTree (1.x).
+
+        `log_likelihood` adds that of each seen cell, for `arviz.loo`. All groups are then thinned
+        to the draws whose factors were kept.
+        """
+        if log_likelihood:
+            self._require_one_matrix("log_likelihood=True")
+        return to_inference_data(self._signal, log_likelihood)
 
     def save(self, path: FilePath) -> None:
         """Write the data, the results and the sampler's state to one file, atomically."""
@@ -126,6 +135,7 @@ class Posterior(Predictions, CopiesOnItsDevice):
         return f"<pre>{html.escape(repr(self) if self._joined is None else self.summary())}</pre>"
 
 
+@shielded
 def load(path: FilePath, *, device: torch.device | str = "cpu") -> Posterior:
     """Open a file from `Posterior.save` or a checkpoint. No code in the file is run."""
     return Posterior(storage.read(path).to(check_device(device)))

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchbsvd.checks import check_choice
 from torchbsvd.data.files.dialect import Reading
-from torchbsvd.data.files.loading import read_with
+from torchbsvd.data.files.loading import read_dense
 from torchbsvd.families import FAMILIES
 
 
@@ -15,6 +15,7 @@ def read(
     *,
     layout: str | None = None,
     family: str | None = None,
+    absent: str | None = None,
     header: bool | None = None,
     row_names: bool | None = None,
     delimiter: str | None = None,
@@ -25,26 +26,32 @@ def read(
     comments: bool = False,
     sheet: str | None = None,
     columns: Sequence[str] | None = None,
+    keep: Sequence[str] = (),
+    drop: Sequence[str] = (),
     replicates: bool = False,
     directed: bool = True,
     two_mode: bool = False,
 ) -> Any:
-    """Read CSV, TSV, .xlsx, .npy, .npz, Matrix Market or Parquet, gzipped or not, for `fit`.
+    """Read a table, a list of pairs or a graph as a dense matrix. docs/files.md lists formats.
 
     What is left as None is found from the file. Where the file is ambiguous, the error names
-    the argument that settles it.
+    the argument that settles it. For large sparse data, give the path to `fit` instead.
 
     Args:
         layout: "matrix"; "edges", where an absent pair is 0; or "long" (row, column, value),
             where it is missing.
         family: for "poisson" and "gaussian", an edge list gives weights or counts, not ties.
+        absent: "zero" or "missing", for the cells that a sparse file does not list.
         header, row_names: whether the first row and the first column are labels.
         delimiter, decimal, encoding: of a text file. " " stands for any run of white space.
         missing: further marks of a gap, such as "-999".
         skip: lines to ignore at the top.
         comments: drop every line that starts with # or %, even one that fits the table.
-        sheet: the sheet of a workbook, or the array of an .npz file.
-        columns: the names of the two label columns and the value column, in a list of pairs.
+        sheet: the sheet of a workbook, the array of an .npz or .mat file, or an .h5ad layer.
+        columns: the two label columns and the value column of a list of pairs, by name or by
+            number from 1.
+        keep, drop: columns of a matrix to fit although they look like ids, times or totals, and
+            columns to leave out.
         replicates: a long table may give a cell several values.
         directed, two_mode: as in `from_edges`.
 
@@ -54,4 +61,5 @@ def read(
     """
     options = dict(locals())
     check_choice("family", family, (*FAMILIES, None))
-    return read_with(options.pop("path"), Reading(**options))
+    check_choice("absent", absent, ("zero", "missing", None))
+    return read_dense(options.pop("path"), Reading(**options))

@@ -12,11 +12,13 @@ from torchbsvd.engines import choose
 from torchbsvd.engines.assemble import as_resumed, make_problem, to_assemble_again
 from torchbsvd.engines.options import Prior, parse_options
 from torchbsvd.engines.table import signal_of
+from torchbsvd.numerics.precision import shielded_class
 from torchbsvd.runtime import old_pickles, schema
 from torchbsvd.runtime.job import Job
 from torchbsvd.runtime.settings import make_settings
 
 
+@shielded_class
 class Sampler(CopiesOnItsDevice):
     """All chains of all data sets, advanced one scan at a time.
 
@@ -37,12 +39,14 @@ class Sampler(CopiesOnItsDevice):
         method: str = "auto",
         symmetric: bool | None = None,
         slots: int | None = None,
+        absent: str | None = None,
+        zeros: str | None = None,
         rank: int | Sequence[int] | None = None,
         max_rank: int | None = None,
         rank_prior: Any = None,
         prior: str | Prior | None = None,
         noise_variance: float | None = None,
-        noise: str = "even",
+        noise: str | None = None,
         noise_scales: tuple[Any, Any] | None = None,
         u_prior: Any = None,
         v_prior: Any = None,

@@ -7,10 +7,12 @@ from typing import Any
 import torch
 
 from torchbsvd.checks import check_count, check_device
+from torchbsvd.numerics.precision import shielded
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.stiefel import orthonormalise
 
 
+@shielded
 def simulate(
     m: int = 100,
     n: int = 100,

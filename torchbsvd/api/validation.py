@@ -16,12 +16,14 @@ from torchbsvd.engines.assemble import make_problem
 from torchbsvd.engines.options import parse_options
 from torchbsvd.engines.problem import Problem
 from torchbsvd.engines.table import signal_of
+from torchbsvd.numerics.precision import shielded
 from torchbsvd.numerics.trees import map_tensors
 from torchbsvd.runtime.pieces import join_pieces
 from torchbsvd.runtime.processes import Group
 from torchbsvd.runtime.settings import make_settings
 
 
+@shielded
 def cross_validate(
     Y: Any,
     ranks: Iterable[int] | None,

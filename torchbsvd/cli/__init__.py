@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from torchbsvd.cli.arguments import make_parser
+from torchbsvd.cli.wording import in_flags
 
 _EXPLAINED = ValueError, TypeError, OSError, MemoryError, ImportError, FloatingPointError
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    print(f"warning: {in_flags(str(message))}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -34,5 +35,5 @@ def main(argv: Sequence[str] | None = None) -> int:
             message = str(error)
             if isinstance(error, OSError) and error.filename:
                 message = f"{error.filename}: {error.strerror}"
-            print(f"torchbsvd: error: {message or 'out of memory'}", file=sys.stderr)
+            print(f"torchbsvd: error: {in_flags(message) or 'out of memory'}", file=sys.stderr)
             return 2

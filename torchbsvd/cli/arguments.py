@@ -1,6 +1,7 @@
 """The command's flags. This module imports nothing heavy."""
 
 import argparse
+import csv
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ def make_parser() -> argparse.ArgumentParser:
         parser.add_subparsers(dest="command", required=True).add_parser, allow_abbrev=False
     )
     fit = add("fit", help="fit a matrix, an edge list or a long table")
-    formats = "CSV, TSV, .xlsx, .npy, .npz, Matrix Market or Parquet; may be gzipped"
+    formats = "text, .xlsx, Parquet, arrays, graphs, .h5ad or a 10x folder; may be gzipped"
     fit.add_argument("file", type=Path, help=formats)
     _add_model(fit)
     _add_file(fit)
@@ -32,6 +33,10 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _names(text: str) -> list[str]:
+    return next(csv.reader([text]))
+
+
 def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     file = partial(add, type=Path, metavar="FILE")
@@ -39,6 +44,8 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--method", default="auto", help="the engine: spectral, latent, factor, or auto (default)")
     add("--symmetric", action=_YES_OR_NO, help="fit an undirected network; default: if it is one")
     add("--slots", type=int, help="the factors with which the factor engine's warm-up starts")
+    add("--absent", choices=["zero", "missing"], help="what a pair that is not listed means")
+    add("--zeros", choices=["all", "sampled"], help="sum over all zeros, exactly, or sample them")
     effects = ["none", "rows", "columns", "both"]
     add("--effects", choices=effects, help="default: none for gaussian, else both")
     returned = "let a tie depend on its reverse; default: in a directed binary network"
@@ -46,7 +53,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--rank", type=int, help="fix the rank")
     add("--max-rank", type=int, help="cut the prior of the rank, or cap the slots")
     add("--prior", choices=["empirical_bayes", "diffuse", "cusp", "paper"])
-    add("--noise", choices=["even", "scaled"], default="even", help="scaled: by row and by column")
+    add("--noise", choices=["even", "scaled"], help="scaled: by row and by column")
     add("--noise-variance", type=float, help="a known variance of the noise")
     add("--rank-move", choices=["jump", "series"], default="jump")
     add("--holdout", type=float, metavar="SHARE", help="hide and score this share of the cells")
@@ -68,15 +75,18 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
         layout.add_argument(f"--{name}", dest="layout", action="store_const", const=name, help=text)
     add("--header", action=_YES_OR_NO, help="whether the first line is labels")
     add("--row-names", action=_YES_OR_NO, help="whether the first column is labels")
-    add("--delimiter", type=lambda x: _DELIMITERS.get(x, x), help="a character, tab or space")
+    add("--delimiter", type=lambda x: _DELIMITERS.get(x, x), help="a character, ::, tab or space")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="such as cp1251")
     add("--missing", **_REPEATS, metavar="MARK", help="a further mark of a gap; may repeat")
     add("--skip", type=int, default=0, metavar="LINES", help="ignore so many lines at the top")
     add("--comments", action="store_true", help="drop every line that starts with # or %%")
-    add("--sheet", help="the sheet of a workbook, or the array of an .npz file")
-    pairs = "the columns to use in a list of pairs"
-    add("--columns", type=lambda text: text.split(","), metavar="A,B[,VALUE]", help=pairs)
+    add("--sheet", help="the sheet of a workbook, the array of an .npz or .mat file, or a layer")
+    pairs = "the columns to use in a list of pairs, by name or by number from 1"
+    add("--columns", type=_names, metavar="A,B[,VALUE]", help=pairs)
+    several = partial(add, type=_names, action="extend", default=[], metavar="A,B")
+    several("--keep", help="fit these columns, although they look like ids, times or totals")
+    several("--drop", help="leave these columns out")
     add("--replicates", action="store_true", help="a long table gives cells several values")
     add("--undirected", dest="directed", action="store_false", help="enter each edge both ways")
     add("--two-mode", action="store_true", help="sources and targets are different kinds of thing")

@@ -4,6 +4,7 @@ import inspect
 import json
 import math
 import sys
+import warnings
 from argparse import Namespace
 from dataclasses import fields, replace
 from functools import partial
@@ -16,13 +17,16 @@ from torch import Tensor
 from torchbsvd.api.fitting import fit
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.api.simulation import simulate
-from torchbsvd.data.conversion import as_observations, chosen_family
+from torchbsvd.cli.wording import in_flags
+from torchbsvd.data.arrays import with_axes
+from torchbsvd.data.conversion import dense_matrix
 from torchbsvd.data.files.dialect import Reading
-from torchbsvd.data.files.loading import read_covariates, read_with
-from torchbsvd.data.labelled import Labelled, as_labelled, own_labels
+from torchbsvd.data.files.loading import read_covariates, read_for_fit, read_with
+from torchbsvd.data.labelled import Labelled, own_labels
 from torchbsvd.data.listed import Listed
 from torchbsvd.families import family_of
-from torchbsvd.results.summary import printable
+from torchbsvd.results.convergence import lacks_spare_slots
+from torchbsvd.results.summary import notes, printable
 
 
 def run(arguments: Namespace) -> int:
@@ -35,7 +39,7 @@ def run(arguments: Namespace) -> int:
     if arguments.out is not None:
         from torchbsvd import report
 
-        if getattr(data, "ndim", 2) > 2 and not options.get("replicates"):
+        if isinstance(data, Labelled) and data.values.ndim > 2 and not options.get("replicates"):
             raise ValueError("--out is for one matrix; --checkpoint saves the results of a batch")
         report.check_folder(arguments.out, arguments.overwrite)
     # A flag goes to the keyword of its name, unless reading has made something of it.
@@ -49,36 +53,42 @@ def run(arguments: Namespace) -> int:
             _say(f"warning: {concern}")
         print(json.dumps(result))
     else:
-        print(posterior.summary())
+        print(posterior._summary(in_flags))
     if arguments.out is not None:
         sys.stdout.flush()
-        report.write_results(posterior, arguments.out, f"Bayesian SVD of {name}")
+        report.write_results(posterior, arguments.out, f"Bayesian SVD of {name}", in_flags)
         _say(f"wrote {arguments.out / 'report.html'}, with CSVs and pictures beside it")
     return 0
 
 
 def _say(message: str) -> None:
-    print(printable(message), file=sys.stderr)
+    print(printable(in_flags(message)), file=sys.stderr)
 
 
 def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
-    names = [field.name for field in fields(Reading) if field.name != "notes"]
-    reading = Reading(**{name: getattr(arguments, name) for name in names})
-    data = read_with(arguments.file, reading, dense=False)
-    matrix, values = _outline(data, arguments.file)
-    family = chosen_family(arguments.family, reading.layout == "edges")
-    _describe(arguments.file, matrix, values, reading)
-    if not family_of(family).discrete:
-        _suggest_family(values)
+    given = {x.name: vars(arguments)[x.name] for x in fields(Reading) if x.name in arguments}
+    reading = replace(Reading(**given), trials=arguments.trials is not None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # each is among the notes too
+        data, family = read_for_fit(arguments.file, reading)
+    if isinstance(data, Listed) and reading.replicates and reading.layout == "long":
+        data = data.stack()
+    matrix, values, missing = _outline(data, arguments.file)
+    if not family_of(family).discrete and (hint := _other_family(values)):
+        reading.note(hint)
+        matrix.notes[:] = reading.notes
+    _describe(arguments.file, matrix, missing, reading)
+    data = data if isinstance(data, Listed) else matrix
 
     dialect = partial(
         Reading, **{k: vars(arguments)[k] for k in ("encoding", "decimal", "missing")}
     )
 
     def other_matrix(path: Path) -> Any:
-        its = dialect(layout="matrix")
+        its = dialect(trials=True)
         frame = read_with(path, its)
-        _describe(path, *_outline(frame, path), its)
+        outline, _, missing = _outline(frame, path)
+        _describe(path, outline, missing, its)
         return frame
 
     options: dict[str, Any] = {"family": family, "replicates": arguments.replicates or None}
@@ -98,22 +108,28 @@ def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
     return data, options
 
 
-def _outline(data: Any, path: Path) -> tuple[Labelled, Tensor]:
-    """The shape and labels of what was read, and its values, less the zeros of a sparse matrix."""
-    if isinstance(data, Listed):
-        listed = as_observations(data, stacked=False, device=None)
-        return replace(listed.outline, values=listed.outline.values[0]), listed.coordinates()[1]
-    matrix = as_labelled(data, str(path))
-    return matrix, matrix.values
+def _outline(data: Any, path: Path) -> tuple[Labelled, Tensor, float]:
+    """What was read, with only the shape of a sparse matrix; its values; and the share missing."""
+    if not isinstance(data, Listed):
+        matrix = dense_matrix(data, str(path))
+        return (
+            matrix,
+            matrix.values,
+            float(matrix.values.isnan().sum()) / max(1, matrix.values.numel()),
+        )
+    values, cells = torch.from_numpy(data.summed.data), max(1, math.prod(data.shape))
+    gaps = int(values.isnan().sum())
+    gaps += (not data.loops) * data.shape[0] if data.absent == 0 else cells - len(values)
+    shape = values.new_zeros(()).expand(data.shape)
+    return with_axes(shape, data.rows, data.columns, data.notes), values, gaps / cells
 
 
-def _describe(path: Path, matrix: Labelled, values: Tensor, reading: Reading) -> None:
+def _describe(path: Path, matrix: Labelled, missing: float, reading: Reading) -> None:
     def span(axis: str, labels: list[Any] | None) -> str:
         labels = own_labels(labels)
         return f"no {axis} labels" if labels is None else f"{axis}s {labels[0]!r} to {labels[-1]!r}"
 
     shape = " x ".join(map(str, matrix.values.shape))
-    missing = int(values.isnan().count_nonzero()) / max(1, matrix.values.numel())
     share = f"{missing:.1%}" if missing == 0 or missing >= 0.001 else "under 0.1%"
     labels = f"{span('row', matrix.rows)}, {span('column', matrix.columns)}"
     _say(f"read {path}: {shape}, {labels}, {share} missing")
@@ -121,13 +137,14 @@ def _describe(path: Path, matrix: Labelled, values: Tensor, reading: Reading) ->
         _say(f"  {note}")
 
 
-def _suggest_family(values: torch.Tensor) -> None:
+def _other_family(values: Tensor) -> str | None:
     known = values.nan_to_num()
     if ((known == 0) | (known == 1)).all():
-        _say("note: the data look binary, but are fitted as Gaussian; see --family bernoulli")
-    elif ((known >= 0) & (known.frac() == 0)).all():
-        hint = "if they are counts, see --family poisson"
-        _say(f"note: the data look like counts, but are fitted as Gaussian; {hint}")
+        return "the data look binary, but are fitted as Gaussian; see --family bernoulli"
+    if ((known >= 0) & (known.frac() == 0)).all():
+        hint = "for counts see --family poisson, and for answers on a scale --family ordinal"
+        return f"the data are whole numbers, but are fitted as Gaussian; {hint}"
+    return None
 
 
 def _as_json(posterior: Posterior) -> dict[str, Any]:
@@ -139,7 +156,11 @@ def _as_json(posterior: Posterior) -> dict[str, Any]:
     ranks = "rank", "rank_probs", "detected_rank"
     result = {name: plain(getattr(posterior, name).tolist()) for name in ranks}
     result |= {"shape": list(posterior.shape), "seed": posterior.seed, "method": posterior.method}
-    result["concerns"] = posterior.concerns()
+    result["concerns"] = list(map(in_flags, posterior.concerns()))
+    result["notes"] = list(map(in_flags, notes(posterior._record)))
+    result["sampled_zeros"] = posterior._record.problem.sampled_zeros
+    cut_short = bool(lacks_spare_slots(posterior._record).any())
+    result["rank_is_lower_bound"] = cut_short or result["sampled_zeros"]
     if len(posterior._record.problem.data.held_cells):
         result["holdout"] = {k: plain(x.tolist()) for k, x in posterior.holdout_scores().items()}
     return result

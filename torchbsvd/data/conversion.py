@@ -1,27 +1,31 @@
-"""The one way from what users pass as Y to `Observations`."""
+"""The one way from what users pass to a labelled matrix, and from Y to `Observations`."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.masked import MaskedTensor
 
 from torchbsvd.checks import check_device
+from torchbsvd.data.arrays import as_labelled, is_of, is_sparse, with_axes
+from torchbsvd.data.batches import as_batch
 from torchbsvd.data.dense import DenseObservations
-from torchbsvd.data.labelled import (
-    Labelled,
-    as_labelled,
-    is_graph,
-    is_sparse,
-    labels_of,
-    own_labels,
-)
+from torchbsvd.data.labelled import Labelled, caution, labels_of, own_labels
 from torchbsvd.data.listed import Listed, listed_matrix
-from torchbsvd.data.networks import end_columns, network_matrix, two_modes
+from torchbsvd.data.networks import (
+    Meaning,
+    is_graph,
+    listed_pairs,
+    lists_ties,
+    meaning_for,
+    two_modes,
+)
 from torchbsvd.data.observations import Observations
-from torchbsvd.data.sparse import SparseObservations
+from torchbsvd.data.sparse import SparseObservations, StoredObservations
 
 
 def chosen_family(given: str | None, edges: bool) -> str:
@@ -29,28 +33,108 @@ def chosen_family(given: str | None, edges: bool) -> str:
     return given or ("bernoulli" if edges else "gaussian")
 
 
-def read_matrix(
-    data: Any, family: str | None, one_mode: bool = False
-) -> tuple[Labelled | Listed, str]:
-    """The labelled values, and the family to fit them with. What is sparse stays so.
+def convert(data: Any, name: str, meaning: Meaning) -> Labelled | Listed:
+    """One matrix or a list of them, from any form. What is sparse stays so, unless in a list."""
+    if is_batch(data):
+        return as_batch([convert(each, name, meaning) for each in data], name)
+    if isinstance(data, Labelled):
+        return data
+    matrix = _unchecked(data, name, meaning)
+    return matrix.with_absent_as(meaning.absent) if isinstance(matrix, Listed) else matrix
 
-    `one_mode` ignores the marks of a bipartite graph.
-    """
-    edges = is_graph(data) or (isinstance(data, pd.DataFrame) and bool(end_columns(data.columns)))
-    chosen = chosen_family(family, edges)
-    if edges:
-        network = network_matrix(data, family)
-        modes = two_modes(data) if is_graph(data) and not one_mode else None
-        return network if modes is None else network.part(*modes), chosen
+
+def _unchecked(data: Any, name: str, meaning: Meaning) -> Labelled | Listed:
     if isinstance(data, Listed):
-        return data, chosen
-    loops = chosen == "gaussian" or not is_sparse(data)
-    if is_sparse(data) and data.ndim == 2 and not (isinstance(data, Tensor) and data.dense_dim()):
-        return listed_matrix(data, loops), chosen
-    matrix = as_labelled(data, "Y")
-    if not loops and matrix.values.shape[-2:] == matrix.values.shape[-1:] * 2:
-        matrix.values.diagonal(dim1=-2, dim2=-1).fill_(math.nan)
-    return _in_one_order(matrix), chosen
+        return data
+    if is_of(data, "anndata", "AnnData"):
+        if data.X is None:
+            raise ValueError(f"{name} is an AnnData without X; pass one of its layers as X")
+        inner = _unchecked(data.to_memory().X if data.isbacked else data.X, name, meaning)
+        if isinstance(inner, Listed):
+            return replace(inner, rows=data.obs_names, columns=data.var_names)
+        return with_axes(inner.values, data.obs_names, data.var_names, [])
+    if (pairs := listed_pairs(data, meaning)) is not None:
+        return pairs
+    return listed_matrix(data, name) if _is_sparse_matrix(data) else as_labelled(data, name)
+
+
+def dense_matrix(data: Any, name: str, meaning: Meaning = Meaning()) -> Labelled:  # noqa: B008
+    matrix = convert(data, name, meaning)
+    return matrix.dense() if isinstance(matrix, Listed) else matrix
+
+
+def _is_sparse_matrix(data: Any) -> bool:
+    plain = not isinstance(data, Tensor) or (
+        is_sparse(data) and not isinstance(data, MaskedTensor) and not data.dense_dim()
+    )
+    return plain and is_sparse(data) and data.ndim == 2
+
+
+def is_batch(data: Any) -> bool:
+    """Whether it is a list of matrices that NumPy would not stack as they are."""
+    if not isinstance(data, list | tuple):
+        return False
+
+    def is_matrix(each: Any) -> bool:
+        labelled = isinstance(each, pd.DataFrame) or is_of(each, "anndata", "AnnData")
+        special = isinstance(each, Tensor) or is_sparse(each) or is_of(each, "xarray", "DataArray")
+        return labelled or (special and each.ndim >= 2) or lists_ties(each, Meaning())
+
+    nested = bool(data) and isinstance(data[0], list | tuple)
+    return is_batch(data[0]) if nested else any(map(is_matrix, [*data[:1], *data[-1:]]))
+
+
+def read_matrix(
+    data: Any,
+    family: str | None,
+    one_mode: bool = False,
+    absent: str | None = None,
+    trials: bool = False,
+    replicates: bool = False,
+) -> tuple[Labelled | Listed, str]:
+    """Y, and the family to fit it with. `one_mode` ignores the marks of a bipartite graph."""
+    meaning = meaning_for(family, absent, trials)
+    if is_batch(data):
+        parts = [read_matrix(each, family, one_mode, absent, trials) for each in data]
+        return _in_one_order(as_batch([matrix for matrix, _ in parts], "Y")), parts[0][1]
+    ties = lists_ties(data, meaning)
+    chosen = chosen_family(family, ties and absent != "missing")
+    if replicates and not ties:
+        table = data if isinstance(data, Listed) else listed_pairs(data, meaning)
+        if table is not None and table.absent != 0:
+            return table.stack(), chosen
+    matrix = convert(data, "Y", meaning)
+    if isinstance(matrix, Labelled):
+        if is_sparse(data) and _is_a_network(matrix.values.shape, chosen, absent):
+            diagonal = matrix.values.diagonal(dim1=-2, dim2=-1)
+            if _drops_loops(int(diagonal.count_nonzero()), chosen, absent, matrix.notes):
+                diagonal.fill_(math.nan)
+        return _in_one_order(matrix), chosen
+    if is_graph(data) and not one_mode and (modes := two_modes(data)):
+        return matrix.part(*modes), chosen
+    if ties and not matrix.loops and (loops := matrix.stored_loops):
+        caution(matrix.notes, f"a network has no loops: {loops:,} are left out")
+    if is_sparse(data) and _is_a_network(matrix.shape, chosen, absent):
+        dropped = _drops_loops(matrix.stored_loops, chosen, absent, matrix.notes)
+        matrix = replace(matrix, loops=not dropped)
+    return matrix, chosen
+
+
+def _is_a_network(shape: Sequence[int], family: str, absent: str | None) -> bool:
+    """Whether a sparse matrix may be."""
+    square = len(shape) > 1 and shape[-1] == shape[-2]
+    return square and family not in ("gaussian", "ordinal") and absent != "missing"
+
+
+def _drops_loops(stored: int, family: str, absent: str | None, notes: list[str]) -> bool:
+    """Counts on the diagonal mark a table that happens to be square. Ties there are loops."""
+    if not stored:
+        return True
+    if family != "bernoulli" or absent == "zero":
+        return False
+    hint = 'if it is a table, keep them with absent="zero" (--absent zero)'
+    caution(notes, f"a network has no loops: {stored:,} on the diagonal are left out; {hint}")
+    return True
 
 
 def _in_one_order(matrix: Labelled) -> Labelled:
@@ -64,7 +148,10 @@ def _in_one_order(matrix: Labelled) -> Labelled:
     if not len(rows) == len(columns) == len(place) or set(rows) != set(place):
         return matrix
     order = slice(None) if rows == columns else [place[label] for label in rows]
-    return Labelled(matrix.values[..., order], list(matrix.rows), list(matrix.rows))
+    if len(matrix.axis_names[0]) != len(matrix.axis_names[1]):
+        matrix = replace(matrix, axis_names=[matrix.axis_names[0]] * 2)
+    rows_again = list(matrix.rows or ())
+    return replace(matrix, values=matrix.values[..., order], rows=rows_again, columns=rows_again[:])
 
 
 def as_observations(
@@ -95,6 +182,5 @@ def _as_sparse_observations(matrix: Listed, device: torch.device) -> Observation
     keys, values = (torch.from_numpy(x).to(device) for x in matrix.entries())
     labels = labels_of(matrix.rows), labels_of(matrix.columns)
     none_held = keys.new_zeros(0, 3), values.new_zeros(0)
-    return SparseObservations(
-        values, None, None, *none_held, False, *labels, keys, (1, *matrix.shape)
-    )
+    form = SparseObservations if matrix.absent == 0 else StoredObservations
+    return form(values, None, None, *none_held, False, *labels, keys, (1, *matrix.shape))

@@ -9,8 +9,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchbsvd.data.labelled import Labelled, Labels, as_tensor, labels_of, per_cell, positions
+from torchbsvd.data.arrays import as_tensor, is_of
+from torchbsvd.data.conversion import is_batch
+from torchbsvd.data.labelled import Labels, labels_of, positions
+from torchbsvd.data.matching import per_cell
+from torchbsvd.data.networks import Meaning, lists_ties
 from torchbsvd.data.observations import Observations
+from torchbsvd.data.roles import named_pairs
 
 
 def node_covariates(table: Any, labels: Labels, size: int, name: str) -> tuple[Tensor, list[str]]:
@@ -18,6 +23,7 @@ def node_covariates(table: Any, labels: Labels, size: int, name: str) -> tuple[T
     level but its first."""
     if table is None:
         return torch.zeros(0, size, dtype=torch.float64), []
+    table = _as_pandas(table)
     parts = table.values() if isinstance(table, Mapping) else [table]
     indexed = any(isinstance(part, pd.DataFrame | pd.Series | Mapping) for part in parts)
     if not isinstance(table, pd.DataFrame | pd.Series | Mapping):
@@ -25,12 +31,12 @@ def node_covariates(table: Any, labels: Labels, size: int, name: str) -> tuple[T
         if values.ndim not in (1, 2):
             raise ValueError(f"{name} must have shape [{size}, covariates], not {values.shape}")
         table = pd.DataFrame(values).add_prefix(name.removesuffix("covariates"))
-    frame = pd.DataFrame(table)
+    frame = pd.DataFrame(table).infer_objects()
     own = labels_of(frame.index) if indexed else None
     frame = frame.iloc[positions(own, labels, len(frame), size, name)]
     columns: list[tuple[str, Any]] = []
     for label, column in frame.items():
-        numeric = column.dtype.kind in "biuf"
+        numeric = column.dtype.kind in "biuf" or _holds_numbers(column)
         bad = column.isna() | (column.isin([np.inf, -np.inf]) if numeric else False)
         if bad.any():
             raise ValueError(
@@ -50,6 +56,20 @@ def node_covariates(table: Any, labels: Labels, size: int, name: str) -> tuple[T
     return torch.from_numpy(matrix), [label for label, _ in columns]
 
 
+def _as_pandas(table: Any) -> Any:
+    if isinstance(table, Mapping):
+        return {name: _as_pandas(each) for name, each in table.items()}
+    if isinstance(table, Tensor):
+        return as_tensor(table, "a covariate").cpu().numpy()
+    return table.to_pandas() if is_of(table, "xarray", "DataArray") else table
+
+
+def _holds_numbers(values: Any) -> bool:
+    """Whether objects are numbers. Digits in text, and pandas' categories, are categories."""
+    kinds = "integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"
+    return pd.api.types.infer_dtype(values, skipna=True) in kinds
+
+
 def cell_covariates(given: Any, observations: Observations) -> tuple[Tensor, list[str]]:
     """[D or 1, covariates, m, n] and their names, from an array or from named matrices.
 
@@ -58,10 +78,16 @@ def cell_covariates(given: Any, observations: Observations) -> tuple[Tensor, lis
     data, (datasets, m, n) = observations.outline, observations.shape
     if given is None or (isinstance(given, Mapping) and not given):
         return data.values.new_zeros(1, 0, m, n), []
-    if isinstance(given, pd.DataFrame):
+    if is_of(given, "xarray", "DataArray") and given.ndim > 2:
+        last = given.dims[-1]
+        given = {name: given.sel({last: name}) for name in given.get_index(last)}
+    plain = isinstance(given, np.ndarray | Tensor | list | tuple | Mapping) and not is_batch(given)
+    if not plain and not (is_batch(given) and isinstance(given[0], Tensor)):
         given = {"x0": given}
     if isinstance(given, Mapping):
-        named = [x for key, each in given.items() for x in _named_matrices(str(key), each, data)]
+        named = [
+            x for key, each in given.items() for x in _named_matrices(str(key), each, observations)
+        ]
         names = [name for name, _ in named]
         values = torch.stack([matrix.double() for _, matrix in named], 1)
     else:
@@ -79,11 +105,16 @@ def cell_covariates(given: Any, observations: Observations) -> tuple[Tensor, lis
     return torch.where(values.isnan(), values.nanmean((2, 3), keepdim=True), values), names
 
 
-def _named_matrices(name: str, matrix: Any, data: Labelled) -> list[tuple[str, Tensor]]:
-    what = f"covariate {name!r}"
+def _named_matrices(name: str, matrix: Any, observations: Observations) -> list[tuple[str, Tensor]]:
+    what, data = f"covariate {name!r}", observations.outline
+    if lists_ties(matrix, Meaning()) and observations.lacks_loops:
+        values = per_cell(matrix, data, what).clone()
+        values.diagonal(dim1=1, dim2=2).fill_(torch.nan)
+        return [(name, values)]
     if isinstance(matrix, np.ndarray) and matrix.dtype.kind in "USO" and matrix.ndim == 2:
-        matrix = pd.DataFrame(matrix, data.rows, data.columns).infer_objects()
-    if not isinstance(matrix, pd.DataFrame) or all(kind.kind in "biuf" for kind in matrix.dtypes):
+        matrix = pd.DataFrame(matrix, data.rows, data.columns)
+    wide = isinstance(matrix, pd.DataFrame) and named_pairs(matrix.columns) is None
+    if not wide or all(x.dtype.kind in "biuf" or _holds_numbers(x) for _, x in matrix.items()):
         return [(name, per_cell(matrix, data, what))]
     levels = sorted(matrix.stack().dropna().unique(), key=str)
     frames = {level: (matrix == level).astype(float).mask(matrix.isna()) for level in levels[1:]}

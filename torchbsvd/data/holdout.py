@@ -5,14 +5,18 @@ a share is hidden by a pattern that repeats after so many rows and columns.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchbsvd.data.labelled import is_sparse, per_cell
-from torchbsvd.data.listed import listed_matrix
+from torchbsvd.data.listed import Listed
+from torchbsvd.data.matching import matched, per_cell
+from torchbsvd.data.networks import Meaning
 from torchbsvd.data.observations import Observations, cells_of, keys_of, mirrors
 from torchbsvd.data.sparse import as_sparse
 
@@ -38,6 +42,18 @@ def hold_out(
     return data.hiding(cells, dtype)
 
 
+def by_entry(matrix: Listed, holdout: Any) -> Any:
+    """A share of a list of cells, or a mask with one value for each, as a sparse mask."""
+    entries = matrix.matrix
+    if isinstance(holdout, float) and 0 < holdout < 1:
+        chosen = np.random.default_rng(0).random(entries.nnz) < holdout
+    elif isinstance(holdout, np.ndarray | Tensor | pd.Series) and holdout.shape == (entries.nnz,):
+        chosen = np.asarray(holdout)
+    else:
+        return holdout
+    return scipy.sparse.coo_array((chosen, (entries.row, entries.col)), shape=matrix.shape)
+
+
 def _share(data: Observations, share: float) -> Tensor:
     rng, total = np.random.default_rng(0), math.prod(data.shape)
     keys = [
@@ -49,13 +65,16 @@ def _share(data: Observations, share: float) -> Tensor:
 
 
 def _masked(data: Observations, mask: Any) -> Tensor:
-    if is_sparse(mask) and (1, *mask.shape) == data.shape:
-        keys, values = (torch.from_numpy(x) for x in listed_matrix(mask, loops=True).entries())
+    found = matched(mask, data.outline, "holdout", Meaning(valued=False))
+    if isinstance(found, Listed) and (1, *found.shape) == data.shape:
+        keys, values = map(torch.from_numpy, replace(found, absent=0.0).entries())
         cells = cells_of(keys.to(data.device), data.shape)
     else:
-        values = per_cell(mask, data.outline, "holdout")
+        given = replace(found, absent=0.0) if isinstance(found, Listed) else found
+        values = per_cell(given, data.outline, "holdout")
         cells = values.nonzero()
-    if np.ndim(mask) == 0 or ((values != 0) & (values != 1)).any():
+    one_number = isinstance(found, Tensor) and found.ndim == 0
+    if one_number or ((values != 0) & (values != 1)).any():
         raise ValueError("holdout must be a mask of true and false, or a share between 0 and 1")
     return cells
 
@@ -85,17 +104,19 @@ def batch_of_folds(
     if period:
         fold = (_places_in_a_pattern(data, period, seed) * folds).long()
         return as_sparse(batch).hiding_pattern(fold == each[:, None, None])
-    return batch.hiding((assign_folds(data, folds, seed) == each[:, None, None]).nonzero())
+    cells, fold = assign_folds(data, folds, seed)
+    dataset, which = (fold == each[:, None]).nonzero().unbind(1)
+    return batch.hiding(torch.cat([dataset[:, None], cells[which, 1:]], 1))
 
 
-def assign_folds(data: Observations, folds: int, seed: int) -> Tensor:
-    """[m, n]: the fold of each observed cell of one matrix, and -1 for the others."""
-    seen, symmetric = data.seen()[0], bool(data.symmetric)
-    dealt = (seen | seen.T).triu() if symmetric else seen
-    count = int(dealt.sum())
-    if count < folds:
-        raise ValueError(f"{folds} folds need as many observed cells, and there are {count}")
-    fold = torch.full_like(seen, -1, dtype=torch.long)
-    order = np.random.default_rng(seed).permutation(count)
-    fold[dealt] = torch.from_numpy(order % folds).to(data.device)
-    return (torch.maximum(fold, fold.T) if symmetric else fold).masked_fill(~seen, -1)
+def assign_folds(data: Observations, folds: int, seed: int) -> tuple[Tensor, Tensor]:
+    """The observed cells of one matrix, and the fold of each."""
+    cells = data.seen().nonzero() if data.absent == 0 else data.coordinates()[0]
+    keys = keys_of(cells, data.shape)
+    if data.symmetric:
+        keys = keys.minimum(keys_of(mirrors(cells), data.shape))
+    dealt, place = keys.unique(return_inverse=True)
+    if len(dealt) < folds:
+        raise ValueError(f"{folds} folds need as many observed cells, and there are {len(dealt)}")
+    order = np.random.default_rng(seed).permutation(len(dealt)).astype(np.int64)
+    return cells, torch.from_numpy(order % folds).to(data.device)[place]

@@ -1,17 +1,14 @@
-"""Tensors with row and column labels, from whatever users hold them in."""
+"""Tensors with row and column labels, and how labels are matched."""
 
-import sys
+import warnings
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Never
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 import torch
 from torch import Tensor
-
-from torchbsvd.data.memory import check_dense_size
 
 Labels = list[Hashable] | None
 FINITE = "Y must be finite, with NaN for a missing cell"
@@ -24,6 +21,8 @@ class Labelled:
     values: Tensor
     rows: Labels = None
     columns: Labels = None
+    axis_names: list[list[Any]] = field(default_factory=lambda: [[None], [None]])  # by level
+    notes: list[str] = field(default_factory=list)  # what was decided in reading it
 
     def check_values(self, rules: list[tuple[Tensor, str]]) -> None:
         """Name the first cell that is infinite, or that breaks a rule."""
@@ -46,15 +45,6 @@ class Labelled:
         raise ValueError(f"{rule}, but row {row!r}, column {column!r}{where} is {value:.12g}")
 
 
-def is_sparse(data: Any) -> bool:
-    return data.layout != torch.strided if isinstance(data, Tensor) else scipy.sparse.issparse(data)
-
-
-def is_graph(data: Any) -> bool:
-    networkx = sys.modules.get("networkx")
-    return networkx is not None and isinstance(data, networkx.Graph)
-
-
 class Numbering(list[Hashable]):
     """pandas' default index. It counts as labels only where the other side's labels are in it."""
 
@@ -66,63 +56,6 @@ def labels_of(index: pd.Index) -> list[Hashable]:
 
 def own_labels(labels: Labels) -> Labels:
     return None if isinstance(labels, Numbering) else labels
-
-
-def as_labelled(data: Any, name: str) -> Labelled:
-    """Convert a tensor, array, DataFrame, sparse matrix or list of equally labelled DataFrames."""
-    if isinstance(data, pd.DataFrame):
-        values = as_tensor(_frame_values(data, name), name)
-        return Labelled(values, labels_of(data.index), labels_of(data.columns))
-    if isinstance(data, list | tuple) and data and all(isinstance(x, pd.DataFrame) for x in data):
-        first = as_labelled(data[0], name)
-        parts = [aligned(as_labelled(frame, name), first, name) for frame in data]
-        return Labelled(torch.stack(parts), first.rows, first.columns)
-    if is_sparse(data):
-        check_dense_size(tuple(data.shape), name)
-        data = data.to_dense() if isinstance(data, Tensor) else data.toarray()
-    return Labelled(as_tensor(data, name))
-
-
-def as_tensor(data: Any, name: str) -> Tensor:
-    """Real values in float32 if that holds them exactly by type, else in float64."""
-    if not isinstance(data, Tensor):
-        try:
-            masked = np.ma.isMaskedArray(data)
-            array = np.ma.filled(data.astype(float), np.nan) if masked else np.asarray(data)
-            if array.dtype == object and array.ndim:
-                array = array.astype(float)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
-        if array.dtype.kind not in "biufc":
-            held = f"values of type {array.dtype}" if array.ndim else f"a {type(data).__name__}"
-            raise TypeError(
-                f"{name} must be a tensor, an array or a DataFrame of numbers, not {held}"
-            )
-        if array.dtype.kind == "c":
-            raise TypeError(f"{name} must be real, not complex")
-        narrow = array.dtype.itemsize <= (4 if array.dtype.kind == "f" else 2)
-        data = torch.from_numpy(np.require(array, np.float32 if narrow else np.float64, ["C", "W"]))
-    if data.is_complex():
-        raise TypeError(f"{name} must be real, not complex")
-    narrow = data.element_size() <= (4 if data.is_floating_point() else 2)
-    tensor: Tensor = data.detach().to(torch.float32 if narrow else torch.float64)
-    return tensor
-
-
-def _frame_values(frame: pd.DataFrame, name: str) -> Any:
-    if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in set(frame.dtypes)):
-        return frame.to_numpy()
-    for label, column in frame.items():
-        if column.dtype.kind not in "biuf":
-            numbers = pd.to_numeric(column.astype(object), errors="coerce")
-            bad = numbers.isna() & column.notna()
-            if bad.any():
-                raise TypeError(
-                    f"{name} must be numeric, but row {column.index[bad][0]!r}, column "
-                    f"{label!r} is {column[bad].iloc[0]!r}. If that column holds row labels, make "
-                    "it the index; if this is an edge list, pass it through torchbsvd.from_edges"
-                )
-    return frame.to_numpy(dtype=float, na_value=np.nan)
 
 
 def positions(
@@ -157,41 +90,41 @@ def aligned(other: Labelled, data: Labelled, name: str) -> Tensor:
     return values[..., rows, :][..., columns].to(data.values.device)
 
 
-def per_cell(other: Any, data: Labelled, name: str) -> Tensor:
-    """One value for each cell of the data [D, m, n], from a matrix or anything that broadcasts."""
-    if isinstance(other, pd.Series):
-        order = positions(labels_of(other.index), data.rows, len(other), data.values.shape[1], name)
-        other = other.to_numpy()[order, None]
-    matrix = as_labelled(other, name)
-    labelled = matrix.rows is not None
-    values = aligned(matrix, data, name) if labelled else matrix.values.to(data.values.device)
-    try:
-        return values.expand_as(data.values)
-    except RuntimeError:
-        shape = tuple(data.values.squeeze(0).shape)
-        raise ValueError(
-            f"{name} has shape {tuple(values.shape)}, which does not fit the data's {shape}"
-        ) from None
+def index_of(labels: Labels, size: int) -> pd.Index:
+    numbered = own_labels(labels) is None
+    return pd.RangeIndex(size) if numbered else pd.Index(labels, tupleize_cols=False)
 
 
-def find_labels(wanted: Any, labels: Labels, size: int, name: str) -> Tensor:
-    """The positions of some labels, or of one. Without labels, `wanted` holds the positions."""
-    index = pd.RangeIndex(size) if labels is None else pd.Index(labels, tupleize_cols=False)
-    if hasattr(wanted, "tolist"):
-        wanted = wanted.tolist()
-    single = isinstance(wanted, str) or not isinstance(wanted, Iterable)
-    if single or (isinstance(wanted, tuple) and wanted in (labels or ())):
-        wanted = [wanted]
-    asked = pd.Index(list(wanted), tupleize_cols=False)
+def places_in(index: pd.Index, asked: pd.Index, name: str, by_text: bool = True) -> Any:
+    """Where each label that is asked for stands, or -1."""
     if not index.is_unique:
         repeated = index[index.duplicated()][0]
         raise ValueError(
             f"the data repeat the label {repeated!r}, so {name} cannot be found by label"
         )
     places = index.get_indexer(asked)
-    if labels is not None and (places < 0).any() and (texts := index.map(str)).is_unique:
-        # By text, since a file gives "7" where a table built in code gives 7.
+    if by_text and (places < 0).any() and (texts := index.map(str)).is_unique:
+        # A file gives "7" where a table built in code gives 7.
         places = np.where(places < 0, texts.get_indexer(asked.map(str)), places)
+    return places
+
+
+def caution(notes: list[str], message: str) -> None:
+    """A note that is also a warning, since a value was changed or a meaning guessed."""
+    notes.append(message)
+    warnings.warn(message, stacklevel=3)
+
+
+def find_labels(wanted: Any, labels: Labels, size: int, name: str) -> Tensor:
+    """The positions of some labels, or of one. Without labels, `wanted` holds the positions."""
+    index = index_of(labels, size)
+    if hasattr(wanted, "tolist"):
+        wanted = wanted.tolist()
+    single = isinstance(wanted, str) or not isinstance(wanted, Iterable)
+    if single or (isinstance(wanted, tuple) and wanted in (labels or ())):
+        wanted = [wanted]
+    asked = pd.Index(list(wanted), tupleize_cols=False)
+    places = places_in(index, asked, name, by_text=labels is not None)
     if (places < 0).any():
         known = f"a position from 0 to {size - 1}" if labels is None else "a label of the data"
         raise ValueError(f"{name} holds {asked[places < 0].tolist()[0]!r}, which is not {known}")

@@ -1,67 +1,138 @@
 """A labelled matrix that is still a list of its entries."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
+import torch
 from torch import Tensor
 
-from torchbsvd.data.labelled import as_tensor
+from torchbsvd.data.arrays import as_tensor, widened, with_axes
+from torchbsvd.data.labelled import Labelled, places_in
 from torchbsvd.data.memory import check_dense_size
 
 
 @dataclass(frozen=True)
 class Listed:
-    """Repeated entries add up, and an absent one is zero."""
+    """Repeated entries add up. They stand in the order in which they were given."""
 
     matrix: Any  # SciPy's COO form
     rows: Any  # a pandas Index
     columns: Any
     loops: bool = True  # if false, the diagonal is missing
+    absent: float = 0.0  # or NaN
+    whole: bool = True  # if false, it knows only the ids that stand in some entry
+    notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def summed(self) -> Any:
+        """SciPy's CSR form."""
+        return self.matrix.tocsr()
+
+    @property
+    def axis_names(self) -> list[list[Any]]:
+        return [list(self.rows.names), list(self.columns.names)]
+
+    @property
+    def stored_loops(self) -> int:
+        return int(
+            np.count_nonzero(np.nan_to_num(self.matrix.data[self.matrix.row == self.matrix.col]))
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.rows), len(self.columns)
 
     def entries(self) -> tuple[Any, Any]:
-        """Rising places in the flattened matrix, and the values there, which are not zero."""
-        matrix = self.matrix.tocsr().tocoo()
+        """Rising places in the flattened matrix, and the values there, which are not `absent`."""
+        matrix = self.summed.tocoo(copy=False)
         keys, values = matrix.row.astype(np.int64) * self.shape[1] + matrix.col, matrix.data
-        kept = (values != 0) & (self.loops | (matrix.row != matrix.col))
-        gaps = np.arange(0 if self.loops else self.shape[0]) * (self.shape[1] + 1)
-        keys = np.concatenate([keys[kept], gaps])
-        values = np.concatenate([values[kept], np.full(len(gaps), np.nan, values.dtype)])
-        order = keys.argsort(kind="stable")
-        return keys[order], values[order]
+        kept = values != 0 if self.absent == 0 else ~np.isnan(values)
+        kept &= self.loops | (matrix.row != matrix.col)
+        if self.loops or self.absent != 0:
+            return keys[kept], values[kept]
+        gaps = np.arange(self.shape[0]) * (self.shape[1] + 1)
+        keys, values = keys[kept], values[kept]
+        places = keys.searchsorted(gaps)
+        return np.insert(keys, places, gaps), np.insert(values, places, np.nan)
 
     def as_ties(self) -> "Listed":
-        return replace(self, matrix=self.matrix.tocsr().minimum(1).tocoo())
+        matrix = self.summed.tocoo(copy=False)
+        matrix.data = np.minimum(matrix.data, 1)
+        return replace(self, matrix=matrix)
+
+    def repeats(self) -> Any:
+        """For each entry: how many earlier ones are of the same cell."""
+        if self.summed.nnz == self.matrix.nnz:
+            return np.zeros(self.matrix.nnz, np.int8)
+        keys = pd.Series(self.matrix.row.astype(np.int64) * self.shape[1] + self.matrix.col)
+        return keys.groupby(keys, sort=False).cumcount().to_numpy()
+
+    def name_entry(self, entry: int) -> str:
+        i, j = self.matrix.row[entry : entry + 1], self.matrix.col[entry : entry + 1]
+        return f"row {self.rows[i].tolist()[0]!r}, column {self.columns[j].tolist()[0]!r}"
+
+    def with_absent_as(self, meaning: str | None) -> "Listed":
+        """Where absent cells are missing, each of the others may have only one value."""
+        absent = {None: self.absent, "zero": 0.0, "missing": np.nan}[meaning]
+        if absent != 0 and (repeats := self.repeats()).any():
+            raise ValueError(
+                f"{self.name_entry(int((repeats > 0).argmax()))} has a second value; keep one for "
+                "each cell, such as the last or the mean"
+            )
+        return self if (absent == 0) == (self.absent == 0) else replace(self, absent=absent)
 
     def part(self, rows: list[Hashable], columns: list[Hashable]) -> "Listed":
         """The two-mode matrix between these nodes."""
         wanted = [pd.Index(labels, tupleize_cols=False) for labels in (rows, columns)]
         i, j = self.rows.get_indexer(wanted[0]), self.columns.get_indexer(wanted[1])
-        return Listed(self.matrix.tocsr()[i][:, j].tocoo(), wanted[0], wanted[1])
+        matrix = self.summed[i][:, j].tocoo()
+        return replace(self, matrix=matrix, rows=wanted[0], columns=wanted[1], loops=True)
+
+    def placed(self, rows: pd.Index, columns: pd.Index, name: str) -> "Listed":
+        """The entries under other labels. Those of an id that is not among them are left out."""
+        i = places_in(rows, self.rows, name)[self.matrix.row]
+        j = places_in(columns, self.columns, name)[self.matrix.col]
+        kept, shape = (i >= 0) & (j >= 0), (len(rows), len(columns))
+        matrix = scipy.sparse.coo_array((self.matrix.data[kept], (i[kept], j[kept])), shape=shape)
+        return replace(self, matrix=matrix, rows=rows, columns=columns)
+
+    def array(self) -> Any:
+        check_dense_size(self.shape, "the network" if self.absent == 0 else "the table")
+        keys, values = self.entries()
+        matrix = np.full(self.shape, self.absent, values.dtype)
+        matrix.flat[keys] = values
+        return matrix
 
     def frame(self) -> pd.DataFrame:
-        check_dense_size(self.shape, "the network")
-        keys, values = self.entries()
-        matrix = np.zeros(self.shape, values.dtype)
-        matrix.flat[keys] = values
-        return pd.DataFrame(matrix, index=self.rows, columns=self.columns, copy=False)
+        return pd.DataFrame(self.array(), index=self.rows, columns=self.columns, copy=False)
+
+    def dense(self) -> Labelled:
+        return with_axes(torch.from_numpy(self.array()), self.rows, self.columns, self.notes)
+
+    def stack(self) -> Labelled:
+        """One matrix for each repeat of a cell, in which an absent cell is missing."""
+        repeats = self.repeats()
+        shape = int(repeats.max()) + 1, *self.shape
+        check_dense_size(shape, "the table")
+        values = np.full(shape, np.nan)
+        values[repeats, self.matrix.row, self.matrix.col] = self.matrix.data
+        return with_axes(torch.from_numpy(values), self.rows, self.columns, self.notes)
 
 
-def listed_matrix(matrix: Any, loops: bool) -> Listed:
-    """From a sparse matrix of SciPy or of torch. Only a square one can lack its loops."""
+def listed_matrix(matrix: Any, name: str = "Y") -> Listed:
+    """From a sparse matrix of SciPy or of torch."""
     if isinstance(matrix, Tensor):
-        listed = matrix.detach().to_sparse_coo().coalesce().cpu()
+        listed = widened(matrix.detach()).to_sparse_coo().coalesce().cpu()
         values, (i, j) = listed.values(), listed.indices().numpy()
     else:
-        listed = matrix.tocsr().tocoo()
+        listed = widened(matrix).tocoo()
+        listed = listed if (summed := listed.tocsr()).nnz == listed.nnz else summed.tocoo()
         values, i, j = listed.data, listed.row, listed.col
-    (m, n), values = matrix.shape, as_tensor(values, "Y").numpy()
+    (m, n), values = matrix.shape, as_tensor(values, name).numpy()
     coo = scipy.sparse.coo_array((values, (i, j)), shape=(m, n))
-    return Listed(coo, pd.RangeIndex(m), pd.RangeIndex(n), loops or m != n)
+    return Listed(coo, pd.RangeIndex(m), pd.RangeIndex(n))

@@ -41,7 +41,8 @@ def check_dense_size(shape: tuple[int, ...], name: str) -> None:
         raise MemoryError(
             f"{name} is too large: as a dense {' x '.join(f'{size:,}' for size in shape)} matrix "
             f"it needs at least {gigabytes(needed)} of memory, and {gigabytes(free)} is free. "
-            "Keep fewer nodes"
+            "fit needs no dense matrix for a sparse one, an edge list or a file, if it uses the "
+            "factor engine"
         )
 
 
@@ -53,3 +54,11 @@ def check_result_size(shape: tuple[int, ...], like: Tensor, instead: str) -> Non
             f"this result has {math.prod(shape):,} numbers and needs about {gigabytes(needed)} of "
             f"memory, but {gigabytes(free)} is free. Use {instead}, which needs no dense matrix"
         )
+
+
+def check_file_size(size: int, factor: int) -> None:
+    """Refuse a file that takes so many times its size in memory, if that is not free."""
+    free = available_bytes(torch.device("cpu"))
+    if size * factor > free:
+        needs = f"in this format it needs {gigabytes(size * factor)} of memory or more"
+        raise MemoryError(f"it is too large: {needs}, and {gigabytes(free)} is free")

@@ -1,157 +1,142 @@
-"""Edge lists and graphs as labelled matrices."""
+"""Graphs and tables of pairs, as the matrix that a family expects."""
 
-import warnings
-from collections.abc import Hashable, Iterable
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
+from torch import Tensor
 
+from torchbsvd.data.arrays import is_of
+from torchbsvd.data.edges import listed_edges, sorted_ids, weights_in, with_axis_names
+from torchbsvd.data.labelled import caution
 from torchbsvd.data.listed import Listed
-
-_END_NAMES = ("fromnodeid tonodeid", "source target", "from to", "sender receiver", "src dst")
-
-
-def end_columns(columns: Iterable[Hashable]) -> list[int] | None:
-    """The positions of the two columns whose names mark a table as an edge list."""
-    names = [str(column).lower() for column in columns]
-    for ends in map(str.split, _END_NAMES):
-        if all(end in names for end in ends):
-            return [names.index(end) for end in ends]
-    return None
+from torchbsvd.data.roles import Pairs, named_pairs, names_a_count, value_columns
 
 
-def sorted_ids(ids: Iterable[Hashable]) -> pd.Index:
-    """Distinct ids: in their own order if they have one, else in the order of their text."""
-    distinct: list[Any] = list(dict.fromkeys(ids))
-    try:
-        distinct.sort()
-    except TypeError:
-        distinct.sort(key=str)
-    return pd.Index(distinct, tupleize_cols=False)
+class Meaning(NamedTuple):
+    """How a list of pairs is to be read."""
+
+    valued: bool | None = True  # whether weights fill the cells; None makes them ties, and says so
+    absent: str | None = None  # "zero" or "missing", if the user has said
 
 
-def from_edges(
-    edges: Any,
-    *,
-    weight: Hashable | None = None,
-    counts: bool = False,
-    nodes: Iterable[Hashable] | None = None,
-    directed: bool = True,
-    two_mode: bool = False,
-) -> pd.DataFrame:
-    """The matrix of an edge list, with senders in rows and ids in sorted order.
-
-    An absent pair is 0. The diagonal of a one-mode network is missing, so loops are dropped.
-
-    Args:
-        edges: a DataFrame, or a sequence of pairs. The ends are the columns named source and
-            target (or from and to, and the like), and otherwise the first two.
-        weight: the column whose values fill the cells; repeated edges add up.
-        counts: without `weight`, count repeated edges, where the default records a 1.
-        nodes: all ids of a one-mode network in the order wanted, isolated ones included.
-        directed: false enters each edge in both directions.
-        two_mode: senders and receivers are different kinds of thing, such as users and items.
-    """
-    return listed_edges(edges, weight, counts, nodes, directed, two_mode).frame()
+def meaning_for(family: str | None, absent: str | None, trials: bool = False) -> Meaning:
+    if trials or (family is None and absent == "missing"):
+        return Meaning(True, absent)
+    return Meaning(None if family is None else family != "bernoulli", absent)
 
 
-def listed_edges(
-    edges: Any,
-    weight: Hashable | None = None,
-    counts: bool = False,
-    nodes: Iterable[Hashable] | None = None,
-    directed: bool = True,
-    two_mode: bool = False,
-) -> Listed:
-    """`from_edges`, without the dense matrix."""
-    table = edges if isinstance(edges, pd.DataFrame) else pd.DataFrame(list(edges))
-    if table.empty and nodes is not None:
-        table, weight = pd.DataFrame({"source": [], "target": []}), None
-    elif table.shape[1] < 2 or table.empty:
-        raise ValueError(
-            f"an edge list needs two columns and at least one edge, not shape {table.shape}"
-        )
-    if two_mode and (nodes is not None or not directed):
-        raise ValueError(
-            "nodes and directed=False apply to one-mode networks, not with two_mode=True"
-        )
-    ends = table.iloc[:, end_columns(table.columns) or [0, 1]]
-    if ends.isna().any(axis=None):
-        raise ValueError(
-            f"edge {int(ends.isna().any(axis=1).argmax()) + 1} lacks its source or its target"
-        )
-    sources, targets = ends.iloc[:, 0].tolist(), ends.iloc[:, 1].tolist()
-
-    if two_mode:
-        rows, columns = sorted_ids(sources), sorted_ids(targets)
-    elif nodes is None:
-        rows = columns = sorted_ids(sources + targets)
-        if directed and len(sources) >= 20 and set(sources).isdisjoint(targets):
-            hint = "if the network is two-mode, say so with two_mode=True (--two-mode)"
-            warnings.warn(f"no id is both a source and a target; {hint}", stacklevel=3)
-    else:
-        rows = columns = pd.Index(list(dict.fromkeys(nodes)), tupleize_cols=False)
-    i, j = _locate(sources, rows), _locate(targets, columns)
-
-    binary = weight is None and not counts
-    values = np.ones(len(table), np.float32 if binary else np.float64)
-    values = values if weight is None else _weights(table, weight)
-    if not directed:
-        i, j, values = np.concatenate([i, j]), np.concatenate([j, i]), np.tile(values, 2)
-    matrix = scipy.sparse.coo_array((values, (i, j)), shape=(len(rows), len(columns)))
-    network = Listed(matrix, rows, columns, loops=two_mode)
-    return network.as_ties() if binary else network
+def is_graph(data: Any) -> bool:
+    return is_of(data, "networkx", "Graph")
 
 
-def _locate(ids: list[Hashable], labels: pd.Index) -> Any:
-    place = {label: index for index, label in enumerate(labels)}
-    try:
-        return np.array([place[each] for each in ids], dtype=np.int64)
-    except KeyError as error:
-        raise ValueError(f"the id {error.args[0]!r} is in an edge but not in nodes") from None
+def _is_geometric(data: Any) -> bool:
+    """Whether it is a graph as PyG holds one."""
+    return not isinstance(data, pd.DataFrame) and isinstance(getattr(data, "edge_index", 0), Tensor)
 
 
-def _weights(table: pd.DataFrame, weight: Hashable) -> Any:
-    if weight not in table.columns:
-        raise ValueError(f"the edge list has no column {weight!r}; it has {table.columns.tolist()}")
-    try:
-        return table[weight].to_numpy(dtype=float, na_value=np.nan)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"the weights in column {weight!r} must be numbers: {error}") from None
-
-
-def takes_weights(family: str | None) -> bool:
-    return family not in (None, "bernoulli")
-
-
-def network_matrix(data: Any, family: str | None, **options: Any) -> Listed:
-    """A NetworkX graph, or a table with named ends, as the matrix that a family expects.
-
-    Weights, from a table's third column, fill the cells, unless the data are binary: an edge of
-    any weight but zero is then a tie. `options` go to `from_edges`.
-    """
+def pairs_of(data: Any, meaning: Meaning) -> Pairs | None:
+    """What marks a table as a list of pairs: its names, or else `absent` and a narrow shape."""
     if not isinstance(data, pd.DataFrame):
-        edges = list(data.edges(data="weight", default=1))
-        table = pd.DataFrame(edges, columns=["source", "target", "weight"])
-        return network_matrix(table, family, nodes=data.nodes, directed=data.is_directed())
-    valued, ends = takes_weights(family), end_columns(data.columns) or []
-    others = [column for place, column in enumerate(data.columns) if place not in ends]
-    if len(others) > 1:
+        return None
+    named = named_pairs(data.columns)
+    if named is None and meaning.absent and 3 <= data.shape[1] <= 5:
+        return (
+            Pairs([0, 1], "cells")
+            if value_columns(data, [0, 1], []) == [2] or data.shape[1] == 3
+            else None
+        )
+    if (
+        named is not None
+        and named.kind == "ratings"
+        and len(value_columns(data, named.ends, [])) > 2
+    ):
+        return None
+    return named
+
+
+def lists_ties(data: Any, meaning: Meaning) -> bool:
+    """Whether it is a graph or an edge list, and not a table of values."""
+    if is_graph(data) or _is_geometric(data):
+        return True
+    pairs = pairs_of(data, meaning)
+    if pairs is None or pairs.kind != "ratings":
+        return pairs is not None and pairs.kind == "network"
+    return all(names_a_count(data.columns[j]) for j in value_columns(data, pairs.ends, []))
+
+
+def listed_pairs(data: Any, meaning: Meaning) -> Listed | None:
+    """None if the data are neither a graph nor a list of pairs. Repeats are not yet refused."""
+    if is_graph(data):
+        table, notes = graph_table(data)
+        matrix = network_matrix(table, meaning, nodes=data.nodes, directed=data.is_directed())
+        return replace(matrix, notes=notes + matrix.notes)
+    if _is_geometric(data):
+        table = pd.DataFrame(data.edge_index.cpu().numpy().T)
+        if (weights := getattr(data, "edge_weight", None)) is not None:
+            table[2] = weights.detach().cpu().numpy()
+        count = getattr(data, "num_nodes", None)
+        return network_matrix(table, meaning, nodes=None if count is None else range(count))
+    if (pairs := pairs_of(data, meaning)) is None:
+        return None
+    notes = list(data.attrs.get("notes", ()))
+    plain = pairs.kind == "cells" and data.shape[1] == 3
+    found = list({0, 1, 2} - {*pairs.ends}) if plain else value_columns(data, pairs.ends, notes)
+    if len(found) > 1:
         hint = "choose with torchbsvd.from_edges(edges, weight=...)"
-        raise ValueError(f"the edge list has several further columns, {others}: {hint}")
-    if not others:
-        return listed_edges(data, counts=valued, **options)
-    if not valued:
-        weights = _weights(data, others[0])
-        if family is None and (np.abs(weights - 0.5) > 0.5).any():
-            message = "the edges have weights, which are fitted as ties of 1"
-            warnings.warn(f"{message}; family 'poisson' fits counts", stacklevel=2)
-        data = data.copy()
-        data[others[0]] = np.abs(np.sign(weights))
-    matrix = listed_edges(data, weight=others[0], **options)
-    return matrix if valued else matrix.as_ties()
+        several = data.columns[found].tolist()
+        raise ValueError(f"the edge list has several further columns, {several}: {hint}")
+    table = data.iloc[:, pairs.ends + found]
+    if lists_ties(data, meaning):
+        matrix = network_matrix(table, meaning, two_mode=pairs.kind != "network")
+    else:
+        matrix = cell_matrix(table)
+    matrix = matrix if pairs.kind == "network" else with_axis_names(matrix, table.columns)
+    return replace(matrix, notes=notes + matrix.notes)
+
+
+def cell_matrix(table: pd.DataFrame) -> Listed:
+    """From the columns row, column and value. An absent cell is missing."""
+    matrix = listed_edges(table, [0, 1], weights_in(table, table.columns[2]), two_mode=True)
+    return replace(matrix, absent=np.nan)
+
+
+def graph_table(graph: Any) -> tuple[pd.DataFrame, list[str]]:
+    """The ends of a graph's edges and any weights, which may have another name; and notes."""
+    edges, notes = list(graph.edges(data=True)), list[str]()
+    table = pd.DataFrame([edge[:2] for edge in edges], columns=["source", "target"])
+    attributes = pd.DataFrame([edge[2] for edge in edges])
+    found = list(attributes.columns[value_columns(attributes, [], [])])
+    if "weight" in attributes or len(found) == 1:
+        name = "weight" if "weight" in attributes else found[0]
+        table["weight"] = [edge[2].get(name, 1) for edge in edges]
+        notes += [] if name == "weight" else [f"the attribute {name!r} is taken for the weights"]
+    elif found:
+        caution(notes, f"the edges have {found}, which are left out; name one of them 'weight'")
+    return table, notes
+
+
+def network_matrix(table: pd.DataFrame, meaning: Meaning, **options: Any) -> Listed:
+    """From the columns source, target and perhaps weight. `options` go to `listed_edges`.
+
+    In binary data an edge of any positive weight is a tie.
+    """
+    notes: list[str] = []
+    weights = weights_in(table, table.columns[2]) if table.shape[1] > 2 else None
+    if weights is not None and not meaning.valued:
+        if negative := int((weights < 0).sum()):
+            hint = 'family="gaussian" (--family gaussian) fits signed weights'
+            caution(notes, f"{negative:,} edges have negative weights, and are no ties; {hint}")
+        elif meaning.valued is None and ((weights > 0) & (weights != 1)).any():
+            hint = 'family="poisson" (--family poisson) fits counts'
+            caution(notes, f"the edges have weights, which are fitted as ties of 1; {hint}")
+        weights = np.sign(weights).clip(min=0)
+    elif weights is None and meaning.valued:
+        weights = np.ones(len(table))
+    matrix = listed_edges(table, [0, 1], weights, **options)
+    return replace(matrix if meaning.valued else matrix.as_ties(), notes=notes + matrix.notes)
 
 
 def two_modes(graph: Any) -> tuple[list[Hashable], list[Hashable]] | None:

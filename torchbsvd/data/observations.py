@@ -1,7 +1,8 @@
 """The data of a fit. A list of cells is [count, 3]: data set, row and column."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Self
@@ -93,14 +94,27 @@ class Observations(ABC):
         """How many hidden cells each of `held_cells` stands for."""
         return torch.ones_like(self.held_values, dtype=torch.float64)
 
+    def totals(self, of_values: Callable[[Tensor], Tensor]) -> Tensor:
+        """[D], in float64: the sums over the seen cells of a function that is 0 at 0."""
+        return of_values(self.dense().nan_to_num()).sum((1, 2), dtype=torch.float64)
+
+    def part(self, rows: slice, columns: slice) -> Tensor:
+        """As `dense`, for slices with any step."""
+        return self.dense()[:, rows, columns]
+
     def seen(self) -> Tensor:
         return ~self.dense().isnan()
+
+    @property
+    def seen_counts(self) -> Tensor:
+        """[D]: the cells that have a value. A hold-out pattern is not taken off."""
+        return self.seen().sum((1, 2))
 
     @property
     def complete(self) -> bool:
         """Whether every cell is seen, and all of a matrix have one size."""
         even = self.size is None or bool((self.size == self.size[:, :1, :1]).all())
-        return even and bool(self.seen().all())
+        return even and bool((self.seen_counts == math.prod(self.shape[1:])).all())
 
     def loops(self) -> Tensor:
         """The cells on the diagonal of square matrices."""

@@ -1,6 +1,7 @@
-"""Observations that list their cells, where an absent cell is zero. NaN marks a missing one."""
+"""Observations that list their cells, where an absent cell is zero, or else is missing."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
@@ -22,7 +23,10 @@ _SCORED_ZEROS = 2**18
 
 @dataclass(frozen=True)
 class SparseObservations(Observations):
-    """A share of a large matrix is held out by a pattern, since a list would be too long."""
+    """An absent cell is zero, and NaN marks a missing one.
+
+    A share of a large matrix is held out by a pattern, since a list would be too long.
+    """
 
     keys: Tensor  # rising: where `values` stand in the flattened [D, m, n]
     extent: tuple[int, ...]
@@ -40,8 +44,8 @@ class SparseObservations(Observations):
         first, last, _ = rows.indices(m)
         if last - first == m:
             check_dense_size((m, n) if datasets == 1 else self.extent, "Y")
-        matrix = values.new_zeros(datasets, last - first, n)
-        inside = (first <= cells[:, 1]) & (cells[:, 1] < last)
+        matrix = values.new_full((datasets, last - first, n), self.absent)
+        inside = self.within_rows(rows)
         dataset, i, j = cells[inside].unbind(1)
         matrix[dataset, i - first, j] = values[inside]
         if self.pattern is not None:
@@ -50,6 +54,23 @@ class SparseObservations(Observations):
             )
             matrix.masked_fill_(self.pattern[:, i][:, :, j], math.nan)
         return matrix
+
+    def totals(self, of_values: Callable[[Tensor], Tensor]) -> Tensor:
+        each = of_values(self.values.nan_to_num()).double()
+        return each.new_zeros(self.datasets).index_add_(0, self._cells[:, 0], each)
+
+    def part(self, rows: slice, columns: slice) -> Tensor:
+        axes = zip(self.shape, (EVERY, rows, columns), strict=True)
+        places = [torch.arange(size, device=self.device)[part] for size, part in axes]
+        return self.at(torch.cartesian_prod(*places)).view(*map(len, places))
+
+    def within_rows(self, rows: slice) -> Tensor | slice:
+        """Which of the `coordinates` lie in a run of rows."""
+        first, last, _ = rows.indices(self.shape[1])
+        if self.datasets > 1:
+            return (first <= self._cells[:, 1]) & (self._cells[:, 1] < last)
+        bounds = self.keys.new_tensor([first, last]) * self.shape[2]
+        return slice(*torch.searchsorted(self.keys, bounds).tolist())
 
     def coordinates(self) -> tuple[Tensor, Tensor]:
         """Cells that the pattern hides are not among them."""
@@ -64,7 +85,7 @@ class SparseObservations(Observations):
         return 1 if self.pattern is None else self.pattern.shape[1]
 
     def at(self, cells: Tensor) -> Tensor:
-        values = look_up(keys_of(cells, self.shape), self.keys, self.values, 0.0)
+        values = look_up(keys_of(cells, self.shape), self.keys, self.values, self.absent)
         return values.masked_fill(self.hides(cells), math.nan)
 
     def hides(self, cells: Tensor) -> Tensor:
@@ -80,8 +101,11 @@ class SparseObservations(Observations):
         if not self.could_be_one_mode or self.shape[1] < 3:
             return self.keys.new_zeros(self.datasets, dtype=torch.bool)
         cells, y = self.coordinates()
+        # Most directed networks show it in their first ties, which spares looking up millions.
+        if self._count(cells[:999][(y[:999] - self.at(mirrors(cells[:999]))).abs() > 0]).all():
+            return self.keys.new_zeros(self.datasets, dtype=torch.bool)
         returned = self.at(mirrors(cells))
-        mutual = (y == returned) & (cells[:, 1] != cells[:, 2])
+        mutual = (y == returned) & (y != 0) & (cells[:, 1] != cells[:, 2])
         return (self._count(cells[(y - returned).abs() > 0]) == 0) & (
             self._count(cells[mutual]) > 0
         )
@@ -111,13 +135,21 @@ class SparseObservations(Observations):
         kept = ~torch.isin(self.keys, new)
         keys, order = torch.cat([self.keys[kept], new]).sort()
         merged = torch.cat([self.values[kept], self.values.new_zeros(len(new)) + values])[order]
-        return replace(self, keys=keys[merged != 0], values=merged[merged != 0])
+        return replace(self, keys=keys[self._lists(merged)], values=merged[self._lists(merged)])
+
+    @staticmethod
+    def _lists(values: Tensor) -> Tensor:
+        return values != 0
+
+    @property
+    def seen_counts(self) -> Tensor:
+        return math.prod(self.shape[1:]) - self._count(self._cells[self.values.isnan()])
 
     def hiding(self, cells: Tensor, dtype: torch.dtype | None = None) -> Self:
         data = replace(self, values=self.values.to(dtype or self.values.dtype))
-        data = replace(data.setting(cells, math.nan), held_cells=cells, held_values=data.at(cells))
-        gaps = data._count(data._cells[data.values.isnan()])
-        self._check_some_seen(gaps < math.prod(self.shape[1:]))
+        rest = data.setting(cells, math.nan) if len(cells) else data
+        data = replace(rest, held_cells=cells, held_values=data.at(cells))
+        self._check_some_seen(data.seen_counts > 0)
         return data
 
     def hiding_pattern(self, pattern: Tensor, dtype: torch.dtype | None = None) -> Self:
@@ -178,18 +210,38 @@ class SparseObservations(Observations):
         return cells[:, 0].bincount(minlength=self.datasets)
 
 
+@dataclass(frozen=True)
+class StoredObservations(SparseObservations):
+    """An absent cell is missing. Zeros are listed like any other value."""
+
+    absent = math.nan
+
+    @staticmethod
+    def _lists(values: Tensor) -> Tensor:
+        return ~values.isnan()
+
+    @property
+    def seen_counts(self) -> Tensor:
+        return self._count(self._cells)
+
+    @property
+    def sees_a_pair(self) -> bool:
+        return not self.at(mirrors(self._cells)).isnan().all()
+
+
 def _under(pattern: Tensor, cells: Tensor) -> Tensor:
     return pattern[cells[:, 0], cells[:, 1] % pattern.shape[1], cells[:, 2] % pattern.shape[1]]
 
 
-def as_sparse(data: Observations) -> SparseObservations:
+def as_sparse(
+    data: Observations, form: type[SparseObservations] = SparseObservations
+) -> SparseObservations:
+    """Dense data are listed in this form. Others stay as they are."""
     if isinstance(data, SparseObservations):
         return data
     values = data.dense().flatten()
-    keys = values.nonzero()[:, 0]
-    return SparseObservations(
-        **_common(data), values=values[keys], keys=keys, extent=tuple(data.shape)
-    )
+    keys = form._lists(values).nonzero()[:, 0]
+    return form(**_common(data), values=values[keys], keys=keys, extent=tuple(data.shape))
 
 
 def as_dense(data: Observations) -> DenseObservations:

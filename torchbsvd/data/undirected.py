@@ -17,17 +17,19 @@ def as_undirected(data: SparseObservations, absent_is_known: bool) -> SparseObse
     """
     if not data.could_be_one_mode:
         raise ValueError("symmetric=True needs the same nodes as rows and as columns")
-    if (loops := int((data.at(data.loops()) > 0).sum())) and loops < len(data.loops()):
-        warnings.warn(f"an undirected network has no loops: {loops} are left out", stacklevel=4)
+    if loops := int((data.at(data.loops()).abs() > 0).sum()):
+        warnings.warn(f"an undirected network has no loops: {loops} are left out", stacklevel=6)
     data = data.setting(data.loops(), math.nan)
     cells, y = data.coordinates()
-    returned, upper = data.at(mirrors(cells)), cells[:, 1] < cells[:, 2]
-    both_triangles = bool((y[upper] > 0).any() and (y[~upper] > 0).any())
-    differ = (y > returned) & ((returned > 0) | (absent_is_known and both_triangles))
+    returned, upper, filled = data.at(mirrors(cells)), cells[:, 1] < cells[:, 2], y.abs() > 0
+    both_triangles = bool(filled[upper].any() and filled[~upper].any())
+    zero_counts = data.absent != 0 or (absent_is_known and both_triangles)
+    unequal = (y - returned).abs() > 0
+    differ = unequal & ((returned != 0) | zero_counts)
     data.check_values([(differ, "symmetric=True needs each cell to equal its mirror")])
     # Where ties are given once, a zero opposite a gap says nothing.
-    given_once = bool((y > returned).any())
-    settled = torch.fmax(y, returned.masked_fill(given_once & (returned == 0), math.nan))
+    returned = returned.masked_fill(unequal.any() & (returned == 0), math.nan)
+    settled = torch.where(y.isnan(), returned, y)
     return data.setting(cells, settled).setting(mirrors(cells), settled)
 
 

@@ -6,25 +6,20 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchbsvd.data.conversion import as_observations, read_matrix
+from torchbsvd.data.arrays import as_tensor, is_sparse
+from torchbsvd.data.conversion import as_observations, is_batch, read_matrix
 from torchbsvd.data.covariates import cell_covariates, coefficient_names, node_covariates
-from torchbsvd.data.files.loading import read_for_family
-from torchbsvd.data.holdout import hold_out
-from torchbsvd.data.labelled import (
-    Labelled,
-    as_tensor,
-    is_graph,
-    labels_of,
-    own_labels,
-    per_cell,
-    positions,
-)
-from torchbsvd.data.networks import two_modes
+from torchbsvd.data.files.dialect import Reading
+from torchbsvd.data.files.loading import read_for_fit
+from torchbsvd.data.holdout import by_entry, hold_out
+from torchbsvd.data.labelled import Labelled, caution, labels_of, own_labels, positions
+from torchbsvd.data.listed import Listed
+from torchbsvd.data.matching import per_cell
+from torchbsvd.data.networks import is_graph, two_modes
 from torchbsvd.data.observations import Observations
 from torchbsvd.data.sparse import SparseObservations, as_dense, as_sparse
 from torchbsvd.data.undirected import as_undirected, from_seen_side, is_symmetric
@@ -34,6 +29,8 @@ from torchbsvd.engines.problem import Problem, interior_shape
 from torchbsvd.engines.ranks import fixed_ranks, rank_probabilities
 from torchbsvd.families import family_of
 from torchbsvd.families.family import Family
+from torchbsvd.numerics.precision import shielded
+from torchbsvd.numerics.trees import compact
 
 
 def to_assemble_again(data: Any, options: Options, problem: Problem) -> tuple[Any, Options] | None:
@@ -43,6 +40,7 @@ def to_assemble_again(data: Any, options: Options, problem: Problem) -> tuple[An
     return (data, options) if may_differ else None
 
 
+@shielded
 def as_resumed(problem: Problem, saved: Problem, given: tuple[Any, Options] | None) -> Problem:
     """The problem again from what was `given`, if a saved run settles what the options left open.
 
@@ -56,6 +54,7 @@ def as_resumed(problem: Problem, saved: Problem, given: tuple[Any, Options] | No
     return _assemble(data, options, one_mode=not is_graph(data) or saved.data.shape[1] == len(data))
 
 
+@shielded
 def make_problem(given: Any, options: Options) -> Problem:
     """`given` may be the path of a file."""
     if not is_graph(given) or options.symmetric or two_modes(given) is None:
@@ -71,13 +70,15 @@ def make_problem(given: Any, options: Options) -> Problem:
 
 
 def _assemble(given: Any, options: Options, one_mode: bool) -> Problem:
-    name = options.family
+    name, trials, stacked = options.family, options.trials is not None, options.replicates is True
     if isinstance(given, str | os.PathLike):
-        given, name = read_for_family(given, name)
-    matrix, name = read_matrix(given, name, one_mode)
+        reading = Reading(family=name, absent=options.absent, trials=trials, replicates=stacked)
+        given, name = read_for_fit(given, reading)
+    matrix, name = read_matrix(given, name, one_mode, options.absent, trials, stacked)
+    notes = list(matrix.notes)
     options.check_family(family_of(name))
     device = options.device or (given.device if isinstance(given, Tensor) else None)
-    data = as_observations(matrix, options.replicates is True, device)
+    data = as_observations(matrix, stacked, device)
     data, family = _with_sizes(data, family_of(name), options)
     datasets, m, n = data.shape
     cells, cell_names = cell_covariates(options.covariates, data)
@@ -85,11 +86,18 @@ def _assemble(given: Any, options: Options, one_mode: bool) -> Problem:
     by_column, column_names = node_covariates(
         options.column_covariates, data.columns, n, "column_covariates"
     )
-    dtype = options.dtype or choose.dtype(given, data, family)
-    lopsided = _lopsided_part(data, options, cells, by_row, by_column)
+    undirected = choose.is_undirected(data, family, options)
+    lopsided = _lopsided_part(data, options, cells, by_row, by_column) if undirected else None
     factor = choose.takes_factor_engine(data, family, options, lopsided)
-    undirected = factor and choose.is_undirected(data, options)
-    data = as_sparse(data) if factor else as_dense(data)
+    dtype = options.dtype or choose.dtype(given, data, family, factor)
+    undirected, holdout = undirected and factor, options.holdout
+    ratings = choose.are_ratings(data, family, options) and (factor or options.absent is not None)
+    if isinstance(matrix, Listed) and matrix.absent != 0 and (factor or options.absent):
+        holdout = by_entry(matrix, holdout)
+    elif family.conjugate and options.absent is None and _lacks_cells(given, matrix):
+        hint = "if they are unknown, as with ratings, pass absent='missing' (--absent missing)"
+        caution(notes, f"the cells that are not listed are fitted as zeros; {hint}")
+    data = as_sparse(data, choose.listed_form(data, family, options)) if factor else as_dense(data)
     if undirected:
         cells = from_seen_side(cells, data)
         size = None if data.size is None else from_seen_side(data.size, data)
@@ -98,12 +106,12 @@ def _assemble(given: Any, options: Options, one_mode: bool) -> Problem:
         warnings.warn(
             "the matrix is symmetric, but the model is not: each tie is counted twice, so the "
             "posterior is too sure of itself and the rank may be too high",
-            stacklevel=4,
+            stacklevel=5,
         )
     stored = torch.float64 if family.conjugate else dtype
-    fitted = hold_out(data, options.holdout, stored, choose.holdout_period(data))
+    fitted = hold_out(data, holdout, stored, choose.holdout_period(data))
 
-    effects = options.effects or choose.effects(family)
+    effects = options.effects or choose.effects(family, ratings)
     largest = min(interior_shape(data, effects))
     if largest < 1:
         raise ValueError(
@@ -113,7 +121,8 @@ def _assemble(given: Any, options: Options, one_mode: bool) -> Problem:
     names = coefficient_names(row_names, column_names, cell_names, intercept)
     ranks = fixed_ranks(options, datasets, largest)
     row_scales, column_scales = _known_scales(options.noise_scales, data)
-    return Problem(
+    noise = options.noise or ("scaled" if ratings and not undirected else "even")
+    problem = Problem(
         data=replace(fitted, rows=own_labels(data.rows), columns=own_labels(data.columns)),
         family=family,
         method=choose.method(fitted, family, options, factor, has_covariates=len(names) > 1),
@@ -128,7 +137,7 @@ def _assemble(given: Any, options: Options, one_mode: bool) -> Problem:
         rank_prior=rank_probabilities(options, ranks, largest),
         prior=options.prior if isinstance(options.prior, str) else "default",
         hyperparameters=options.hyperparameters,
-        scaled_noise=options.noise == "scaled" or row_scales is not None,
+        scaled_noise=noise == "scaled" or row_scales is not None,
         row_scales=row_scales,
         column_scales=column_scales,
         u_prior=_vmf_parameter(options.u_prior, m, ranks, "u_prior"),
@@ -139,23 +148,38 @@ def _assemble(given: Any, options: Options, one_mode: bool) -> Problem:
         dtype=dtype,
         undirected=undirected,
         first_slots=options.slots,
-        most_slots=choose.most_slots(options, ranks, largest) if factor else None,
+        levels=choose.levels(data) if family.ordered else None,
+        own_varies=factor and choose.own_varies(data, family, noise == "scaled", undirected),
+        notes=notes,
+        axis_names=matrix.axis_names,
     )
+    if not factor:
+        return problem
+    problem = replace(problem, sampled_zeros=choose.samples_zeros(problem, options.zeros))
+    return replace(problem, most_slots=choose.most_slots(problem, options))
+
+
+def _lacks_cells(given: Any, matrix: Labelled | Listed) -> bool:
+    """Whether a sparse matrix, which is no network, leaves cells out."""
+    if isinstance(matrix, Listed):
+        return matrix.absent == 0 and matrix.loops and matrix.matrix.nnz < math.prod(matrix.shape)
+    return any(map(is_sparse, given if is_batch(given) else [given]))
 
 
 def _lopsided_part(
     data: Observations, options: Options, cells: Tensor, by_row: Tensor, by_column: Tensor
 ) -> str | None:
     """What would tell the two ends of a tie apart, if the network were undirected."""
-    if not (data.could_be_one_mode and choose.is_undirected(data, options)):
+    if not data.could_be_one_mode:
         return None
     two_tables = len(by_row) and len(by_column) and not torch.equal(by_row, by_column)
     parts = {
         "reciprocity": options.reciprocity,
+        "noise='scaled'": options.noise == "scaled",
         f"effects={options.effects!r}": options.effects in ("rows", "columns"),
         "row_covariates that differ from column_covariates": two_tables,
         "an asymmetric covariate": not is_symmetric(cells, data),
-        "asymmetric trials": data.size is not None and not is_symmetric(data.size, data),
+        "asymmetric trials or offset": data.size is not None and not is_symmetric(data.size, data),
     }
     return next(filter(parts.get, parts), None)
 
@@ -164,34 +188,27 @@ def _with_sizes(
     data: Observations, family: Family, options: Options
 ) -> tuple[Observations, Family]:
     """Take in each cell's trials, exposure or replicates, and check the values against them."""
-    given = getattr(options, family.size_option)
+    name = family.size_option or ""
+    given = getattr(options, name, None)
     given = None if data.size is not None or given is False else given
-    one_size = isinstance(given, int | float | np.number) and given > 0
-    if isinstance(data, SparseObservations) and (given is None or one_size):
-        return _with_one_size(data, family, given)
+    values = None if given is None else compact(per_cell(given, data.outline, name)).double()
+    if isinstance(data, SparseObservations) and (values is None or 1 in values.shape[1:]):
+        size, (bad, _) = family.sizes(data.values.new_ones(1) if values is None else values)
+        # Sizes by row or by column take no dense matrix, unless they make cells missing.
+        if not (bad | (size == 0)).any():
+            if values is not None:
+                data, family = replace(data, size=size.expand(data.shape)), family.with_sizes()
+            cells, y = data.coordinates()
+            data.check_values(family.rules(y, None if values is None else data.size_at(cells)))
+            return data, family
     data = as_dense(data)
-    matrix, size = Labelled(data.dense(), data.rows, data.columns), data.size
-    if given is not None:
-        values = per_cell(given, matrix, family.size_option).double()
+    matrix, known = Labelled(data.dense(), data.rows, data.columns), data.size
+    if values is not None:
         size, (bad, rule) = family.sizes(values)
         replace(matrix, values=values).refuse(bad & data.seen(), rule)
-        size, family = size.masked_fill(bad, 1.0), family.with_sizes()
-        data = replace(data, values=matrix.values.masked_fill(size == 0, math.nan), size=size)
-    matrix.check_values(family.rules(matrix.values, size))
-    return data, family
-
-
-def _with_one_size(
-    data: SparseObservations, family: Family, given: Any
-) -> tuple[Observations, Family]:
-    """One number for all cells, or none, takes no dense matrix."""
-    size = None
-    if given is not None:
-        size, (bad, rule) = family.sizes(data.values.new_tensor(given, dtype=torch.float64))
-        if bad:
-            raise ValueError(f"{rule}, not {given}")
-        data, family = replace(data, size=size.expand(data.shape)), family.with_sizes()
-    data.check_values(family.rules(data.values, size))
+        known, family = size.masked_fill(bad, 1.0).expand(data.shape), family.with_sizes()
+        data = replace(data, values=matrix.values.masked_fill(known == 0, math.nan), size=known)
+    matrix.check_values(family.rules(matrix.values, known))
     return data, family
 
 

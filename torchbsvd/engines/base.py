@@ -15,6 +15,7 @@ from torchbsvd.engines.problem import Problem
 from torchbsvd.engines.signal import Signal
 from torchbsvd.numerics.precision import full_precision
 from torchbsvd.numerics.random import Random
+from torchbsvd.numerics.team import ALONE, Team
 
 Tensors = dict[str, Tensor]
 # The traces that describe the moves, and not the posterior.
@@ -37,8 +38,15 @@ class Engine(ABC):
     units_for = staticmethod(choose_units)
 
     def __init__(
-        self, problem: Problem, chains: int, warmup: int, seed: int, compile: bool
+        self,
+        problem: Problem,
+        chains: int,
+        warmup: int,
+        seed: int,
+        compile: bool,
+        team: Team = ALONE,
     ) -> None:
+        self.team = team
         self.problem, self.chains, self.warmup, self.scans = problem, chains, warmup, 0
         self.rng = Random(seed, problem.data.device, problem.dtype)
         self.compiler = Compiler(self.rng) if compile else None
@@ -49,7 +57,8 @@ class Engine(ABC):
     def step(self) -> Tensors:
         """Make one scan, and return its statistics."""
         # Inference mode spares each operation the bookkeeping of autograd.
-        with torch.inference_mode(self.compiler is None), full_precision(self.rng.device):
+        with full_precision(self.rng.device), torch.inference_mode(self.compiler is None):
+            torch.set_grad_enabled(False)
             info = self.scan()
             if self.scans < self.warmup:
                 self.adapt(info)

@@ -8,10 +8,12 @@ from torch import Tensor
 
 from torchbsvd.checks import check_choice
 from torchbsvd.data.observations import Observations
-from torchbsvd.data.sparse import SparseObservations
+from torchbsvd.data.sparse import SparseObservations, StoredObservations
 from torchbsvd.engines.options import Options
 from torchbsvd.engines.problem import Problem
 from torchbsvd.families.family import Family
+from torchbsvd.families.theta import ThetaFamily
+from torchbsvd.numerics.trees import compact
 
 METHODS = ("auto", "spectral", "latent", "factor")
 
@@ -22,7 +24,9 @@ MOST_TIMES_THE_DRAWS = 50  # on the way to a target_ess
 _SMALL_CELLS = 5000
 _LARGE_CELLS = 250_000
 _HUGE_CELLS = 2**22
-
+_MANY_STORED = 10**6
+_EXACT_CELLS = 10**8  # on a CPU
+_MOST_QUESTIONS, _MOST_LEVELS = 500, 101
 # Memory.
 _FLOAT32_ABOVE_CELLS = 100_000
 # Results over many draws go in blocks of so many numbers, from factors thinned to so many.
@@ -30,8 +34,7 @@ RESULT_BLOCK_NUMBERS, RESULT_FACTOR_NUMBERS = 2**22, 2**26
 
 # The scan.
 JUMPS, SERIES_STEPS = 5, 2
-FIRST_SLOTS = 12  # of the factor engine
-WARMUP_GRADIENTS = 20  # of its trajectory
+WARMUP_GRADIENTS = 20  # of the factor engine's trajectory
 LARGE_SIDES = 500  # from this m + n on, the Hamiltonian move has four stages and a lighter d
 # With fewer cells, warm-up gets from a mode to a typical draw, and loses fewer weak components.
 VARIATIONAL_START_ABOVE_CELLS = 2_000_000
@@ -46,21 +49,27 @@ WIDE_VARIANCE, LINK_SCALE_VARIANCE = 100.0, 2.5**2
 def takes_factor_engine(
     data: Observations, family: Family, options: Options, lopsided: str | None
 ) -> bool:
-    """By default only where the latent engine's rank is wrong: on undirected and large networks.
+    """By default only where the latent engine is wrong, too slow, or lacks the family.
 
     `lopsided` names a part of the model that is not symmetric, if there is one.
     """
     check_choice("method", options.method, METHODS)
-    factor_only = {"symmetric=True": options.symmetric, "slots": options.slots is not None}
+    factor_only = {
+        "symmetric=True": options.symmetric,
+        "slots": options.slots is not None,
+        "zeros='sampled'": options.zeros == "sampled",
+        f"family {family.name}": not isinstance(family, ThetaFamily),
+    }
     own = next(filter(factor_only.get, factor_only), None)
     if options.method not in ("auto", "factor"):
         if own:
             raise ValueError(f"{own} needs method='factor', not {options.method!r}")
         return False
-    undirected = is_undirected(data, options)
-    latent_only = "prior", "rank_prior", "noise_variance", "theta_proposal", "leapfrog_steps"
-    obstacles = {f"family {family.name}": not family.logistic}
-    obstacles |= {name: getattr(options, name) is not None for name in latent_only}
+    undirected = is_undirected(data, family, options)
+    latent_only = ["prior", "rank_prior", "noise_variance", "theta_proposal", "leapfrog_steps"]
+    latent_only += ["noise_scales", "u_prior", "v_prior"]
+    obstacles = {name: getattr(options, name) is not None for name in latent_only}
+    obstacles["replicates"] = family.conjugate and data.size is not None
     obstacles["rank_move='series'"] = options.rank_move != "jump"
     obstacles[f"{lopsided} in an undirected network"] = undirected and lopsided is not None
     obstacle = next(filter(obstacles.get, obstacles), None)
@@ -69,12 +78,111 @@ def takes_factor_engine(
             asked = own or "method='factor'"
             raise ValueError(f"{asked} needs the factor engine, which does not take {obstacle}")
         return True
-    return not obstacle and (undirected or math.prod(data.shape[1:]) > _LARGE_CELLS)
+    large = _cells(data) > _LARGE_CELLS and (family.discrete or _mostly_missing(data))
+    return not obstacle and (undirected or large or options.absent == "missing")
 
 
-def is_undirected(data: Observations, options: Options) -> bool:
-    """In the factor engine. The others count each direction."""
-    return bool(data.symmetric.all()) if options.symmetric is None else options.symmetric
+def _cells(data: Observations) -> int:
+    return math.prod(data.shape[1:])
+
+
+def _mostly_missing(data: Observations) -> bool:
+    return 2 * int(data.seen_counts.sum()) < math.prod(data.shape)
+
+
+def is_undirected(data: Observations, family: Family, options: Options) -> bool:
+    """In the factor engine. The others count each direction.
+
+    A symmetric matrix of measurements, such as correlations, is seldom a network.
+    """
+    if options.symmetric is not None:
+        return options.symmetric
+    network = family.discrete or options.method == "factor" or options.absent == "missing"
+    return network and bool(data.symmetric.all())
+
+
+def listed_form(data: Observations, family: Family, options: Options) -> type[SparseObservations]:
+    """How the factor engine keeps data that came as a dense matrix."""
+    simple_zeros = family.discrete and not family.ordered and not _mostly_missing(data)
+    return SparseObservations if simple_zeros or options.zeros == "sampled" else StoredObservations
+
+
+def are_ratings(data: Observations, family: Family, options: Options) -> bool:
+    """Whether measurements get effects and scaled noise by default."""
+    listed = isinstance(data, StoredObservations) and _cells(data) > _LARGE_CELLS
+    return family.conjugate and (options.absent == "missing" or listed)
+
+
+def own_varies(data: Observations, family: Family, scaled_noise: bool, undirected: bool) -> bool:
+    """Whether a likelihood's own parameters differ by column. A survey has few, full columns."""
+    survey = data.shape[2] <= _MOST_QUESTIONS and data.shape[1] > data.shape[2]
+    by_column = family.name == "negative_binomial" or (family.ordered and survey)
+    return (scaled_noise or by_column) and not undirected
+
+
+def levels(data: Observations) -> Tensor:
+    """The values of an ordered family."""
+    values = data.coordinates()[1].double()
+    found = torch.cat([values, values.new_zeros(int(data.absent == 0))])
+    found = found[~found.isnan()].unique()
+    if not 2 <= len(found) <= _MOST_LEVELS:
+        raise ValueError(
+            f"ordinal data need 2 to {_MOST_LEVELS} distinct values, and these have {len(found):,}"
+        )
+    return found
+
+
+def why_zeros_differ(problem: Problem) -> str | None:
+    """What keeps the zeros from being summed as one product of factors, if anything."""
+    data, family = problem.data, problem.family
+    sizes = (1, 1, 1) if data.size is None else compact(data.size).shape
+    obstacles = {
+        "absent cells are not zeros, or most cells are missing": data.absent != 0,
+        f"family {family.name} has no simple zeros": family.conjugate,
+        "0 is not the lowest level": problem.levels is not None and problem.levels[0] != 0,
+        f"{family.size_option} differs by cell": min(sizes[1:]) > 1,
+        "trials differ": family.logistic and max(sizes[1:]) > 1,
+    }
+    return next(filter(obstacles.get, obstacles), None)
+
+
+def samples_zeros(problem: Problem, asked: str | None) -> bool:
+    """By default where the exact sum would take hours, and ties are few enough to gain from it."""
+    obstacle = why_zeros_differ(problem)
+    if problem.cell_covariates.shape[1]:
+        obstacle = "there are covariates of cells"
+    if asked == "sampled" and obstacle:
+        raise ValueError(f"zeros cannot be sampled here, since {obstacle}")
+    if asked is not None or obstacle or problem.method != "factor":
+        return asked == "sampled"
+    data = problem.data
+    most = _EXACT_CELLS if data.device.type == "cpu" else 64 * _EXACT_CELLS
+    return _cells(data) > most and 50 * len(data.values) < math.prod(data.shape)
+
+
+def sums_a_matrix(problem: Problem) -> bool:
+    """Whether the factor engine works on whole matrices: a listed cell costs some twelve others."""
+    data = problem.data
+    if problem.sampled_zeros or (problem.family.logistic and data.absent == 0):
+        return False
+    if data.absent == 0 and (why_zeros_differ(problem) or _cells(data) <= _LARGE_CELLS):
+        return True
+    return 8 * len(data.values) > math.prod(data.shape)
+
+
+def sums_tiles(problem: Problem) -> bool:
+    """Whether most of the work lies in tiles, which processes can share."""
+    tiled = problem.data.absent == 0 and not sums_a_matrix(problem)
+    return problem.method == "factor" and tiled
+
+
+def sampled_tile(problem: Problem) -> tuple[int, int]:
+    """The side of a random tile, and the most ties for which a node gets one copy."""
+    return 32 if problem.reciprocity else 128, 16
+
+
+def sampled_cells_at_once(device: torch.device) -> int:
+    return 2**17 if device.type == "cpu" else 2**25
 
 
 def method(
@@ -94,14 +202,21 @@ def method(
 
 def holdout_period(data: Observations) -> int | None:
     """A share of a large sparse matrix is held out by a pattern of this side, not by a list."""
-    large = isinstance(data, SparseObservations) and math.prod(data.shape[1:]) > _HUGE_CELLS
+    large = data.absent == 0 and _cells(data) > _HUGE_CELLS
     return 128 if large else None
 
 
-def most_slots(options: Options, ranks: Tensor | None, largest: int) -> int:
+def most_slots(problem: Problem, options: Options) -> int:
     """Of the factor engine."""
-    usual = max(64, options.slots or 0, 0 if ranks is None else int(ranks.max()))
-    return min(largest, usual if options.max_rank is None else options.max_rank)
+    fixed = 0 if problem.ranks is None else int(problem.ranks.max())
+    usual = max(32 if problem.sampled_zeros else 64, options.slots or 0, fixed)
+    return min(*problem.interior, usual if options.max_rank is None else options.max_rank)
+
+
+def first_slots(problem: Problem) -> int:
+    """With sampled zeros warm-up has few rounds, in which slots are sooner dropped than added."""
+    usual = 32 if problem.sampled_zeros else 12
+    return usual if problem.first_slots is None else problem.first_slots
 
 
 def replaces_an_older_default(problem: Problem) -> bool:
@@ -114,16 +229,21 @@ def method_for_gaps(method: str) -> str:
     return "latent" if method == "spectral" else method
 
 
-def run_length(problem: Problem, chains_are_given: bool) -> tuple[int, int, int]:
-    """Chains, warm-up and draws."""
+def run_length(problem: Problem, chains: int | None) -> tuple[int, int, int]:
+    """The usual chains, warm-up and draws. `chains` is what was asked for."""
     if problem.method == "spectral":
         # These chains start near their posterior, and a few more of them cost almost nothing.
-        many = not chains_are_given and problem.data.datasets == 1 and problem.rank_move == "jump"
+        many = chains is None and problem.data.datasets == 1 and problem.rank_move == "jump"
         return (16, 150, 600) if many else (4, 150, 1000)
     cells = math.prod(problem.data.shape[1:])
+    if problem.sampled_zeros:
+        return (4 if cells <= _EXACT_CELLS else 1), 90, 50
     if problem.method == "factor":
         if cells <= _LARGE_CELLS:
             return 4, 150, 400
+        if problem.data.absent != 0 and len(problem.data.values) <= _MANY_STORED:
+            # These are fitted to predict, and the error of a mean falls with all chains' draws.
+            return 4, 120, max(140, 1000 // (chains or 4))
         if cells > _HUGE_CELLS:
             return 4, 90, 80
         # Reciprocity brings the roles' correlations, which mix slowly.
@@ -136,19 +256,25 @@ def run_length(problem: Problem, chains_are_given: bool) -> tuple[int, int, int]
 
 def adaptive_length(problem: Problem, draws: int) -> tuple[float, int] | None:
     """A target ESS and the most draws: small data mix slowly, and their scans are cheap."""
+    if problem.sampled_zeros:
+        return None
     if problem.method == "factor":
         return (150, 4 * draws) if math.prod(problem.data.shape) <= _LARGE_CELLS else None
     return (150, 16 * draws) if math.prod(problem.data.shape) <= _SMALL_CELLS else None
 
 
-def dtype(given: Any, data: Observations, family: Family) -> torch.dtype:
+def dtype(given: Any, data: Observations, family: Family, factor: bool) -> torch.dtype:
     given_float32 = str(getattr(given, "dtype", "")).endswith("float32")
-    large_binary = family.name == "bernoulli" and math.prod(data.shape[1:]) > _FLOAT32_ABOVE_CELLS
-    return torch.float32 if given_float32 or large_binary else torch.float64
+    large = (family.logistic or factor) and _cells(data) > _FLOAT32_ABOVE_CELLS
+    if large and not family.logistic:
+        # Far from zero, seven digits would not resolve the noise.
+        values = data.coordinates()[1].nan_to_num().double()
+        large = bool(values.abs().max() < (1e4 if family.discrete else 100 * values.std()))
+    return torch.float32 if given_float32 or large else torch.float64
 
 
-def effects(family: Family) -> str:
-    return "both" if family.discrete else "none"
+def effects(family: Family, ratings: bool) -> str:
+    return "both" if family.discrete or ratings else "none"
 
 
 def reciprocity(data: Observations, family: Family, options: Options) -> bool:
@@ -243,7 +369,26 @@ def line_in_edges(nodes: int) -> float:
 
 def snapshot_bytes(problem: Problem) -> int:
     """Of all kept factor draws. Results hold further copies of them, in the full precision."""
-    return 2**27 if snapshot_dtype(problem) == torch.float16 else 2**29
+    few = snapshot_dtype(problem) == torch.float16 and _cells(problem.data) <= _EXACT_CELLS
+    return 2**27 if few else 2**29
+
+
+def least_result_draws(problem: Problem) -> int:
+    """The factor draws that intervals and components rest on, whatever memory that takes."""
+    return 8 if sum(problem.data.shape[1:]) > 2**15 else 50
+
+
+def shortlists_links(problem: Problem) -> bool:
+    """Whether only the cells that one typical draw ranks high are scored by all draws."""
+    return problem.method == "factor" and _cells(problem.data) > _EXACT_CELLS
+
+
+def checked_rows(problem: Problem) -> int | None:
+    """Predictive checks of a huge matrix are made on so many of its rows."""
+    data = problem.data
+    if fits_a_table(data) or (problem.family.binary and _cells(data) <= _EXACT_CELLS):
+        return None
+    return max(64, _HUGE_CELLS // data.shape[2])
 
 
 def snapshot_dtype(problem: Problem) -> torch.dtype:

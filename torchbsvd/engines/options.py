@@ -60,12 +60,14 @@ class Options:
     method: str = "auto"
     symmetric: bool | None = None
     slots: int | None = None
+    absent: str | None = None
+    zeros: str | None = None
     rank: int | Sequence[int] | None = None
     max_rank: int | None = None
     rank_prior: Any = None
     prior: str | Prior | None = None
     noise_variance: float | None = None
-    noise: str = "even"
+    noise: str | None = None
     noise_scales: tuple[Any, Any] | None = None
     u_prior: Any = None
     v_prior: Any = None
@@ -89,7 +91,9 @@ class Options:
         check_choice("symmetric", self.symmetric, (True, False, None))
         check_choice("effects", self.effects, (*EFFECTS, None))
         check_choice("reciprocity", self.reciprocity, (True, False, None))
-        check_choice("noise", self.noise, ("even", "scaled"))
+        check_choice("noise", self.noise, ("even", "scaled", None))
+        check_choice("absent", self.absent, ("zero", "missing", None))
+        check_choice("zeros", self.zeros, ("all", "sampled", None))
         check_choice("rank_move", self.rank_move, ("jump", "series"))
         check_choice("theta_proposal", self.theta_proposal, ("prior", "laplace", None))
         check_choice("dtype", self.dtype, (torch.float32, torch.float64, None))
@@ -113,7 +117,8 @@ class Options:
         """Refuse the options that belong to other families."""
         owners: dict[str, list[str]] = {}
         for each in map(family_of, FAMILIES):
-            taken = [x for x in (each.size_option, *each.options) if getattr(self, x) is not None]
+            own = filter(None, (each.size_option, *each.options))
+            taken = [option for option in own if getattr(self, option) is not None]
             if self.noise == "scaled" and each.conjugate:
                 taken.append("noise='scaled'")
             for option in taken:

@@ -1,12 +1,15 @@
 """A whole problem, checked: the data, and the options with their defaults filled in."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchbsvd.data.observations import Observations
 from torchbsvd.families.family import Family
+from torchbsvd.families.likelihood import Likelihood, Setting
+from torchbsvd.families.theta import ThetaFamily
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +45,23 @@ class Problem:
     undirected: bool = False  # each pair of nodes counts once
     first_slots: int | None = None  # where the factor engine's warm-up starts
     most_slots: int | None = None
+    sampled_zeros: bool = False
+    levels: Tensor | None = None  # of an ordered family
+    own_varies: bool = False  # as in `Setting`
+    # These describe the input, and have no part in the model.
+    notes: list[str] = field(default_factory=list)
+    axis_names: list[list[Any]] = field(default_factory=lambda: [[None], [None]])  # by level
+
+    @property
+    def theta_family(self) -> ThetaFamily:
+        """For the engines of the paper, which `choose` gives no other."""
+        assert isinstance(self.family, ThetaFamily)
+        return self.family
+
+    @property
+    def likelihood(self) -> Likelihood:
+        _, m, n = self.data.shape
+        return self.family.likelihood(Setting((m, n), self.own_varies, self.levels))
 
     @property
     def max_rank(self) -> int:

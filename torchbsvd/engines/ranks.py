@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchbsvd.checks import check_count
-from torchbsvd.data.labelled import as_tensor
+from torchbsvd.data.arrays import as_tensor
 from torchbsvd.engines.options import Options
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchbsvd.data.observations import EVERY
 from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.problem import Problem
 from torchbsvd.numerics.trees import join, map_tensors
@@ -23,23 +24,42 @@ class Record:
     def draws(self) -> int:
         return self.traces["rank"].shape[2]
 
+    @property
+    def snapshot_count(self) -> int:
+        """The kept factor draws of a data set."""
+        each = min(len(draws) for group in self.snapshot_groups for draws in group)
+        return each * self.failed.shape[1]
+
+    @property
+    def snapshot_slots(self) -> int:
+        return max(x["d"].shape[-1] for group in self.snapshot_groups for xs in group for x in xs)
+
+    def _snapshot(self, k: int, only: str | None = None) -> dict[str, Tensor]:
+        groups = [[draws[k] for draws in group] for group in self.snapshot_groups]
+        if only:
+            groups = [[{only: x[only]} if only in x else {} for x in group] for group in groups]
+        return join([join(group, 1) for group in groups], 0)
+
     def snapshot_list(self) -> list[dict[str, Tensor]]:
         """The kept factor draws, each [D, chains, 1, ...]."""
-        count = min(len(draws) for group in self.snapshot_groups for draws in group)
-        return [
-            join([join([draws[k] for draws in group], 1) for group in self.snapshot_groups], 0)
-            for k in range(count)
-        ]
+        return [self._snapshot(k) for k in range(self.snapshot_count // self.failed.shape[1])]
 
-    def snapshots(self, most: int) -> dict[str, Tensor]:
-        """Factor draws [D * draws, ...]. A healthy chain stands in for a failed one."""
-        parts, (datasets, chains) = self.snapshot_list(), self.failed.shape
-        count, device = chains * len(parts), self.failed.device
-        kept = torch.linspace(0, count - 1, min(count, most)).round().long().to(device)
+    def snapshots(
+        self, most: int, part: slice = EVERY, only: str | None = None
+    ) -> dict[str, Tensor]:
+        """Factor draws [D * draws, ...], or a part of them, or `only` one of their tensors.
+
+        A healthy chain stands in for a failed one.
+        """
+        datasets, each = len(self.failed), self.snapshot_count // self.failed.shape[1]
+        count, device = self.snapshot_count, self.failed.device
+        kept = torch.linspace(0, count - 1, min(count, most)).round().long()[part].to(device)
         order = self.failed.to(torch.uint8).argsort(dim=1, stable=True)
         healthy = (~self.failed).sum(1, keepdim=True).clamp(min=1)
-        chain = order.gather(1, kept // len(parts) % healthy)
-        place = torch.arange(datasets, device=device)[:, None], chain, kept % len(parts)
+        chain = order.gather(1, kept // each % healthy)
+        times, time = (kept % each).unique(return_inverse=True)
+        parts = [self._snapshot(k, only) for k in times.tolist()]
+        place = torch.arange(datasets, device=device)[:, None], chain, time
         return {name: x[place].flatten(0, 1) for name, x in join(parts, 2).items()}
 
     def masked(self, name: str) -> Tensor:

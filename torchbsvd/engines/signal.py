@@ -1,6 +1,7 @@
 """What the results know of an engine: the signal that a record describes."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import ClassVar
 
@@ -13,7 +14,7 @@ from torchbsvd.engines.cell_law import CellLaw
 from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.linear.standardise import make_design
 from torchbsvd.engines.record import Record
-from torchbsvd.engines.signal_draws import SignalDraws
+from torchbsvd.engines.signal_draws import CellFunction, SignalDraws
 
 
 class Signal(ABC):
@@ -35,10 +36,17 @@ class Signal(ABC):
     @cached_property
     def draws(self) -> SignalDraws:
         """The kept factor draws, thinned to what a pass over them can afford."""
+        return self.draws_of(self.record.snapshots(self.most_draws), 0)
+
+    @property
+    def most_draws(self) -> int:
+        affordable = choose.RESULT_FACTOR_NUMBERS // self._numbers_a_draw
+        return max(affordable, choose.least_result_draws(self.problem))
+
+    @property
+    def _numbers_a_draw(self) -> int:
         datasets, m, n = self.problem.data.shape
-        slots = max(each["d"].shape[-1] for each in self.record.snapshot_list())
-        affordable = choose.RESULT_FACTOR_NUMBERS // (datasets * slots * (m + n))
-        return self.draws_of(self.record.snapshots(max(affordable, 50)), 0)
+        return datasets * self.record.snapshot_slots * (m + n)
 
     def draws_of(self, parts: dict[str, Tensor], seed: int) -> SignalDraws:
         """From snapshots [D * draws, ...], which it may overwrite."""
@@ -61,8 +69,26 @@ class Signal(ABC):
     def prediction_of_rows(self, rows: slice) -> Tensor:
         return self._prediction[:, rows]
 
+    def ordering_of_rows(self, rows: slice) -> Tensor:
+        """A new tensor that puts cells in roughly the order of their predictions, at less cost."""
+        return self.prediction_of_rows(rows).clone()
+
+    def mean_of(self, rows: slice, columns: slice) -> Tensor:
+        return self.mean[:, rows, columns]
+
+    def noise_scales(self) -> tuple[Tensor, Tensor]:
+        return self.units.row_scales, self.units.column_scales
+
+    def fold_in(self, y: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+        """For new rows [count, n]: their signal against a `basis` [n, rank], and predictions."""
+        raise ValueError(f"fold_in needs a fit with method='factor', not {self.problem.method!r}")
+
     def prediction_at(self, cells: Tensor) -> Tensor:
         return self._prediction[cells.unbind(1)]
+
+    def draws_at(self, cells: Tensor, function: Callable[[CellLaw], CellFunction]) -> Tensor:
+        """[cells, draws]: a function of the law, such as its mean."""
+        return self.draws.at_cells(cells, function(self.law), self.law.uses_mirrors, lambda x: x)
 
     @cached_property
     def _prediction(self) -> Tensor:
@@ -101,5 +127,5 @@ class Signal(ABC):
 
 def row_blocks(data: Observations) -> list[slice]:
     datasets, m, n = data.shape
-    step = choose.block_rows(datasets * n, data.device)
+    step = choose.block_rows(1 + datasets * n // 4, data.device)
     return [slice(start, min(m, start + step)) for start in range(0, m, step)]

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchbsvd.data.memory import check_result_size
+from torchbsvd.data.observations import mirrors
 from torchbsvd.engines import choose
-from torchbsvd.engines.linear.design import Design
+from torchbsvd.engines.linear.design import Design, Predictor
 from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.problem import Problem
 
@@ -30,36 +31,59 @@ class SignalDraws:
         self.phi = parts["phi"].unflatten(0, (problem.data.datasets, -1))
         self.datasets, self.count = self.phi.shape
         self.beta, self.effects = parts["beta"], (parts["row_effects"], parts["column_effects"])
-        self.predictor = design.predictor(self.beta, *self.effects, self.u, self.d, self.v)
+        self.design = design
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        return self.design.predictor(self.beta, *self.effects, self.u, self.d, self.v)
 
     def eta_at(self, cells: Tensor) -> Tensor:
         """[cells, draws], for cells of the working matrix."""
         dataset, i, j = cells.unbind(1)
         left, right = self._by_node
-        weight = self.predictor.weight.unflatten(0, self.phi.shape)[dataset]
-        eta = torch.linalg.vecdot(left[dataset, i].mul_(weight), right[dataset, j])
+        eta = torch.linalg.vecdot(left[dataset, i], right[dataset, j])
         weights = self.predictor.cell_weight.unflatten(0, self.phi.shape)[dataset]
         return eta + (weights * self.predictor.cells[dataset, :, i, j][:, None]).sum(2)
 
     @cached_property
     def _by_node(self) -> tuple[Tensor, Tensor]:
-        """The two sides as [D, nodes, draws, terms]."""
-        sides = self.predictor.left, self.predictor.right
-        left, right = (x.unflatten(0, self.phi.shape).permute(0, 3, 1, 2) for x in sides)
+        """The two sides as [D, nodes, draws, terms], of which the first has the weights."""
+        sides = self.predictor.left * self.predictor.weight[..., None], self.predictor.right
+        left, right = (
+            x.unflatten(0, self.phi.shape).permute(0, 3, 1, 2).contiguous() for x in sides
+        )
         return left, right
 
+    def at_cells(
+        self,
+        cells: Tensor,
+        function: CellFunction,
+        with_mirrors: bool,
+        reduce: Callable[[Tensor], Tensor],
+    ) -> Tensor:
+        """Apply `function` to some of the user's cells, by blocks, and `reduce` each block."""
+        found = []
+        for part in cells.split(
+            choose.RESULT_BLOCK_NUMBERS // (4 * self.predictor.weight.numel()) + 1
+        ):
+            working = mirrors(part) if self.units.transposed else part
+            mirror = [self.eta_at(mirrors(working))] if with_mirrors else []
+            values = function(part, self.eta_at(working), self.phi[part[:, 0]], *mirror)
+            found.append(reduce(values).to(self.problem.dtype))
+        return torch.cat(found)
+
     def over_cells(
-        self, function: CellFunction, draws: Tensor | None = None, mirrors: bool = False
+        self, function: CellFunction, draws: Tensor | None = None, with_mirrors: bool = False
     ) -> Tensor:
         """Apply `function` to every cell, by blocks: [D, m, n, ...] as the user has them.
 
-        With `mirrors` it also gets the eta of each cell's mirror.
+        With `with_mirrors` it also gets the eta of each cell's mirror.
         """
         predictor, phi, units = self.predictor, self.phi, self.units
         if draws is not None:
             chosen = (torch.arange(self.datasets)[:, None] * self.count + draws).flatten()
             predictor, phi = predictor.select(chosen), phi[:, draws]
-        sides = [predictor, predictor.transposed()] if mirrors else [predictor]
+        sides = [predictor, predictor.transposed()] if with_mirrors else [predictor]
         m, n = predictor.left.shape[2], predictor.right.shape[2]
         check_result_size((2, self.datasets, m, n), phi, "predict_pairs")
         step, blocks = max(1, choose.RESULT_BLOCK_NUMBERS // (phi.numel() * n)), []

@@ -2,6 +2,7 @@
 
 from torchbsvd.engines.base import Engine
 from torchbsvd.engines.factor.engine import FactorEngine
+from torchbsvd.engines.factor.sampled_engine import SampledFactorEngine
 from torchbsvd.engines.latent.engine import LatentEngine
 from torchbsvd.engines.problem import Problem
 from torchbsvd.engines.record import Record
@@ -16,7 +17,7 @@ ENGINES: dict[str, type[Engine]] = {
 
 
 def engine_of(problem: Problem) -> type[Engine]:
-    return ENGINES[problem.method]
+    return SampledFactorEngine if problem.sampled_zeros else ENGINES[problem.method]
 
 
 def method_before_names(needs_theta: bool) -> str:

@@ -10,6 +10,8 @@ FAMILIES = {
     "gaussian": "gaussian:Gaussian",
     "bernoulli": "binomial:Bernoulli",
     "poisson": "poisson:Poisson",
+    "negative_binomial": "negative_binomial:NegativeBinomial",
+    "ordinal": "ordinal:Ordinal",
 }
 
 

@@ -4,11 +4,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torchbsvd.families.family import QUADRATURE, Family, Rule
+from torchbsvd.families.family import Family, Rule
+from torchbsvd.families.likelihood import Cells, Given, Likelihood, Setting, logistic_information
+from torchbsvd.families.theta import QUADRATURE, ThetaFamily
 from torchbsvd.numerics.random import Random
 
 
-class Binomial(Family):
+class Binomial(ThetaFamily):
     """y ~ Binomial(w, sigmoid(theta))."""
 
     name, size_option, noise_name = "bernoulli", "trials", None
@@ -17,6 +19,9 @@ class Binomial(Family):
     def rules(self, y: Tensor, w: Tensor | None) -> list[Rule]:
         too_many = y > (1 if w is None else w), "a count cannot exceed its trials"
         return [*super().rules(y, w), too_many]
+
+    def likelihood(self, setting: Setting) -> Likelihood:
+        return Logistic(setting)
 
     def log_kernel(self, theta: Tensor, y: Tensor, w: Tensor) -> Tensor:
         return torch.addcmul(y * theta, w, softplus(theta, threshold=30), value=-1)
@@ -61,3 +66,36 @@ class Bernoulli(Binomial):
 
     def mode(self, eta: Tensor, phi: Tensor, y: Tensor, w: Tensor) -> Tensor:
         return self.newton(eta, eta, phi, y, w)
+
+
+class Logistic(Likelihood):
+    """The binomial law with theta = eta."""
+
+    family = Binomial()
+
+    def at(self, own: Tensor, cells: Cells) -> Given:
+        return (cells.size,)
+
+    def log_kernel(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
+        return self.family.log_kernel(eta, y, *given)
+
+    def log_constant(self, y: Tensor, given: Given) -> Tensor:
+        return self.family.log_constant(y.double(), given[0].double())
+
+    def score(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
+        return self.family.score(eta, y, *given)
+
+    def information(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
+        return logistic_information(eta) * given[0]
+
+    def mean(self, eta: Tensor, given: Given) -> Tensor:
+        return eta.sigmoid().mul_(given[0])
+
+    def sample(self, eta: Tensor, given: Given, rng: Random) -> Tensor:
+        return self.family.sample(eta, given[0].to(eta.dtype), rng)
+
+    def rough(self, total: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+        return self.family.link(total, size), self.family.own_information(total, size)
+
+    def zero(self, given: Given) -> tuple[Tensor, Tensor]:
+        return given[0], torch.zeros_like(given[0])

@@ -1,23 +1,23 @@
 """Counts."""
 
-import math
-
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torchbsvd.families.family import Family, Rule
+from torchbsvd.families.likelihood import Likelihood, Setting
+from torchbsvd.families.negative_binomial import Counts, GammaPoisson, bounded_exp
+from torchbsvd.families.theta import ThetaFamily
 from torchbsvd.numerics.random import Random
 
 
-class Poisson(Family):
+class Poisson(Counts, ThetaFamily):
     """y ~ Poisson(w exp(theta))."""
 
-    name, size_option = "poisson", "offset"
+    name = "poisson"
 
-    def sizes(self, given: Tensor) -> tuple[Tensor, Rule]:
-        bad = ~(given.abs() < 80)
-        return given.exp(), (bad, "offset must be the log of an exposure, between -80 and 80")
+    def likelihood(self, setting: Setting) -> Likelihood:
+        """Counts always carry overdispersion. Here it is the same in every column."""
+        return GammaPoisson(setting)
 
     def log_kernel(self, theta: Tensor, y: Tensor, w: Tensor) -> Tensor:
         # Measured from the saturated fit, so that large counts do not cancel.
@@ -32,7 +32,7 @@ class Poisson(Family):
         return y - self.information(theta, w)
 
     def information(self, theta: Tensor, w: Tensor) -> Tensor:
-        return w * _bounded_exp(theta)
+        return w * bounded_exp(theta)
 
     def own_information(self, y: Tensor, w: Tensor) -> Tensor:
         return y
@@ -49,12 +49,7 @@ class Poisson(Family):
         return self.newton(theta, eta, phi, y, w)
 
     def rate(self, eta: Tensor, phi: Tensor) -> Tensor:
-        return _bounded_exp(eta + 0.5 / phi)
+        return bounded_exp(eta + 0.5 / phi)
 
     def sample(self, theta: Tensor, w: Tensor, rng: Random) -> Tensor:
         return torch.poisson(self.information(theta, w).clamp(max=2.0**60), generator=rng.generator)
-
-
-def _bounded_exp(x: Tensor) -> Tensor:
-    """exp, capped far above any count, so that a missing cell gives 0 and sums stay finite."""
-    return x.clamp(max=0.75 * math.log(torch.finfo(x.dtype).max)).exp()

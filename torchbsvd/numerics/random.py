@@ -30,6 +30,13 @@ class Random:
         # torch.distributions.Gamma takes no generator, and reads its arguments on the host.
         return torch._standard_gamma(concentration, **self._source())
 
+    def permutation(self, count: int) -> Tensor:
+        return torch.randperm(count, device=self.device, **self._source())
+
+    def below(self, bound: int) -> Tensor:
+        """A whole number from 0 on."""
+        return torch.randint(bound, (), device=self.device, **self._source())
+
     def accept(self, log_ratio: Tensor) -> Tensor:
         """True with probability min(1, exp(log_ratio)); false at NaN."""
         return self.uniform(*log_ratio.shape).log() < log_ratio

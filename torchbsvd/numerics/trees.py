@@ -22,6 +22,11 @@ def map_tensors(tree: Any, change: Callable[[Tensor], Tensor]) -> Any:
     return tree
 
 
+def compact(x: Tensor) -> Tensor:
+    """What an expanded tensor was expanded from."""
+    return x[tuple(slice(None) if stride else slice(1) for stride in x.stride())]
+
+
 def pad_last(parts: list[Tensor], axes: int = 1) -> list[Tensor]:
     """Pad the last `axes` axes with zeros to a common size."""
     for axis in range(1, axes + 1):

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -15,10 +16,12 @@ from torchbsvd.engines.record import Record
 from torchbsvd.engines.signal import Signal
 from torchbsvd.engines.signal_draws import CellFunction
 from torchbsvd.engines.table import signal_of
+from torchbsvd.numerics.precision import shielded_class
 from torchbsvd.results import convergence
 from torchbsvd.results.factors import Factors, aligned_factors, central_interval
 
 
+@shielded_class
 class Estimates:
     """The part of `Posterior` that describes the rank, the signal and the coefficients."""
 
@@ -41,23 +44,29 @@ class Estimates:
         return self._record.problem.data
 
     def _out(self, values: Tensor) -> Tensor:
-        return values if self._data.batched else values[0]
+        """A result for the caller, who may change it."""
+        return (values if self._data.batched else values[0]).clone()
 
-    def _table(self, columns: dict[str, Tensor], labels: list[Any], name: str) -> pd.DataFrame:
+    def _axis(self, axis: int, unnamed: str | None = None) -> pd.Index:
+        """The labels of the rows (0) or the columns (1), with the data's levels and names."""
+        labels = self.column_labels if axis else self.row_labels
+        names = self._record.problem.axis_names[axis]
+        if len(names) > 1:
+            return pd.MultiIndex.from_tuples(labels, names=names)
+        return pd.Index(labels, name=unnamed if names[0] is None else names[0], tupleize_cols=False)
+
+    def _table(self, columns: dict[str, Tensor], index: pd.Index) -> pd.DataFrame:
         """Columns [D, labels] as a table; a batch adds the index level `dataset`."""
-        index = pd.Index(labels, name=name, tupleize_cols=False)
         if self._data.batched:
-            levels = [range(self._data.datasets), index]
-            index = pd.MultiIndex.from_product(levels, names=["dataset", name])
+            each = dict.fromkeys(range(self._data.datasets), pd.DataFrame(index=index))
+            index = pd.concat(each, names=["dataset"]).index
         return pd.DataFrame({key: x.flatten().cpu().numpy() for key, x in columns.items()}, index)
 
-    def _interval_table(
-        self, draws: Tensor, labels: list[Any], name: str, level: float
-    ) -> pd.DataFrame:
+    def _interval_table(self, draws: Tensor, index: pd.Index, level: float) -> pd.DataFrame:
         """From draws [D, draws, labels], in which NaN is left out."""
         mean, (lower, upper) = draws.nanmean(1), central_interval(draws.mT, level).unbind(-1)
         sd = (draws - mean[:, None]).square().nanmean(1).sqrt()
-        return self._table({"mean": mean, "sd": sd, "lower": lower, "upper": upper}, labels, name)
+        return self._table({"mean": mean, "sd": sd, "lower": lower, "upper": upper}, index)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -113,7 +122,7 @@ class Estimates:
         """[...]: the most probable number of components above the noise edge."""
         return self.detected_rank_probs.argmax(-1)
 
-    @cached_property
+    @property
     def mean(self) -> Tensor:
         """[..., m, n]: the linear predictor, averaged over ranks. For Gaussian data, the signal."""
         return self._out(self._signal.mean)
@@ -121,7 +130,8 @@ class Estimates:
     @property
     def noise_scales(self) -> tuple[Tensor, Tensor]:
         """Row [..., m] and column [..., n] factors of the noise variance; ones for even noise."""
-        return self._out(self._record.units.row_scales), self._out(self._record.units.column_scales)
+        rows, columns = self._signal.noise_scales()
+        return self._out(rows), self._out(columns)
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Lower and upper credible bounds [..., m, n] for each cell of `mean`."""
@@ -131,7 +141,7 @@ class Estimates:
         self, function: CellFunction, level: float, mirrors: bool = False
     ) -> tuple[Tensor, Tensor]:
         draws = self._signal.draws
-        bounds = draws.over_cells(lambda *x: central_interval(function(*x), level), mirrors=mirrors)
+        bounds = draws.over_cells(lambda *x: central_interval(function(*x), level), None, mirrors)
         lower, upper = self._out(bounds).unbind(-1)
         return lower, upper
 
@@ -149,7 +159,8 @@ class Estimates:
     def singular_values(self, level: float = 0.9) -> pd.DataFrame:
         """The k-th largest singular value, averaged over ranks: it is zero when K < k."""
         draws = self._record.masked("singular_values").flatten(1, 2)
-        return self._interval_table(draws, list(range(1, draws.shape[2] + 1)), "component", level)
+        components = pd.Index(list(range(1, draws.shape[2] + 1)), name="component")
+        return self._interval_table(draws, components, level)
 
     def coefficients(self, level: float = 0.9) -> pd.DataFrame:
         """The intercept and the covariates' coefficients, in the covariates' own units."""
@@ -159,7 +170,8 @@ class Estimates:
         else:
             beta = self._signal.draws.beta.unflatten(0, self._signal.draws.phi.shape)
             draws = beta.double() @ self._signal.design.to_user.mT
-        return self._interval_table(draws, record.problem.coefficient_names, "coefficient", level)
+        names = pd.Index(record.problem.coefficient_names, name="coefficient")
+        return self._interval_table(draws, names, level)
 
     def effects(self, level: float = 0.9) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The row effects and the column effects; zeros where the model has none."""
@@ -170,21 +182,30 @@ class Estimates:
             for effects, pattern in zip(units.order(*draws.effects), patterns, strict=True)
         )
         table = partial(self._interval_table, level=level)
-        return table(rows, self.row_labels, "row"), table(columns, self.column_labels, "column")
+        return table(rows, self._axis(0, "row")), table(columns, self._axis(1, "column"))
 
     def diagnostics(self) -> pd.DataFrame:
         """Mean, sd, Monte Carlo error, ESS, R-hat and the worst chain's Geweke z, by quantity."""
         rows = convergence.table(self._record)
         keys = convergence.STATISTICS
         columns = {key: torch.stack([row[key] for row in rows.values()], 1) for key in keys}
-        return self._table(columns, list(rows), "quantity")
+        return self._table(columns, pd.Index(list(rows), name="quantity"))
 
-    def to_frame(self, values: Tensor | None = None) -> pd.DataFrame:
-        """Give the data's labels to a result [..., m, n], by default `mean`."""
+    def to_frame(self, values: Any = None) -> pd.DataFrame:
+        """Give the data's labels to a tensor or an array [..., m, n], by default `mean`.
+
+        One that has only a line for each row, or else for each column, gets those labels.
+        """
         values = self.mean if values is None else values
-        if tuple(values.shape) != self.shape:
-            raise ValueError(f"values must have shape {self.shape}, not {tuple(values.shape)}")
-        index = self._table({}, self.row_labels, "row").index
-        columns = pd.Index(self.column_labels, tupleize_cols=False)
-        frame = pd.DataFrame(values.flatten(0, -2).cpu().numpy(), index=index, columns=columns)
-        return frame if self._data.batched else frame.rename_axis(None)
+        array = values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)
+        *batch, m, n = self.shape
+        lines = array.shape[: len(batch) + 1]
+        if lines not in ((*batch, m), (*batch, n)) or array.ndim > len(self.shape):
+            raise ValueError(
+                f"values must have shape {self.shape}, or a line for each row or column, not "
+                f"{array.shape}"
+            )
+        axis = int(lines[-1] != m)
+        index = self._table({}, self._axis(axis, ("row", "column")[axis] if batch else None)).index
+        columns = self._axis(1) if array.shape == self.shape else None
+        return pd.DataFrame(array.reshape(len(index), -1), index, columns, copy=True)

@@ -11,6 +11,7 @@ from torchbsvd.engines.signal_draws import SignalDraws
 from torchbsvd.numerics.stiefel import singular_triples
 
 _SUBSPACE_ITERATIONS = 12
+_MOST_IN_FLOAT64 = 2**25
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def aligned_factors(signal: Signal, rank: int, level: float) -> dict[str, Tensor
     """The fields of `Factors` for [D, ...], from the `rank` largest components of each draw."""
     problem, units = signal.problem, signal.units
     u, d, v = _leading(signal.draws, rank)
-    if problem.scaled_noise:
+    if problem.scaled_noise and not problem.own_varies:
         rows, columns = (x[:, None, None].sqrt() for x in (units.row_scales, units.column_scales))
         u, d, v = singular_triples(u * rows, d, v * columns)
     left, right = signal.mean_vectors(rank) or _mean_singular_vectors(u, d, v)
@@ -99,7 +100,8 @@ def _leading(draws: SignalDraws, rank: int) -> tuple[Tensor, Tensor, Tensor]:
     chosen = (~enough).to(torch.uint8).argsort(dim=1, stable=True).gather(1, cycle)
     dataset = torch.arange(len(d), device=d.device)[:, None]
     top = d[dataset, chosen].abs().topk(rank).indices
-    u, d, v = (x[dataset[..., None], chosen[..., None], top].double() for x in (u, d, v))
+    dtype = u.dtype if u.numel() > _MOST_IN_FLOAT64 else torch.float64
+    u, d, v = (x[dataset[..., None], chosen[..., None], top].to(dtype) for x in (u, d, v))
     u, v = draws.units.order(u * d.sign()[..., None], v)
     return u, d.abs(), v
 

@@ -6,26 +6,63 @@ import torch
 from torch import Tensor
 
 from torchbsvd.data.observations import cells_of
+from torchbsvd.data.sparse import SparseObservations, StoredObservations
+from torchbsvd.engines import choose
+from torchbsvd.engines.problem import Problem
 from torchbsvd.engines.signal import Signal, row_blocks
+
+_SHORTLIST, _RUN = 5, 256
 
 
 def best_absent_cells(signal: Signal, count: int, per_row: bool) -> tuple[Tensor, Tensor]:
     """Cells of one matrix and their predictions, the largest first: overall, or in each row."""
-    data, found = signal.problem.data, []
-    one_mode, n = data.is_one_mode, data.shape[2]
+    data, shortlists = signal.problem.data, choose.shortlists_links(signal.problem)
+    wanted = _SHORTLIST * max(count, 2 if per_row else 200) if shortlists else count
+    one_mode, n, found = data.is_one_mode, data.shape[2], []
     for rows in row_blocks(data):
-        candidates = ~(data.dense(rows)[0].abs() > 0)
+        scores = signal.ordering_of_rows(rows) if shortlists else signal.prediction_of_rows(rows)
+        scores = scores[0] if shortlists else scores[0].clone()
+        scores[_taken(signal.problem, rows)] = -math.inf
         if signal.problem.undirected and not per_row:
-            candidates.triu_(rows.start + 1)
+            below = torch.ones_like(scores[:, : rows.stop], dtype=torch.bool).tril_(rows.start)
+            scores[:, : rows.stop].masked_fill_(below, -math.inf)
         elif one_mode:
-            candidates.diagonal(rows.start).fill_(False)
-        scores = signal.prediction_of_rows(rows)[0].masked_fill(~candidates, -math.inf)
-        scores = scores if per_row else scores.reshape(1, -1)
-        values, places = scores.topk(min(count, scores.shape[1]))
+            scores.diagonal(rows.start).fill_(-math.inf)
+        values, places = _largest(scores if per_row else scores.reshape(1, -1), wanted)
         keys = places + n * (rows.start + torch.arange(len(places), device=data.device)[:, None])
-        found.append((keys[values > -math.inf], values[values > -math.inf]))
-    keys, values = map(torch.cat, zip(*found, strict=True))
+        found.append((keys, values))
+    keys, values = (torch.cat(x, 0 if per_row else 1) for x in zip(*found, strict=True))
     if not per_row:
-        values, order = values.topk(min(count, len(values)))
-        keys = keys[order]
-    return cells_of(keys, data.shape), values
+        values, places = _largest(values, wanted)
+        keys = keys.gather(1, places)
+    if shortlists:
+        predictions = signal.prediction_at(cells_of(keys.flatten(), data.shape)).view_as(values)
+        values, places = _largest(predictions.masked_fill(values == -math.inf, -math.inf), count)
+        keys = keys.gather(1, places)
+    return cells_of(keys[values > -math.inf], data.shape), values[values > -math.inf]
+
+
+def _taken(problem: Problem, rows: slice) -> tuple[Tensor, ...]:
+    """The cells of a block that hold a tie, or a rating."""
+    data = problem.data
+    if not isinstance(data, SparseObservations):
+        return (data.dense(rows)[0].abs() > 0).nonzero(as_tuple=True)
+    cells, y = (x[data.within_rows(rows)] for x in data.coordinates())
+    zero_is_a_value = problem.family.conjugate or problem.family.ordered
+    if not (isinstance(data, StoredObservations) and zero_is_a_value):
+        cells = cells[y.abs() > 0]
+    return cells[:, 1] - rows.start, cells[:, 2]
+
+
+def _largest(scores: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """`topk` of each row. A long one is first cut to the runs with the largest maxima."""
+    runs = scores.shape[1] // _RUN
+    if runs < 4 * count:
+        values, places = scores.topk(min(count, scores.shape[1]))
+        return values, places
+    best = scores[:, : runs * _RUN].unflatten(1, (runs, _RUN)).amax(2).topk(count).indices
+    inside = _RUN * best[..., None] + torch.arange(_RUN, device=scores.device)
+    rest = torch.arange(runs * _RUN, scores.shape[1], device=scores.device)
+    places = torch.cat([inside.flatten(1), rest.expand(len(scores), -1)], 1)
+    values, chosen = scores.gather(1, places).topk(count)
+    return values, places.gather(1, chosen)

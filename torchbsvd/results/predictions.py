@@ -10,15 +10,25 @@ import torch
 from torch import Tensor
 
 from torchbsvd.checks import check_count
-from torchbsvd.data.labelled import find_labels, per_cell
+from torchbsvd.data.labelled import find_labels
+from torchbsvd.data.matching import as_new_rows, per_cell
+from torchbsvd.data.networks import Meaning
+from torchbsvd.data.sparse import StoredObservations
+from torchbsvd.engines.cell_law import CellLaw
+from torchbsvd.engines.problem import Problem
 from torchbsvd.engines.signal_draws import CellFunction
+from torchbsvd.numerics.precision import shielded_class
 from torchbsvd.numerics.random import Random
 from torchbsvd.results.estimates import Estimates
+from torchbsvd.results.factors import central_interval
 from torchbsvd.results.links import best_absent_cells
 from torchbsvd.results.predictive_check import predictive_statistics
 from torchbsvd.results.scores import holdout_scores
 
+_SAMPLES_A_PAIR, _PAIRS_AT_ONCE = 1000, 2**14
 
+
+@shielded_class
 class Predictions(Estimates):
     """The part of `Posterior` that is on the scale of the data."""
 
@@ -43,9 +53,23 @@ class Predictions(Estimates):
         """Bounds [..., m, n] for a new observation, or with `observation=False` for its mean."""
         law, rng = self._signal.law, self._random(seed)
         function: CellFunction = partial(law.observe, rng) if observation else law.mean
-        lower, upper = self._cell_interval(function, level, law.uses_mirrors)
-        discrete = observation and law.family.discrete
-        return (lower.floor(), upper.ceil()) if discrete else (lower, upper)
+        return self._widened(*self._cell_interval(function, level, law.uses_mirrors), observation)
+
+    def _widened(self, lower: Tensor, upper: Tensor, observation: bool) -> tuple[Tensor, Tensor]:
+        """Bounds of a discrete observation go outwards, to values that it can take."""
+        problem = self._record.problem
+        if not (observation and problem.family.discrete):
+            return lower, upper
+        if problem.levels is None:
+            return lower.floor(), upper.ceil()
+        levels = problem.levels.to(lower)
+        below = torch.bucketize(lower.contiguous(), levels[1:], right=True)
+        return levels[below], levels[torch.bucketize(upper.contiguous(), levels[:-1])]
+
+    def impute(self) -> Tensor:
+        """[..., m, n]: the data, with `predict` in the cells that are missing or held out."""
+        prediction, y = self._signal.prediction(), self._data.dense()
+        return self._out(torch.where(y.isnan(), prediction, y))
 
     def sample_predictive(self, count: int = 1, *, seed: int = 0) -> Tensor:
         """[..., count, m, n]: new data sets from the posterior predictive distribution."""
@@ -57,7 +81,7 @@ class Predictions(Estimates):
     def log_predictive_density(self, Y: Any) -> Tensor:
         """[..., m, n]: log p(Y_ij | data) for new values Y, and NaN where Y is NaN."""
         problem, outline = self._record.problem, self._data.outline
-        y = per_cell(Y, outline, "Y")
+        y = per_cell(Y, outline, "Y", _meaning_of(problem))
         replace(outline, values=y).check_values(problem.family.rules(y, self._data.size))
         if problem.family.binary:
             chance = self.predict()
@@ -85,17 +109,68 @@ class Predictions(Estimates):
         `rows` and `columns` list labels, or positions where the data have none. A single one
         goes with each of the others.
         """
+        cells = self._pairs(rows, columns)
+        return self._out(self._signal.prediction_at(cells.flatten(0, 1)).view(cells.shape[:2]))
+
+    def predict_pairs_interval(
+        self,
+        rows: Any,
+        columns: Any,
+        level: float = 0.9,
+        *,
+        observation: bool = True,
+        seed: int = 0,
+    ) -> tuple[Tensor, Tensor]:
+        """Bounds [..., pairs]: `predict_interval` for the cells of `predict_pairs`."""
+        cells, rng = self._pairs(rows, columns), self._random(seed)
+        # The quantiles of a few observations would lie too close together.
+        repeats = math.ceil(_SAMPLES_A_PAIR / self._record.snapshot_count)
+
+        def function(law: CellLaw) -> CellFunction:
+            if not observation:
+                return law.mean
+            return lambda *x: torch.cat([law.observe(rng, *x) for _ in range(repeats)], 1)
+
+        parts = cells.flatten(0, 1).split(_PAIRS_AT_ONCE)
+        bounds = [central_interval(self._signal.draws_at(x, function), level) for x in parts]
+        lower, upper = self._out(torch.cat(bounds).view(*cells.shape[:2], 2)).unbind(-1)
+        return self._widened(lower, upper, observation)
+
+    def _pairs(self, rows: Any, columns: Any) -> Tensor:
+        """[D, pairs, 3]."""
         data = self._data
         i = find_labels(rows, data.rows, data.shape[1], "rows")
         j = find_labels(columns, data.columns, data.shape[2], "columns")
         if len(i) != len(j) and 1 not in (len(i), len(j)):
             raise ValueError(f"rows has {len(i)} entries, and columns has {len(j)}")
         cells = torch.stack(torch.broadcast_tensors(torch.arange(data.datasets)[:, None], i, j), 2)
-        means = self._signal.prediction_at(cells.flatten(0, 1).to(data.device))
-        return self._out(means.view(cells.shape[:2]))
+        return cells.to(data.device)
+
+    def fold_in(self, Y: Any, rank: int | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The factors and the predictions of new rows or nodes, from their cells, with no refit.
+
+        `Y` has a row for each, in any form that `fit` takes. The columns that it does not name
+        are as absent cells were in the fit. The factors are on the scale of `factors(rank).u`.
+        Each row is set to its most probable place in each draw, so the results are approximate.
+        """
+        self._require_one_matrix("fold_in")
+        problem, data, factors = self._record.problem, self._data, self.factors(rank)
+        new = as_new_rows(Y, data.outline, _meaning_of(problem), data.absent, problem.undirected)
+        size = None if data.size is None else data.size[0, :1]
+        new.check_values(problem.family.rules(new.values, size))
+        if problem.levels is not None:
+            known = torch.isin(new.values.float(), problem.levels.float()) | new.values.isnan()
+            new.refuse(~known, "ordinal values must be among those that were fitted")
+        signal, means = self._signal.fold_in(new.values.to(factors.v), factors.v)
+        index = None if new.rows is None else pd.Index(new.rows, tupleize_cols=False)
+        components = pd.RangeIndex(1, len(factors.d) + 1, name="component")
+        return (
+            pd.DataFrame((signal / factors.d).cpu().numpy(), index, components),
+            pd.DataFrame(means.cpu().numpy(), index, self._axis(1)),
+        )
 
     def likely_links(self, count: int = 10, *, per_row: bool = False) -> pd.DataFrame:
-        """The zero or missing cells with the largest predictions, loops aside.
+        """The zero or missing cells with the largest predictions, loops and ratings aside.
 
         `per_row` gives `count` for each row. Otherwise an undirected pair is listed once.
         """
@@ -119,3 +194,9 @@ class Predictions(Estimates):
             self._signal, chosen.long(), self._random(seed)
         )
         return pd.Series(observed), pd.DataFrame(replicated)
+
+
+def _meaning_of(problem: Problem) -> Meaning:
+    """How further data of the fitted kind are read."""
+    listed = isinstance(problem.data, StoredObservations)
+    return Meaning(valued=not problem.family.binary, absent="missing" if listed else None)

@@ -7,6 +7,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchbsvd.engines import choose
 from torchbsvd.engines.signal import Signal, row_blocks
 from torchbsvd.numerics.random import Random
 
@@ -18,7 +19,10 @@ def predictive_statistics(
     signal: Signal, chosen: Tensor, rng: Random
 ) -> tuple[Statistics, list[Statistics]]:
     data, law, draws = signal.problem.data, signal.law, signal.draws
-    if not law.family.discrete:
+    family = signal.problem.family
+    if count := choose.checked_rows(signal.problem):
+        return _in_some_rows(signal, count, chosen, rng)
+    if family.ordered or not family.discrete:
         y = data.dense()[0]
         replicas = (law.new_data(draws, index, rng)[0, 0] for index in chosen[:, None])
         return _of_measurements(y), [
@@ -43,6 +47,17 @@ def predictive_statistics(
 
     replicated = [measure(*law.new_entries(draws, draw, rng)) for draw in chosen.tolist()]
     return measure(*data.coordinates()), replicated
+
+
+def _in_some_rows(
+    signal: Signal, count: int, chosen: Tensor, rng: Random
+) -> tuple[Statistics, list[Statistics]]:
+    data = signal.problem.data
+    rows = torch.linspace(0, data.shape[1] - 1, count, dtype=torch.float64).long().unique()
+    y = torch.cat([data.dense(slice(i, i + 1))[0] for i in rows.tolist()])
+    gaps, rows = y.isnan(), rows.to(data.device)
+    replicas = (signal.law.new_rows(signal.draws, k, rows, rng)[0] for k in chosen.tolist())
+    return _of_measurements(y), [_of_measurements(x.masked_fill_(gaps, math.nan)) for x in replicas]
 
 
 def _sd(values: Tensor) -> float:

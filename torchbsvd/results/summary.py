@@ -1,6 +1,7 @@
 """A run in words and small tables."""
 
 import textwrap
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
@@ -13,10 +14,11 @@ from torchbsvd.results.factors import central_interval
 _BAR_WIDTH = 30
 _LEAST_SHOWN = 0.005
 _MOST_ROWS = 12
-UNEVEN_NOISE = (
-    "The noise is uneven{}: rows or columns differ in residual variance, which inflates the rank. "
-    'Fit with noise="scaled" (--noise scaled).'
+SAMPLED_ZEROS = (
+    "The zeros were sampled, so the draws are approximate and the rank is a lower bound. "
+    'For the exact sum, fit with zeros="all" (--zeros all).'
 )
+_MOST_NOTES = 12
 
 
 def printable(label: object) -> str:
@@ -39,6 +41,7 @@ def _heading(record: Record) -> list[str]:
         "scaled noise": problem.scaled_noise,
         "reciprocity": problem.reciprocity,
         "undirected": problem.undirected,
+        "sampled zeros": problem.sampled_zeros,
     }
     notes = "; ".join([problem.family.name, *filter(features.get, features)])
     method = f"Method: {problem.method}; {signal_of(record).meaning}"
@@ -56,6 +59,8 @@ def _rank_lines(record: Record) -> list[str]:
             lines = [
                 f"Rank: at least {int(probabilities.argmax())}, since the slots were all in use"
             ]
+        elif record.problem.sampled_zeros:
+            lines[0] += "; a lower bound"
         least = min(_LEAST_SHOWN, float(probabilities.max()))
         shown = (probabilities >= least).nonzero()[:, 0].tolist()
         for rank in range(shown[0], shown[-1] + 1) if shown else ():
@@ -100,12 +105,19 @@ def _batch_lines(record: Record) -> list[str]:
     return lines
 
 
+def notes(record: Record) -> list[str]:
+    """What was decided about the input, and any approximation."""
+    return [SAMPLED_ZEROS] * record.problem.sampled_zeros + record.problem.notes[:_MOST_NOTES]
+
+
+def _listed(title: str, items: Iterable[str]) -> list[str]:
+    wrap = textwrap.TextWrapper(90, subsequent_indent="    ", break_on_hyphens=False).wrap
+    return [title, *(line for item in items for line in wrap(f"  - {printable(item)}"))]
+
+
 def _verdict_lines(record: Record, concerns: list[str]) -> list[str]:
     if concerns:
-        lines = ["Do not rely on this run yet:"]
-        for concern in concerns:
-            lines += textwrap.wrap(f"  - {printable(concern)}", 90, subsequent_indent="    ")
-        return lines
+        return _listed("Do not rely on this run yet:", concerns)
     least = f"the least ESS is {convergence.least_ess(record):.0f}"
     lines = [f"The run can be trusted: every R-hat is under {convergence.RHAT_LIMIT}, and {least}."]
     ranks = record.traces["rank"][~record.failed]
@@ -116,7 +128,9 @@ def _verdict_lines(record: Record, concerns: list[str]) -> list[str]:
     return lines
 
 
-def summarise(record: Record, concerns: list[str], scores: dict[str, Tensor]) -> str:
+def summarise(
+    record: Record, concerns: list[str], scores: dict[str, Tensor], reword: Callable[[str], str]
+) -> str:
     lines = _heading(record)
     if record.problem.data.batched:
         lines += _batch_lines(record)
@@ -129,4 +143,6 @@ def summarise(record: Record, concerns: list[str], scores: dict[str, Tensor]) ->
         skips = int(record.traces["series_skips"].sum())
         note = f"The series move skipped {skips} slots whose series was out of reach"
         lines += ["", f"{note}; skips are exact."]
-    return "\n".join([*lines, "", *_verdict_lines(record, concerns)])
+    if found := notes(record):
+        lines += ["", *_listed("Notes:", map(reword, found))]
+    return "\n".join([*lines, "", *_verdict_lines(record, list(map(reword, concerns)))])

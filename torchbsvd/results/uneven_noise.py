@@ -5,22 +5,23 @@ import torch
 from torch import Tensor
 
 from torchbsvd.engines.linear.rough_fits import equalizer_scales, residual_variances
-from torchbsvd.engines.record import Record
+from torchbsvd.engines.signal import Signal
 from torchbsvd.numerics.random import Random
 
 _LEAST_FREEDOM = 4
 _MOST_CHECKED = 1000
 
 
-def noise_is_uneven(record: Record, mean: Tensor) -> Tensor:
+def noise_is_uneven(signal: Signal) -> Tensor:
     """[D]: whether rows or columns differ in residual variance by far more than chance allows.
 
     The fit's own residuals would hide this, since its extra components absorb the noisiest rows.
     These are the residuals of a rank that is guessed after the noise has been evened out.
     """
-    rows, columns = (slice(None, None, 1 + (size - 1) // _MOST_CHECKED) for size in mean.shape[1:])
+    record, data = signal.record, signal.problem.data
+    rows, columns = (slice(None, None, 1 + (size - 1) // _MOST_CHECKED) for size in data.shape[1:])
     unit = record.units.unit[:, None, None]
-    y, fit = (x[:, rows, columns] / unit for x in (record.problem.data.dense(), mean))
+    y, fit = data.part(rows, columns) / unit, signal.mean_of(rows, columns) / unit
     sd = record.masked("noise_sd").nanmean((1, 2), keepdim=True) / unit
     seen = ~y.isnan()
     y = torch.where(seen, y, fit + sd * Random(0, y.device, y.dtype).normal(*y.shape)).nan_to_num()

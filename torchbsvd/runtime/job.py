@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torchbsvd.engines.problem import Problem
-from torchbsvd.numerics.trees import map_tensors
+from torchbsvd.numerics.team import ALONE, Team
+from torchbsvd.numerics.trees import compact, map_tensors
 from torchbsvd.runtime.run import Run
 from torchbsvd.runtime.settings import Settings
 
@@ -47,7 +48,8 @@ class Job:
     def to(self, device: torch.device) -> "Job":
         # The rank prior and the fixed ranks are read on the host.
         on_host = {"rank_prior": self.problem.rank_prior, "ranks": self.problem.ranks}
-        problem = Problem(**vars(map_tensors(self.problem, lambda x: x.to(device))) | on_host)
+        moved = map_tensors(self.problem, lambda x: compact(x).to(device).expand_as(x))
+        problem = Problem(**vars(moved) | on_host)
         return Job(problem, self.settings, map_tensors(self.pieces, lambda x: x.to(device)))
 
     def copy_with(self, runs: Sequence[Run]) -> "Job":
@@ -58,28 +60,30 @@ class Job:
             job.pieces[run.index] = job.pieces[run.index] | copies
         return job
 
-    def open(self, index: int) -> Run:
-        return Run(self.problem, self.settings, index, self.pieces[index])
+    def open(self, index: int, team: Team = ALONE) -> Run:
+        return Run(self.problem, self.settings, index, self.pieces[index], team)
 
     def store(self, run: Run) -> None:
         self.pieces[run.index] = self.pieces[run.index] | run.state_dict()
 
-    def advance(self, indices: Sequence[int], observers: Sequence[Observer]) -> bool:
+    def advance(self, indices: Sequence[int], observers: Sequence[Observer], team: Team) -> bool:
         """Run some pieces to the end, one after another. False if Ctrl-C stopped them."""
         for index in filter(self.remaining, indices):
-            run = self.open(index)
+            run, stopped = self.open(index, team), False
             with _deferred_interrupt() as interrupted:
-                while run.engine.scans < self.scans and not interrupted.is_set():
+                while run.engine.scans < self.scans and not stopped:
                     run.step()
                     try:
                         for observer in observers:
                             observer(self, run)
                     except KeyboardInterrupt:
                         interrupted.set()
+                    # A team has to stop at the same scan.
+                    stopped = team.any(interrupted.is_set(), self.problem.data.device)
             run.report_failures()
             self.store(run)
             del run
-            if interrupted.is_set():
+            if stopped:
                 return False
         return True
 

@@ -30,7 +30,8 @@ def plan_pieces(problem: Problem, settings: Settings, processes: int) -> list[di
         shares = [(0, datasets, count) for count in counts]
     else:
         raise ValueError(
-            f"{processes} processes need at least as many chains, or as many data sets"
+            f"{processes} processes need at least as many chains, or as many data sets; only the "
+            "zeros of a large matrix in the factor engine are shared within a chain, and by fit"
         )
     count = max(stop - start for start, stop, _ in shares)
     step = _datasets_that_fit(problem, settings, count, shares[0][2])

@@ -1,5 +1,6 @@
 """Share the pieces of a job over the processes of torch.distributed."""
 
+import itertools
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,8 +9,11 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from torchbsvd.engines import choose
 from torchbsvd.engines.problem import Problem
+from torchbsvd.numerics.team import ALONE, Team
 from torchbsvd.numerics.trees import map_tensors
+from torchbsvd.runtime import schema, storage
 from torchbsvd.runtime.job import Job
 from torchbsvd.runtime.pieces import plan_pieces
 from torchbsvd.runtime.settings import Settings
@@ -22,6 +26,16 @@ class Group:
 
     rank: int = 0
     size: int = 1
+    together: bool = False  # all run every piece, and share its sums
+
+    @property
+    def team(self) -> Team:
+        return Team(self.rank, self.size) if self.together else ALONE
+
+    def sharing(self, problem: Problem, chains: int) -> "Group":
+        """Processes that outnumber the chains and the data sets share tiles, if there are any."""
+        outnumber = self.size > max(chains, problem.data.datasets)
+        return replace(self, together=outnumber and choose.sums_tiles(problem))
 
     def everyones(self, value: Any) -> list[Any]:
         if self.size == 1:
@@ -32,19 +46,40 @@ class Group:
 
     def new_job(self, problem: Problem, settings: Settings) -> Job:
         """All take the first process's seed and pieces, which would otherwise differ."""
-        seed, pieces = self.everyones((settings.seed, plan_pieces(problem, settings, self.size)))[0]
+        plan = plan_pieces(problem, settings, 1 if self.together else self.size)
+        seed, pieces = self.everyones((settings.seed, plan))[0]
         return Job(problem, replace(settings, seed=seed), pieces)
 
     def own(self, job: Job) -> list[int]:
-        return [k for k, x in enumerate(job.pieces) if x["process"] % self.size == self.rank]
+        mine = (self.together or x["process"] % self.size == self.rank for x in job.pieces)
+        return list(itertools.compress(itertools.count(), mine))
 
-    def own_file(self, checkpoint: FilePath) -> Path:
-        """Processes do not wait for each other, so each has a file of its own until the end."""
+    def own_file(self, checkpoint: FilePath | None) -> Path | None:
+        """Processes that do not wait for each other have a file each. A team's first keeps one."""
+        if checkpoint is None or self.together:
+            return Path(checkpoint) if checkpoint is not None and self.rank == 0 else None
         return Path(checkpoint if self.size == 1 else f"{checkpoint}.process{self.rank}")
+
+    def saved_job(self, checkpoint: FilePath | None, resume: bool) -> Job | None:
+        """What this process goes on from, if its checkpoint exists."""
+        path = self.own_file(checkpoint)
+        path = path if path is not None and path.exists() else None
+        found = self.everyones(path)[0] if self.together else path
+        if found is None:
+            return None
+        if not resume:
+            raise FileExistsError(
+                f"{found} exists: pass resume=True (--resume) to go on from it, or choose another "
+                "path"
+            )
+        saved = None if path is None else storage.read(path)
+        if not self.together:
+            return saved
+        return schema.from_plain(self.everyones(saved and schema.to_plain(saved))[0], str(found))
 
     def gather(self, job: Job) -> None:
         """Give every process every piece."""
-        if self.size == 1:
+        if self.size == 1 or self.together:
             return
         mine = {index: map_tensors(job.pieces[index], torch.Tensor.cpu) for index in self.own(job)}
         for pieces in self.everyones(mine):

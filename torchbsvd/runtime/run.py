@@ -7,6 +7,7 @@ from torchbsvd.engines.base import Tensors
 from torchbsvd.engines.problem import Problem
 from torchbsvd.engines.table import engine_of
 from torchbsvd.numerics.precision import full_precision
+from torchbsvd.numerics.team import Team
 from torchbsvd.runtime.recorder import Recorder
 from torchbsvd.runtime.settings import Settings, stream_seed
 
@@ -19,20 +20,20 @@ class SamplingWarning(UserWarning):
 
 class Run:
     def __init__(
-        self, problem: Problem, settings: Settings, index: int, piece: dict[str, Any]
+        self, problem: Problem, settings: Settings, index: int, piece: dict[str, Any], team: Team
     ) -> None:
         self.index, self.first_dataset = index, piece["start"]
         part = problem.select(piece["start"], piece["stop"])
         seed = stream_seed(settings.seed, index)
         self.engine = engine_of(part)(
-            part, piece["chains"], settings.warmup, seed, settings.compile
+            part, piece["chains"], settings.warmup, seed, settings.compile, team
         )
         with full_precision(part.data.device):
             if "sampler" in piece:
                 self.engine.load_state_dict(piece["sampler"])
             else:
                 self.engine.init()
-        self.recorder = Recorder(self.engine, settings.snapshots, piece.get("record"))
+            self.recorder = Recorder(self.engine, settings.snapshots, piece.get("record"))
         self.reported = self.recorder.failed
         self.info: Tensors = {}
 
@@ -47,8 +48,9 @@ class Run:
 
     def latest(self) -> Tensors:
         """The last scan's draw, as tensors [D, chains, ...]."""
-        draws = self.engine.traces([self.engine.draw(self.info)])
-        return {name: value[:, :, 0] for name, value in draws.items()}
+        with full_precision(self.engine.rng.device):
+            draws = self.engine.traces([self.engine.draw(self.info)])
+            return {name: value[:, :, 0].clone() for name, value in draws.items()}
 
     def latest_for_user(self) -> Tensors:
         """`latest`, without the axis of data sets if the user gave none."""
@@ -56,7 +58,8 @@ class Run:
         return draw if self.engine.problem.data.batched else {k: x[0] for k, x in draw.items()}
 
     def state_dict(self) -> dict[str, Any]:
-        return {"sampler": self.engine.state_dict(), "record": self.recorder.state_dict()}
+        with full_precision(self.engine.rng.device):
+            return {"sampler": self.engine.state_dict(), "record": self.recorder.state_dict()}
 
     def report_failures(self) -> None:
         """Name the chains that have gone non-finite since the last call."""

@@ -3,7 +3,7 @@
 format, version   "torchbsvd.run", 3
 engine            its name, and the version of what it has put into the pieces
 family            its name
-data              the fields in `_DATA`; for sparse data also those in `_SPARSE`
+data              the fields in `_DATA`; for sparse data also those in `_SPARSE`, and `absent`
 options           the other fields of `Problem`, by name; one that is absent has its default
 settings          the fields in `_SETTINGS`
 pieces            each with start, stop, chains, process; once it has run, sampler and record
@@ -20,16 +20,17 @@ import torch
 from torch import Tensor
 
 from torchbsvd.data.dense import DenseObservations
-from torchbsvd.data.sparse import SparseObservations
+from torchbsvd.data.sparse import SparseObservations, StoredObservations
 from torchbsvd.engines.problem import Problem
 from torchbsvd.engines.table import ENGINES, engine_of, method_before_names
 from torchbsvd.families import FAMILIES, family_of
+from torchbsvd.numerics.trees import compact
 from torchbsvd.runtime.job import Job
 from torchbsvd.runtime.settings import Settings
 
 FORMAT, VERSION = "torchbsvd.run", 3
 _DATA = ("values", "size", "within", "held_cells", "held_values", "batched", "rows", "columns")
-_SPARSE = ("keys", "extent", "pattern", "zero_weights")
+_SPARSE = ("keys", "extent", "pattern", "zero_weights", "absent")
 _SETTINGS = ("chains", "warmup", "draws", "seed", "snapshots", "compile")
 
 
@@ -44,6 +45,7 @@ def to_plain(job: Job) -> dict[str, Any]:
 def _plain_problem(problem: Problem) -> dict[str, Any]:
     stored = _DATA + _SPARSE if isinstance(problem.data, SparseObservations) else _DATA
     options = {k: x for k, x in vars(problem).items() if k not in ("data", "family", "method")}
+    options["axis_names"] = [list(map(_plain_label, names)) for names in problem.axis_names]
     return {
         "engine": {"name": problem.method, "version": engine_of(problem).version},
         "family": problem.family.name,
@@ -72,8 +74,9 @@ def _job(saved: dict[str, Any], source: str) -> Job:
     _check_known(source, "engine version", version, engine.version)
     if version < engine.version:
         pieces = [engine.upgrade(x, version) if "record" in x else x for x in pieces]
-    form = SparseObservations if "keys" in saved["data"] else DenseObservations
-    data = form(**_with_labels(saved["data"], _restored_label))
+    parts = dict(_with_labels(saved["data"], _restored_label))
+    sparse = SparseObservations if parts.pop("absent", 0) == 0 else StoredObservations
+    data = (sparse if "keys" in parts else DenseObservations)(**parts)
     family = family_of(saved["family"], sized=data.size is not None)
     options = options | {"dtype": getattr(torch, options["dtype"])}
     problem = Problem(data=data, family=family, method=method, **options)
@@ -122,7 +125,7 @@ def check_same_problem(saved: Problem, problem: Problem, source: str) -> None:
         {"family": plain["family"], "method": plain["engine"], **plain["data"], **plain["options"]}
         for plain in map(_plain_problem, (saved, problem))
     )
-    del ours["reciprocity_is_default"]
+    del ours["reciprocity_is_default"], ours["notes"], ours["axis_names"]
     if different := [name for name in ours if not _same(theirs.get(name), ours[name])]:
         raise ValueError(
             f"{source} comes from other data or options: they differ in {', '.join(different)}"
@@ -131,6 +134,8 @@ def check_same_problem(saved: Problem, problem: Problem, source: str) -> None:
 
 def _same(one: Any, other: Any) -> bool:
     if isinstance(one, Tensor) and isinstance(other, Tensor):
+        if one.shape == other.shape and one.stride() == other.stride():
+            one, other = compact(one), compact(other)
         one, other = one.nan_to_num(-1234.5).cpu(), other.nan_to_num(-1234.5).cpu()
         return (one.dtype == other.dtype or not one.numel()) and torch.equal(one, other.to(one))
     return repr(one) == repr(other)

@@ -31,8 +31,9 @@ def make_settings(
     factor_draws: int,
     compile: bool,
 ) -> Settings:
-    usual_chains, usual_warmup, usual_draws = choose.run_length(problem, chains is not None)
-    chains = check_count("chains", usual_chains if chains is None else chains, 1)
+    chains = None if chains is None else check_count("chains", chains, 1)
+    usual_chains, usual_warmup, usual_draws = choose.run_length(problem, chains)
+    chains = chains or usual_chains
     each = problem.data.datasets * chains * engine_of(problem).footprint(problem, chains).snapshot
     wanted = math.ceil(check_count("factor_draws", factor_draws, 1) / chains)
     return Settings(

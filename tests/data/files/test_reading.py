@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchbsvd
-from torchbsvd.data.files import containers
+from torchbsvd.data.files import table
 
 NAN = np.nan
 FRAME = pd.DataFrame(
@@ -22,16 +22,6 @@ FRAME = pd.DataFrame(
 WORDS = st.sampled_from(
     ["Zürich", "São Paulo", "a,b", 'say "x"', "it's", "x;y", "naïve", "=A1+1", "g", "E"]
 )
-
-
-@pytest.fixture
-def read(tmp_path):
-    def reader(content, **options):
-        path = tmp_path / "data.txt"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return torchbsvd.read(path, **options)
-
-    return reader
 
 
 def assert_table(frame, values, rows=None, columns=None):
@@ -190,7 +180,7 @@ def test_layouts(read, text, values, rows, columns):
             (2, 2),
         ),
         (
-            "".join(f"{k // 3}\t{k + 1}\n" for k in range(12)),
+            "x\ty\n" + "".join(f"{k // 3}\t{k + 1}\n" for k in range(12)),
             "--edges",
             {"layout": "edges"},
             (13, 13),
@@ -202,7 +192,7 @@ def test_layouts(read, text, values, rows, columns):
             (2, 2, 2),
         ),
         (
-            "source,target,w,day\n1,2,3,4\n2,1,3,4",
+            "source,target,w,cost\n1,2,3,4\n2,1,3,4",
             "--columns",
             {"columns": ["source", "target"]},
             (2, 2),
@@ -244,7 +234,7 @@ def test_a_bad_file_is_named(read, content, message):
         "source,target\n10,2\n2,30\n10,2\n30,30",
         "# Directed graph: x.txt\n# Nodes: 3 Edges: 4\n# "
         "FromNodeId\tToNodeId\n10\t2\n2\t30\n10\t2\n30\t30",
-        "% sym\n% 4 3\n10 2\n2  30\n10 2\n30 30\n",
+        "% asym\n% 4 3\n10 2\n2  30\n10 2\n30 30\n",
         ",Target,Source\n0,2,10\n1,30,2\n2,2,10\n3,30,30",
         "caller;callee;calls\n10;2;1\n2;30;1\n10;2;1\n30;30;4",
     ],
@@ -291,7 +281,7 @@ def test_several_sheets_or_arrays_need_a_choice(tmp_path):
 def test_too_large_a_file_is_refused(read, monkeypatch):
     with pytest.raises(MemoryError, match="9,000,000 x 9,000,000"):
         read("%%MatrixMarket matrix coordinate real general\n9000000 9000000 1\n1 1 1\n")
-    monkeypatch.setattr(containers, "available_bytes", lambda _: 10**6)
+    monkeypatch.setattr(table, "available_bytes", lambda _: 10**6)
     with pytest.raises(MemoryError, match="too large"):
         read(gzip.compress(b"0,1\n" * 10**6))
 
@@ -319,3 +309,37 @@ def test_real_matrices_read_as_pandas_reads_them(real_data):
         real_data / "gauch_soy" / "plots_long.csv", columns=["gen", "env", "yield"], replicates=True
     )
     assert np.shape(plots) == (4, 7, 55) and np.isfinite(plots).sum() == 1454
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,a,taxonomy,b,c\nx,1,k__A; p__B,2,3\ny,4,k__A; p__C,6,5",
+        "#OTU ID\ta\tb\tc\tnote\nx\t1\t2\t3\tfine\ny\t4\t6\t5\t",
+        "id,a,b,c,timestamp,plot_id\nx,1,2,3,900000000,7\ny,4,6,5,900000001,8",
+        ",a,b,c,Grand Total\nx,1,2,3,6\ny,4,6,5,15\nGrand Total,5,8,8,21",
+        ",a,b,c,All\nx,1,2,3,6\ny,4,6,5,15\nMean,2.5,4,4,10.5",
+        "a\tb\tc\t\nx\t1\t2\t3\ny\t4\t6\t5",
+        "Yields, 2020\nid,a,b,c\nx,1,2,3\ny,4,6,5",
+        "Field trial of 2020\nid a b c\nx 1 2 3\ny 4 6 5",
+        "2020,,,\nid,a,b,c\nx,1,2,3\ny,4,6,5",
+        "#1.2\n2\t3\nName\tDescription\ta\tb\tc\nx\t7\t1\t2\t3\ny\tna\t4\t6\t5",
+        "#1.3\n2\t3\t1\t1\nid\tz\ta\tb\tc\ndose\tna\t9\t9\t8\nx\t7\t1\t2\t3\ny\t8\t4\t6\t5",
+    ],
+)
+def test_what_is_no_data_is_set_aside(read, text):
+    assert_table(read(text), [[1, 2, 3], [4, 6, 5]], ["x", "y"], ["a", "b", "c"])
+
+
+def test_flags_keep_and_drop_columns(read):
+    text = "id,a,b,Total\n1,1,2,3\n1,4,6,10"
+    assert_table(read(text), [[1, 2], [4, 6]], [1, 1], ["a", "b"])
+    assert "'Total'" in str(read(text).attrs["notes"])
+    assert_table(read(text, keep="Total", drop=["a"]), [[2, 3], [6, 10]], [1, 1], ["b", "Total"])
+    assert read("id,a,b,total nitrogen\nx,1,2,7\ny,4,6,1").shape == (2, 3)
+
+
+def test_wide_rows_and_rare_matrix_market(read):
+    assert read(pd.DataFrame(np.full((3, 9000), 1 / 3)).add_prefix("g").to_csv()).shape == (3, 9000)
+    skew = read("%%MatrixMarket matrix array real skew-symmetric\n3 3\n1.5D+01\n2\n3\n")
+    assert_table(skew, [[0, -15, -2], [15, 0, -3], [2, 3, 0]])

@@ -7,9 +7,10 @@ from factor_joint import Experiment, z_scores
 from joint import failures
 
 from torchbsvd.engines.compiler import eager
-from torchbsvd.engines.factor import cell_sums, density
+from torchbsvd.engines.factor import density
 from torchbsvd.engines.factor.moves import metric
 from torchbsvd.engines.factor.moves.trajectory import Course
+from torchbsvd.engines.factor.sums import all_cells
 from torchbsvd.numerics.random import Random
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -56,7 +57,7 @@ CASES = {
 CASES |= {
     f"{case}, {move} alone": (CASES[case][0], CASES[case][1] | {"moves": [move]})
     for case in ("reciprocity", "two-mode", "undirected")
-    for move in ("trajectory", "shear")
+    for move in ("trajectory", "shear", "variances")
 }
 
 
@@ -98,7 +99,7 @@ def never_refusing(_):
     [
         ("directed", metric.Metric, "__init__", without_jacobian),
         ("two-mode", metric.Metric, "__init__", without_jacobian),
-        ("reciprocity", cell_sums, "_log_kernel", without_open_cells),
+        ("reciprocity", all_cells, "_listed_terms", without_open_cells),
         ("reciprocity", density, "_log_prior", without_the_prior_of_rho),
         ("undirected, shear alone", Random, "accept", never_refusing),
     ],

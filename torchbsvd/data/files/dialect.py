@@ -1,7 +1,16 @@
 """What a user may say about a file, and what the reader says back."""
 
+import csv
+import io
+import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from torchbsvd.data.networks import Meaning, meaning_for
+
+_NOT_FLAGS = ("trials", "notes", "command", "weighted", "declared", "guessed")
+_SWITCHES = {("directed", False): "--undirected"}
 
 
 @dataclass(kw_only=True)
@@ -10,6 +19,7 @@ class Reading:
 
     layout: str | None = None
     family: str | None = None
+    absent: str | None = None
     header: bool | None = None
     row_names: bool | None = None
     delimiter: str | None = None
@@ -20,15 +30,65 @@ class Reading:
     comments: bool = False
     sheet: str | None = None
     columns: Sequence[str] | None = None
+    keep: Sequence[str] = ()
+    drop: Sequence[str] = ()
     replicates: bool = False
     directed: bool = True
     two_mode: bool = False
-    notes: list[str] = field(default_factory=list)  # what the reader decided
+    trials: bool = False  # whether weights count whatever the family, as successes among trials do
+    # What the reader fills in.
+    notes: list[str] = field(default_factory=list)  # what it decided
+    command: str = ""  # one that reads the file as the user asked
+    weighted: bool | None = None  # whether the file declares its third column to be weights
+    declared: bool = False  # whether it says if it is directed
+    guessed: bool = False  # whether the layout was told from the values
+
+    @property
+    def meaning(self) -> Meaning:
+        return meaning_for(self.family, self.absent, self.trials)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def as_command(self, path: object) -> str:
+        given = {x.name: x.default for x in fields(self) if x.name not in _NOT_FLAGS}
+        values = {
+            k: x for k, default in given.items() if (x := getattr(self, k)) not in (default, [])
+        }
+        name = f"./{path}" if str(path).startswith("-") else str(path)
+        return " ".join(["torchbsvd fit", shlex.quote(name), *map(switch, values, values.values())])
+
+    def advice(self, **options: Any) -> str:
+        """The command with further flags, and the same options as `read` takes them."""
+        command = " ".join([self.command, *map(switch, options, options.values())])
+        return f"`{command}` ({', '.join(f'{k}={x!r}' for k, x in options.items())})"
+
+
+def switch(name: str, value: Any) -> str:
+    """An option as a shell takes it."""
+    word = name.replace("_", "-")
+    if isinstance(value, bool):
+        return _SWITCHES.get((name, value), f"--{word}" if value else f"--no-{word}")
+    if name == "layout":
+        return f"--{value}"
+    if name == "missing":
+        return " ".join(f"--missing={shlex.quote(mark)}" for mark in value)
+    if isinstance(value, list | tuple):
+        csv.writer(line := io.StringIO(), lineterminator="").writerow(value)
+        value = line.getvalue()
+    return f"--{word}{'=' if str(value).startswith('-') else ' '}{shlex.quote(str(value))}"
 
 
 def flag(name: str, value: object = True) -> str:
     """An option as both the command and `read` spell it."""
-    word = name.replace("_", "-")
-    switch = f"--{word}" if value else f"--no-{word}"
-    command = switch if isinstance(value, bool) else f"--{word} {value}"
-    return f"{command} ({name}={value!r})"
+    return f"{switch(name, value)} ({name}={value!r})"
+
+
+def choose_one(names: list[str], kind: str, reading: Reading) -> str:
+    """Of the sheets or the arrays of a file."""
+    if reading.sheet in names or (reading.sheet is None and len(names) == 1):
+        return reading.sheet or names[0]
+    if not names:
+        raise ValueError("it is empty")
+    raise ValueError(f"its {kind} are {names}; choose one, as in {reading.advice(sheet=names[0])}")

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +13,21 @@ import scipy.sparse
 
 from torchbsvd.checks import check_choice, check_count
 from torchbsvd.data.conversion import chosen_family, read_matrix
-from torchbsvd.data.files.containers import cell_text, open_file
+from torchbsvd.data.files.containers import open_file
+from torchbsvd.data.files.declarations import believe
 from torchbsvd.data.files.dialect import Reading
-from torchbsvd.data.files.grid import table_rows, tidy_labels
+from torchbsvd.data.files.graphs import GraphFile
+from torchbsvd.data.files.grid import tidy_labels
+from torchbsvd.data.files.layout import guess_layout
 from torchbsvd.data.files.matrix import covariate_frame, matrix_frame
 from torchbsvd.data.files.numbers import is_number, parse
-from torchbsvd.data.files.text import Row
-from torchbsvd.data.files.triples import edge_frame, guess_layout, long_frames
-from torchbsvd.data.listed import Listed
+from torchbsvd.data.files.pairs import edge_list, graph_matrix, long_table, sparse_network
+from torchbsvd.data.files.spreadsheets import typed_table
+from torchbsvd.data.files.table import Table
+from torchbsvd.data.labelled import own_labels
+from torchbsvd.data.listed import Listed, listed_matrix
 
-_READERS = {"matrix": matrix_frame, "edges": edge_frame, "long": long_frames}
+_READERS = {"matrix": matrix_frame, "edges": edge_list, "long": long_table}
 
 
 @contextmanager
@@ -35,29 +41,57 @@ def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
         raise MemoryError(f"{path}: {reason}") from None
 
 
-def read_with(path: str | os.PathLike[str], reading: Reading, dense: bool = True) -> Any:
-    """`reading` is filled in with what was found. Unless `dense`, sparse data are `Listed`."""
+def read_with(path: str | os.PathLike[str], reading: Reading) -> Any:
+    """`reading` is filled in with what was found. Pairs and sparse data come as `Listed`."""
     _check(reading)
-    with _naming(path):
-        contents = open_file(Path(path), reading)
-        if isinstance(contents, list):
-            rows = table_rows(contents, reading)
-            reading.layout = reading.layout or guess_layout(rows, reading)
-            data = _READERS[reading.layout](rows, reading)
+    reading.command, pairs_only = reading.as_command(path), reading.two_mode or not reading.directed
+    with _naming(path), open_file(Path(path), reading) as contents:
+        if isinstance(contents, Table):
+            data = _from_table(contents, reading)
+        elif isinstance(contents, GraphFile):
+            data = graph_matrix(contents, reading)
         else:
             data = _from_array(contents, reading)
-        if reading.layout != "edges" and (reading.two_mode or not reading.directed):
+        if (
+            pairs_only
+            and reading.layout != "edges"
+            and not (reading.layout == "long" and reading.directed)
+        ):
             raise ValueError("--two-mode and --undirected apply to edge lists")
-        if dense and isinstance(data, Listed):
-            data = data.frame()
-    if isinstance(data, pd.DataFrame):
-        labels = data.index.tolist()
-        same_nodes = len(labels) == data.shape[1] and set(labels) == set(data.columns)
-        if data.index.is_unique and same_nodes and labels != data.columns.tolist():
-            data = data[labels]
-            reading.notes.append("columns put in the order of the rows")
-        data.attrs["notes"] = reading.notes
+    if isinstance(data, Listed):
+        reading.notes += [note for note in data.notes if note not in reading.notes]
+        data.notes[:] = reading.notes
+    elif isinstance(data, pd.DataFrame):
+        data = _labelled(data, reading)
     return data
+
+
+def read_dense(path: str | os.PathLike[str], reading: Reading) -> Any:
+    data = read_with(path, reading)
+    if not isinstance(data, Listed):
+        return data
+    with _naming(path):
+        if reading.replicates and reading.layout == "long":
+            return [pd.DataFrame(x, data.rows, data.columns) for x in data.stack().values.numpy()]
+        return _labelled(data.with_absent_as(reading.absent).frame(), reading)
+
+
+def _labelled(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    labels = frame.index.tolist()
+    same_nodes = len(labels) == frame.shape[1] and set(labels) == set(frame.columns)
+    if frame.index.is_unique and same_nodes and labels != frame.columns.tolist():
+        frame = frame[labels]
+        reading.note("columns put in the order of the rows")
+    frame.attrs["notes"] = reading.notes
+    return frame
+
+
+def _from_table(table: Table, reading: Reading) -> Any:
+    believe(table, reading)
+    rows = table.tidy(reading)
+    if reading.layout is None:
+        reading.layout, reading.guessed = guess_layout(rows, reading), True
+    return _READERS[reading.layout](table, rows, reading)
 
 
 def _check(reading: Reading) -> None:
@@ -66,53 +100,59 @@ def _check(reading: Reading) -> None:
     check_count("skip", reading.skip, 0)
     marks = [reading.missing] if isinstance(reading.missing, str) else reading.missing
     reading.missing = list(map(str, marks))
-    if reading.delimiter is not None and len(reading.delimiter) != 1:
-        raise ValueError(f"delimiter must be one character, not {reading.delimiter!r}")
+    for name in ("columns", "keep", "drop"):
+        if given := getattr(reading, name):
+            setattr(reading, name, [given] if isinstance(given, str) else list(map(str, given)))
+    if reading.delimiter is not None and not (
+        len(reading.delimiter) == 1 or reading.delimiter == "::"
+    ):
+        raise ValueError(f"delimiter must be one character or '::', not {reading.delimiter!r}")
 
 
 def _from_array(array: Any, reading: Reading) -> Any:
-    sparse = scipy.sparse.issparse(array)
-    if reading.layout in ("edges", "long") and not sparse:
-        if array.ndim != 2 or array.shape[1] not in (2, 3):
-            raise ValueError(f"a list of pairs needs two or three columns, not shape {array.shape}")
-        rows = [Row(k, list(map(cell_text, row))) for k, row in enumerate(array.tolist(), 1)]
-        return _READERS[reading.layout](rows, reading)
-    if array.ndim not in (2, 3):
+    if reading.layout in ("edges", "long") and isinstance(array, np.ndarray):
+        array = array.T if array.ndim == 2 and len(array) == 2 and array.shape[1] > 3 else array
+        if array.ndim != 2 or array.shape[1] not in (2, 3, 4):
+            raise ValueError(f"a list of pairs needs two to four columns, not shape {array.shape}")
+        reading.header = False
+        return _from_table(typed_table(pd.DataFrame(array), reading), reading)
+    if len(array.shape) not in (2, 3):
         raise ValueError(f"it holds an array of shape {array.shape}, not a matrix")
-    family = chosen_family(reading.family, reading.layout == "edges")
-    matrix, marks = (
-        read_matrix(array, family)[0],
-        [parse(x, ".") for x in reading.missing if is_number(x)],
-    )
+    if reading.layout == "edges" and (isinstance(array, Listed) or scipy.sparse.issparse(array)):
+        return sparse_network(array if isinstance(array, Listed) else listed_matrix(array), reading)
+    matrix = read_matrix(array, _family(reading), absent=reading.absent)[0]
+    marks = [parse(x, ".") for x in reading.missing if is_number(x)]
     if isinstance(matrix, Listed) and 0 not in marks:
-        matrix.matrix.data[np.isin(matrix.matrix.data, np.array(marks, matrix.matrix.dtype))] = (
-            np.nan
-        )
-        return matrix
-    values = (
-        matrix.frame().to_numpy(copy=True) if isinstance(matrix, Listed) else matrix.values.numpy()
-    )
+        entries = matrix.matrix.copy() if marks else matrix.matrix
+        entries.data[np.isin(entries.data, np.array(marks, entries.dtype))] = np.nan
+        return replace(matrix, matrix=entries)
+    matrix = matrix.dense() if isinstance(matrix, Listed) else matrix
+    values = matrix.values.numpy()
     for mark in marks:
         values[values == mark] = np.nan
-    return pd.DataFrame(values, copy=False) if values.ndim == 2 else values
+    if values.ndim > 2:
+        return values
+    return pd.DataFrame(values, own_labels(matrix.rows), own_labels(matrix.columns), copy=False)
 
 
-def read_for_family(path: str | os.PathLike[str], family: str | None) -> tuple[Any, str]:
+def _family(reading: Reading) -> str:
+    return chosen_family(reading.family, reading.layout == "edges" and reading.absent != "missing")
+
+
+def read_for_fit(path: str | os.PathLike[str], reading: Reading) -> tuple[Any, str]:
     """The data, and the family to fit them with."""
-    reading = Reading(family=family)
-    data = read_with(path, reading, dense=False)
-    return data, chosen_family(family, reading.layout == "edges")
+    return read_with(path, reading), _family(reading)
 
 
 def read_covariates(
     path: str | os.PathLike[str], labels: list[Any] | None, reading: Reading
 ) -> pd.DataFrame:
     """A table of row or column covariates. Its first column is labels if the data have them."""
-    with _naming(path):
-        contents = open_file(Path(path), reading)
-        if not isinstance(contents, list):
+    with _naming(path), open_file(Path(path), reading) as contents:
+        if not isinstance(contents, Table):
             return pd.DataFrame(contents).add_prefix("x")
-        rows = table_rows(contents, reading)
+        rest = [row for block in contents.blocks for row in block.rows(reading)]
+        rows = Table(contents.top + rest).tidy(reading)
         first = [row.cells[0] for row in rows[1:]]
         named = len(set(first)) == len(first) and not all(map(is_number, first))
         shared = not set(map(str, labels or ())).isdisjoint(map(str, tidy_labels(first)))

@@ -6,15 +6,14 @@ from itertools import pairwise
 import pandas as pd
 
 from torchbsvd.data.files.dialect import Reading, flag
-from torchbsvd.data.files.grid import column_values, tidy_labels
-from torchbsvd.data.files.numbers import is_gap, is_number, is_text, parse, to_values
+from torchbsvd.data.files.grid import CORNER_NAME, column_values, place_of, tidy_labels
+from torchbsvd.data.files.numbers import is_gap, is_number, is_text, parse
+from torchbsvd.data.files.table import Table
 from torchbsvd.data.files.text import Row
+from torchbsvd.data.files.totals import without_totals
+from torchbsvd.data.roles import names_a_time, names_an_id
 
-_ID_NAME = re.compile(
-    r"(.*[\W_])?(id|ids|name|label|index|key|code|no|nr|number)|.*[a-z](?-i:Id|ID)|unnamed.*|row(name)?s?|"
-    r"year|node|site|sample|subject|item|user|genotype|obs|#",
-    re.IGNORECASE,
-)
+_ALWAYS_LABELS = re.compile(r"name|subject|sample|user|participant|respondent|patient", re.I)
 _SAMPLE = 200
 
 
@@ -58,7 +57,7 @@ def _settled(
         hint = f"say which with {flag(option)} or {flag(option, False)}"
         raise ValueError(f"the first {what} ({shown}) could be labels or data; {hint}")
     if verdict:
-        reading.notes.append(f"the first {what} ({shown}) taken as labels")
+        reading.note(f"the first {what} ({shown}) taken as labels")
     return verdict
 
 
@@ -71,7 +70,19 @@ def _has_header(table: list[list[str]], reading: Reading) -> bool:
     if not body:
         return _mostly_text(top, reading)
     side = [row[0] for row in body]
-    if len(top) + 1 < len(body[0]) or _mostly_text(top, reading):
+    if len(top) + 1 < len(body[0]):
+        return True
+    if len(top) + 1 == len(body[0]):
+        # A column of text says nothing of a header.
+        sample = body[:_SAMPLE]
+        kept = [
+            j
+            for j in range(1, len(top) + 1)
+            if is_number(top[j - 1]) or not _mostly_text([x[j] for x in sample], reading)
+        ]
+        if 0 < len(kept) < len(top):
+            return _has_header([[x[0], *(x[j] for j in kept)] for x in table], reading)
+    if _mostly_text(top, reading):
         return True
     text_side = _mostly_text(side, reading)
     distinct = len(set(top)) == len(top) and len(set(side)) == len(side) and all(top)
@@ -79,7 +90,7 @@ def _has_header(table: list[list[str]], reading: Reading) -> bool:
         return True
     if distinct and not is_number(corner) and len(top) > 1 and set(top) == set(side):
         return True
-    if text_side and distinct and (not corner or _ID_NAME.fullmatch(corner)):
+    if text_side and distinct and (not corner or CORNER_NAME.fullmatch(corner)):
         return True
     if not corner and distinct and top:
         # An empty corner is a header's, unless the first cell of a bare matrix is a gap.
@@ -102,11 +113,15 @@ def _has_row_names(header: list[str] | None, body: list[list[str]], reading: Rea
         return True
     if len(body[0]) == 1:
         return False
+    if header and (
+        names_an_id(header[0]) or names_a_time(header[0]) or _ALWAYS_LABELS.fullmatch(header[0])
+    ):
+        return _settled(True, "column", "row_names", side, reading)
     if header is not None and len(set(side)) == len(side) and all(side):
         corner, *names = header
         stems = {name.rstrip("0123456789") for name in names}
         numbered = stems == {""} and is_text(corner, reading)
-        if _ID_NAME.fullmatch(corner) or set(side) == set(names) or numbered:
+        if CORNER_NAME.fullmatch(corner) or set(side) == set(names) or numbered:
             return _settled(True, "column", "row_names", side, reading)
         if stems == {corner.rstrip("0123456789")}:
             return False
@@ -117,7 +132,7 @@ def _has_row_names(header: list[str] | None, body: list[list[str]], reading: Rea
     return _settled(_are_labels(side, columns), "column", "row_names", side, reading)
 
 
-def matrix_frame(rows: list[Row], reading: Reading) -> pd.DataFrame:
+def matrix_frame(whole: Table, rows: list[Row], reading: Reading) -> pd.DataFrame:
     table = [row.cells for row in rows]
     has_header = _has_header(table, reading) if reading.header is None else reading.header
     header, body = (table[0], table[1:]) if has_header else (None, table)
@@ -131,28 +146,52 @@ def matrix_frame(rows: list[Row], reading: Reading) -> pd.DataFrame:
         header = ["", *header]
     said = reading.row_names
     named = _has_row_names(header, body, reading) if said is None else said
-    if len(body[0]) <= named:
+    names = header or [str(j + 1) for j in range(len(body[0]))]
+    chosen = _number_columns(names, body, named, reading)
+    if not chosen:
         hint = "if its cells were not told apart, name the separator with --delimiter"
         raise ValueError(f"it has labels but no numbers; {hint}")
-    labels = tidy_labels(row[0] for row in body) if named else None
-    columns = None if header is None else tidy_labels(header[named:])
 
-    def name_cell(i: int, j: int) -> str:
-        row = i + 1 if labels is None else labels[i]
-        column = j + 1 if columns is None else columns[j]
-        return f"line {rows[i + has_header].line}: row {row!r}, column {column!r}"
+    def name_cell(row: Row, j: int) -> str:
+        label = tidy_labels(row.cells[:1])[0] if named else row.line - rows[has_header].line + 1
+        column = tidy_labels([names[j]])[0] if header else j + 1 - named
+        return f"line {row.line}: row {label!r}, column {column!r}"
 
-    hint = "; --header, --row-names, --skip, --edges and --long settle other layouts"
-    values = to_values([row[1:] for row in body] if named else body, reading, name_cell, hint)
-    for axis, names in (("row", labels), ("column", columns)):
-        if names and len(set(names)) < len(names):
-            reading.notes.append(f"some {axis} labels are repeated")
-        if names and str(names[-1]).lower() in ("total", "totals", "sum", "mean", "average"):
-            hint = "delete it if it is a summary"
-            reading.notes.append(f"the {axis} {names[-1]!r} is fitted like any other: {hint}")
+    hint = "; --drop leaves a column out; --header, --row-names and --edges settle other layouts"
+    labels, values = whole.take(rows[has_header:], [0] * named, chosen, reading, name_cell, hint)
     # As an Index, so that the labels 0, 1, 2 cannot turn into pandas' default numbering.
-    index, names = (None if each is None else pd.Index(each) for each in (labels, columns))
-    return pd.DataFrame(values, index=index, columns=names, copy=False)
+    index = pd.Index(labels[0].tolist()) if named else None
+    columns = pd.Index(tidy_labels(names[j] for j in chosen)) if header else None
+    frame = without_totals(pd.DataFrame(values, index=index, columns=columns, copy=False), reading)
+    for axis, each in (("row", frame.index), ("column", frame.columns)):
+        if not each.is_unique:
+            reading.note(f"some {axis} labels are repeated")
+    return frame
+
+
+def _number_columns(
+    names: list[str], body: list[list[str]], named: bool, reading: Reading
+) -> list[int]:
+    """Columns of text, of ids and of times are set aside, unless the user keeps them."""
+    # Other names may be those of rows of totals.
+    kept = {place_of(x, names) for x in reading.keep if x in names or x.isdigit()}
+    dropped = {place_of(x, names) for x in reading.drop}
+    aside = {}
+    for j, name in list(enumerate(names))[named:]:
+        cells = [row[j] for row in body[: _SAMPLE * 10]]
+        if j in dropped:
+            aside[j] = "dropped"
+        elif j in kept:
+            continue
+        elif not all(map(is_number, cells[:3] + cells[-3:])) and _mostly_text(cells, reading):
+            aside[j] = "text"
+        elif name and (names_an_id(name) or names_a_time(name)) and len(names) < _SAMPLE:
+            aside[j] = "an id" if names_an_id(name) else "a time"
+    if aside:
+        listed = [f"{names[j]!r} ({kind})" for j, kind in aside.items()]
+        more = f" and {len(listed) - 8} more" * (len(listed) > 8)
+        reading.note(f"columns set aside: {', '.join(listed[:8])}{more}; --keep and --drop choose")
+    return [j for j in range(named, len(names)) if j not in aside]
 
 
 def covariate_frame(rows: list[Row], reading: Reading, labelled: bool) -> pd.DataFrame:

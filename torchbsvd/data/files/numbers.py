@@ -10,7 +10,7 @@ import numpy as np
 
 from torchbsvd.data.files.dialect import Reading, flag
 
-_GAPS = frozenset(["", "na", "n/a", "nan", ".", "null", "none", "#n/a", "<na>"])
+GAPS = frozenset(["", "na", "n/a", "nan", ".", "null", "none", "#n/a", "<na>"])
 _WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "inf": math.inf, "-inf": -math.inf}
 _GROUPING = " '\u2019\u00a0\u202f\u2009"
 _PLAIN_ROW = re.compile(r"[0-9eE.+\-]*")
@@ -31,7 +31,7 @@ _TO_PYTHON = {
 
 
 def is_gap(cell: str, reading: Reading) -> bool:
-    return cell.lower() in _GAPS or cell in reading.missing
+    return cell.lower() in GAPS or cell in reading.missing
 
 
 def is_number(cell: str) -> bool:
@@ -73,9 +73,10 @@ def decimal_mark(rows: Sequence[Sequence[str]], reading: Reading) -> str:
             f"say which with {flag('decimal', ',')} or {flag('decimal', '.')}"
         )
     if mark == ",":
-        reading.notes.append("decimal commas")
+        reading.decimal = mark
+        reading.note("decimal commas")
     elif doubtful is not None and "," in doubtful:
-        reading.notes.append(f"the comma in {doubtful!r} taken as a thousands separator")
+        reading.note("commas within numbers taken as thousands separators")
     return mark
 
 

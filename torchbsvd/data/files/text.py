@@ -7,10 +7,10 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from torchbsvd.data.files.dialect import Reading, flag
-from torchbsvd.data.files.numbers import is_text
+from torchbsvd.data.files.numbers import is_number, is_text
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,7 +19,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_DELIMITERS = "\t;|, "
+_DELIMITERS = ("\t", ";", "|", ",", "::", " ")
+# Parsers take one character, so this one stands in for a longer separator.
+STAND_IN = "\x1f"
 _SAMPLE_LINES = 100
 
 
@@ -29,43 +31,69 @@ class Row(NamedTuple):
     marked: bool = False  # it starts with # or %, and may be a comment
 
 
-def decode(data: bytes, reading: Reading) -> str:
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    encoding = reading.encoding or marked
-    if encoding is None and data[:400].count(0) > len(data[:400]) / 4:
-        encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"there is no encoding {encoding!r}") from None
-    except UnicodeError as error:
-        if encoding is not None:
-            raise ValueError(
-                f"it is not valid {encoding} ({error}); name its encoding with --encoding"
-            ) from None
-        text = _decode_western(data, reading)
-    if "\0" in text.rstrip("\0"):
+class Text:
+    """A file's text, in runs of whole lines that end in a line feed."""
+
+    def __init__(self, file: IO[bytes], reading: Reading) -> None:
+        start = file.read(400)
+        file.seek(0)
+        marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+        self.encoding, self.reading, self.lines = reading.encoding or marked, reading, 0
+        if self.encoding is None and start.count(0) > len(start) / 4:
+            self.encoding = (
+                "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+            )
+        try:
+            # Latin-1 keeps the bytes, until some of them show what they are.
+            self.stream = io.TextIOWrapper(file, self.encoding or "latin-1", newline=None)
+        except LookupError:
+            raise ValueError(f"there is no encoding {self.encoding!r}") from None
+
+    def read(self, size: int = -1, least_lines: int = 0) -> str:
+        try:
+            text = self.stream.read(size) + self.stream.readline()
+            text += "".join(itertools.islice(iter(self.stream.readline, ""), least_lines))
+            # A quoted cell may hold line breaks.
+            for _ in range(_SAMPLE_LINES if '"' in text and text.count('"') % 2 else 0):
+                text += (line := self.stream.readline())
+                if line.count('"') % 2:
+                    break
+        except UnicodeError as error:
+            hint = "name its encoding with --encoding"
+            raise ValueError(f"it is not valid {self.encoding} ({error}); {hint}") from None
+        if self.encoding is None and not text.isascii():
+            try:
+                text = text.encode("latin-1").decode()
+            except UnicodeError:
+                text = _decode_western(text.encode("latin-1"), self.lines, self.reading)
+        if "\0" in text.rstrip("\0"):
+            raise ValueError("it is neither text nor a format that torchbsvd reads")
+        self.lines += text.count("\n")
+        return text.lstrip("\ufeff").rstrip("\0\x1a")
+
+
+def _decode_western(data: bytes, lines_before: int, reading: Reading) -> str:
+    if b"\0" in data.rstrip(b"\0"):
         raise ValueError("it is neither text nor a format that torchbsvd reads")
-    return text.lstrip("\ufeff").rstrip("\0\x1a")
-
-
-def _decode_western(data: bytes, reading: Reading) -> str:
     repaired = data.decode(errors="replace")
     if re.search(r"[\xc0-\u017f]", repaired):
-        line = repaired.count("\n", 0, repaired.index("\ufffd")) + 1
+        line = repaired.count("\n", 0, repaired.index("\ufffd")) + lines_before + 1
         raise ValueError(
             f"it is UTF-8 but for a stray byte in line {line}; mend that, or pass --encoding"
         )
     # Western text has accents here and there; whole words of high bytes are another script.
     if not re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", data):
         note = "not UTF-8, so read as Windows-1252 (--encoding names another code page)"
-        reading.notes.append(note)
+        reading.note(note)
         return data.decode("cp1252")
     example = flag("encoding", "cp1251")
     raise ValueError(f"it is not UTF-8, and its code page is unclear; name it, as in {example}")
 
 
 def _split(lines: Iterable[str], delimiter: str, strict: bool) -> Iterator[list[str]]:
+    if len(delimiter) > 1:
+        longer, delimiter = delimiter, STAND_IN
+        lines = (line.replace(longer, STAND_IN) for line in lines)
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     elif strict:
@@ -77,12 +105,15 @@ def _split(lines: Iterable[str], delimiter: str, strict: bool) -> Iterator[list[
 
 
 def _guess_delimiter(lines: list[str], reading: Reading) -> str:
-    """The first that cuts most lines alike, preferring one that leaves nothing but numbers."""
+    """The first that cuts lines alike and leaves only numbers, or else some numbers."""
     plain = [line for line in lines if not line.lstrip().startswith(("#", "%"))] or lines
     # Titles and the header stand at the top.
-    sample, even = plain[min(len(plain) // 2, 20) :], []
+    sample, even = plain[min(len(plain) // 2, 20) :], dict[str, bool]()
     for delimiter in _DELIMITERS:
-        rows = [row for row in _split(sample, delimiter, False) if any(row)]
+        try:
+            rows = [row for row in _split(sample, delimiter, False) if any(row)]
+        except csv.Error:
+            continue  # a wide line that it does not cut is too long for one cell
         if not rows or 2 * sum(len(row) > 1 for row in rows) <= len(rows):
             continue
         width, count = Counter(map(len, rows)).most_common(1)[0]
@@ -91,27 +122,34 @@ def _guess_delimiter(lines: list[str], reading: Reading) -> str:
         numeric = not any(is_text(cell, reading) for row in rows for cell in row[first:50])
         if width > 1 and count == len(rows) and numeric:
             return delimiter
-        even.append(delimiter)
-    return even[0] if even else ","
+        numbers = sum(is_number(cell) for row in rows for cell in row[:50])
+        # Spaces also stand within text, and commas within numbers.
+        even[delimiter] = count == len(rows) and numbers > 0 and (delimiter != " " or not even)
+    return max(even, key=even.__getitem__, default=",")
 
 
-def text_rows(data: bytes, reading: Reading) -> list[Row]:
-    lines = io.StringIO(decode(data, reading), newline=None).readlines()
-    first = reading.skip
+def top_rows(text: str, reading: Reading) -> list[Row]:
+    """Those at the top of a file, which settle its separator."""
+    lines, first = io.StringIO(text).readlines(), reading.skip
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)):
         reading.delimiter, first = reading.delimiter or declared[1], max(first, 1)
+    if reading.delimiter is None:
+        filled = (x for x in lines[first:] if x.strip() and not x.startswith(("# ", "% ")))
+        sample = list(itertools.islice(filled, _SAMPLE_LINES))
+        reading.delimiter = _guess_delimiter(sample, reading)
+    return rows_of(lines[first:], first, reading.delimiter)
+
+
+def rows_of(lines: list[str], before: int, delimiter: str) -> list[Row]:
+    """`before` counts the lines of the file above these."""
     try:
-        if reading.delimiter is None:
-            filled = (x for x in lines[first:] if x.strip() and not x.startswith(("# ", "% ")))
-            sample = list(itertools.islice(filled, _SAMPLE_LINES))
-            reading.delimiter = _guess_delimiter(sample, reading)
-        return list(_rows(lines, first, reading.delimiter))
+        return list(_rows(lines, before, delimiter))
     except csv.Error as error:
         raise ValueError(f"it cannot be cut into cells: {error}") from None
 
 
-def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[Row]:
-    position = start
+def _rows(lines: list[str], before: int, delimiter: str) -> Iterator[Row]:
+    position = 0
 
     def remaining() -> Iterator[str]:
         nonlocal position
@@ -121,7 +159,7 @@ def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[Row]:
 
     records = _split(remaining(), delimiter, True)
     while position < len(lines):
-        number, line = position + 1, lines[position]
+        number, line = before + position + 1, lines[position]
         if line.lstrip().startswith(("#", "%")):
             # Alone, so that a stray quote in a comment cannot swallow the lines below.
             position += 1

@@ -1,1 +1,1 @@
-"""Binary and binomial data, by their factors alone: no latent matrix, and no jumps in rank."""
+"""Any family by its factors alone: no latent matrix, and no jumps in rank."""

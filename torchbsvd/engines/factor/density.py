@@ -7,8 +7,8 @@ both. Where a node has two roles, their values have the correlation tanh(alignme
 import torch
 from torch import Tensor
 
-from torchbsvd.engines.factor.cell_sums import Terms
 from torchbsvd.engines.factor.model import FactorModel, Point, Slots
+from torchbsvd.engines.factor.sums.interface import Terms
 
 
 def log_variances(point: Point, slots: Slots) -> Tensor:

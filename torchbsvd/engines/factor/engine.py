@@ -1,6 +1,7 @@
 """The factor engine. Its slots are always there, and its rank counts those that stand out."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,16 +10,27 @@ from torch import Tensor
 from torchbsvd.engines import choose
 from torchbsvd.engines.base import Engine, Footprint, Tensors
 from torchbsvd.engines.compiler import eager
-from torchbsvd.engines.factor.cell_sums import Terms
 from torchbsvd.engines.factor.held_means import HeldMeans, join_held
-from torchbsvd.engines.factor.model import Point, Slots, make_model, tied_design
+from torchbsvd.engines.factor.model import (
+    Point,
+    Slots,
+    factor_units,
+    make_model,
+    squared_level,
+    tied_design,
+)
 from torchbsvd.engines.factor.moves.metric import Steps
+from torchbsvd.engines.factor.moves.noise import draw_noise
+from torchbsvd.engines.factor.moves.own import step_own
 from torchbsvd.engines.factor.moves.shear import shear
 from torchbsvd.engines.factor.moves.trajectory import trajectory
 from torchbsvd.engines.factor.signal import FactorSignal
 from torchbsvd.engines.factor.spectrum import component_values, moments
 from torchbsvd.engines.factor.start import starting_point
-from torchbsvd.engines.factor.tiles import make_grid
+from torchbsvd.engines.factor.sums.choice import make_cell_sums
+from torchbsvd.engines.factor.sums.grid import make_grid
+from torchbsvd.engines.factor.sums.interface import Terms
+from torchbsvd.engines.factor.sums.stored import StoredCells
 from torchbsvd.engines.factor.traces import factor_traces, raw_draw
 from torchbsvd.engines.factor.warm_up import (
     measure_edge,
@@ -27,14 +39,13 @@ from torchbsvd.engines.factor.warm_up import (
     with_edge,
     with_slots,
 )
-from torchbsvd.engines.linear.units import users_units
 from torchbsvd.engines.problem import Problem
 from torchbsvd.numerics.trees import map_tensors
 
-_TARGET_ACCEPTANCE = 0.7
+_TARGET_ACCEPTANCE, _OWN_ACCEPTANCE = 0.7, 0.45
 _FIRST_LOG_STEP = math.log(0.1)
 # The first part of warm-up is rounds, after each of which the edge and the slots change.
-_SHAPING_SHARE, _SCANS_A_ROUND = 0.7, 6
+_SHAPING_SHARE = 0.7
 # Until then an error in the energy counts less, by one for so many parameters.
 _PARAMETERS_A_DEGREE = 2000
 _BYTES_A_TILE, _BYTES_A_LISTED_CELL = 4000, 100
@@ -42,70 +53,106 @@ _BYTES_A_TILE, _BYTES_A_LISTED_CELL = 4000, 100
 
 class FactorEngine(Engine):
     version, signal = 1, FactorSignal
-    units_for = staticmethod(users_units)
+    scans_a_round, first_negative_share = 6, 0.5
+    units_for = staticmethod(factor_units)
     join_sums = staticmethod(join_held)
 
     def prepare(self, problem: Problem, chains: int) -> None:
         self.design, self.tie = tied_design(problem, self.units)
-        self.model = make_model(problem, self.design, self.tie, chains)
-        self.held, self.most_slots = HeldMeans(problem, self.model), problem.most_slots or 0
-        self.rounds = int(_SHAPING_SHARE * self.warmup) // _SCANS_A_ROUND
+        sums = make_cell_sums(problem, self.units, chains, self.design.cells, self.rng, self.team)
+        self.model = make_model(problem, self.units, self.design, self.tie, chains, sums)
+        self.held = HeldMeans(problem, self.units, self.design.cells)
+        self.likelihood, self.most_slots = problem.likelihood, problem.most_slots or 0
+        self.rounds = int(_SHAPING_SHARE * self.warmup) // self.scans_a_round
+        self.shaping = self.rounds * self.scans_a_round
+        self._set_own(self.likelihood.first_own().to(self.tie).repeat(len(self.model.mutual), 1))
+        self.own_step = torch.full_like(self.own, 0.3)
+
+    def _set_own(self, own: Tensor) -> None:
+        self.own, self.model = own, replace(self.model, sums=self.model.sums.given(own))
 
     def init(self) -> None:
-        point, slots, information = starting_point(self.problem, self.model)
+        point, slots, information = starting_point(
+            self.problem, self.units, self.model, self.chains
+        )
         self.vector = information[:, None] + 1  # where the power method for the edge goes on
         whole = self.vector.sum(2)
         cells = whole.repeat(1, self.design.cells.shape[1])
         log_step = torch.full_like(whole, _FIRST_LOG_STEP)
-        self.steps = Steps(
-            log_step, self.vector.repeat(1, 2, 1), cells, stretch_information=20 * whole
+        level = squared_level(self.problem, self.units).repeat_interleave(self.chains)[:, None]
+        stretch = (20 + level.to(whole)) * whole
+        self.steps = Steps(log_step, self.vector.repeat(1, 2, 1), cells, stretch)
+        total, share = (
+            torch.full_like(whole, choose.first_slots(self.problem), dtype=torch.long),
+            self.first_negative_share,
         )
-
-        first = choose.FIRST_SLOTS if self.problem.first_slots is None else self.problem.first_slots
-        total = torch.full_like(whole, first, dtype=torch.long)
         if self.problem.ranks is not None:
             # At a fixed rank, warm-up still has to find the signs.
             total = self._fixed_ranks() * (2 if self.model.undirected and self.rounds else 1)
+            share = 0.5
         total = total.clamp(max=self.most_slots)
-        counts = torch.cat([total - total // 2, total // 2], 1) if self.model.undirected else total
+        negative = (total * share).long()
+        counts = torch.cat([total - negative, negative], 1) if self.model.undirected else total
         self.point, self.slots = with_slots(point, self.model, slots, counts, self.rng)
         self.earlier = self.model.terms(self.point, self.slots.sign)
 
     def scan(self) -> Tensors:
+        info = self.move_factors()
+        self.point = shear(self.point, self.model, self.slots, self.rng)
+        if self.own.shape[1]:
+            self._move_own()
+        return info
+
+    def move_factors(self) -> Tensors:
         gradients = (
             choose.WARMUP_GRADIENTS if self.scans < self.warmup else choose.gradients(self.problem)
         )
         given = self.point, self.model, self.slots, self.steps, gradients, self.rng
-        if self.scans < self.rounds * _SCANS_A_ROUND:
+        if self.scans < self.shaping:
             heat = self.point.nodes[0].numel() / _PARAMETERS_A_DEGREE
             self.outcome = trajectory(*given, temperature=1 + heat)
         else:
             self.outcome = trajectory(*given, run=self.compiler or eager)
-        point, chance, log_likelihood, _ = self.outcome
-        self.point = shear(point, self.model, self.slots, self.rng)
+        self.point, chance, log_likelihood, _ = self.outcome
         return {"hamiltonian_acceptance": chance, "log_likelihood": log_likelihood}
 
+    def _move_own(self) -> None:
+        terms, sums, own = self.model.terms(self.point, self.slots.sign), self.model.sums, self.own
+        if self.problem.family.conjugate:
+            assert isinstance(sums, StoredCells)
+            own = draw_noise(own, terms, sums, self.model.prior, self.rng)
+        else:
+            own, chance = step_own(own, terms, sums, self.likelihood, self.own_step, self.rng)
+            if self.scans < self.warmup:
+                miss = self._shared(chance) - _OWN_ACCEPTANCE
+                self.own_step = self.own_step * (2 * miss / (self.scans + 4) ** 0.5).exp()
+        self._set_own(own)
+
     def adapt(self, info: Tensors) -> None:
-        made, shaping, steps = self.scans + 1, self.rounds * _SCANS_A_ROUND, self.steps
+        self.tune_move()
+        made, steps = self.scans + 1, self.steps
+        if made % 2 == 0 and made <= self.shaping:
+            measured = measure_information(self.point, self.model, self.slots)
+            (nodes, cells), rate = map(self._shared, measured), max(0.1, made**-0.7)
+            self.steps = replace(
+                steps,
+                node_information=steps.node_information.lerp(nodes, rate),
+                cell_information=steps.cell_information.lerp(cells, rate),
+            )
+        if made % self.scans_a_round == 0 and made <= self.shaping:
+            self.end_round(made // self.scans_a_round)
+
+    def tune_move(self) -> None:
+        made, steps = self.scans + 1, self.steps
         # The step stays nimble while the target changes, and settles afterwards.
-        since = made - shaping if made > shaping else min(made, 10)
+        since = made - self.shaping if made > self.shaping else min(made, 10)
         miss = self._shared(self.outcome.acceptance[:, None]) - _TARGET_ACCEPTANCE
         log_step = (steps.log_step + miss * 0.6 / (since + 2) ** 0.6).clamp(max=0)
         old, new = steps.stretch_information, self._shared(self.outcome.stretch_information)
         stretch = old.lerp(torch.where(new.isnan(), old, new.minimum(4 * old)), 0.1)
-        nodes, cells = steps.node_information, steps.cell_information
-        if made % 2 == 0 and made <= shaping:
-            measured, rate = (
-                measure_information(self.point, self.model, self.slots),
-                max(0.1, made**-0.7),
-            )
-            nodes = nodes.lerp(self._shared(measured[0]), rate)
-            cells = cells.lerp(self._shared(measured[1]), rate)
-        self.steps = Steps(log_step, nodes, cells, stretch)
-        if made % _SCANS_A_ROUND == 0 and made <= shaping:
-            self._end_round(made // _SCANS_A_ROUND)
+        self.steps = replace(steps, log_step=log_step, stretch_information=stretch)
 
-    def _end_round(self, number: int) -> None:
+    def end_round(self, number: int) -> None:
         """Measure the edge, and give each data set the slots that its components call for."""
         model, now = self.model, self.model.terms(self.point, self.slots.sign)
         edge, vector = map(self._shared, measure_edge(now, self.earlier, self.vector, model))
@@ -141,23 +188,25 @@ class FactorEngine(Engine):
         return (info["log_likelihood"] + self.point.nodes.sum((1, 2))).isfinite()
 
     def draw(self, info: Tensors) -> Tensors:
-        return info | raw_draw(self.point, self.model, self.slots, self.tie)
+        noise = {"noise_sd": self.likelihood.noise_sd(self.own[None])[0]}
+        return info | noise | raw_draw(self.point, self.model, self.slots, self.tie)
 
     def traces(self, draws: list[Tensors]) -> Tensors:
         raw = {name: torch.stack([each[name] for each in draws], 1) for name in draws[0]}
         raw = map_tensors(raw, lambda x: x.unflatten(0, (-1, self.chains)))
-        return factor_traces(raw, self.problem, self.design)
+        return factor_traces(raw, self.problem, self.units, self.design)
 
     def snapshot(self) -> Tensors:
         nodes = self.point.nodes.to(choose.snapshot_dtype(self.problem), copy=True)
         beta = self.point.beta @ self.tie.T
-        return {"nodes": nodes, "d": self.slots.sign, "beta": beta, "rho": self.point.rho[:, 0]}
+        parts = {"nodes": nodes, "d": self.slots.sign, "beta": beta, "rho": self.point.rho[:, 0]}
+        return parts | {"own": self.own}
 
     def new_sums(self) -> Tensors:
         return self.held.empty()
 
     def accumulate(self, sums: Tensors, failed: Tensor) -> None:
-        self.held.add(sums, self.model.terms(self.point, self.slots.sign), failed)
+        self.held.add(sums, self.model.terms(self.point, self.slots.sign), self.own, failed)
 
     @staticmethod
     def footprint(problem: Problem, chains: int) -> Footprint:
@@ -165,8 +214,9 @@ class FactorEngine(Engine):
         (datasets, m, n), grid = data.shape, make_grid(problem, chains)
         snapshot = ((problem.most_slots or 0) + 2) * (m if problem.undirected else m + n) * item
         listed = _BYTES_A_LISTED_CELL * (len(data.values) + chains * len(data.held_values))
-        shared = (listed + _BYTES_A_TILE * grid.down * grid.across) // datasets
-        dense = 5 * problem.cell_covariates.shape[1] * m * n * item
+        whole, tiled = choose.sums_a_matrix(problem), data.absent == 0 and not problem.sampled_zeros
+        shared = (listed + tiled * _BYTES_A_TILE * grid.down * grid.across) // datasets
+        dense = (5 * problem.cell_covariates.shape[1] + 14 * chains * whole) * m * n * item
         kept = snapshot * choose.snapshot_dtype(problem).itemsize // item
         return Footprint(kept, running=24 * chains * snapshot + shared + dense, kept=0)
 
@@ -175,6 +225,7 @@ class FactorEngine(Engine):
             "point": self.point._asdict(),
             "earlier": self.earlier._asdict(),
             "vector": self.vector,
+            "likelihood": {"own": self.own, "step": self.own_step},
         }
         own |= {"slots": dict(vars(self.slots)), "steps": dict(vars(self.steps))}
         return super().state_dict() | own
@@ -188,3 +239,6 @@ class FactorEngine(Engine):
         )
         self.slots = Slots(**self._copied(saved["slots"]))
         self.steps = Steps(**self._copied(saved["steps"]))
+        if parts := self._copied(saved.get("likelihood", {})):
+            self.own_step = parts["step"]
+            self._set_own(parts["own"])

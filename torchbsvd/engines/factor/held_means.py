@@ -6,17 +6,20 @@ import torch
 from torch import Tensor
 
 from torchbsvd.engines.base import Tensors
-from torchbsvd.engines.factor.cell_sums import Terms
 from torchbsvd.engines.factor.law import FactorLaw, paired_log_odds
-from torchbsvd.engines.factor.model import FactorModel
+from torchbsvd.engines.factor.sums.interface import Terms
+from torchbsvd.engines.factor.sums.layouts import CellList
+from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.problem import Problem
 
 
 class HeldMeans:
-    def __init__(self, problem: Problem, model: FactorModel) -> None:
-        self.data, self.model, self.law = problem.data, model, FactorLaw(problem)
-        self.places = model.sums.grid.by_tile(self.data.held_cells)
-        self.returned = self.law.returned(self.data.held_cells)
+    def __init__(self, problem: Problem, units: Units, covariates: Tensor) -> None:
+        self.data, self.law = problem.data, FactorLaw(problem, units)
+        tables = (covariates, covariates.mT)[: 1 + problem.reciprocity]
+        cells = self.data.held_cells
+        self.layouts = [CellList(self.data.shape, cells, x) for x in tables if len(cells)]
+        self.returned = self.law.returned(cells)
 
     def empty(self) -> Tensors:
         """Each cell has the sum of its means, and the log of the sum of its densities."""
@@ -24,20 +27,21 @@ class HeldMeans:
         held = torch.stack([torch.zeros_like(y), torch.full_like(y, -math.inf)], 1)
         return {"weight": y.new_zeros(self.data.datasets), "held": held}
 
-    def add(self, sums: Tensors, terms: Terms, failed: Tensor) -> None:
+    def add(self, sums: Tensors, terms: Terms, own: Tensor, failed: Tensor) -> None:
         """A failed chain stops counting."""
         cells, held = self.data.held_cells, sums["held"]
         failed, rho = (x.view(self.data.datasets, -1) for x in (failed, terms.rho))
         sums["weight"] += (~failed).sum(1)
         if not len(cells):
             return
-        eta, dataset = self.model.sums.eta_at(terms, cells[:, 0], self.places), cells[:, 0]
-        log_odds, failed = eta[:, 0], failed[dataset]
-        if self.model.reciprocity:
-            log_odds = paired_log_odds(log_odds, eta[:, 1], rho[dataset], self.returned[:, None])
-            log_odds = torch.where(cells[:, 1:2] == cells[:, 2:], eta[:, 0], log_odds)
-        held[:, 0] += log_odds.sigmoid().masked_fill_(failed, 0).sum(1) * self.data.size_at(cells)
-        density = self.law.log_density(cells, self.data.held_values, log_odds, log_odds)
+        both_ways = terms, terms._replace(left=terms.right, right=terms.left)
+        eta, *mirror = (x.eta(way).T for x, way in zip(self.layouts, both_ways, strict=False))
+        law, failed, rho = self.law.given(own), failed[cells[:, 0]], rho[cells[:, 0]]
+        if mirror:
+            rho = rho * (cells[:, 1:2] != cells[:, 2:])
+            eta = paired_log_odds(eta, mirror[0], rho, self.returned[:, None])
+        held[:, 0] += law.mean(cells, eta, rho).masked_fill(failed, 0).sum(1)
+        density = law.log_density(cells, self.data.held_values, eta, rho)
         held[:, 1] = torch.logaddexp(
             held[:, 1], density.masked_fill_(failed, -math.inf).logsumexp(1)
         )

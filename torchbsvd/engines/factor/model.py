@@ -7,16 +7,20 @@ In an undirected network q = p and b = a. Elsewhere every sign is 1. An unused s
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchbsvd.data.observations import Observations
 from torchbsvd.engines import choose
-from torchbsvd.engines.factor.cell_sums import CellSums, Terms, make_cell_sums
+from torchbsvd.engines.factor.sums.all_cells import mutual_pairs
+from torchbsvd.engines.factor.sums.interface import CellSums, Terms
 from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.linear.standardise import make_design
-from torchbsvd.engines.linear.units import Units
+from torchbsvd.engines.linear.units import Units, users_units
 from torchbsvd.engines.problem import Problem
 
 
@@ -49,6 +53,8 @@ class FactorPrior:
     effect_variance: float = 0.5
     alignment_shape: float = 2.0  # (1 + correlation) / 2 ~ Beta(shape, shape)
     rho_variance: float = 9.0
+    noise_df: float = 2.0  # of measurements, in working units
+    noise_variance: float = 0.05
 
 
 @dataclass(frozen=True)
@@ -61,6 +67,7 @@ class FactorModel:
     node_design: Tensor  # [outer, N]: what the intercept and node covariates add to each effect
     beta_precision: Tensor  # [B, P]: of those coefficients, and then of the cells' covariates
     sums: CellSums
+    mutual: Tensor  # [B, 1]: the pairs that are tied both ways, with reciprocity
     prior: FactorPrior = FactorPrior()
 
     @property
@@ -71,6 +78,16 @@ class FactorModel:
         """[B, 1]: the singular value above which a component counts."""
         in_edges = choose.line_in_edges(self.sides[-1].stop)
         return in_edges * slots.edge * math.sqrt(math.prod(self.shape))
+
+    def free(self, slots: Slots) -> list[Tensor]:
+        """For each side [B, 1 + S, 1]: 1 where its effects or a slot are in the model."""
+        used = slots.sign.abs()
+        return [pad(used, (1, 0), value=float(present))[..., None] for present in self.has_effects]
+
+    def free_alignments(self, slots: Slots) -> Tensor:
+        """[B, 1 + S]. Without rho, the roles' correlations would use every slot to imitate it."""
+        of_slots = slots.sign.abs() * self.reciprocity
+        return pad(of_slots, (1, 0), value=float(all(self.has_effects))) * self.two_roles
 
     def terms(self, point: Point, sign: Tensor) -> Terms:
         outer, factors = len(self.node_design), point.nodes[:, 1:]
@@ -96,7 +113,7 @@ def tied_design(problem: Problem, units: Units) -> tuple[Design, Tensor]:
 
     In an undirected network a node's covariate counts at both ends, with one coefficient.
     """
-    if not problem.undirected:
+    if not problem.undirected or not problem.coefficient_names:
         design = make_design(problem, units, problem.dtype)
         return design, torch.eye(design.gram.shape[1]).to(design.left)
     table = max(problem.row_covariates, problem.column_covariates, key=len)
@@ -112,16 +129,48 @@ def tied_design(problem: Problem, units: Units) -> tuple[Design, Tensor]:
     ]
 
 
-def make_model(problem: Problem, design: Design, tie: Tensor, chains: int) -> FactorModel:
+def factor_units(problem: Problem) -> Units:
+    """Measurements are divided by their sd, or without an intercept by their root mean square."""
+    units = users_units(problem)
+    if not problem.family.conjugate:
+        return units
+    mean, variance = _moments(problem.data)
+    unit = (variance if problem.coefficient_names else variance + mean.square()).sqrt()
+    return replace(
+        units, unit=torch.where(unit > 1e-10 * mean.abs(), unit, mean.abs().clamp(min=1))
+    )
+
+
+def _moments(data: Observations) -> tuple[Tensor, Tensor]:
+    """The mean and the variance [D] of the cells that are seen."""
+    (cells, y), count = data.coordinates(), data.seen_counts
+    dataset, y = cells[~y.isnan(), 0], y[~y.isnan()].double()
+    total = partial(y.new_zeros(data.datasets).index_add, 0, dataset)
+    mean = total(y) / count
+    of_zeros = (count - total(torch.ones_like(y))) * mean.square()
+    return mean, (total((y - mean[dataset]).square()) + of_zeros) / count
+
+
+def squared_level(problem: Problem, units: Units) -> Tensor:
+    """[D]: how far from zero measurements lie, in working units. For other families it is 0."""
+    if not problem.family.conjugate:
+        return 0 * units.unit
+    return (_moments(problem.data)[0] / units.unit).square()
+
+
+def make_model(
+    problem: Problem, units: Units, design: Design, tie: Tensor, chains: int, sums: CellSums
+) -> FactorModel:
     _, m, n = problem.data.shape
     by_row = 1 + (design.outer // 2 if problem.undirected else len(problem.row_covariates))
     node_design, sides = design.left[0, :by_row].clone(), [slice(0, m)]
     if problem.undirected:
-        node_design[0] /= 2
+        node_design[:1] /= 2
     else:
         node_design = torch.block_diag(node_design, design.right[0, by_row:])
         sides.append(slice(m, m + n))
     precision = design.prior_precision.to(tie) @ tie / tie.sum(0)
+    precision[:, :1] /= 1 + squared_level(problem, units)[:, None]
     return FactorModel(
         (m, n),
         tuple(sides),
@@ -130,5 +179,6 @@ def make_model(problem: Problem, design: Design, tie: Tensor, chains: int) -> Fa
         reciprocity=problem.reciprocity,
         node_design=node_design,
         beta_precision=precision.repeat_interleave(chains, 0),
-        sums=make_cell_sums(problem, chains, design.cells),
+        sums=sums,
+        mutual=mutual_pairs(problem).repeat_interleave(chains)[:, None],
     )

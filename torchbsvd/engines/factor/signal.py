@@ -1,22 +1,30 @@
 """The factor engine's draws, as the results read them. Dense results are built only on request."""
 
 import math
-from collections.abc import Callable
-from functools import cached_property, partial
+from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from torchbsvd.data.memory import check_result_size
-from torchbsvd.data.observations import keys_of, look_up, mirrors
+from torchbsvd.data.observations import EVERY, keys_of, look_up, mirrors
 from torchbsvd.engines import choose
+from torchbsvd.engines.cell_law import CellLaw
+from torchbsvd.engines.factor.fold_in import fold_in
 from torchbsvd.engines.factor.law import FactorLaw, paired_log_odds
 from torchbsvd.engines.factor.model import tied_design
 from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.signal import Signal, row_blocks
+from torchbsvd.engines.signal_draws import CellFunction, SignalDraws
 from torchbsvd.numerics.stiefel import eigenpairs, singular_triples
 
-_DRAWS_AT_ONCE = 8
+_DRAWS_AT_ONCE, _DRAWS_FOR_NEW_ROWS = 8, 24
+_NUMBERS_AT_ONCE = 2**23  # of factors
+
+
+Batch = tuple[SignalDraws, FactorLaw]
 
 
 class FactorSignal(Signal):
@@ -28,7 +36,21 @@ class FactorSignal(Signal):
 
     @cached_property
     def law(self) -> FactorLaw:
-        return FactorLaw(self.problem)
+        draws = min(self.most_draws, self.record.snapshot_count)
+        return self._law_of(self.record.snapshots(draws, only="own"), draws)
+
+    def _law_of(self, parts: dict[str, Tensor], draws: int) -> FactorLaw:
+        none = self.design.left.new_zeros(self.problem.data.datasets * draws, 0)
+        return FactorLaw(self.problem, self.units).given(parts.get("own", none))
+
+    def noise_scales(self) -> tuple[Tensor, Tensor]:
+        rows, columns = self.problem.likelihood.noise_scales(self.law.own.double())
+        return rows.mean(0), columns.mean(0)
+
+    def fold_in(self, y: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+        parts = self.record.snapshots(min(self.most_draws, _DRAWS_FOR_NEW_ROWS))
+        draws = self.draws_of(parts, 0)
+        return fold_in(y, basis, draws, self._law_of(parts, draws.count))
 
     def in_full(self, parts: dict[str, Tensor], design: Design, seed: int) -> dict[str, Tensor]:
         """Centre the factors, give their means to the effects, and make them orthonormal."""
@@ -43,9 +65,10 @@ class FactorSignal(Signal):
         a = nodes[:, 0, :m] + ((column_mean.mT * sign[:, None]) @ u)[:, 0]
         b = nodes[:, 0, -n:] + ((row_mean.mT * sign[:, None]) @ v)[:, 0]
         beta = parts["beta"].clone()
-        beta[:, 0] += ((row_mean * column_mean)[..., 0] * sign).sum(1)
+        beta[:, :1] += ((row_mean * column_mean)[..., 0] * sign).sum(1, keepdim=True)
 
-        chunks = zip(*(x.split(_DRAWS_AT_ONCE) for x in (u, sign, v)), strict=True)
+        step = max(1, min(_DRAWS_AT_ONCE, _NUMBERS_AT_ONCE // u[0].numel()))
+        chunks = zip(*(x.split(step) for x in (u, sign, v)), strict=True)
         d = torch.cat([self._orthonormalise(*chunk) for chunk in chunks])
         linear = {"beta": beta, "row_effects": a, "column_effects": b}
         return {"u": u, "d": d, "v": v, "phi": parts["rho"]} | linear
@@ -61,69 +84,143 @@ class FactorSignal(Signal):
         u.copy_(left * used[..., None])
         return d * used
 
+    def _as_kept(self, parts: dict[str, Tensor]) -> Batch:
+        """Snapshots as they are, which is enough for eta."""
+        (datasets, m, n), nodes = self.problem.data.shape, parts["nodes"].to(self.problem.dtype)
+        named = {"u": nodes[:, 1:, :m], "v": nodes[:, 1:, -n:], "phi": parts["rho"]}
+        named |= {"row_effects": nodes[:, 0, :m], "column_effects": nodes[:, 0, -n:]}
+        count = len(nodes) // datasets
+        draws = SignalDraws(self.problem, self.units, self.design.for_chains(count), parts | named)
+        return draws, self._law_of(parts, count)
+
+    def _batches(self) -> Iterator[Batch]:
+        """All kept draws, some at a time, so that they are never all in the full precision."""
+        count, step = self.record.snapshot_count, 1 + _NUMBERS_AT_ONCE // self._numbers_a_draw
+        if count <= step:
+            yield self._only_batch
+            return
+        for start in range(0, count, step):
+            yield self._as_kept(self.record.snapshots(count, slice(start, start + step)))
+
+    @cached_property
+    def _only_batch(self) -> Batch:
+        return self._as_kept(self.record.snapshots(self.record.snapshot_count))
+
+    @cached_property
+    def _typical(self) -> Batch:
+        """The mean of one chain's draws. At this size its slots hardly turn."""
+        count, mean = self.record.snapshot_count, dict[str, Tensor]()
+        each = count // self.record.failed.shape[1]
+        for k in range(each):
+            for name, x in self.record.snapshots(count, slice(k, k + 1)).items():
+                mean[name] = x.to(self.problem.dtype).div_(each).add_(mean.get(name, 0))
+        return self._as_kept(mean)
+
     @cached_property
     def mean(self) -> Tensor:
-        predictor = self.draws.predictor
-        return self._whole(
-            lambda rows: self._averaged(partial(predictor.block, rows), rows), "factors"
+        return self._whole(lambda rows: self.mean_of(rows, EVERY), "factors")
+
+    def mean_of(self, rows: slice, columns: slice) -> Tensor:
+        return self._averaged(
+            lambda draws, _, part: draws.predictor.block(rows, part), rows, columns
         )
 
     def prediction(self) -> Tensor:
         return self._whole(self.prediction_of_rows, "predict_pairs or likely_links")
 
     def _whole(self, of_rows: Callable[[slice], Tensor], instead: str) -> Tensor:
-        check_result_size(self.problem.data.shape, self.draws.d, instead)
-        whole = self.draws.d.new_empty(self.problem.data.shape)
+        check_result_size(self.problem.data.shape, self.design.left, instead)
+        whole = self.design.left.new_empty(self.problem.data.shape)
         for rows in row_blocks(self.problem.data):
             whole[:, rows] = of_rows(rows)
         return whole
 
-    def _averaged(self, of_columns: Callable[[slice], Tensor], rows: slice) -> Tensor:
-        """The mean over draws of [D, draws, rows, columns], which comes in parts."""
-        height, n = rows.stop - rows.start, self.problem.data.shape[2]
-        step = max(32, choose.RESULT_BLOCK_NUMBERS // (8 * len(self.draws.d) * height))
-        parts = [of_columns(slice(start, start + step)).mean(1) for start in range(0, n, step)]
-        return self._unless_lost(torch.cat(parts, 2))
+    def _averaged(
+        self,
+        of_part: Callable[[SignalDraws, FactorLaw, slice], Tensor],
+        rows: slice | Tensor,
+        columns: slice,
+    ) -> Tensor:
+        """The mean over draws of [D, draws, rows, some columns], in the user's units."""
+        datasets, m, n = self.problem.data.shape
+        height, wanted = (
+            len(torch.arange(m, device=self.design.left.device)[rows]),
+            range(n)[columns],
+        )
+        total = self.design.left.new_zeros(datasets, height, len(wanted))
+        for draws, law in self._batches():
+            step = max(32, choose.RESULT_BLOCK_NUMBERS // (8 * len(draws.d) * height))
+            for start in range(0, len(wanted), step):
+                part = wanted[start : start + step]
+                values = of_part(draws, law, slice(part.start, part.stop, part.step))
+                total[..., start : start + step] += values.sum(1)
+        total *= self.units.unit[:, None, None] / self.record.snapshot_count
+        return self._unless_lost(total)
+
+    def ordering_of_rows(self, rows: slice) -> Tensor:
+        draws, law = self._typical
+        eta = draws.predictor.block(rows)
+        if self.problem.reciprocity:
+            mirror = draws.predictor.transposed().block(rows)
+            eta -= softplus(mirror)
+            eta += softplus(mirror.add_(draws.phi[..., None, None]))
+        if self.problem.data.size is None and self.problem.levels is None:
+            return eta[:, 0]
+        return law.likelihood.mean(eta.transpose(0, 1), law.in_block(rows, EVERY))[0]
+
+    def means_of_rows(self, rows: slice | Tensor, returned: Tensor | None = None) -> Tensor:
+        """E[y] over the kept draws; given the mirrors' values, where `returned` has them."""
+
+        def means(draws: SignalDraws, law: FactorLaw, columns: slice) -> Tensor:
+            eta = draws.predictor.block(rows, columns)
+            if self.problem.reciprocity:
+                mirror = draws.predictor.transposed().block(rows, columns)
+                rho = draws.phi[..., None, None] * law.off_loops(rows, columns)
+                known = (
+                    eta.new_full((), math.nan)
+                    if returned is None
+                    else returned[:, None, :, columns]
+                )
+                eta = paired_log_odds(eta, mirror, rho, known)
+            given = law.in_block(rows, columns)
+            return law.likelihood.mean(eta.transpose(0, 1), given).transpose(0, 1)
+
+        return self._averaged(means, rows, EVERY)
 
     def prediction_of_rows(self, rows: slice) -> Tensor:
-        data, predictor = self.problem.data, self.draws.predictor
-        missing = data.dense(rows).isnan()
-        gaps = missing.nonzero()
-        gaps[:, 1] += rows.start
-        returned = torch.full_like(missing, math.nan, dtype=self.problem.dtype)
-        returned[missing] = self.law.returned(gaps)
-        # A loop has no mirror to depend on.
-        paired = torch.ones_like(returned)
-        paired.diagonal(rows.start, 1, 2).zero_()
-
-        def chance(columns: slice) -> Tensor:
-            eta = predictor.block(rows, columns)
-            if self.problem.reciprocity:
-                mirror = predictor.transposed().block(rows, columns)
-                rho = self.draws.phi[..., None, None] * paired[:, None, :, columns]
-                eta = paired_log_odds(eta, mirror, rho, returned[:, None, :, columns])
-            return eta.sigmoid_()
-
-        mean = self._averaged(chance, rows)
-        if data.size is not None:
-            mean *= data.size[:, rows].masked_fill(data.size[:, rows] == 0, 1.0)
-        mean[missing] = look_up(keys_of(gaps, data.shape), *self._held, mean[missing])
+        data, held, returned = self.problem.data, self._held[1], None
+        if self.problem.reciprocity:
+            missing = data.dense(rows).isnan()
+            gaps, returned = missing.nonzero(), torch.full_like(missing, math.nan, dtype=held.dtype)
+            gaps[:, 1] += rows.start
+            returned[missing] = data.at(mirrors(gaps)).to(returned)
+        mean = self.means_of_rows(rows, returned)
+        dataset, i, j = data.held_cells.unbind(1)
+        inside = (rows.start <= i) & (i < rows.stop)
+        mean[dataset[inside], i[inside] - rows.start, j[inside]] = held[inside]
         return mean
 
     def prediction_at(self, cells: Tensor) -> Tensor:
         """A held-out cell has its running mean, and any other the mean over the kept draws."""
-        data, (keys, held) = self.problem.data, self._held
-        means = look_up(keys_of(cells, data.shape), keys, held, math.nan)
-        others = means.isnan().nonzero()[:, 0]
-        for which in others.split(
-            choose.RESULT_BLOCK_NUMBERS // self.draws.predictor.weight.numel() + 1
-        ):
-            part, draws = cells[which], self.draws
-            mirror = [draws.eta_at(mirrors(part))] if self.problem.reciprocity else []
-            means[which] = self.law.mean(
-                part, draws.eta_at(part), draws.phi[part[:, 0]], *mirror
-            ).mean(1)
+        means = self._over_draws(cells, lambda law: law.mean, lambda x: x.sum(1, keepdim=True))
+        means = means.sum(1) / self.record.snapshot_count
+        means = look_up(keys_of(cells, self.problem.data.shape), *self._held, means)
         return means.masked_fill_(self.record.failed.all(1)[cells[:, 0]], math.nan)
+
+    def draws_at(self, cells: Tensor, function: Callable[[CellLaw], CellFunction]) -> Tensor:
+        return self._over_draws(cells, function, lambda x: x)
+
+    def _over_draws(
+        self,
+        cells: Tensor,
+        function: Callable[[CellLaw], CellFunction],
+        reduce: Callable[[Tensor], Tensor],
+    ) -> Tensor:
+        found = [
+            draws.at_cells(cells, function(law), law.uses_mirrors, reduce)
+            for draws, law in self._batches()
+        ]
+        return torch.cat(found, 1)
 
     @cached_property
     def _held(self) -> tuple[Tensor, Tensor]:

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from torchbsvd.engines import choose
-from torchbsvd.engines.factor.cell_sums import Terms
 from torchbsvd.engines.factor.model import FactorModel, Point, Slots
+from torchbsvd.engines.factor.sums.interface import Terms
 from torchbsvd.numerics.random import Random
 
 _NEW_SLOT_IN_EDGES = 1.2

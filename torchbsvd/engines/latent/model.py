@@ -18,7 +18,7 @@ from torchbsvd.engines.linear.rough_fits import complete
 from torchbsvd.engines.linear.standardise import make_design
 from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.problem import Problem
-from torchbsvd.families.family import Family
+from torchbsvd.families.theta import ThetaFamily
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Model:
     number of replicates, and w the share of them that was seen. y and w are zero where missing.
     """
 
-    family: Family
+    family: ThetaFamily
     chains: int
     shape: tuple[int, int]  # of U D V' in the coordinates that the effects leave; m >= n
     priors: Priors
@@ -92,7 +92,7 @@ def chain_sums(block: Tensor) -> Tensor:
 
 def build_model(problem: Problem, units: Units, chains: int) -> tuple[Model, Tensor | None]:
     """The model; for Gaussian data, also a filled-in matrix to start from."""
-    data, family, dtype = problem.data, problem.family, problem.dtype
+    data, family, dtype = problem.data, problem.theta_family, problem.dtype
     design, filled = make_design(problem, units, dtype), None
     y, seen = units.working_values(problem), units.turn(data.seen())
     if family.conjugate:

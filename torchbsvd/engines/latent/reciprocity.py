@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchbsvd.families.family import QUADRATURE
+from torchbsvd.families.theta import QUADRATURE
 
 Halves = tuple[Tensor, Tensor]  # cells (i, j), and cells (j, i) in the same places
 

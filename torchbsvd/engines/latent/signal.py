@@ -32,7 +32,7 @@ class LatentSignal(Signal):
         size = self.problem.data.size
         if size is None:
             return rate.clone()
-        return self.problem.family.mean(rate, size.masked_fill(size == 0, 1.0).to(rate.dtype))
+        return self.problem.theta_family.mean(rate, size.masked_fill(size == 0, 1.0).to(rate.dtype))
 
     def held_log_density(self) -> Tensor:
         data, sums = self.problem.data, self.record.sums
@@ -56,10 +56,19 @@ class ReciprocalLaw(CellLaw):
         self.coupling = draws.parts["coupling"].view_as(draws.phi)
 
     def mean(self, cells: Tensor, eta: Tensor, phi: Tensor, *mirror: Tensor) -> Tensor:
+        return self._chance(cells, eta, phi, mirror[0], self.data.at(cells).isnan())
+
+    def log_likelihood(self, cells: Tensor, eta: Tensor, phi: Tensor, *mirror: Tensor) -> Tensor:
+        chance = self._chance(cells, eta, phi, mirror[0], cells[:, 1] != cells[:, 2])
+        return torch.where(self.data.at(cells)[:, None] == 1, chance, 1 - chance).log()
+
+    def _chance(
+        self, cells: Tensor, eta: Tensor, phi: Tensor, mirror: Tensor, learns: Tensor
+    ) -> Tensor:
         chance, returned = self.family.rate(eta, phi), self.data.at(cells[:, [0, 2, 1]])
-        told = self.data.at(cells).isnan() & ~returned.isnan()
+        told = learns & ~returned.isnan()
         coupling = self.coupling[cells[told, 0]]
-        given = mirror[0][told], returned[told, None]
+        given = mirror[told], returned[told, None]
         chance[told] = mean_given_mirror(eta[told], *given, phi[told], coupling)
         return chance
 

@@ -40,11 +40,11 @@ class Predictor:
     def transposed(self) -> "Predictor":
         return Predictor(self.right, self.weight, self.left, self.cells.mT, self.cell_weight)
 
-    def select(self, draws: Tensor) -> "Predictor":
+    def select(self, draws: Tensor | slice) -> "Predictor":
         left, weight, right = self.left[draws], self.weight[draws], self.right[draws]
         return Predictor(left, weight, right, self.cells, self.cell_weight[draws])
 
-    def block(self, rows: slice = EVERY, columns: slice = EVERY) -> Tensor:
+    def block(self, rows: slice | Tensor = EVERY, columns: slice = EVERY) -> Tensor:
         """A part of eta, as [D, chains, rows, columns]."""
         datasets = len(self.cells)
         left = self.left[..., rows] * self.weight[..., None]

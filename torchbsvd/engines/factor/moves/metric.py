@@ -41,26 +41,19 @@ class Metric:
     def __init__(self, anchors: Point, model: FactorModel, slots: Slots, steps: Steps) -> None:
         self.shapes, self.sides = [part.shape for part in anchors], model.sides
         anchors, used = anchors._replace(height=anchors.height.clamp(min=0)), slots.sign.abs()
-        free = [pad(used, (1, 0), value=float(present))[..., None] for present in model.has_effects]
+        free, aligned = model.free(slots), model.free_alignments(slots)
         nodes, self.link = _node_scales(anchors, model, slots, steps, free)
 
         counts, anchored = [side.stop - side.start for side in model.sides], ANCHOR_SD**-2
-        outer = steps.node_information[:, 0] @ model.node_design.T.square()
-        linear = torch.cat([outer, steps.cell_information], 1)
-        mutual = model.sums.mutual[:, 0].repeat_interleave(model.sums.chains, 0)
         has_effects = torch.cat([moves[:, 0] for moves in free], 1)
-        # Without rho, the roles' correlations would use up every slot to imitate it.
-        aligned = pad(used * model.reciprocity, (1, 0), value=float(all(model.has_effects)))
         scales = Point(
             nodes,
-            # Heavy enough that collinear covariates cannot shorten the step of everything else.
-            (2 * linear.shape[1] * linear + model.beta_precision).rsqrt(),
-            (2 * mutual + 2).rsqrt() * model.reciprocity,
+            *linear_scales(model, steps),
             flat(
                 x[:, 0] / math.sqrt(count + anchored) for x, count in zip(free, counts, strict=True)
             ),
             used / math.sqrt(sum(counts) / 2 + anchored),
-            aligned * model.two_roles / math.sqrt(2 * counts[0] + anchored),
+            aligned / math.sqrt(2 * counts[0] + anchored),
         )
         self.scale = flat(scales)
         self.stretch_scale = (steps.stretch_information + STRETCH_SD**-2).rsqrt()
@@ -70,10 +63,10 @@ class Metric:
         powers = pad(share / 2, (1, 0), value=1)[..., None]
         self.powers = [powers * moves for moves in free]
         self.drift = flat([2 * has_effects, share, torch.zeros_like(aligned)])
-        linear_terms = linear.shape[1] + model.reciprocity
+        linear_terms = anchors.beta.shape[1] + model.reciprocity
         by_side = zip(self.powers, counts, strict=True)
         self.log_jacobian = sum(
-            (x.sum(1).double() * count for x, count in by_side), 0 * mutual + linear_terms
+            (x.sum(1).double() * count for x, count in by_side), 0 * model.mutual + linear_terms
         )
 
     def stretch(self, values: Tensor, t: Tensor, shift: bool = True) -> Tensor:
@@ -118,6 +111,15 @@ class Metric:
     def _side(self, values: Tensor, side: int) -> Tensor:
         nodes = values[:, : math.prod(self.shapes[0][1:])].view(self.shapes[0])
         return nodes[..., self.sides[side]]
+
+
+def linear_scales(model: FactorModel, steps: Steps) -> tuple[Tensor, Tensor]:
+    """Of beta and of rho."""
+    outer = steps.node_information[:, 0] @ model.node_design.T.square()
+    linear = torch.cat([outer, steps.cell_information], 1)
+    # Heavy enough that collinear covariates cannot shorten the step of everything else.
+    beta = (2 * linear.shape[1] * linear + model.beta_precision).rsqrt()
+    return beta, (2 * model.mutual + 2).rsqrt() * model.reciprocity
 
 
 def _node_scales(

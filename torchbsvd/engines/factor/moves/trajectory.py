@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 
 from torchbsvd.engines.compiler import Move, eager
-from torchbsvd.engines.factor.cell_sums import Terms
 from torchbsvd.engines.factor.density import posterior_slopes
 from torchbsvd.engines.factor.model import FactorModel, Point, Slots
 from torchbsvd.engines.factor.moves.metric import ANCHOR_SD, STRETCH_SD, Metric, Steps, flat
+from torchbsvd.engines.factor.sums.interface import Terms
 from torchbsvd.numerics.integrator import TWO_STAGE, Parts, integrate
 from torchbsvd.numerics.random import Random
 

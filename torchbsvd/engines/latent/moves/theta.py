@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from torchbsvd.engines.latent.model import Block, LatentState, Model, chain_sums
-from torchbsvd.families.family import Family
+from torchbsvd.families.theta import ThetaFamily
 from torchbsvd.numerics.random import Random
 
 # The logistic law closest to a standard normal has about this scale.
@@ -52,7 +52,7 @@ def propose_theta(
     theta: Tensor,
     eta: Tensor,
     phi: Tensor,
-    family: Family,
+    family: ThetaFamily,
     block: Block,
     laplace: bool,
     rng: Random,
@@ -66,14 +66,14 @@ def propose_theta(
     return eta.addcmul_(rng.normal(*eta.shape), phi.rsqrt()), 0.0
 
 
-def information_about_eta(family: Family, theta: Tensor, w: Tensor, phi: Tensor) -> Tensor:
+def information_about_eta(family: ThetaFamily, theta: Tensor, w: Tensor, phi: Tensor) -> Tensor:
     """[B, rows, columns]."""
     information = family.information(theta, w)
     return information.div_(information + phi).mul_(phi).flatten(0, 1)
 
 
 def _laplace_proposal(
-    theta: Tensor, eta: Tensor, phi: Tensor, family: Family, block: Block, rng: Random
+    theta: Tensor, eta: Tensor, phi: Tensor, family: ThetaFamily, block: Block, rng: Random
 ) -> tuple[Tensor, Tensor]:
     """A logistic draw around the mode, and its log ratio of prior and proposal densities."""
     mode = family.mode(eta, phi, block.y, block.w)

@@ -14,7 +14,7 @@ from torchbsvd.engines.latent import reciprocity
 from torchbsvd.engines.latent.model import Block, LatentState, Model, chain_sums
 from torchbsvd.engines.latent.pair_tiles import read_all
 from torchbsvd.engines.linear.design import Gradient, Predictor
-from torchbsvd.families.family import Family
+from torchbsvd.families.theta import ThetaFamily
 
 # A theta so low that the chance of a tie is exactly zero, wherever eta moves.
 _NEVER = -1e4
@@ -114,7 +114,7 @@ class ByPairs(Follower):
 class FixedResidual:
     """theta - eta stays: for binary data with a fixed phi, where one y says little of theta."""
 
-    def __init__(self, family: Family, block: Block, theta: Tensor, eta: Tensor, phi: Tensor):
+    def __init__(self, family: ThetaFamily, block: Block, theta: Tensor, eta: Tensor, phi: Tensor):
         self.family, self.block, self.residual = family, block, theta.sub_(eta)
 
     def theta(self, eta: Tensor, phi: Tensor) -> Tensor:
@@ -136,7 +136,7 @@ class FixedScore:
     c near 1, so the curvature in eta is never much above phi.
     """
 
-    def __init__(self, family: Family, block: Block, theta: Tensor, eta: Tensor, phi: Tensor):
+    def __init__(self, family: ThetaFamily, block: Block, theta: Tensor, eta: Tensor, phi: Tensor):
         self.family, self.block = family, block
         self.information = family.own_information(block.y, block.w)
         self.estimate = family.link(block.y, block.w)

@@ -11,31 +11,23 @@ A missing cell whose mirror is seen is summed out, which adds softplus(eta + rho
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
 from torchbsvd.data.observations import mirrors
-from torchbsvd.engines.factor.tiles import NEVER, Grid, Tile, make_grid, make_tiles
+from torchbsvd.engines.factor.sums.grid import NEVER, Grid, Tile, make_grid, make_tiles
+from torchbsvd.engines.factor.sums.interface import Terms, ZeroSums
 from torchbsvd.engines.problem import Problem
+from torchbsvd.numerics.team import Team
 
 Sides = tuple[Tensor, Tensor]
 
 
-class Terms(NamedTuple):
-    """eta = left' right + covariates of cells. Gradients have the same form."""
-
-    left: Tensor  # [B, K, m]; the first two rows are the row effects and ones
-    right: Tensor  # [B, K, n]; likewise ones and the column effects
-    cells: Tensor  # [B, covariates]
-    rho: Tensor  # [B, 1]
-
-
 @dataclass(frozen=True)
-class CellSums:
+class AllCells(ZeroSums):
     """Tensors of a tile are [D, chains, places]."""
 
     grid: Grid
@@ -44,9 +36,9 @@ class CellSums:
     below_the_diagonal: Tensor
     mutual: Tensor  # [D, 1, 1]: the pairs that are tied both ways
     log_constant: Tensor  # [D, 1]
+    weights: Tensor | None = None  # [across, D, chains, 1, width]: of the columns
 
     def gradient(self, terms: Terms, with_value: bool = False) -> tuple[Terms, Tensor]:
-        """Of the log likelihood; and, if asked for, its value [B] in float64."""
         sides, rho = self._sides(terms.left, terms.right, NEVER), self._by_dataset(terms.rho)
         value = self.log_constant + (rho.double() * self.mutual)[..., 0]
         in_rho = self.mutual.expand_as(rho).clone()
@@ -58,11 +50,6 @@ class CellSums:
         return Terms(left, right, cells, in_rho.flatten(0, 1)), value.flatten()
 
     def score_products(self, one: Terms, other: Terms | None, weights: Terms) -> list[Tensor]:
-        """right W', left W and the sum of W times each squared covariate, for `weights`.
-
-        W is the product of each cell's scores at two draws, or the square at one.
-        """
-
         def scores(terms: Terms) -> Iterator[Tensor]:
             rho = self._by_dataset(terms.rho)
             for tile, eta in self._etas(terms, self._sides(terms.left, terms.right, NEVER)):
@@ -74,21 +61,19 @@ class CellSums:
         )
         return self._products(both, weights, self._sides(weights.left, weights.right, 0.0), power=2)
 
-    def eta_at(
-        self, terms: Terms, datasets: Tensor, places: dict[tuple[int, int], tuple[Tensor, Tensor]]
-    ) -> Tensor:
-        """[cells, halves, chains], for cells of these data sets that `Grid.by_tile` has sorted."""
-        found = terms.left.new_empty(len(datasets), self.grid.halves, self.chains)
-        sides = self._sides(terms.left, terms.right, NEVER)
-        half = self.grid.height * self.grid.width
-        room = self._room(terms.left)
-        for tile in self.tiles:
-            if (tile.row, tile.column) in places:
-                which, place = places[tile.row, tile.column]
-                eta = self._eta(tile, terms, sides, room)
-                for k in range(self.grid.halves):
-                    found[which, k] = eta[datasets[which], :, (place + k * half) % eta.shape[2]]
-        return found
+    def weighted(self, by_column: Tensor) -> "AllCells":
+        padded = pad(by_column, (0, self.grid.across * self.grid.width - by_column.shape[1]))
+        weights = padded.view(-1, self.chains, self.grid.across, 1, self.grid.width)
+        return replace(self, weights=weights.movedim(2, 0))
+
+    def column_totals(self, terms: Terms) -> Tensor:
+        grid, batch = self.grid, len(terms.left)
+        totals = terms.left.new_zeros(batch, grid.across, grid.width, dtype=torch.float64)
+        for tile, eta in self._etas(terms, self._sides(terms.left, terms.right, NEVER)):
+            totals[:, tile.column] += (
+                softplus(eta, threshold=30).view(batch, grid.height, -1).sum(1)
+            )
+        return totals.flatten(1)[:, : terms.right.shape[2]]
 
     def _by_dataset(self, x: Tensor) -> Tensor:
         return x.view(len(self.mutual), self.chains, x.shape[1])
@@ -103,22 +88,18 @@ class CellSums:
         left, right = left.unflatten(2, (grid.down, -1)), right.unflatten(2, (grid.across, -1))
         return left.movedim(2, 0).contiguous(), right.movedim(2, 0).contiguous()
 
-    def _eta(self, tile: Tile, terms: Terms, sides: Sides, room: Tensor) -> Tensor:
-        square = room.view(-1, self.grid.height, self.grid.width)
-        torch.bmm(sides[0][tile.row].mT, sides[1][tile.column], out=square)
-        if tile.covariates is not None:
-            room.baddbmm_(self._by_dataset(terms.cells), tile.covariates)
-        return room
-
     def _room(self, like: Tensor) -> Tensor:
         """For one tile after another: a new one each time would cost page faults."""
         grid = self.grid
         return like.new_empty(len(self.mutual), self.chains, grid.halves * grid.height * grid.width)
 
     def _etas(self, terms: Terms, sides: Sides) -> Iterator[tuple[Tile, Tensor]]:
-        room = self._room(terms.left)
+        eta = self._room(terms.left)
+        square = eta.view(-1, self.grid.height, self.grid.width)
         for tile in self.tiles:
-            eta = self._eta(tile, terms, sides, room)
+            torch.bmm(sides[0][tile.row].mT, sides[1][tile.column], out=square)
+            if tile.covariates is not None:
+                eta.baddbmm_(self._by_dataset(terms.cells), tile.covariates)
             if self.grid.triangular and tile.row == tile.column:
                 eta.add_(self.below_the_diagonal)
             for gaps in tile.gaps:
@@ -131,7 +112,8 @@ class CellSums:
         """Turn eta into E[y] - E[y | what is seen], and add the tile's part to the two sums."""
         given_mirror = [torch.addcmul(x.read(eta), rho, x.mirror) for x in tile.open]
         if value is not None:
-            value += _log_kernel(tile, eta, given_mirror)
+            value -= self._weigh(tile, softplus(eta, threshold=30)).sum(2)
+            value += _listed_terms(tile, eta, given_mirror)
         mean = eta.sigmoid_()
         if self.grid.halves == 2:
             pairs, gain = mean.unflatten(2, (2, -1)), rho.expm1()
@@ -142,8 +124,8 @@ class CellSums:
             both.div_(torch.addcmul(one, both, gain))
             in_rho.addcmul_(both.sum(2, keepdim=True), gain + 1, value=-1)
             pairs.lerp_(one, both.mul_(gain)[:, :, None])
-        elif tile.trials is not None:
-            mean.mul_(tile.trials)
+        else:
+            self._weigh(tile, mean)
         for ties in tile.ties:
             ties.add(mean, ties.weight)
         for cells, log_odds in zip(tile.open, given_mirror, strict=True):
@@ -151,6 +133,11 @@ class CellSums:
             in_rho.baddbmm_(chance, cells.mirror.mT)
             cells.add(mean, chance.neg_())
         return mean
+
+    def _weigh(self, tile: Tile, values: Tensor) -> Tensor:
+        if self.weights is not None:
+            values.unflatten(2, (self.grid.height, -1)).mul_(self.weights[tile.column])
+        return values if tile.trials is None else values.mul_(tile.trials)
 
     def _products(
         self, matrices: Iterable[Tensor], like: Terms, sides: Sides, power: int = 1
@@ -181,10 +168,9 @@ def _padded_nodes(side: Tensor, size: int, row: int, effect: float) -> Tensor:
     return padded
 
 
-def _log_kernel(tile: Tile, eta: Tensor, given_mirror: list[Tensor]) -> Tensor:
-    """[D, chains]: all of a tile's log likelihood but the normaliser of reciprocity."""
-    normaliser = softplus(eta, threshold=30)
-    total = -(normaliser if tile.trials is None else normaliser.mul_(tile.trials)).sum(2).double()
+def _listed_terms(tile: Tile, eta: Tensor, given_mirror: list[Tensor]) -> Tensor:
+    """[D, chains]: what a tile's ties and open cells add to the log likelihood."""
+    total = eta.new_zeros(eta.shape[:2], dtype=torch.float64)
     for ties in tile.ties:
         total -= (ties.read(eta) * ties.weight).sum(2)
     for cells, log_odds in zip(tile.open, given_mirror, strict=True):
@@ -192,22 +178,30 @@ def _log_kernel(tile: Tile, eta: Tensor, given_mirror: list[Tensor]) -> Tensor:
     return total
 
 
-def make_cell_sums(problem: Problem, chains: int, covariates: Tensor) -> CellSums:
+def sum_all_cells(problem: Problem, chains: int, covariates: Tensor, team: Team) -> AllCells:
+    """This process's share of the tiles, for binomial data. The first adds the constants."""
     data, grid = problem.data, make_grid(problem, chains)
     cells, y = data.coordinates()
     cells, y = cells[y > 0], y[y > 0].double()
-    once = (cells[:, 1] < cells[:, 2]).double()
-
-    def total(values: Tensor) -> Tensor:
-        return y.new_zeros(data.datasets).index_add_(0, cells[:, 0], values)[:, None]
-
-    mutual = once * (data.at(mirrors(cells)) == 1) if problem.reciprocity else 0 * y
-    constant = problem.family.log_constant(y, data.size_at(cells))
-    return CellSums(
+    constant = problem.likelihood.log_constant(y, (data.size_at(cells),)) if len(y) else y
+    if problem.undirected:
+        constant = constant * (cells[:, 1] < cells[:, 2])
+    first = team.rank == 0
+    return AllCells(
         grid,
-        make_tiles(problem, grid, covariates),
+        make_tiles(problem, grid, covariates)[team.rank :: team.size],
         chains,
         grid.below_the_diagonal(covariates) if grid.triangular else covariates.new_zeros(0),
-        total(mutual)[..., None].to(problem.dtype),
-        total(constant * once if problem.undirected else constant),
+        mutual_pairs(problem)[:, None, None] * first,
+        y.new_zeros(data.datasets).index_add_(0, cells[:, 0], constant)[:, None] * first,
     )
+
+
+def mutual_pairs(problem: Problem) -> Tensor:
+    """[D]: the pairs that are tied both ways, if the model has reciprocity."""
+    data, counts = problem.data, problem.data.held_values.new_zeros(problem.data.datasets)
+    if problem.reciprocity:
+        cells, y = data.coordinates()
+        cells = cells[(y == 1) & (cells[:, 1] < cells[:, 2])]
+        counts = cells[data.at(mirrors(cells)) == 1, 0].bincount(minlength=data.datasets)
+    return counts.to(problem.dtype)

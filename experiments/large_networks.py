@@ -1,0 +1,180 @@
+"""Sampled zeros with default settings: real networks against their peers, growth, planted ranks.
+
+A peak of memory is that of a whole process, so run one part at a time. ALS is left out unless the
+package `implicit` is installed.
+"""
+
+import importlib.util
+import multiprocessing
+import tempfile
+import time
+from argparse import Namespace
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import torch
+from common import peak_bytes, run, run_parts, show, timed, use_threads, yardstick
+from planted import sparse_network
+from scipy.sparse.linalg import svds
+
+import torchbsvd
+from torchbsvd.results.scores import area_under_roc
+
+# Each network's file, and whether it is directed.
+NETWORKS = {
+    "wiki_vote": ("edges.csv", True),
+    "facebook_pages": ("edges.csv.gz", False),
+    "slashdot": ("edges.csv.gz", True),
+    "dblp": ("edges.csv.gz", False),
+}
+PEERS_RANK = 32
+
+
+def edge_split(arguments: Namespace, name: str) -> tuple[Any, Any, Any]:
+    """The ties that are left, the pairs to score, and which of those were removed edges."""
+    file, directed = NETWORKS[name]
+    table = pd.read_csv(arguments.data / name / file, nrows=3000 if arguments.quick else None)
+    ids, ends = np.unique(table.to_numpy(), return_inverse=True)
+    ends, nodes, rng = ends.reshape(-1, 2), len(ids), np.random.default_rng(0)
+    ends = ends[ends[:, 0] != ends[:, 1]]
+    removed = rng.random(len(ends)) < 0.1
+    others = rng.integers(nodes, size=(2 * removed.sum(), 2))
+    known = np.r_[ends @ [nodes, 1], [] if directed else ends @ [1, nodes]]
+    others = others[~np.isin(others @ [nodes, 1], known) & (others[:, 0] != others[:, 1])]
+    pairs = np.r_[ends[removed], others[: removed.sum()]]
+    kept = ends[~removed].T.astype(np.int32)
+    ties = scipy.sparse.csr_array((np.ones(kept.shape[1], np.float32), kept), shape=(nodes, nodes))
+    return (
+        ties if directed else (ties + ties.T).sign(),
+        pairs,
+        np.arange(len(pairs)) < removed.sum(),
+    )
+
+
+def auc(removed: Any, scores: Any) -> float:
+    return area_under_roc(torch.as_tensor(removed), torch.as_tensor(scores))
+
+
+def expected_ties(posterior: torchbsvd.Posterior, rows: int = 256) -> float:
+    """The real ties, plus the excess of the predictions in rows that are drawn by their degree."""
+    data, rng = posterior._data, np.random.default_rng(1)
+    cells, y = data.coordinates()
+    degree = cells[y == 1, 1].bincount(minlength=data.shape[1]).cpu().numpy()
+    chance = (degree + 1) / (degree + 1).sum()
+    chosen = rng.choice(len(chance), rows, p=chance)
+    sums = posterior._signal.means_of_rows(torch.from_numpy(chosen).to(data.device))[0]
+    sums = (sums.sum(1) - sums[range(rows), chosen]).cpu().numpy()
+    return float(degree.sum() + np.mean((sums - degree[chosen]) / chance[chosen]))
+
+
+def real(name: str, arguments: Namespace) -> None:
+    (ties, pairs, removed), before = edge_split(arguments, name), yardstick(arguments.quick)
+    posterior, seconds = timed(partial(run, arguments, ties, zeros="sampled", chains=1))
+    scores, scoring = timed(partial(posterior.predict_pairs, *pairs.T))
+    unit, peak = (before + yardstick(arguments.quick)) / 2, peak_bytes()
+    row = {"AUC": auc(removed, scores), "yardsticks": (seconds + scoring) / unit, "GB": peak / 1e9}
+    row |= {"rank": int(posterior.rank), "slots": int(posterior.draws["slots"].max())}
+    row |= {"predicted over real ties": expected_ties(posterior) / ties.nnz, "a yardstick": unit}
+    show(name, [row])
+
+
+def truncated_svd(ties: Any, pairs: Any) -> Any:
+    left, values, right = svds(ties, PEERS_RANK, rng=0)
+    return (left[pairs[:, 0]] * values * right.T[pairs[:, 1]]).sum(1)
+
+
+def resource_allocation(ties: Any, pairs: Any) -> Any:
+    both = (ties + ties.T).sign().tocsr()
+    return (both[pairs[:, 0]] * both[pairs[:, 1]]) @ (1 / np.maximum(both.sum(1), 1))
+
+
+def alternating_least_squares(ties: Any, pairs: Any) -> Any:
+    from implicit.als import AlternatingLeastSquares
+
+    model = AlternatingLeastSquares(PEERS_RANK, alpha=40, num_threads=1, random_state=0)
+    model.fit(scipy.sparse.csr_matrix(ties), show_progress=False)
+    return (model.user_factors[pairs[:, 0]] * model.item_factors[pairs[:, 1]]).sum(1)
+
+
+def peers(arguments: Namespace) -> None:
+    methods, unit, rows = [truncated_svd, resource_allocation], yardstick(arguments.quick), []
+    methods += [alternating_least_squares] if importlib.util.find_spec("implicit") else []
+    for name in NETWORKS:
+        ties, pairs, removed = edge_split(arguments, name)
+        for method in methods:
+            scores, seconds = timed(partial(method, ties, pairs))
+            row = {"network": name, "method": method.__name__, "AUC": auc(removed, scores)}
+            rows.append(row | {"yardsticks": seconds / unit})
+    show("Peers on the same splits", rows)
+
+
+def sweeps(nodes: int, count: int, device: str) -> dict[str, Any]:
+    """Those of a warm-up, before the slots are first trimmed."""
+    use_threads(1)
+    idle, ties = peak_bytes(), sparse_network(nodes, 0, 10, 0)
+    sampler = torchbsvd.Sampler(ties, family="bernoulli", zeros="sampled", chains=1, device=device)
+    seconds = np.mean([timed(sampler.step)[1] for _ in range(count)])
+    row = {"nodes": nodes, "edges": ties.nnz, "sweeps": count, "seconds a sweep": seconds}
+    return row | {"GB": peak_bytes() / 1e9, "GB over the imports": (peak_bytes() - idle) / 1e9}
+
+
+def growth(arguments: Namespace) -> None:
+    rows, fresh = [], multiprocessing.get_context("spawn")
+    for nodes in (300, 600) if arguments.quick else (30_000, 300_000, 1_000_000):
+        with ProcessPoolExecutor(1, fresh) as pool:
+            rows.append(
+                pool.submit(sweeps, nodes, 1 if arguments.quick else 10, arguments.device).result()
+            )
+    show("Sweeps at 32 slots", rows)
+
+
+def planted(arguments: Namespace) -> None:
+    rows = []
+    for rank in (6, 0):
+        ties = sparse_network(256 if arguments.quick else 30_016, rank, 20, rank)
+        posterior, seconds = timed(partial(run, arguments, ties, zeros="sampled", chains=1))
+        row = {"planted": rank, "found": int(posterior.rank), "seconds": seconds}
+        rows.append(row | {"its probability": float(posterior.rank_probs.max())})
+    show("Planted ranks at 30,000 nodes", rows)
+
+
+def team_member(rank: int, size: int, arguments: Namespace, folder: str) -> float:
+    use_threads(1)
+    torch.distributed.init_process_group(
+        "gloo", f"file://{folder}/{size}", rank=rank, world_size=size
+    )
+    ties, times = edge_split(arguments, "wiki_vote")[0], []
+    options = {"chains": 1, "warmup": 0, "draws": 4, "slots": 32, "zeros": "all"}
+    run(
+        arguments,
+        ties,
+        distributed=True,
+        callback=lambda *_: times.append(time.perf_counter()),
+        **options,
+    )
+    return float(np.diff(times).mean())
+
+
+def two_processes(arguments: Namespace) -> None:
+    seconds, fresh = [], multiprocessing.get_context("spawn")
+    with tempfile.TemporaryDirectory() as folder:
+        for size in (1, 2):
+            with ProcessPoolExecutor(size, fresh) as pool:
+                work = partial(team_member, size=size, arguments=arguments, folder=folder)
+                seconds.append(max(pool.map(work, range(size))))
+    row = {"seconds a scan, one process": seconds[0], "two": seconds[1]}
+    show("The exact sum on wiki_vote", [row | {"gain": seconds[0] / seconds[1]}])
+
+
+SIMULATED = {part.__name__: part for part in (growth, planted)}
+PARTS = {name: partial(real, name) for name in NETWORKS} | {
+    "peers": peers,
+    "two_processes": two_processes,
+}
+
+if __name__ == "__main__":
+    run_parts(__doc__, SIMULATED, PARTS)

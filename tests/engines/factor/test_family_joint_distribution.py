@@ -1,0 +1,89 @@
+"""Every family, under every exact sum, passes the joint-distribution test."""
+
+import numpy as np
+import pytest
+import torch
+from factor_joint import z_scores
+from family_joint import FamilyExperiment
+from joint import failures
+
+from torchbsvd.engines.factor.moves import noise
+from torchbsvd.families.negative_binomial import GammaPoisson
+from torchbsvd.families.ordinal import CumulativeLogit
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+RNG = np.random.default_rng(0)
+TABLE = np.where(RNG.random((8, 4)) < 0.25, np.nan, np.arange(32).reshape(8, 4) % 5)
+LOOPS = np.diag(np.full(7, np.nan))
+ONE_WAY = np.triu(np.where(RNG.random((7, 7)) < 0.25, np.nan, np.arange(49).reshape(7, 7) % 4), 1)
+UNDIRECTED = ONE_WAY + ONE_WAY.T + LOOPS
+TIES = np.where(RNG.random((7, 7)) < 0.3, np.nan, np.tri(7))
+COUNTS = {"family": "negative_binomial", "offset": RNG.normal(0, 0.5, (8, 1))}
+RATINGS = {"family": "gaussian", "absent": "missing", "covariates": RNG.normal(size=(8, 4))}
+CASES = {
+    "ratings, list": (TABLE, RATINGS | {"way": "list"}),
+    "ratings, matrix": (TABLE, RATINGS | {"way": "matrix"}),
+    "even noise, undirected": (
+        UNDIRECTED,
+        {"family": "gaussian", "effects": "both", "way": "list"},
+    ),
+    "counts, list": (TABLE, COUNTS | {"way": "list"}),
+    "counts, zeros": (TABLE, COUNTS | {"way": "zeros"}),
+    "one dispersion, undirected, zeros": (UNDIRECTED, {"family": "poisson", "way": "zeros"}),
+    "survey, matrix": (TABLE, {"family": "ordinal", "way": "matrix"}),
+    "survey, zeros": (TABLE, {"family": "ordinal", "way": "zeros"}),
+    "shared cuts, list": (TABLE.T, {"family": "ordinal", "way": "list"}),
+    "reciprocity, loops, list": (TIES, {"reciprocity": True, "way": "list"}),
+}
+
+
+def scores(case, *arguments, **more):
+    data, options = CASES[case]
+    moves = ("trajectory", "shear", "own_parameters")[: 2 + ("family" in options)]
+    return z_scores(data, *arguments, **{"moves": moves} | more, kind=FamilyExperiment, **options)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_moves_keep_the_joint_distribution(case):
+    assert failures(scores(case, 1500, 8)) == {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES)
+def test_the_moves_keep_the_joint_distribution_at_length(case):
+    assert failures(scores(case, 4000, 20, seed=1, repeats=3)) == {}
+
+
+@pytest.mark.parametrize(
+    ("case", "owner", "name", "spoilt"),
+    [
+        ("counts, zeros", GammaPoisson, "log_constant", lambda _, y, given: 0 * given[0].double()),
+        ("survey, matrix", CumulativeLogit, "log_constant", lambda _, y, given: 0 * given[0]),
+        ("ratings, list", noise, "_draw_shape", lambda x, *_: torch.full_like(x[:, :1], 5.0)),
+    ],
+)
+def test_a_dropped_term_is_caught(monkeypatch, case, owner, name, spoilt):
+    monkeypatch.setattr(owner, name, spoilt)
+    assert failures(scores(case, 1500, 8, moves=["own_parameters"]))
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_moves_move_and_the_gradient_is_that_of_the_value(case):
+    data, options = CASES[case]
+    experiment = FamilyExperiment(data, 200, 0, **options)
+    point = experiment.draw_prior()
+    model, own = experiment.model_of(experiment.draw_data(point)), experiment.own
+    terms = model.terms(point, experiment.slots.sign)
+    way = [torch.randn(x.shape, generator=experiment.engine.rng.generator).double() for x in terms]
+    way[0][:, 1] = way[1][:, 0] = 0
+    ahead, behind = (
+        model.sums.gradient(terms._make(x + h * v for x, v in zip(terms, way, strict=True)), True)
+        for h in (1e-6, -1e-6)
+    )
+    slopes = zip(model.sums.gradient(terms)[0], way, strict=True)
+    slope = sum((x * v).flatten(1).sum(1) for x, v in slopes)
+    assert torch.isclose(slope, (ahead[1] - behind[1]) / 2e-6, 1e-4, 1e-4).double().mean() > 0.97
+    assert (experiment.trajectory(point, model).nodes != point.nodes).any(2).any(1).sum() > 40
+    if own.numel():
+        experiment.own_parameters(point, model)
+        assert (experiment.own != own).double().mean() > 0.3

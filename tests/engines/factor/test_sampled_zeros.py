@@ -1,0 +1,90 @@
+"""The one approximation: its sums are unbiased, it finds what is planted, and it says so."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import torch
+from helpers import assert_every_result_is_finite, assert_identical, directed, engine_for, quick
+from scipy.special import expit
+
+import torchbsvd
+from torchbsvd.cli import main
+from torchbsvd.engines import choose
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+Y = directed(40, intercept=-2.5)
+COUNTS = np.nan_to_num(Y[:, :25]) * (1 + np.arange(25) % 3)
+CASES = {
+    "reciprocity": (Y, {"family": "bernoulli"}),
+    "directed": (Y, {"family": "bernoulli", "reciprocity": False}),
+    "undirected": (np.fmax(Y, Y.T), {"family": "bernoulli"}),
+    "counts": (COUNTS, {"family": "negative_binomial", "offset": np.linspace(-1, 1, 40)}),
+    "ordinal": (COUNTS, {"family": "ordinal"}),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("period", [None, 8])
+def test_the_sample_is_unbiased(monkeypatch, case, period):
+    monkeypatch.setattr(choose, "sampled_tile", lambda _: (8, 2))
+    monkeypatch.setattr(choose, "holdout_period", lambda _: period)
+    y, options = CASES[case]
+    exact, sampled = (
+        engine_for(y, method="factor", zeros=zeros, chains=1, slots=2, holdout=0.2, **options)
+        for zeros in ("all", "sampled")
+    )
+    point = exact.point._replace(rho=exact.point.rho + 1.3 * exact.problem.reciprocity)
+    terms = exact.model.terms(point, exact.slots.sign)
+
+    def sums(engine):
+        slopes, value = engine.model.sums.gradient(terms, with_value=True)
+        nodes = engine.model.by_node(slopes.left, slopes.right, exact.slots.sign)
+        return torch.cat([nodes.flatten(), slopes.rho[0], value])
+
+    draws = torch.stack([sums(sampled) for _ in range(500)])
+    error = draws.std(0) / len(draws) ** 0.5
+    assert error[-1] > 0 and ((draws.mean(0) - sums(exact)).abs() <= 5 * error + 1e-9).all()
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_every_result_works_and_a_run_goes_on_bit_for_bit(case, tmp_path):
+    y, options = CASES[case]
+    options = options | {"zeros": "sampled", "holdout": 0.1, "warmup": 4, "slots": 3}
+    posterior = quick(y, draws=5, **options)
+    assert_every_result_is_finite(posterior)
+    quick(y, draws=2, **options).save(tmp_path / "run.pt")
+    assert_identical(torchbsvd.load(tmp_path / "run.pt").extend(3), posterior)
+
+
+@pytest.mark.parametrize("rank", [0, 2])
+def test_a_planted_rank_is_found_with_calibrated_chances(rank):
+    rng = np.random.default_rng(0)
+    left, right = rng.choice([-1, 1], (2, 600, rank))
+    chance = expit(-3.7 + 0.8 * left @ right.T)
+    ties = scipy.sparse.csr_array(rng.random(chance.shape) < chance)
+    options = {"zeros": "sampled", "reciprocity": False, "chains": 1, "slots": 8}
+    posterior = quick(ties, family="bernoulli", warmup=60, draws=20, **options)
+    assert posterior.rank == rank
+    assert float(posterior.predict().sum()) == pytest.approx(ties.nnz, rel=0.05)
+
+
+def test_the_summary_the_report_and_json_say_so(tmp_path, capsys):
+    pd.DataFrame(np.argwhere(Y == 1), columns=["source", "target"]).to_csv(tmp_path / "e.csv")
+    short = ["fit", str(tmp_path / "e.csv"), "--warmup=2", "--draws=4", "--chains=1", "--json"]
+    main([*short, "--zeros=sampled", f"--out={tmp_path}/out"])
+    result = json.loads(capsys.readouterr().out)
+    assert result["sampled_zeros"] and result["rank_is_lower_bound"]
+    for text in (result["notes"][0], (tmp_path / "out" / "report.html").read_text()):
+        text = " ".join(text.split())
+        assert all(x in text for x in ("approximate", "lower bound", "--zeros all"))
+    assert 'zeros="all"' in torchbsvd.load(tmp_path / "out" / "posterior.pt").summary()
+    main(short)
+    assert not json.loads(capsys.readouterr().out)["sampled_zeros"]
+
+
+def test_what_cannot_be_sampled_is_refused():
+    with pytest.raises(ValueError, match="cannot be sampled here, since there are covariates"):
+        quick(Y, family="bernoulli", zeros="sampled", covariates=np.tri(40))

@@ -1,0 +1,113 @@
+"""The joint-distribution test for families with parameters of their own, and for each sum."""
+
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+import torch
+from factor_joint import PRIOR, Experiment
+from scipy.special import expit
+
+from torchbsvd.data.sparse import SparseObservations, StoredObservations
+from torchbsvd.engines import choose
+from torchbsvd.engines.factor.moves.noise import SHAPES, draw_noise
+from torchbsvd.engines.factor.moves.own import step_own
+
+NOISE = replace(PRIOR, noise_df=8.0, noise_variance=1.5)
+# The mean and sd of the centre, and the spread around it.
+OWN_PRIORS = {"negative_binomial": (2.0, 2.0, 1.0), "poisson": (2.0, 2.0, 1.0)}
+OWN_PRIORS["ordinal"] = 0.0, 1.5, 0.5
+
+
+class FamilyExperiment(Experiment):
+    """`way` is "list" or "matrix" for stored cells, or "zeros" for tiles and the cells beside."""
+
+    def __init__(self, data, batch, seed, way, **options):
+        super().__init__(data, batch, seed, **options)
+        self.way, self.name = way, self.problem.family.name
+        self.form = SparseObservations if way == "zeros" else StoredObservations
+        self.engine.units = replace(self.engine.units, unit=self.engine.units.unit * 0 + 1)
+        self.likelihood, (_, self.m, self.n) = self.problem.likelihood, self.problem.data.shape
+
+    def draw_prior(self):
+        rng, batch = self.rng, self.batch
+        if self.name == "gaussian":
+            parts = [rng.gamma(4, 1 / (4 * NOISE.noise_variance), (batch, 1))]
+            for size in (self.m, self.n) if self.problem.own_varies else ():
+                nu = rng.choice(SHAPES, (batch, 1))
+                parts.append(rng.gamma(nu, 1 / nu, (batch, size)))
+            self.own = torch.from_numpy(np.log(np.hstack(parts)))
+        elif self.name in OWN_PRIORS:
+            (mean, sd, spread), kinds = OWN_PRIORS[self.name], self.likelihood.kinds
+            centre = rng.normal(mean, sd, (batch, kinds, 1))
+            own = rng.normal(centre, spread, (batch, kinds, self.likelihood.groups))
+            self.own = torch.from_numpy(own.reshape(batch, -1))
+        return super().draw_prior()
+
+    def sd(self):
+        own = self.own.numpy()
+        log = own[:, :1, None]
+        if self.problem.own_varies:
+            log = log + own[:, 1 : 1 + self.m, None] + own[:, None, 1 + self.m :]
+        return np.exp(-log / 2)
+
+    def cuts(self):
+        """[levels - 1, batch, 1, columns or 1]."""
+        gaps = np.exp(self.own.numpy().reshape(self.batch, self.likelihood.kinds, -1))
+        cuts = np.cumsum(np.concatenate([0 * gaps[:, :1], gaps], 1), 1).swapaxes(0, 1)
+        return (cuts - cuts[self.likelihood.kinds // 2])[:, :, None]
+
+    def rate(self, eta):
+        return np.exp(eta) * (1 if self.size is None else self.size.numpy())
+
+    def draw_data(self, point):
+        eta = self.eta(point)
+        if self.name == "bernoulli":
+            return super().draw_data(point)
+        if self.name == "gaussian":
+            y = self.rng.normal(eta, self.sd())
+        elif self.name == "ordinal":
+            y = (eta + self.rng.logistic(size=eta.shape) > self.cuts()).sum(0)
+        else:
+            r = np.exp(self.own.numpy())[:, None]
+            y = self.rng.poisson(np.minimum(self.rng.gamma(r, self.rate(eta) / r), 1e15))
+        if self.problem.undirected:
+            y = np.triu(y, 1) + np.triu(y, 1).swapaxes(1, 2)
+        return np.where(self.gaps, np.nan, y)
+
+    def model_of(self, y):
+        with mock.patch.object(choose, "sums_a_matrix", lambda _: self.way == "matrix"):
+            return super().model_of(y)
+
+    def own_parameters(self, point, model):
+        """It comes last, since the model holds the old values."""
+        given = self.own, model.terms(point, self.slots.sign), model.sums
+        if self.name == "gaussian":
+            self.own = draw_noise(*given, NOISE, self.engine.rng)
+        else:
+            size = torch.full_like(self.own, 0.7)
+            self.own = step_own(*given, self.likelihood, size, self.engine.rng)[0]
+        return point
+
+    def residual(self, y, eta):
+        if self.name == "bernoulli":
+            return super().residual(y, eta)
+        if self.name == "gaussian":
+            return (y - eta) / self.sd()
+        if self.name == "ordinal":
+            return y - expit(eta - self.cuts()).sum(0)
+        rate = self.rate(eta)
+        return np.tanh((y - rate) / np.sqrt(rate + rate**2 / np.exp(self.own.numpy())[:, None]))
+
+    def statistics(self, point, y):
+        values, own = super().statistics(point, y), self.own.numpy()
+        if not own.size:
+            return values
+        squares = (np.nan_to_num(self.residual(y, self.eta(point))) ** 2).sum(1)
+        for k in {0, own.shape[1] // 2, own.shape[1] - 1}:
+            values |= {f"own {k}": own[:, k], f"own {k}^2": own[:, k] ** 2}
+        return values | {
+            "spread of own": own[:, 1:].std(1) if own.shape[1] > 2 else 0 * own[:, 0],
+            "mean of own": own.mean(1),
+            "own by residuals": own[:, -1] * squares[:, -1],
+        }

@@ -1,0 +1,223 @@
+"""Whether a table is a matrix, an edge list or a long table, from its top."""
+
+import itertools
+import re
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchbsvd.data.files.dialect import Reading, flag
+from torchbsvd.data.files.numbers import is_gap, is_number, is_text, parse
+from torchbsvd.data.files.text import Row
+from torchbsvd.data.roles import SAMPLE, named_pairs, names_a_count, role, value_columns
+
+_END_NAME = re.compile(
+    r"(node|vertex|id|protein|gene|user|item|actor|person|name|row|col|column|start|end|origin|"
+    r"destination|ego|alter|source|target|from|to|head|tail|[uvij])[ _.]?(id)?[ _.]?[12ab]?",
+    re.IGNORECASE,
+)
+_REPLICATE = re.compile(r"rep(licate|lication)?s?|block|trial|run", re.IGNORECASE)
+_WIDEST = 8  # of a list of pairs that has to be told from its values
+_BEYOND_CHANCE = 5  # so many coincidences are expected, and hardly any is there
+
+
+class Top(NamedTuple):
+    """The top of a table, taken as a list of pairs."""
+
+    names: list[str]  # without a header, the numbers from 1
+    body: list[Row]
+    sample: pd.DataFrame  # numbers where a column has them, and otherwise text
+
+    def cells(self, j: int) -> list[str]:
+        return [row.cells[j] for row in self.body[:SAMPLE]]
+
+
+def top_of(rows: list[Row], has_header: bool, reading: Reading) -> Top:
+    body = rows[has_header:]
+    if not body:
+        raise ValueError("it has a header but no data")
+    width = len(body[0].cells)
+    padded = [""] * (width - len(rows[0].cells)) + rows[0].cells
+    names, columns = padded if has_header else [str(j + 1) for j in range(width)], []
+    for cells in zip(*(row.cells for row in body[:SAMPLE]), strict=False):
+        known = {x: parse(x, ".") or parse(x, ",") for x in set(cells) if is_number(x)}
+        columns.append([None if is_gap(x, reading) else known.get(x, x) for x in cells])
+    return Top(names, body, pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1))
+
+
+def has_header(rows: list[Row], reading: Reading) -> bool | None:
+    """Of a list of pairs. None if that is unclear."""
+    top, body = rows[0].cells, [row.cells for row in rows[1:SAMPLE]]
+    if reading.header is not None:
+        return reading.header
+    by_name = any(not name.isdigit() for name in reading.columns or ())
+    if by_name or named_pairs(top) or (body and len(top) < len(body[0])):
+        return True
+    texts = [j for j, cell in enumerate(top) if is_text(cell, reading)]
+    if any(all(is_number(cells[j]) for cells in body[:200]) for j in texts):
+        return bool(body) and not any(top[0] in cells[:2] for cells in body)
+    ids = {cell for cells in body for cell in cells[:2]}
+    if any(map(is_number, top)) or not ids.isdisjoint(top[:2]):
+        return False
+    return (len(top) > 2 and is_text(top[-1], reading)) or _are_ends(top[:2]) or None
+
+
+def settled_header(rows: list[Row], reading: Reading) -> bool:
+    if (found := has_header(rows, reading)) is None:
+        hint = f"say which with {flag('header')} or {flag('header', False)}"
+        line = ", ".join(rows[0].cells)
+        raise ValueError(f"the first line ({line}) could be a header or data; {hint}")
+    return found
+
+
+def _are_ends(names: list[str]) -> bool:
+    numbered = [re.sub(r"[12]$|[ _.][ab]$", "", name, flags=re.IGNORECASE) for name in names]
+    twins = numbered[0] == numbered[1] != names[0] and len(numbered[0]) > 3
+    return twins or all(map(_END_NAME.fullmatch, names))
+
+
+def end_columns(top: Top) -> list[int]:
+    """The named ends, or else the first two columns that are no time and no number of the line."""
+    if (named := named_pairs(top.names)) is not None:
+        return named.ends
+
+    def is_aside(j: int) -> bool:
+        column, found = top.sample.iloc[:, j], role(top.names[j], top.sample.iloc[:, j])
+        return top.names[j] == "" or found == "a time" or (found == "an id" and column.is_unique)
+
+    first = 0
+    while first + 2 < len(top.names) and is_aside(first):
+        # Ids may look like times or count the lines, but they come back as targets.
+        if top.names[first].isdigit() and _overlap(top, first, first + 1) > 0.5:
+            break
+        first += 1
+    return [first, first + 1]
+
+
+def _overlap(top: Top, one: int, other: int) -> float:
+    ids = [set(top.cells(j)) for j in (one, other)]
+    return len(ids[0] & ids[1]) / min(map(len, ids))
+
+
+def guess_layout(rows: list[Row], reading: Reading) -> str:
+    """ "edges", "long" or "matrix". Where that is unclear, the error gives a command for each."""
+    named, width = named_pairs(rows[0].cells), len(rows[-1].cells)
+    if named is not None and named.kind == "network":
+        return "edges"
+    if reading.columns or reading.replicates:
+        return "edges" if len(reading.columns or "abc") == 2 else "long"
+    if reading.row_names is not None or len(rows) < 2 or width < 2:
+        return "matrix"
+    if named is None and width > _WIDEST:
+        return "matrix"
+    top = top_of(rows, has_header(rows, reading) is not False, reading)
+    ends = end_columns(top)
+    values = value_columns(top.sample, ends, [])
+    if named is not None and (named.kind == "cells" or len(values) <= 2):
+        counts = named.kind == "ratings" and all(names_a_count(top.names[j]) for j in values)
+        return "edges" if counts else "long"
+    return _by_values(top, ends, values, reading)
+
+
+def _by_values(top: Top, ends: list[int], values: list[int], reading: Reading) -> str:
+    first, second = map(top.cells, ends)
+    text = [sum(is_text(x, reading) for x in cells) > len(cells) / 2 for cells in (first, second)]
+    are_ids = all(x.isdigit() or is_text(x, reading) for x in {*first, *second})
+    lines, pairs = len(first), len(set(zip(first, second, strict=True)))
+    shared = _overlap(top, *ends)
+    if not are_ids or (
+        len(set(first)) == lines
+        and not (text[1] and shared > 0.5)
+        and not _are_ends([top.names[j] for j in ends])
+    ):
+        return "matrix"
+    measured = [j for j in values if not _REPLICATE.fullmatch(top.names[j])]
+    timed = any(
+        role(x, top.sample.iloc[:, j]) == "a time" for j, x in enumerate(top.names) if j not in ends
+    )
+    crossed = 2 * len(set(first)) <= lines and pairs == len(set(first)) * len(set(second))
+    crossed &= len(set(second)) > 1 and (text[0] or lines >= 12) and _is_balanced(first, second)
+    if len(measured) > 1:
+        if crossed and len(measured) < 4:
+            raise _unclear(top, ends, measured[-1:], pairs < lines, reading)
+        return "matrix"
+    if reading.absent is not None:
+        return "long" if reading.absent == "missing" and measured else "edges"
+    named = _are_ends([top.names[j] for j in ends])
+    bare = top.names[0].isdigit()
+    avoids = _avoids_loops(first, second) or _avoids_repeats(first, second)
+    sure = timed or named or text[1] or avoids or (crossed and bool(measured))
+    likely = ends[0] == 0 and len(top.names) <= 3 and pairs > 0.8 * lines and lines >= 8
+    if not measured and (sure or (likely and bare)):
+        return "edges"
+    if not (sure or likely):
+        return "matrix"
+    if sure and (layout := _by_weights(top.sample.iloc[:, measured[0]], top, ends, pairs < lines)):
+        return layout
+    raise _unclear(top, ends, measured, pairs < lines, reading)
+
+
+def _is_balanced(first: list[str], second: list[str]) -> bool:
+    return len(set(Counter(zip(first, second, strict=True)).values())) == 1
+
+
+def _avoids_loops(first: list[str], second: list[str]) -> bool:
+    """Two columns of measurements would now and then be equal."""
+    others = Counter(second)
+    expected = sum(others[x] for x in first) / len(first)
+    loops = sum(x == y for x, y in zip(first, second, strict=True))
+    return (
+        expected >= _BEYOND_CHANCE and loops <= expected / (2 * _BEYOND_CHANCE) and len(others) > 4
+    )
+
+
+def _avoids_repeats(first: list[str], second: list[str]) -> bool:
+    """Two columns of measurements would now and then repeat a pair."""
+    same = [sum(k * (k - 1) for k in Counter(cells).values()) for cells in (first, second)]
+    expected = same[0] * same[1] / max(1, 2 * len(first) * (len(first) - 1))
+    return expected >= _BEYOND_CHANCE and len(set(zip(first, second, strict=True))) == len(first)
+
+
+def _by_weights(column: pd.Series, top: Top, ends: list[int], repeats: bool) -> str | None:
+    """Ratings lie on a short scale, and counts are mostly 1. Other values need other clues."""
+    values, shared = pd.to_numeric(column, errors="coerce").dropna(), _overlap(top, *ends)
+    if values.empty:
+        return None
+    ones = values.mode().max() == 1 and values.min() == 1 and (values % 1 == 0).all()
+    if names_a_count(column.name) or values.nunique() == 1 or set(values) == {-1, 1}:
+        return "edges"
+    first, second = map(top.cells, ends)
+    network = _avoids_loops(first, second) or (shared > 0.3 and not first[0].isdigit())
+    if network or (ones and (values == 1).mean() > 0.4):
+        return "edges"
+    if repeats:
+        return None
+    short_scale = bool(np.abs(values).max() <= 10) and values.nunique() <= 21
+    loops = any(x == y for x, y in zip(first, second, strict=True))
+    return (
+        "long" if shared == 0 or (short_scale and loops) or _spreads_apart(first, second) else None
+    )
+
+
+def _spreads_apart(first: list[str], second: list[str]) -> bool:
+    """Whether the two ends are too unlike to be the same nodes."""
+    sizes = sorted(max(map(int, x)) if all(map(str.isdigit, x)) else 0 for x in (first, second))
+    return sizes[0] > 0 and sizes[1] > 1.5 * sizes[0] and not _is_sorted(first)
+
+
+def _is_sorted(ids: list[str]) -> bool:
+    return len(ids) >= SAMPLE and all(int(a) <= int(b) for a, b in itertools.pairwise(ids))
+
+
+def _unclear(
+    top: Top, ends: list[int], value: list[int], repeats: bool, reading: Reading
+) -> ValueError:
+    chosen = [top.names[j] or str(j + 1) for j in ends + value]
+    columns: dict[str, Any] = {"columns": chosen} if len(top.names) > len(chosen) else {}
+    long = (columns | {"replicates": True}) if repeats else (columns or {"layout": "long"})
+    options = [f"if an absent pair is missing, {reading.advice(**long)}"] * bool(value)
+    options.append(f"if an absent pair is 0, {reading.advice(layout='edges', **columns)}")
+    options.append(f"if it is a matrix, {reading.advice(layout='matrix')}")
+    return ValueError(f"it looks like a list of pairs: {'; '.join(options)}")

@@ -1,0 +1,189 @@
+"""Tables with one line for each edge or cell: edge lists, and long tables."""
+
+import unicodedata
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from torchbsvd.data.edges import with_axis_names
+from torchbsvd.data.files.dialect import Reading, flag
+from torchbsvd.data.files.graphs import GraphFile
+from torchbsvd.data.files.grid import place_of
+from torchbsvd.data.files.layout import Top, end_columns, settled_header, top_of
+from torchbsvd.data.files.table import Table, as_text
+from torchbsvd.data.files.text import Row
+from torchbsvd.data.listed import Listed
+from torchbsvd.data.networks import cell_matrix, graph_table, network_matrix, two_modes
+from torchbsvd.data.roles import named_pairs, value_columns
+
+_MOST_COMPARED_IDS, _EDGES_AT_ONCE = 50_000, 2**16
+_DIRECTIONS = {"directed", "undirected", "mutual"}
+
+
+def _chosen_columns(top: Top, reading: Reading, least: int) -> list[int]:
+    """The two ends, and the value if there is one."""
+    names = top.names
+    if reading.columns:
+        chosen = [place_of(name, names) for name in reading.columns]
+    elif reading.weighted is not None:
+        chosen = [0, 1, 2][: min(len(names), 2 + reading.weighted)]
+    else:
+        ends = end_columns(top)
+        dropped = [place_of(name, names) for name in reading.drop]
+        plain = least == 3 == len(names)
+        values = (
+            {0, 1, 2} - {*ends}
+            if plain
+            else value_columns(top.sample, ends + dropped, reading.notes)
+        )
+        chosen = ends + list(values)
+    if not least <= len(chosen) <= 3 or max(chosen) >= len(names):
+        wanted = "ROW,COLUMN,VALUE" if least == 3 else "SOURCE,TARGET[,WEIGHT]"
+        example = [names[j] or str(j + 1) for j in chosen[:2] + chosen[2:][-1:] if j < len(names)]
+        hint = f", as in {reading.advice(columns=example)}" if len(chosen) > 3 else " (columns=)"
+        raise ValueError(f"its columns are {names}; choose with --columns {wanted}{hint}")
+    return chosen
+
+
+def _take(table: Table, top: Top, labels: list[int], value: list[int], reading: Reading) -> Any:
+    def name_cell(row: Row, j: int) -> str:
+        return f"line {row.line}: column {top.names[j]!r}"
+
+    ids, values = table.take(top.body, labels, value, reading, name_cell)
+    for each in ids[:2]:
+        _note_lookalikes(each, reading)
+    return ids, {top.names[j]: column for j, column in zip(value, values.T, strict=True)}
+
+
+def _note_lookalikes(ids: Any, reading: Reading, others: Any = ()) -> None:
+    seen: dict[str, str] = {}
+    for text in (
+        [] if isinstance(ids, np.ndarray) else [*ids.categories[:_MOST_COMPARED_IDS], *others]
+    ):
+        twin = seen.setdefault(unicodedata.normalize("NFKC", text).casefold().rstrip("."), text)
+        if twin != text:
+            if not any("kept apart" in note for note in reading.notes):
+                reading.note(
+                    f"{twin!r} and {text!r} are kept apart, as are all ids that differ so little"
+                )
+            return
+
+
+def _frame(ids: list[Any], values: dict[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame(dict(enumerate([*ids[:2], *values.values()])), copy=False)
+
+
+def edge_list(table: Table, rows: list[Row], reading: Reading) -> Listed:
+    top = top_of(rows, settled_header(rows, reading), reading)
+    kinds = [j for j, name in enumerate(top.names) if name.lower() == "type"]
+    kinds = [j for j in kinds if {x.lower() for x in top.cells(j)} <= _DIRECTIONS]
+    chosen, named = _chosen_columns(top, reading, 2), named_pairs(top.names)
+    ids, values = _take(table, top, chosen[:2] + kinds[:1], chosen[2:], reading)
+    if reading.directed and not reading.declared and (named is None or named.kind != "network"):
+        reading.two_mode |= named is not None or (reading.guessed and _are_apart(*ids[:2]))
+    if not reading.two_mode and not all(isinstance(x, np.ndarray) for x in ids[:2]):
+        ids[:2] = map(as_text, ids[:2])
+        _note_lookalikes(ids[0], reading, ids[1].categories[:_MOST_COMPARED_IDS])
+    edges = _frame(ids, values)
+    reading.note(f"{'a two-mode' if reading.two_mode else 'an'} edge list of {len(edges):,} lines")
+    if kinds and reading.directed and not reading.two_mode:
+        edges = _by_gephi_type(edges, ids[2], reading)
+    return _network(edges, reading)
+
+
+def _are_apart(sources: Any, targets: Any) -> bool:
+    ids = [pd.unique(x) if isinstance(x, np.ndarray) else x.categories for x in (sources, targets)]
+    return not pd.Index(ids[0]).isin(ids[1]).any()
+
+
+def _by_gephi_type(edges: pd.DataFrame, kinds: pd.Categorical, reading: Reading) -> pd.DataFrame:
+    both_ways = np.asarray(kinds.categories.str.lower() != "directed")[kinds.codes]
+    reading.declared, reading.directed = True, not both_ways.all()
+    if both_ways.any():
+        reading.note(f"{int(both_ways.sum()):,} edges are undirected, as the column Type declares")
+    if both_ways.all() or not both_ways.any():
+        return edges
+    return pd.concat([edges, edges[both_ways].rename(columns={0: 1, 1: 0})], ignore_index=True)
+
+
+def _network(edges: pd.DataFrame, reading: Reading, nodes: Any = None) -> Listed:
+    one_mode = not reading.two_mode
+    options = {"nodes": nodes, "directed": reading.directed, "two_mode": reading.two_mode}
+    matrix = network_matrix(edges, reading.meaning, **options)
+    loops = int((matrix.matrix.row == matrix.matrix.col).sum()) if one_mode else 0
+    if loops:
+        reading.note(f"{loops:,} loops dropped")
+    distinct = matrix.summed.nnz if reading.directed else (matrix.summed.nnz + loops) // 2
+    if (repeats := len(edges) - distinct) > 0:
+        reading.note(
+            f"{repeats:,} repeated edges {'added up' if reading.meaning.valued else 'counted once'}"
+        )
+    if one_mode and reading.directed and not reading.declared and not _some_tie_is_returned(matrix):
+        hint = f"if each edge stands for both directions, pass {flag('directed', False)}"
+        reading.note(f"no tie is returned: {hint}")
+    return matrix
+
+
+def _some_tie_is_returned(matrix: Listed) -> bool:
+    i, j = matrix.matrix.row, matrix.matrix.col
+    if (i <= j).all() or (i >= j).all():
+        return False
+    parts = (slice(k, k + _EDGES_AT_ONCE) for k in range(0, len(i), _EDGES_AT_ONCE))
+    return any((matrix.summed[j[k], i[k]] * (i[k] != j[k])).any() for k in parts)
+
+
+def graph_matrix(found: GraphFile, reading: Reading) -> Listed:
+    graph, modes = found.graph, two_modes(found.graph)
+    edges, notes = graph_table(graph)
+    reading.notes += notes
+    reading.layout, reading.declared = "edges", found.declares_nodes
+    reading.directed &= graph.is_directed() or reading.two_mode
+    kind = (
+        "two-mode"
+        if modes or reading.two_mode
+        else "directed"
+        if reading.directed
+        else "undirected"
+    )
+    reading.note(f"a graph of {len(edges):,} edges, {kind}")
+    nodes = graph.nodes if found.declares_nodes and not reading.two_mode else None
+    matrix = _network(edges, reading, nodes)
+    return matrix if modes is None or reading.two_mode else matrix.part(*modes)
+
+
+def sparse_network(listed: Listed, reading: Reading) -> Listed:
+    entries, square = listed.matrix, listed.rows.equals(listed.columns)
+    if not reading.directed and square and not (listed.summed != listed.summed.T).nnz:
+        entries = scipy.sparse.triu(entries)
+    edges = pd.DataFrame({0: listed.rows[entries.row], 1: listed.columns[entries.col]})
+    edges[2] = entries.data
+    reading.two_mode, reading.declared = reading.two_mode or not square, True
+    matrix = _network(
+        edges, reading, (listed.rows, listed.columns) if reading.two_mode else listed.rows
+    )
+    return replace(matrix, rows=listed.rows, columns=listed.columns)
+
+
+def long_table(table: Table, rows: list[Row], reading: Reading) -> Listed:
+    """An absent cell is missing. With `replicates`, a cell may have several entries."""
+    has_header = settled_header(rows, reading)
+    top = top_of(rows, has_header, reading)
+    chosen = _chosen_columns(top, reading, 3)
+    matrix = cell_matrix(_frame(*_take(table, top, chosen[:2], chosen[2:], reading)))
+    names = [top.names[j] or str(j + 1) for j in chosen]
+    if not reading.replicates and reading.absent != "zero" and (repeats := matrix.repeats()).any():
+        entry = int((repeats > 0).argmax())
+        line = f"line {top.body[entry].line}" if entry < len(top.body) else f"entry {entry + 1:,}"
+        more = {} if reading.columns or len(top.names) == 3 else {"columns": names}
+        raise ValueError(
+            f"{line} gives {matrix.name_entry(entry)} a second value; if cells have replicates, "
+            f"run {reading.advice(**more, replicates=True)}"
+        )
+    absent = "0" if reading.absent == "zero" else "missing"
+    reading.note(
+        f"a long table of {matrix.matrix.nnz:,} lines, in which an absent pair is {absent}"
+    )
+    return with_axis_names(matrix, names) if has_header else matrix

@@ -1,0 +1,53 @@
+"""The precisions of measurements: one for the whole matrix, times one for each row and column.
+
+The factors of a side are Gamma(nu, rate nu). nu is one of `SHAPES`, all equally likely, so the
+data say how much their rows differ. It is drawn with the factors summed out, and not kept.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbsvd.engines.factor.model import FactorPrior
+from torchbsvd.engines.factor.sums.interface import Terms
+from torchbsvd.engines.factor.sums.stored import StoredCells
+from torchbsvd.numerics.random import Random
+
+SHAPES = (2.0, 3.0, 4.5, 7.0, 10.0, 15.0, 25.0, 40.0, 70.0, 150.0, 500.0)
+
+
+def draw_noise(
+    own: Tensor, terms: Terms, sums: StoredCells, prior: FactorPrior, rng: Random
+) -> Tensor:
+    layout, setting = sums.layout, sums.likelihood.setting
+    squares = sums.masked((sums.cells.y - layout.eta(terms)).square_())
+    seen = sums.masked(torch.ones_like(squares))
+    shape, rate = prior.noise_df / 2, prior.noise_df * prior.noise_variance / 2
+
+    def totals(parts: list[Tensor], axis: int) -> tuple[Tensor, Tensor]:
+        """What the cells add to the shape and to the rate of one of the parts."""
+        weighted = squares * sums.given(torch.cat(parts, 1).log().to(own.dtype)).parameters[0]
+        return layout.total(seen, axis) / 2, layout.total(weighted, axis) / (2 * parts[axis])
+
+    parts = list(own.double().exp().split([1, *setting.shape] if setting.varies else [1], 1))
+    counts, halves = totals(parts, 0)
+    parts[0] = rng.gamma(shape + counts) / (rate + halves)
+    for axis in range(1, len(parts)):
+        counts, halves = totals(parts, axis)
+        nu = _draw_shape(counts, halves, rng)
+        factors = rng.gamma(nu + counts) / (nu + halves)
+        # The factors times g, with the precision over g, leave every cell as it was.
+        g = rng.gamma(nu * factors.shape[1]) / (nu * factors.sum(1, keepdim=True))
+        g = torch.where(rng.accept(rate * parts[0] * (1 - 1 / g) - shape * g.log()), g, 1.0)
+        parts[0], parts[axis] = parts[0] / g, factors * g
+    return torch.cat(parts, 1).log().to(own.dtype)
+
+
+def _draw_shape(counts: Tensor, halves: Tensor, rng: Random) -> Tensor:
+    def evidence(nu: float) -> Tensor:
+        each = (nu + counts).lgamma() - (nu + counts) * (nu + halves).log()
+        return (each + (nu * math.log(nu) - math.lgamma(nu))).sum(1)
+
+    chosen = rng.choose(torch.stack(list(map(evidence, SHAPES)), 1).softmax(1))
+    return torch.stack([(chosen == k).double() * nu for k, nu in enumerate(SHAPES)]).sum(0)

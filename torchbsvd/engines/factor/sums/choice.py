@@ -1,0 +1,47 @@
+"""The sum that a problem calls for."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchbsvd.data.sparse import as_sparse
+from torchbsvd.engines import choose
+from torchbsvd.engines.factor.sums.all_cells import sum_all_cells
+from torchbsvd.engines.factor.sums.interface import CellSums, ZeroSums
+from torchbsvd.engines.factor.sums.layouts import CellList, Matrix
+from torchbsvd.engines.factor.sums.sampled import sample_zeros
+from torchbsvd.engines.factor.sums.shared import Shared
+from torchbsvd.engines.factor.sums.split import listed_cells, sum_zeros_and_stored
+from torchbsvd.engines.factor.sums.stored import sum_stored_cells
+from torchbsvd.engines.linear.units import Units
+from torchbsvd.engines.problem import Problem
+from torchbsvd.numerics.random import Random
+from torchbsvd.numerics.team import Team
+
+
+def make_cell_sums(
+    problem: Problem, units: Units, chains: int, covariates: Tensor, rng: Random, team: Team
+) -> CellSums:
+    """It still has to be `given` the likelihood's own parameters."""
+    data = problem.data
+    if choose.sums_a_matrix(problem):
+        y = data.dense() / units.unit[:, None, None]
+        return sum_stored_cells(problem, Matrix(data.shape, covariates), y)
+    if data.absent != 0:
+        cells, y = listed_cells(problem)
+        layout = CellList(data.shape, cells, covariates)
+        return sum_stored_cells(problem, layout, y / units.unit[cells[:, 0]])
+
+    def shared(part: ZeroSums) -> ZeroSums:
+        return part if team.size == 1 else Shared(part, team)
+
+    if problem.sampled_zeros:
+        zeros = shared(sample_zeros(problem, chains, rng, team))
+    elif problem.family.logistic:
+        # Ties are simple enough to be marked in the tiles.
+        return shared(sum_all_cells(problem, chains, covariates, team))
+    else:
+        sparse = as_sparse(data)
+        empty = replace(sparse, keys=sparse.keys[:0], values=sparse.values[:0], size=None)
+        zeros = shared(sum_all_cells(replace(problem, data=empty), chains, covariates, team))
+    return sum_zeros_and_stored(problem, zeros, covariates)

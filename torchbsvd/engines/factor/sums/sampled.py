@@ -1,0 +1,247 @@
+"""An unbiased estimate of the sum over zeros, from random tiles. It costs nodes plus edges.
+
+Node i has c_i copies, more if it has many ties. Those of the rows and those of the columns are
+each shuffled by node and dealt round T tiles. Cell (i, j) then turns up c_i c_j / T times on
+average, and is weighted by the inverse. A node's copies lie in an arc of tiles, so the overlap
+of two arcs says how often a cell turned up.
+
+The tiles are drawn anew for every use: a model would learn fixed ones.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad, softplus
+
+from torchbsvd.data.sparse import as_sparse
+from torchbsvd.engines import choose
+from torchbsvd.engines.factor.sums.interface import Terms, ZeroSums
+from torchbsvd.engines.problem import Problem
+from torchbsvd.numerics.random import Random
+from torchbsvd.numerics.team import Team
+
+
+class Hand(NamedTuple):
+    """The copies of one side, as they were dealt."""
+
+    nodes: Tensor  # [T, size]
+    share: Tensor  # [T, size]: one over the node's copies, and 0 for padding
+    start: Tensor  # [nodes]: the first tile of each arc
+
+
+class Chunk(NamedTuple):
+    """Some tiles. Their tensors are [halves, B, tiles, height, width]."""
+
+    nodes: tuple[Tensor, Tensor]
+    shares: tuple[Tensor, Tensor]
+
+
+@dataclass(frozen=True)
+class SampledZeros(ZeroSums):
+    copies: tuple[Tensor, Tensor]
+    tiles: int
+    sizes: tuple[int, int]  # of a tile
+    paired: bool  # a cell stands for half of its pair
+    halves: int  # two with reciprocity, of which the second holds the mirrors
+    pattern: Tensor | None  # [B, period, period]: 1 where a cell is held out
+    rng: Random
+    team: Team
+    buffers: dict[str, Tensor]  # fresh tensors of this size would cost more than their use
+    hands: tuple[Hand, ...] = ()
+    weights: Tensor | None = None
+
+    def drawn(self) -> "SampledZeros":
+        return replace(self, hands=tuple(map(self._deal, self.copies, self.sizes)))
+
+    def _deal(self, copies: Tensor, size: int) -> Hand:
+        order, offset = self.rng.permutation(len(copies)), self.rng.below(self.tiles)
+        # The rest of the last round is one more node, without weight.
+        counts = torch.cat([copies[order], size * self.tiles - copies.sum()[None]])
+        dealt = torch.repeat_interleave(counts, output_size=size * self.tiles)
+        start = torch.empty_like(copies)
+        start[order] = (counts.cumsum(0) - counts + offset)[:-1].remainder(self.tiles).to(start)
+        tiles = (torch.arange(self.tiles, device=copies.device) - offset) % self.tiles
+        dealt = dealt.view(size, -1).T[tiles]
+        share = pad(counts[:-1].to(self.rng.dtype).reciprocal(), (0, 1))
+        return Hand(pad(order, (0, 1))[dealt], share[dealt], start)
+
+    def weighted(self, by_column: Tensor) -> "SampledZeros":
+        return replace(self, weights=by_column)
+
+    def times_counted(self, rows: Tensor, columns: Tensor) -> Tensor:
+        step = choose.sampled_cells_at_once(self.rng.device) // 2
+        return torch.cat(list(map(self._times_counted, rows.split(step), columns.split(step))))
+
+    def _times_counted(self, rows: Tensor, columns: Tensor) -> Tensor:
+        if not self.paired:
+            return self._weight_of(rows, columns)
+        both = self._weight_of(rows, columns).add_(self._weight_of(columns, rows))
+        # A loop is its own mirror, so it has only one half.
+        return both.div_(2) if self.halves == 2 else both.div_(2 + 2 * (rows == columns))
+
+    def _weight_of(self, rows: Tensor, columns: Tensor) -> Tensor:
+        (one, start), (other, other_start) = (
+            (copies.index_select(0, nodes), hand.start.index_select(0, nodes))
+            for copies, hand, nodes in zip(self.copies, self.hands, (rows, columns), strict=True)
+        )
+        ahead = other_start.sub_(start)
+        ahead.add_(ahead < 0, alpha=self.tiles)
+        overlap = torch.minimum(one - ahead, other).clamp_(min=0)
+        overlap += torch.minimum(ahead.add_(other).sub_(self.tiles), one).clamp_(min=0)
+        return overlap.to(self.rng.dtype).mul_(self.tiles).div_(one).div_(other)
+
+    def gradient(self, terms: Terms, with_value: bool = False) -> tuple[Terms, Tensor]:
+        value = torch.zeros_like(terms.rho[:, 0], dtype=torch.float64)
+        totals, in_rho = self._totals(terms), torch.zeros_like(value)
+        for chunk in self._chunks(len(value)):
+            sides = self._sides(terms, chunk)
+            excess = self._excess(chunk, sides, terms.rho, in_rho, value if with_value else None)
+            self._add_products(totals, chunk, excess, sides, -1)
+        left, right = (x.mT for x in totals)
+        return Terms(left, right, torch.zeros_like(terms.cells), in_rho[:, None].to(left)), value
+
+    def score_products(self, one: Terms, other: Terms | None, weights: Terms) -> list[Tensor]:
+        totals = [x.new_zeros(x.mT.shape) for x in weights[:2]]
+        draws = [_by_node(x) for x in (one, other) if x is not None]
+        weights = _by_node(weights)
+        for chunk in self._chunks(len(one.rho)):
+            each = [self._excess(chunk, self._sides(x, chunk), x.rho, None, None) for x in draws]
+            product = each[0].mul_(each[-1]).mul_(self._column_weights(chunk)[:, :, None])
+            self._add_products(totals, chunk, product, self._sides(weights, chunk), 1)
+        return [totals[0].mT, totals[1].mT, torch.zeros_like(one.cells)]
+
+    def column_totals(self, terms: Terms) -> Tensor:
+        totals, terms = torch.zeros_like(terms.right[:, 0], dtype=torch.float64), _by_node(terms)
+        for chunk in self._chunks(len(totals)):
+            left, right = self._sides(terms, chunk)
+            values, hidden = softplus(left @ right.mT, threshold=30)[0], self._hidden(chunk)
+            values = values if hidden is None else values.mul_(1 - hidden[0])
+            sums = (chunk.shares[0][:, None] @ values)[:, :, 0] * chunk.shares[1]
+            totals.index_add_(1, chunk.nodes[1].flatten(), sums.flatten(1).double())
+        return totals
+
+    def _totals(self, terms: Terms) -> list[Tensor]:
+        """Zeros [B, nodes, K], which the next gradient overwrites."""
+        for name, side in zip(("left", "right"), terms, strict=False):
+            if name not in self.buffers or self.buffers[name].shape != side.mT.shape:
+                self.buffers[name] = side.new_empty(side.mT.shape)
+        return [self.buffers[name].zero_() for name in ("left", "right")]
+
+    def _chunks(self, batch: int) -> Iterator[Chunk]:
+        rows, columns = self.hands
+        step = max(
+            1,
+            choose.sampled_cells_at_once(self.rng.device)
+            // (self.halves * batch * math.prod(self.sizes)),
+        )
+        scaled = rows.share * (self.tiles / (1 + self.paired))
+        for first in range(step * self.team.rank, self.tiles, step * self.team.size):
+            part = slice(first, first + step)
+            yield Chunk(
+                (rows.nodes[part], columns.nodes[part]), (scaled[part], columns.share[part])
+            )
+
+    def _sides(self, terms: Terms, chunk: Chunk) -> tuple[Tensor, Tensor]:
+        """[halves, B, tiles, nodes, K], of the rows and of the columns."""
+        sides = []
+        for nodes, tables in zip(chunk.nodes, (terms[:2], terms[1::-1]), strict=True):
+            parts = [x.mT.index_select(1, nodes.flatten()) for x in tables[: self.halves]]
+            whole = torch.stack(parts) if self.halves == 2 else parts[0][None]
+            sides.append(whole.unflatten(2, nodes.shape))
+        return sides[0], sides[1]
+
+    def _hidden(self, chunk: Chunk) -> Tensor | None:
+        if self.pattern is None:
+            return None
+        rows, columns = (nodes % self.pattern.shape[1] for nodes in chunk.nodes)
+        lines = torch.stack([x[:, rows] for x in (self.pattern, self.pattern.mT)[: self.halves]])
+        return lines.gather(4, columns[:, None].expand(*lines.shape[:4], -1))
+
+    def _column_weights(self, chunk: Chunk) -> Tensor:
+        assert self.weights is not None
+        return self.weights[:, chunk.nodes[1]]
+
+    def _excess(
+        self,
+        chunk: Chunk,
+        sides: tuple[Tensor, Tensor],
+        rho: Tensor,
+        in_rho: Tensor | None,
+        value: Tensor | None,
+    ) -> Tensor:
+        """E[y] - E[y | what is seen], without weights. It adds to the two sums that are given."""
+
+        def total(values: Tensor) -> Tensor:
+            columns = chunk.shares[1] * self._column_weights(chunk)
+            return ((chunk.shares[0][:, None] @ values)[..., 0, :] * columns).sum((-2, -1))
+
+        eta, hidden = sides[0] @ sides[1].mT, self._hidden(chunk)
+        if value is not None:
+            normaliser = softplus(eta, threshold=30)
+            value -= total(normaliser if hidden is None else normaliser.mul_(1 - hidden)).sum(0)
+        chance = eta.sigmoid_()
+        if self.halves == 1:
+            return chance if hidden is None else chance.addcmul_(chance, hidden, value=-1)
+
+        # As in the exact sum. A pair that is hidden both ways says nothing.
+        both, gain = chance[0] * chance[1], rho.expm1()[..., None, None]
+        if hidden is not None:
+            both.addcmul_(both, hidden[0] * hidden[1], value=-1)
+        one = chance.new_ones(())
+        if value is not None:
+            value -= total((both * gain).log1p_())
+        both.div_(torch.addcmul(one, both, gain))
+        if in_rho is not None:
+            in_rho -= total(both) * rho[:, 0].exp()
+        if hidden is None:
+            return chance.lerp_(one, both.mul_(gain))
+        return chance.lerp(one, both.mul_(gain)).addcmul_(chance, hidden, value=-1)
+
+    def _add_products(
+        self,
+        totals: list[Tensor],
+        chunk: Chunk,
+        matrices: Tensor,
+        sides: tuple[Tensor, Tensor],
+        sign: int,
+    ) -> None:
+        """It overwrites the sides. The weights factorise, so they go on those and not on tiles."""
+        rows = chunk.shares[0][..., None] * sign
+        columns = (chunk.shares[1] * self._column_weights(chunk))[..., None]
+        by_row = (matrices @ sides[1].mul_(columns)).mul_(rows)
+        by_column = (matrices.mT @ sides[0].mul_(rows)).mul_(columns)
+        for nodes, found, tables in zip(
+            chunk.nodes, (by_row, by_column), (totals, totals[::-1]), strict=True
+        ):
+            for half, table in zip(found, tables, strict=False):
+                for chain, values in zip(table, half, strict=True):
+                    chain.index_add_(0, nodes.flatten(), values.flatten(0, 1))
+
+
+def _by_node(terms: Terms) -> Terms:
+    """With the terms of a node side by side in memory."""
+    return terms._replace(left=terms.left.mT.contiguous().mT, right=terms.right.mT.contiguous().mT)
+
+
+def sample_zeros(problem: Problem, chains: int, rng: Random, team: Team) -> SampledZeros:
+    data, paired = as_sparse(problem.data), problem.undirected or problem.reciprocity
+    cells, y = data.coordinates()
+    ends = cells[~y.isnan()]
+    degrees = [ends[:, k].bincount(minlength=data.shape[k]) / data.datasets for k in (1, 2)]
+    if paired:
+        degrees = [(degrees[0] + degrees[1]) / 2] * 2
+    side, ties_a_copy = choose.sampled_tile(problem)
+    wanted = [(x / x.mean().clamp(1, ties_a_copy)).ceil().clamp(min=1) for x in degrees]
+    tiles = math.ceil(max(float(x.sum()) for x in wanted) / side)
+    rows, columns = (x.clamp(max=tiles).int() for x in wanted)
+    height, width = (math.ceil(int(x.sum()) / tiles) for x in (rows, columns))
+    pattern = data.pattern
+    pattern = None if pattern is None else pattern.to(problem.dtype).repeat_interleave(chains, 0)
+    halves = 1 + problem.reciprocity
+    return SampledZeros(
+        (rows, columns), tiles, (height, width), paired, halves, pattern, rng, team, {}
+    )

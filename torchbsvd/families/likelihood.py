@@ -1,0 +1,104 @@
+"""The law of y given eta, for an engine that keeps nothing for each cell.
+
+A likelihood may have parameters of its own, such as a dispersion. They are `own`, [C, D, count]
+for C chains or draws, and unconstrained. Tensors of cells are [C, ...].
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbsvd.numerics.random import Random
+
+Given = tuple[Tensor, ...]  # what a likelihood needs of some cells, besides eta and y
+
+
+@dataclass(frozen=True)
+class Setting:
+    shape: tuple[int, int]
+    varies: bool  # whether the own parameters differ by column, and a noise also by row
+    levels: Tensor | None = None  # rising, of an ordered family
+
+
+class Cells(NamedTuple):
+    """Tensors that broadcast against each other. Where y is not known, any valid value does."""
+
+    dataset: Tensor
+    row: Tensor
+    column: Tensor
+    y: Tensor
+    size: Tensor
+
+
+class Likelihood(ABC):
+    """Unless a family says otherwise, `own` holds `kinds` runs of one value for each group.
+
+    A group is a column, or the whole matrix. The values of a kind are normal with sd `spread`,
+    around a centre that is normal with the mean and sd in `centre`.
+    """
+
+    kinds = 0
+    centre, spread = (0.0, 1.0), 1.0
+
+    def __init__(self, setting: Setting) -> None:
+        self.setting, self.groups = setting, setting.shape[1] if setting.varies else 1
+
+    def first_own(self) -> Tensor:
+        return torch.full((self.kinds * self.groups,), self.centre[0], dtype=torch.float64)
+
+    def group_of(self, cells: Cells) -> Tensor:
+        column = cells.column
+        return column if self.groups > 1 else column.new_zeros((1,) * column.ndim)
+
+    @abstractmethod
+    def at(self, own: Tensor, cells: Cells) -> Given: ...
+
+    @abstractmethod
+    def log_kernel(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
+        """log p(y | eta), less `log_constant`."""
+
+    @abstractmethod
+    def log_constant(self, y: Tensor, given: Given) -> Tensor:
+        """In float64. It is 0 where y is 0, if there is a `zero`."""
+
+    @abstractmethod
+    def score(self, eta: Tensor, y: Tensor, given: Given) -> Tensor: ...
+
+    @abstractmethod
+    def information(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
+        """Minus the slope of the score, which is never negative."""
+
+    @abstractmethod
+    def mean(self, eta: Tensor, given: Given) -> Tensor: ...
+
+    @abstractmethod
+    def sample(self, eta: Tensor, given: Given, rng: Random) -> Tensor: ...
+
+    @abstractmethod
+    def rough(self, total: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+        """A finite eta and the information about it, from the sums of y and w over some cells."""
+
+    def zero(self, given: Given) -> tuple[Tensor, Tensor]:
+        """The weight and the shift in log p(0 | eta) = -weight softplus(eta + shift)."""
+        raise TypeError("a zero of this family is no simpler than any other value")
+
+    def for_a_new_row(self, own: Tensor) -> Tensor:
+        """The parameters, with those of a typical row in the place of the first row's."""
+        return own
+
+    def noise_sd(self, own: Tensor) -> Tensor:
+        """[C, D]: of the noise around eta. By default it is logistic."""
+        return own.new_full(own.shape[:2], math.pi / math.sqrt(3))
+
+    def noise_scales(self, own: Tensor) -> tuple[Tensor, Tensor]:
+        """Factors of the noise variance: [C, D, m] and [C, D, n]."""
+        rows, columns = (own.new_ones(*own.shape[:2], size) for size in self.setting.shape)
+        return rows, columns
+
+
+def logistic_information(z: Tensor) -> Tensor:
+    return z.sigmoid() * (-z).sigmoid()

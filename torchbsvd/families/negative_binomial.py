@@ -1,0 +1,81 @@
+"""Counts whose rate varies around exp(eta) by a gamma factor."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchbsvd.families.family import Family, Rule
+from torchbsvd.families.likelihood import Cells, Given, Likelihood, Setting, logistic_information
+from torchbsvd.numerics.random import Random
+
+
+class Counts(Family):
+    size_option = "offset"
+
+    def sizes(self, given: Tensor) -> tuple[Tensor, Rule]:
+        bad = ~(given.abs() < 80)
+        return given.exp(), (bad, "offset must be the log of an exposure, between -80 and 80")
+
+
+class NegativeBinomial(Counts):
+    """Each column has a dispersion of its own."""
+
+    name, options, priors = "negative_binomial", (), ()
+
+    def likelihood(self, setting: Setting) -> Likelihood:
+        return GammaPoisson(setting)
+
+
+class GammaPoisson(Likelihood):
+    """y has the mean m = w exp(eta) and the variance m + m^2 / r. `own` is log r."""
+
+    kinds, centre = 1, (2.0, 2.0)
+
+    def at(self, own: Tensor, cells: Cells) -> Given:
+        place = slice(None), cells.dataset, self.group_of(cells)
+        return own.exp()[place], cells.size.log() - own[place]
+
+    def log_kernel(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
+        r, shift = given
+        z = eta + shift
+        return (y * logsigmoid(z)).addcmul_(r, logsigmoid(z.neg_()))
+
+    def log_constant(self, y: Tensor, given: Given) -> Tensor:
+        y, r = y.double(), given[0].double()
+        return (y + r).lgamma_().sub_(r.lgamma()).sub_((y + 1).lgamma_())
+
+    def score(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
+        r, shift = given
+        return torch.addcmul(y, y + r, (eta + shift).sigmoid_(), value=-1)
+
+    def information(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
+        r, shift = given
+        return (y + r) * logistic_information(eta + shift)
+
+    def mean(self, eta: Tensor, given: Given) -> Tensor:
+        r, shift = given
+        return bounded_exp(eta + shift).mul_(r)
+
+    def sample(self, eta: Tensor, given: Given, rng: Random) -> Tensor:
+        r, shift = given
+        rate = bounded_exp(eta + shift) * rng.gamma(r.expand_as(eta).contiguous())
+        return torch.poisson(rate.clamp(max=2.0**60), generator=rng.generator)
+
+    def rough(self, total: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+        rate = (total + 0.5) / size.masked_fill(size <= 0, 1.0)
+        return rate.log(), total / (1 + rate)
+
+    def zero(self, given: Given) -> tuple[Tensor, Tensor]:
+        r, shift = given
+        return r, shift
+
+    def noise_sd(self, own: Tensor) -> Tensor:
+        """That of the log of the gamma factor, in a typical column."""
+        return own.mean(2).exp().polygamma(1).sqrt()
+
+
+def bounded_exp(x: Tensor) -> Tensor:
+    """exp, capped far above any count, so that a missing cell gives 0 and sums stay finite."""
+    return x.clamp(max=0.75 * math.log(torch.finfo(x.dtype).max)).exp()

@@ -1,0 +1,77 @@
+"""Answers on a scale, such as 1 to 5, of which only the order is believed."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid, pad
+
+from torchbsvd.families.family import Family, Rule
+from torchbsvd.families.likelihood import Cells, Given, Likelihood, Setting, logistic_information
+from torchbsvd.numerics.random import Random
+
+_BEYOND = 1e4  # the cut below the lowest level and above the highest
+
+
+class Ordinal(Family):
+    name, size_option, noise_name = "ordinal", None, None
+    options, priors, ordered = (), (), True
+
+    def rules(self, y: Tensor, w: Tensor | None) -> list[Rule]:
+        return []
+
+    def likelihood(self, setting: Setting) -> Likelihood:
+        return CumulativeLogit(setting)
+
+
+class CumulativeLogit(Likelihood):
+    """P(y > level l) = sigmoid(eta - cut l).
+
+    The middle cut is 0, since eta has an intercept. `own` holds the logs of the gaps between cuts.
+    """
+
+    centre, spread = (0.0, 1.5), 0.5
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        assert setting.levels is not None
+        self.levels, self.kinds = setting.levels, len(setting.levels) - 2
+
+    def at(self, own: Tensor, cells: Cells) -> Given:
+        """The cuts below and above y, and all cuts along a last axis."""
+        cuts = pad(own.view(*own.shape[:2], self.kinds, self.groups).mT.exp().cumsum(3), (1, 0))
+        cuts = (cuts - cuts[..., self.kinds // 2, None])[:, cells.dataset, self.group_of(cells)]
+        level = torch.bucketize(cells.y.contiguous(), self.levels.to(cells.y)[:-1])[None, ..., None]
+        lower = pad(cuts, (1, 0), value=-_BEYOND).take_along_dim(level, -1)[..., 0]
+        return lower, pad(cuts, (0, 1), value=_BEYOND).take_along_dim(level, -1)[..., 0], cuts
+
+    def log_kernel(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
+        return logsigmoid(eta - given[0]).add_(logsigmoid(given[1] - eta))
+
+    def log_constant(self, y: Tensor, given: Given) -> Tensor:
+        return (given[0] - given[1]).expm1_().neg_().log_().double()
+
+    def score(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
+        return (given[0] - eta).sigmoid_().sub_((eta - given[1]).sigmoid_())
+
+    def information(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
+        return logistic_information(eta - given[0]) + logistic_information(eta - given[1])
+
+    def mean(self, eta: Tensor, given: Given) -> Tensor:
+        levels = self.levels.to(eta)
+        total = torch.zeros_like(eta) + levels[0]
+        for cut, rise in zip(given[2].unbind(-1), levels.diff(), strict=True):
+            total.addcmul_((eta - cut).sigmoid_(), rise)
+        return total
+
+    def sample(self, eta: Tensor, given: Given, rng: Random) -> Tensor:
+        noisy = eta + rng.uniform(*eta.shape).logit()
+        return self.levels.to(eta)[(noisy[..., None] > given[2]).sum(-1)]
+
+    def rough(self, total: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+        lowest, highest = self.levels[0], self.levels[-1]
+        share = ((total - lowest * size) / (highest - lowest) + 0.5) / (size + 1)
+        return share.logit(), size * share * (1 - share)
+
+    def zero(self, given: Given) -> tuple[Tensor, Tensor]:
+        """For data whose lowest level is 0."""
+        first = given[2][..., 0]
+        return torch.ones_like(first), -first
