@@ -21,6 +21,7 @@ from torchbsvd.cli.wording import in_flags
 from torchbsvd.data.arrays import with_axes
 from torchbsvd.data.conversion import dense_matrix
 from torchbsvd.data.files.dialect import Reading
+from torchbsvd.data.files.layout import WIDEST_PAIRS
 from torchbsvd.data.files.loading import read_covariates, read_for_fit, read_with
 from torchbsvd.data.labelled import Labelled, own_labels
 from torchbsvd.data.listed import Listed
@@ -85,7 +86,9 @@ def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
     )
 
     def other_matrix(path: Path) -> Any:
-        its = dialect(trials=True)
+        # Beside a narrow matrix, a few columns of counts are no list of pairs.
+        narrow = reading.layout == "matrix" and matrix.values.shape[-1] <= WIDEST_PAIRS
+        its = dialect(trials=True, layout="matrix" if narrow else None)
         frame = read_with(path, its)
         outline, _, missing = _outline(frame, path)
         _describe(path, outline, missing, its)

@@ -1,5 +1,6 @@
 """Graphs and tables of pairs, as the matrix that a family expects."""
 
+import warnings
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -88,6 +89,10 @@ def listed_pairs(data: Any, meaning: Meaning) -> Listed | None:
         hint = "choose with torchbsvd.from_edges(edges, weight=...)"
         several = data.columns[found].tolist()
         raise ValueError(f"the edge list has several further columns, {several}: {hint}")
+    if meaning.valued and not found and data.shape[1] > 2 and notes:
+        warnings.warn(
+            f"the edges are counted, since they have no weight; {notes[-1]}", stacklevel=2
+        )
     table = data.iloc[:, pairs.ends + found]
     if lists_ties(data, meaning):
         matrix = network_matrix(table, meaning, two_mode=pairs.kind != "network")

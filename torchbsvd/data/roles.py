@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Hashable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ _ITEM = re.compile(
 _COUNT = re.compile(r"weights?|n|freq(uency)?|(play|listen)?[ _]?counts?|plays|clicks|views")
 _VALUE = re.compile(rf"{_COUNT.pattern}|values?|(.*[ _-])?(rating|score)s?|stars|sign|amount")
 _ID = re.compile(r"(?i:(.*[\W_])?(id|uuid)|e(dge)?id|key|index|label|unnamed: \d+|)|.*[a-z]I[dD]")
-_TIME = re.compile(r"(.*[\W_])?(time_?stamp|date(time)?|epoch|unix_?time)|.*_at")
+_TIME = re.compile(r"(.*[\W_])?(time_?stamp|date(time)?|epoch|unix_?time)|(cre|upd|r)ated_at")
 _PERIOD = re.compile(r"t|ts|time|year|month|week|day")
 # Dates written as 20240131; and seconds since 1970, or their thousandths down to nanoseconds.
 _CLOCKS = [(19000101, 21001231), *((3e8 * 1000**k, 4.2e9 * 1000**k) for k in range(4))]
@@ -60,6 +60,20 @@ def names_a_time(name: Hashable) -> bool:
     return bool(_TIME.fullmatch(str(name).lower()))
 
 
+def _are_clock_times(values: Any) -> bool:
+    return any(low <= values.min() and values.max() <= high for low, high in _CLOCKS)
+
+
+def role_in_a_matrix(name: str, values: Any) -> str | None:
+    """A matrix has many names, and each may be a measurement. So the values must agree."""
+    if not len(values):
+        return None
+    if names_an_id(name) and name.lower().endswith("id") and (values % 1 == 0).all():
+        return "an id"
+    timed = names_a_time(name) or _PERIOD.fullmatch(name.lower())
+    return "a time" if timed and _are_clock_times(values) else None
+
+
 def role(name: Hashable, column: pd.Series) -> str:
     """ "a value", "an id", "a time" or "text". A column without a name has its number."""
     column, lower = column.iloc[:SAMPLE].dropna(), str(name).lower()
@@ -72,7 +86,7 @@ def role(name: Hashable, column: pd.Series) -> str:
     values = numbers_in(column).dropna().to_numpy()
     if 2 * len(values) < len(column) or not len(column):
         return "text"
-    if any(low <= values.min() and values.max() <= high for low, high in _CLOCKS):
+    if _are_clock_times(values):
         return "a time"
     steps = np.diff(values)
     if len(values) >= 8 and values[0] in (0, 1) and (steps == 1).all():

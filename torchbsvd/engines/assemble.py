@@ -92,8 +92,10 @@ def _assemble(given: Any, options: Options, one_mode: bool) -> Problem:
     dtype = options.dtype or choose.dtype(given, data, family, factor)
     undirected, holdout = undirected and factor, options.holdout
     ratings = choose.are_ratings(data, family, options) and (factor or options.absent is not None)
-    if isinstance(matrix, Listed) and matrix.absent != 0 and (factor or options.absent):
-        holdout = by_entry(matrix, holdout)
+    if isinstance(matrix, Listed) and matrix.absent != 0:
+        # The other engines hide the same share of a long table as of its matrix.
+        if factor or options.absent or not isinstance(holdout, float):
+            holdout = by_entry(matrix, holdout)
     elif family.conjugate and options.absent is None and _lacks_cells(given, matrix):
         hint = "if they are unknown, as with ratings, pass absent='missing' (--absent missing)"
         caution(notes, f"the cells that are not listed are fitted as zeros; {hint}")

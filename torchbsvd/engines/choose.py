@@ -157,7 +157,12 @@ def samples_zeros(problem: Problem, asked: str | None) -> bool:
         return asked == "sampled"
     data = problem.data
     most = _EXACT_CELLS if data.device.type == "cpu" else 64 * _EXACT_CELLS
-    return _cells(data) > most and 50 * len(data.values) < math.prod(data.shape)
+    return _exact_work(data) > most and 10 * len(data.values) < math.prod(data.shape)
+
+
+def _exact_work(data: Observations) -> int:
+    """Of a sum over all cells of one matrix. A stored cell costs as much as some 25 zeros."""
+    return _cells(data) + 25 * len(data.values) // data.datasets
 
 
 def sums_a_matrix(problem: Problem) -> bool:
@@ -237,7 +242,7 @@ def run_length(problem: Problem, chains: int | None) -> tuple[int, int, int]:
         return (16, 150, 600) if many else (4, 150, 1000)
     cells = math.prod(problem.data.shape[1:])
     if problem.sampled_zeros:
-        return (4 if cells <= _EXACT_CELLS else 1), 90, 50
+        return (4 if _exact_work(problem.data) <= _EXACT_CELLS else 1), 90, 50
     if problem.method == "factor":
         if cells <= _LARGE_CELLS:
             return 4, 150, 400

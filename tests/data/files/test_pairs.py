@@ -39,6 +39,8 @@ def lines(pattern, pairs=PAIRS):
         (lines("{t}\t{}\t{}", PAIRS * 3), DIRECTED),
         (lines("{},{}", PAIRS * 20), DIRECTED),
         (lines("{} {} 1 {t}"), DIRECTED),
+        (lines("{:.18e} {:.18e}", PAIRS * 20), DIRECTED),
+        ("source,target,weight\n" + lines("{}.0,{}.0,1") + "Total,,9", DIRECTED),
         (lines("{} {} 2020-01-0{k}"), DIRECTED),
         ("node1,node2\n" + lines("{},{}"), DIRECTED),
         ("Source,Target,Id\n" + lines("{},{},{k}"), DIRECTED),
@@ -177,3 +179,16 @@ def test_a_narrow_table_of_counts_is_never_taken_for_pairs(read, width, rate):
         assert "--matrix" in str(error) and width <= 3
     else:
         np.testing.assert_array_equal(frame, counts)
+
+
+@pytest.mark.parametrize(
+    "header", ["date,cases,deaths", "year,a,b,c", "V1,V2,V3", "gene1,gene2,gene3"]
+)
+def test_names_alone_do_not_make_counts_a_network(read, header):
+    names, counts = header.split(","), np.random.default_rng(0).poisson(1, (60, 4))
+    table = pd.DataFrame(counts[:, : len(names)], columns=names)
+    labels = {"date": pd.date_range("2020", periods=60), "year": range(1950, 2010)}
+    if names[0] in labels:
+        table = table.assign(**{names[0]: labels[names[0]]}).set_index(names[0])
+    text = "# Undirected network, as a matrix\n" + table.to_csv(index=names[0] in labels)
+    np.testing.assert_array_equal(read(text), table)

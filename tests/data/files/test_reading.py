@@ -343,3 +343,12 @@ def test_wide_rows_and_rare_matrix_market(read):
     assert read(pd.DataFrame(np.full((3, 9000), 1 / 3)).add_prefix("g").to_csv()).shape == (3, 9000)
     skew = read("%%MatrixMarket matrix array real skew-symmetric\n3 3\n1.5D+01\n2\n3\n")
     assert_table(skew, [[0, -15, -2], [15, 0, -3], [2, 3, 0]])
+
+
+def test_labels_need_not_come_first(read):
+    assert_table(
+        read("a,b,site\n1.5,2,x\n3,4,y\n6,5,z"), [[1.5, 2], [3, 4], [6, 5]], list("xyz"), ["a", "b"]
+    )
+    assert_table(
+        read("yield,gen,env\n1.5,a,x\n3,a,y\n6,b,x"), [[1.5, 3], [6, NAN]], ["a", "b"], ["x", "y"]
+    )

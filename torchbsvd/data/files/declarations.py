@@ -21,7 +21,8 @@ def believe(table: Table, reading: Reading) -> None:
     if found := _GCT.match(table.opening):
         _as_gct(table, reading, int(found[3] or 1), int(found[4] or 0))
         return
-    if reading.layout == "matrix":
+    widest = max((len(row.cells) for row in table.top[-3:] if not row.marked), default=0)
+    if reading.layout == "matrix" or (reading.layout is None and widest > 4):
         return
     comments = "".join(re.findall(r"^\s*[#%].*\n", table.opening, re.MULTILINE))
     if found := _KONECT.match(table.opening):
@@ -31,7 +32,7 @@ def believe(table: Table, reading: Reading) -> None:
         # KONECT calls ratings weighted, and other weights positive or signed.
         if weights in ("weighted", "multiweighted") and mode == "bipartite":
             reading.layout = reading.layout or "long"
-    elif found := _SNAP.search(comments):
+    elif (found := _SNAP.search(comments)) and "matrix" not in comments.lower():
         mode = found[1].lower()
     elif _SNAP_SIZE.search(comments):
         mode = ""

@@ -1,6 +1,7 @@
 """Whether a table is a matrix, an edge list or a long table, from its top."""
 
 import itertools
+import math
 import re
 from collections import Counter
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchbsvd.data.files.dialect import Reading, flag
-from torchbsvd.data.files.numbers import is_gap, is_number, is_text, parse
+from torchbsvd.data.files.numbers import WHOLE_WITH_POINT, is_gap, is_number, is_text, parse
 from torchbsvd.data.files.text import Row
 from torchbsvd.data.roles import SAMPLE, named_pairs, names_a_count, role, value_columns
 
@@ -19,7 +20,7 @@ _END_NAME = re.compile(
     re.IGNORECASE,
 )
 _REPLICATE = re.compile(r"rep(licate|lication)?s?|block|trial|run", re.IGNORECASE)
-_WIDEST = 8  # of a list of pairs that has to be told from its values
+WIDEST_PAIRS = 8  # of a list of pairs that has to be told from its values
 _BEYOND_CHANCE = 5  # so many coincidences are expected, and hardly any is there
 
 
@@ -73,9 +74,7 @@ def settled_header(rows: list[Row], reading: Reading) -> bool:
 
 
 def _are_ends(names: list[str]) -> bool:
-    numbered = [re.sub(r"[12]$|[ _.][ab]$", "", name, flags=re.IGNORECASE) for name in names]
-    twins = numbered[0] == numbered[1] != names[0] and len(numbered[0]) > 3
-    return twins or all(map(_END_NAME.fullmatch, names))
+    return all(map(_END_NAME.fullmatch, names))
 
 
 def end_columns(top: Top) -> list[int]:
@@ -87,6 +86,9 @@ def end_columns(top: Top) -> list[int]:
         column, found = top.sample.iloc[:, j], role(top.names[j], top.sample.iloc[:, j])
         return top.names[j] == "" or found == "a time" or (found == "an id" and column.is_unique)
 
+    texts = [j for j, x in enumerate(top.names) if role(x, top.sample.iloc[:, j]) == "text"]
+    if len(texts) == 2 and texts[0] and len(top.names) == 3:
+        return texts
     first = 0
     while first + 2 < len(top.names) and is_aside(first):
         # Ids may look like times or count the lines, but they come back as targets.
@@ -110,7 +112,7 @@ def guess_layout(rows: list[Row], reading: Reading) -> str:
         return "edges" if len(reading.columns or "abc") == 2 else "long"
     if reading.row_names is not None or len(rows) < 2 or width < 2:
         return "matrix"
-    if named is None and width > _WIDEST:
+    if named is None and width > WIDEST_PAIRS:
         return "matrix"
     top = top_of(rows, has_header(rows, reading) is not False, reading)
     ends = end_columns(top)
@@ -123,44 +125,57 @@ def guess_layout(rows: list[Row], reading: Reading) -> str:
 
 def _by_values(top: Top, ends: list[int], values: list[int], reading: Reading) -> str:
     first, second = map(top.cells, ends)
-    text = [sum(is_text(x, reading) for x in cells) > len(cells) / 2 for cells in (first, second)]
-    are_ids = all(x.isdigit() or is_text(x, reading) for x in {*first, *second})
     lines, pairs = len(first), len(set(zip(first, second, strict=True)))
-    shared = _overlap(top, *ends)
-    if not are_ids or (
-        len(set(first)) == lines
-        and not (text[1] and shared > 0.5)
-        and not _are_ends([top.names[j] for j in ends])
-    ):
+    plain = all(x.isdigit() or is_text(x, reading) or not x for x in {*first, *second})
+    if not (plain or all(map(WHOLE_WITH_POINT.fullmatch, {*first, *second}))):
         return "matrix"
+    text = [sum(is_text(x, reading) for x in cells) > lines / 2 for cells in (first, second)]
+    named, shared = _names_ends(top.names, ends), _overlap(top, *ends) > 0.5
+    if len(set(first)) == lines and not (named or (text[1] and shared)):
+        return "matrix"
+
     measured = [j for j in values if not _REPLICATE.fullmatch(top.names[j])]
-    timed = any(
-        role(x, top.sample.iloc[:, j]) == "a time" for j, x in enumerate(top.names) if j not in ends
-    )
-    crossed = 2 * len(set(first)) <= lines and pairs == len(set(first)) * len(set(second))
-    crossed &= len(set(second)) > 1 and (text[0] or lines >= 12) and _is_balanced(first, second)
+    crossed = _is_crossed(first, second) and (text[0] or lines >= 12)
     if len(measured) > 1:
         if crossed and len(measured) < 4:
             raise _unclear(top, ends, measured[-1:], pairs < lines, reading)
         return "matrix"
     if reading.absent is not None:
         return "long" if reading.absent == "missing" and measured else "edges"
-    named = _are_ends([top.names[j] for j in ends])
-    bare = top.names[0].isdigit()
-    avoids = _avoids_loops(first, second) or _avoids_repeats(first, second)
-    sure = timed or named or text[1] or avoids or (crossed and bool(measured))
-    likely = ends[0] == 0 and len(top.names) <= 3 and pairs > 0.8 * lines and lines >= 8
-    if not measured and (sure or (likely and bare)):
-        return "edges"
+
+    others = (j for j in range(len(top.names)) if j not in ends)
+    timed = any(role(top.names[j], top.sample.iloc[:, j]) == "a time" for j in others)
+    bare, leading = top.names[0].isdigit(), ends[0] == 0
+    like_nodes = shared and lines >= 8 and not any(map(str.__eq__, first, second))
+    clues = [
+        named,
+        text[1],
+        crossed and bool(measured),
+        timed and (like_nodes or (bare and leading)),
+    ]
+    sure = any(clues) or _avoids_loops(first, second) or _avoids_repeats(first, second)
+    likely = plain and leading and "" not in first + second
+    likely &= timed or (len(top.names) <= 3 and pairs > 0.8 * lines and lines >= 8)
     if not (sure or likely):
         return "matrix"
+    if not measured and (sure or bare):
+        return "edges"
     if sure and (layout := _by_weights(top.sample.iloc[:, measured[0]], top, ends, pairs < lines)):
         return layout
     raise _unclear(top, ends, measured, pairs < lines, reading)
 
 
-def _is_balanced(first: list[str], second: list[str]) -> bool:
-    return len(set(Counter(zip(first, second, strict=True)).values())) == 1
+def _names_ends(names: list[str], ends: list[int]) -> bool:
+    """gene1 and gene2 do, but not beside gene3. V1 and V2 are the columns of any table."""
+    stems = [name.rstrip("0123456789").lower() for name in names]
+    plain = stems.count(stems[ends[0]]) > 2 or stems[ends[0]] in ("v", "col", "column", "item")
+    return not plain and _are_ends([names[j] for j in ends])
+
+
+def _is_crossed(first: list[str], second: list[str]) -> bool:
+    """Whether every pair of their values stands equally often, as in a planned experiment."""
+    counts, levels = Counter(zip(first, second, strict=True)), (len(set(first)), len(set(second)))
+    return min(levels) > 1 and len(counts) == math.prod(levels) and len(set(counts.values())) == 1
 
 
 def _avoids_loops(first: list[str], second: list[str]) -> bool:

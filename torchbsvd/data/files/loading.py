@@ -24,6 +24,7 @@ from torchbsvd.data.files.numbers import is_number, parse
 from torchbsvd.data.files.pairs import edge_list, graph_matrix, long_table, sparse_network
 from torchbsvd.data.files.spreadsheets import typed_table
 from torchbsvd.data.files.table import Table
+from torchbsvd.data.files.totals import is_total
 from torchbsvd.data.labelled import own_labels
 from torchbsvd.data.listed import Listed, listed_matrix
 
@@ -89,8 +90,14 @@ def _labelled(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
 def _from_table(table: Table, reading: Reading) -> Any:
     believe(table, reading)
     rows = table.tidy(reading)
+    # Below a list of pairs, a total stands without one of the two labels.
+    totalled = len(rows) > 2 and is_total(rows[-1].cells[0]) and "" in rows[-1].cells[1:2]
+    pairs = rows[:-1] if totalled else rows
     if reading.layout is None:
-        reading.layout, reading.guessed = guess_layout(rows, reading), True
+        reading.layout, reading.guessed = guess_layout(pairs, reading), True
+    if totalled and reading.layout != "matrix":
+        reading.note(f"totals set aside: line {rows[-1].line}")
+        rows = pairs
     return _READERS[reading.layout](table, rows, reading)
 
 

@@ -3,6 +3,7 @@
 import re
 from itertools import pairwise
 
+import numpy as np
 import pandas as pd
 
 from torchbsvd.data.files.dialect import Reading, flag
@@ -11,7 +12,7 @@ from torchbsvd.data.files.numbers import is_gap, is_number, is_text, parse
 from torchbsvd.data.files.table import Table
 from torchbsvd.data.files.text import Row
 from torchbsvd.data.files.totals import without_totals
-from torchbsvd.data.roles import names_a_time, names_an_id
+from torchbsvd.data.roles import names_a_time, names_an_id, role_in_a_matrix
 
 _ALWAYS_LABELS = re.compile(r"name|subject|sample|user|participant|respondent|patient", re.I)
 _SAMPLE = 200
@@ -147,20 +148,22 @@ def matrix_frame(whole: Table, rows: list[Row], reading: Reading) -> pd.DataFram
     said = reading.row_names
     named = _has_row_names(header, body, reading) if said is None else said
     names = header or [str(j + 1) for j in range(len(body[0]))]
-    chosen = _number_columns(names, body, named, reading)
+    labelling = [0] if named else _label_column(names, body, reading) if said is None else []
+    chosen = _number_columns(names, body, labelling, reading)
     if not chosen:
         hint = "if its cells were not told apart, name the separator with --delimiter"
         raise ValueError(f"it has labels but no numbers; {hint}")
 
     def name_cell(row: Row, j: int) -> str:
-        label = tidy_labels(row.cells[:1])[0] if named else row.line - rows[has_header].line + 1
+        own = [row.cells[k] for k in labelling] or [str(row.line - rows[has_header].line + 1)]
+        label = tidy_labels(own)[0]
         column = tidy_labels([names[j]])[0] if header else j + 1 - named
         return f"line {row.line}: row {label!r}, column {column!r}"
 
     hint = "; --drop leaves a column out; --header, --row-names and --edges settle other layouts"
-    labels, values = whole.take(rows[has_header:], [0] * named, chosen, reading, name_cell, hint)
+    labels, values = whole.take(rows[has_header:], labelling, chosen, reading, name_cell, hint)
     # As an Index, so that the labels 0, 1, 2 cannot turn into pandas' default numbering.
-    index = pd.Index(labels[0].tolist()) if named else None
+    index = pd.Index(labels[0].tolist()) if labelling else None
     columns = pd.Index(tidy_labels(names[j] for j in chosen)) if header else None
     frame = without_totals(pd.DataFrame(values, index=index, columns=columns, copy=False), reading)
     for axis, each in (("row", frame.index), ("column", frame.columns)):
@@ -169,15 +172,29 @@ def matrix_frame(whole: Table, rows: list[Row], reading: Reading) -> pd.DataFram
     return frame
 
 
+def _label_column(names: list[str], body: list[list[str]], reading: Reading) -> list[int]:
+    """A column of text that differs in every row labels them, wherever it stands."""
+    for j, cell in enumerate(body[0]):
+        if is_text(cell, reading) and names[j] not in reading.drop:
+            cells = [row[j] for row in body]
+            if len(set(cells)) == len(cells) > 2 and all(is_text(x, reading) for x in cells):
+                reading.note(f"the column {names[j]!r} taken as labels")
+                return [j]
+    return []
+
+
 def _number_columns(
-    names: list[str], body: list[list[str]], named: bool, reading: Reading
+    names: list[str], body: list[list[str]], labelling: list[int], reading: Reading
 ) -> list[int]:
     """Columns of text, of ids and of times are set aside, unless the user keeps them."""
     # Other names may be those of rows of totals.
     kept = {place_of(x, names) for x in reading.keep if x in names or x.isdigit()}
     dropped = {place_of(x, names) for x in reading.drop}
-    aside = {}
-    for j, name in list(enumerate(names))[named:]:
+    # ID is also Idaho, and Indonesia.
+    aside, codes = {}, sum(len(x) == 2 and x.isupper() and x.isalpha() for x in names) > 3
+    for j, name in enumerate(names):
+        if j in labelling:
+            continue
         cells = [row[j] for row in body[: _SAMPLE * 10]]
         if j in dropped:
             aside[j] = "dropped"
@@ -185,13 +202,15 @@ def _number_columns(
             continue
         elif not all(map(is_number, cells[:3] + cells[-3:])) and _mostly_text(cells, reading):
             aside[j] = "text"
-        elif name and (names_an_id(name) or names_a_time(name)) and len(names) < _SAMPLE:
-            aside[j] = "an id" if names_an_id(name) else "a time"
+        elif not codes and (names_an_id(name) or re.search("time|date|^ts?$|_at$", name, re.I)):
+            numbers = np.array(_numbers(list(filter(is_number, cells))) or [])
+            if kind := role_in_a_matrix(name, numbers):
+                aside[j] = kind
     if aside:
         listed = [f"{names[j]!r} ({kind})" for j, kind in aside.items()]
         more = f" and {len(listed) - 8} more" * (len(listed) > 8)
         reading.note(f"columns set aside: {', '.join(listed[:8])}{more}; --keep and --drop choose")
-    return [j for j in range(named, len(names)) if j not in aside]
+    return [j for j in range(len(names)) if j not in aside and j not in labelling]
 
 
 def covariate_frame(rows: list[Row], reading: Reading, labelled: bool) -> pd.DataFrame:

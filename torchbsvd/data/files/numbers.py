@@ -13,6 +13,8 @@ from torchbsvd.data.files.dialect import Reading, flag
 GAPS = frozenset(["", "na", "n/a", "nan", ".", "null", "none", "#n/a", "<na>"])
 _WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "inf": math.inf, "-inf": -math.inf}
 _GROUPING = " '\u2019\u00a0\u202f\u2009"
+# As programs write an id that has passed through a float.
+WHOLE_WITH_POINT = re.compile(r"\d+\.0+|\d\.\d*0{4}e\+0\d")
 _PLAIN_ROW = re.compile(r"[0-9eE.+\-]*")
 
 

@@ -13,6 +13,7 @@ from torchbsvd.data.files.dialect import Reading, flag
 from torchbsvd.data.files.graphs import GraphFile
 from torchbsvd.data.files.grid import place_of
 from torchbsvd.data.files.layout import Top, end_columns, settled_header, top_of
+from torchbsvd.data.files.numbers import WHOLE_WITH_POINT
 from torchbsvd.data.files.table import Table, as_text
 from torchbsvd.data.files.text import Row
 from torchbsvd.data.listed import Listed
@@ -53,9 +54,17 @@ def _take(table: Table, top: Top, labels: list[int], value: list[int], reading: 
         return f"line {row.line}: column {top.names[j]!r}"
 
     ids, values = table.take(top.body, labels, value, reading, name_cell)
+    ids[:2] = map(_without_points, ids[:2])
     for each in ids[:2]:
         _note_lookalikes(each, reading)
     return ids, {top.names[j]: column for j, column in zip(value, values.T, strict=True)}
+
+
+def _without_points(ids: Any) -> Any:
+    if isinstance(ids, np.ndarray) or not all(map(WHOLE_WITH_POINT.fullmatch, ids.categories)):
+        return ids
+    numbers = ids.categories.astype(float).to_numpy()
+    return numbers.astype(np.int64)[ids.codes] if (numbers % 1 == 0).all() else ids
 
 
 def _note_lookalikes(ids: Any, reading: Reading, others: Any = ()) -> None:

@@ -12,9 +12,15 @@ _TOTAL = re.compile(
     r"((grand|overall|row|col(umn)?|sub)[ ._-]?)?(totals?|sums?)[:.]?", re.IGNORECASE
 )
 _PERHAPS = re.compile(
-    r".*(total|sum|mean|average|avg|gesamt|somme).*|\(?all\)?|overall|margin|\u03a3", re.IGNORECASE
+    r"(.*[\W_])?(totals?|sums?|summe|means?|average|avg|gesamt|somme)([\W_].*)?|"
+    r"(sub|row|col|grand)(totals?|sums?|means?)|\(?all\)?|overall|margin|\u03a3",
+    re.IGNORECASE,
 )
 _MOST_CHECKED = 100
+
+
+def is_total(name: str) -> bool:
+    return bool(_TOTAL.fullmatch(name))
 
 
 def without_totals(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
@@ -28,7 +34,7 @@ def without_totals(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
         for k in found[:_MOST_CHECKED]:
             last = max((j for j in found if j < k), default=-1)
             sums_up = _sums_up(lines[k], lines[plain]) or _sums_up(lines[k], lines[last + 1 : k])
-            if sums_up or (_TOTAL.fullmatch(names[k]) and k >= len(names) - len(found)):
+            if sums_up or (is_total(names[k]) and k >= len(names) - len(found)):
                 aside.append(k)
             elif k == len(names) - 1 and names[k].lower() in ("mean", "average"):
                 reading.note(
@@ -47,5 +53,6 @@ def _sums_up(line: Any, parts: Any) -> bool:
     if len(parts) < 2 or not known.any():
         return False
     total, count = np.nansum(parts, 0), np.maximum(1, (~np.isnan(parts)).sum(0))
-    slack = 0.01 * np.abs(line[known]).mean()
-    return any((np.abs(line - x)[known] <= slack).mean() >= 0.6 for x in (total, total / count))
+    spread = np.nanstd(parts - total / count)
+    guesses = (total, 0.01 * np.abs(line[known]).mean()), (total / count, 0.1 * spread)
+    return any((np.abs(line - x)[known] <= slack).mean() >= 0.6 for x, slack in guesses)

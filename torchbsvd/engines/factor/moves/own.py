@@ -1,7 +1,8 @@
 """Metropolis steps for a likelihood's own parameters: dispersions, or the gaps between cuts.
 
 Given eta the groups are independent, so all take their step in one pass over the cells. The
-centre of their prior is drawn first, and not kept.
+centre of their prior is drawn first, and not kept. Where the data say little of each group, their
+common level would only creep, so they also take one step together with that centre.
 """
 
 import math
@@ -38,4 +39,11 @@ def step_own(
         values = torch.where(accepted[:, None], proposal, values)
         current = torch.where(accepted, proposed, current)
         chances.append(log_ratio.clamp(max=0).exp().to(own.dtype))
+    if likelihood.groups > 1:
+        shift = rng.normal(*centre.shape) * size.mean(2, keepdim=True) / likelihood.groups**0.5
+        centre = centre + shift
+        gain = (log_density(values + shift) - current).sum(1)
+        gain -= (shift * (centre - mean - shift / 2)).sum((1, 2)) / sd**2
+        accepted = rng.accept(gain.nan_to_num(-math.inf, -math.inf))
+        values = torch.where(accepted[:, None, None], values + shift, values)
     return values.flatten(1), torch.cat(chances, 1)
