@@ -12,7 +12,7 @@ import torch
 from scipy import stats
 
 from torchbsvd.engines.assemble import make_problem
-from torchbsvd.engines.components.state import State
+from torchbsvd.engines.components.state import State, where_chains
 from torchbsvd.engines.components.working import diagonal
 from torchbsvd.engines.latent.engine import LatentEngine
 from torchbsvd.engines.latent.pair_tiles import make_tiles
@@ -55,6 +55,24 @@ def has_theta(engine):
 
 
 def draw_prior(engine, rng, rho=None):
+    """A restricted prior is drawn by rejection, from the definition of the noise edge."""
+    state = draw_free_prior(engine, rng, rho)
+    if engine.problem.prior != "detectable":
+        return state
+    seen = engine.model.w.mean((1, 2)) if has_theta(engine) else 1.0
+
+    def refused(each):
+        edge = np.prod(engine.problem.interior) ** 0.25 / (each.phi * seen).sqrt()
+        return ((each.d.abs() <= edge[:, None]) & each.active).any(1)
+
+    while (again := refused(state)).any():
+        fresh = vars(draw_free_prior(engine, rng, rho))
+        parts = {k: where_chains(again, fresh[k], x) for k, x in vars(state).items()}
+        state = replace(state, **parts)
+    return state
+
+
+def draw_free_prior(engine, rng, rho):
     problem, design, (n, m) = engine.problem, engine.design, sorted(engine.problem.interior)
     priors = engine.model.priors if has_theta(engine) else engine.priors
     batch, slots = problem.data.datasets, max(1, problem.max_rank)
@@ -63,6 +81,7 @@ def draw_prior(engine, rng, rho=None):
     else:
         rank = np.full(batch, int(problem.ranks[0]))
     active = np.arange(slots) < rank[:, None]
+    priors = priors.at(t(active))
     phi, psi = draw_precision(priors.noise, rng), draw_precision(priors.spread, rng)
     mu_variance = 1 / psi if priors.mu_variance is None else priors.mu_variance.numpy()
     mu = rng.normal(priors.mu_mean.numpy() + priors.cusp / np.sqrt(phi), np.sqrt(mu_variance))
@@ -233,6 +252,7 @@ def z_scores(data, batch=2000, scans=12, seed=0, repeats=1, alone=None, **option
         columns=problem.max_rank or 1,
         rank_steps=2 * (problem.ranks is None),
         series=problem.rank_move == "series",
+        redraws_between=has_theta(engine),
         leapfrog_steps=3 * bool(problem.leapfrog_steps),
         laplace=problem.theta_proposal == "laplace",
     )

@@ -1,11 +1,15 @@
 """The module under a stock Trainer."""
 
+import pretend_cuda
+import pytest
 import pytorch_lightning as pl
 from helpers import assert_identical, clear, events, of_family, quick
 from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 from pytorch_lightning.loggers import TensorBoardLogger
 
+import torchbsvd
 from torchbsvd.lightning import BayesianSVDModule
+from torchbsvd.monitoring import metrics
 
 RUN = {"family": "poisson", "holdout": 0.1, "chains": 2, "warmup": 10, "draws": 20, "seed": 0}
 
@@ -56,3 +60,27 @@ def test_a_callback_can_stop_the_run(tmp_path):
         driver.global_step < 1000
         and module.posterior().diagnostics().loc["noise_sd", "ess_bulk"] > 70
     )
+
+
+def test_the_trainer_of_the_other_package_takes_it_too(tmp_path):
+    lightning = pytest.importorskip("lightning")
+    module = BayesianSVDModule(of_family("poisson"), scans_per_epoch=12, **RUN)
+    lightning.Trainer(default_root_dir=tmp_path, accelerator="cpu", max_epochs=-1).fit(module)
+    assert_identical(module.posterior(), quick(of_family("poisson"), **RUN))
+
+
+def test_spawned_processes_hand_their_draws_to_the_parent(tmp_path):
+    module = BayesianSVDModule(clear(), chains=4, warmup=2, draws=5, seed=0)
+    trainer(tmp_path, strategy="ddp_spawn", devices=2).fit(module)
+    assert module.posterior().draws["rank"].shape == (4, 5)
+
+
+def test_what_a_step_logs_makes_the_device_wait_for_nothing():
+    y = clear()
+    with pretend_cuda.cuda() as gpu:
+        run = torchbsvd.Sampler(y, chains=4, seed=0, device="cuda")._run
+        run.step()
+        with gpu.counting() as tally:
+            run.step()
+            assert metrics.scalars(run)["rank/mean"].is_cuda
+    assert not tally.waits

@@ -1,6 +1,7 @@
 """Checks of single arguments, whose errors name the argument."""
 
 import numbers
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -24,6 +25,10 @@ def check_count(name: str, value: Any, least: int) -> int:
 
 
 def check_device(device: torch.device | str) -> torch.device:
+    if str(device).startswith("mps"):
+        message = "MPS has no float64, which the samplers need for their sums: running on the CPU"
+        warnings.warn(message, stacklevel=2)
+        return torch.device("cpu")
     try:
         return torch.empty(0, device=device).device
     except (RuntimeError, AssertionError, ImportError) as error:

@@ -14,13 +14,17 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-__all__ = ["ess_bulk", "ess_mean", "ess_tail", "geweke_z", "mcse_mean", "rhat"]
+__all__ = ["ess_bulk", "ess_mean", "ess_tail", "geweke_z", "mcse_mean", "nested_rhat", "rhat"]
+
+
+def _on_host(draws: Any) -> Tensor:
+    return torch.as_tensor(draws, device="cpu").detach().double()
 
 
 def _checked(function: Callable[[Tensor], Tensor]) -> Callable[[Any], Tensor]:
     @functools.wraps(function)
     def wrapper(draws: Any) -> Tensor:
-        x = torch.as_tensor(draws).detach().cpu().double()
+        x = _on_host(draws)
         if x.ndim < 2:
             raise ValueError(f"draws must have shape [..., chains, draws], not {tuple(x.shape)}")
         if x.shape[-1] < 4 or x.numel() == 0:
@@ -42,7 +46,9 @@ def _normal_scores(x: Tensor) -> Tensor:
 
 
 def _quantile(x: Tensor, level: float) -> Tensor:
-    return torch.as_tensor(np.quantile(x.flatten(-2).numpy(), level, axis=-1))[..., None, None]
+    return torch.from_numpy(np.asarray(np.quantile(x.flatten(-2).numpy(), level, axis=-1)))[
+        ..., None, None
+    ]
 
 
 def _plain_rhat(x: Tensor) -> Tensor:
@@ -67,7 +73,7 @@ def _ess(x: Tensor) -> Tensor:
     ends = sums <= 0
     ends[..., -1] = True
     end = ends.max(-1, keepdim=True).indices
-    total = (sums.cummin(-1).values * (torch.arange(sums.shape[-1]) < end)).sum(-1)
+    total = (sums.cummin(-1).values * (torch.arange(sums.shape[-1], device=x.device) < end)).sum(-1)
     last = torch.where(sums >= 0, pairs[..., 0], pairs[..., 0].relu()).gather(-1, end)[..., 0]
     time = (2 * total - 1 + last).clamp(min=1 / math.log10(chains * n))
     constant = (x == x[..., :1, :1]).flatten(-2).all(-1)
@@ -80,6 +86,35 @@ def rhat(draws: Tensor) -> Tensor:
     halves = _split(draws)
     folded = (halves - _quantile(halves, 0.5)).abs()
     return torch.fmax(_plain_rhat(_normal_scores(halves)), _plain_rhat(_normal_scores(folded)))
+
+
+def nested_rhat(draws: Any, superchains: Any = 4) -> Tensor:
+    """The R-hat of many short chains (Margossian and others, 2022). One draw each will do.
+
+    It compares *superchains*: groups of chains that started from one point. `superchains` is their
+    number, if each is a run of neighbouring chains, or else a label for each chain. All must have
+    as many chains. The result is NaN for a constant, and nears 1 once the starts are forgotten.
+    """
+    x = _on_host(draws)
+    if x.ndim < 2:
+        raise ValueError(f"draws must have shape [..., chains, draws], not {tuple(x.shape)}")
+    groups = _grouped(x - x[..., :1, :1], superchains)
+    means = groups.mean(-1)
+    within = (groups - groups[..., :1]).var(-1).mean(-1) if x.shape[-1] > 1 else 0.0
+    between = (means - means[..., :1]).var(-1) if means.shape[-1] > 1 else 0.0
+    spread = torch.zeros_like(means[..., 0]) + within + between
+    return (1 + means.mean(-1).var(-1) / spread.mean(-1)).sqrt()
+
+
+def _grouped(x: Tensor, superchains: Any) -> Tensor:
+    """[..., superchains, chains of each, draws]."""
+    chains, labels = x.shape[-2], torch.as_tensor(superchains, device="cpu").numpy()
+    if labels.ndim == 0:
+        labels = np.arange(chains) * labels // chains if 0 < labels <= chains else np.zeros(0)
+    sizes = np.unique(labels, return_counts=True)[1]
+    if labels.shape != (chains,) or len(sizes) < 2 or sizes.min() < sizes.max():
+        raise ValueError(f"superchains must split {chains} chains into two or more equal groups")
+    return x[..., np.argsort(labels, kind="stable").tolist(), :].unflatten(-2, (len(sizes), -1))
 
 
 @_checked
@@ -113,7 +148,7 @@ def geweke_z(draws: Any) -> Tensor:
     Both errors use the variance and autocorrelation of the last half, which is long enough to
     estimate them. A constant chain gives 0.
     """
-    x = torch.as_tensor(draws).detach().cpu().double()
+    x = _on_host(draws)
     n = x.shape[-1]
     if n < 20:
         return x.new_full(x.shape[:-1], math.nan)

@@ -1,12 +1,14 @@
 """The sampler as a module that a stock PyTorch Lightning `Trainer` drives."""
 
-from typing import Any
+import importlib.util
+from typing import TYPE_CHECKING, Any
 
 import torch
 from pytorch_lightning import LightningModule
 
 from torchbsvd.api.pickling import pickled
 from torchbsvd.api.posterior import Posterior
+from torchbsvd.checks import check_device
 from torchbsvd.engines import choose
 from torchbsvd.engines.assemble import as_resumed, make_problem, to_assemble_again
 from torchbsvd.engines.options import Options, parse_options
@@ -22,7 +24,16 @@ __all__ = ["BayesianSVDModule"]
 _CHECKPOINT_KEY = "torchbsvd"
 
 
-class BayesianSVDModule(LightningModule):
+# Lightning comes in two packages, and the Trainer of each takes only its own kind of module.
+if TYPE_CHECKING or importlib.util.find_spec("lightning") is None:
+    _Module = LightningModule
+else:
+
+    class _Module(LightningModule, importlib.import_module("lightning.pytorch").LightningModule):
+        pass
+
+
+class BayesianSVDModule(_Module):
     """One training step is one scan. The arguments are those of `fit`, and so are the draws.
 
     Training ends after `warmup + draws` steps, unless the Trainer has `max_steps`, which then
@@ -30,6 +41,8 @@ class BayesianSVDModule(LightningModule):
     `scans_per_epoch` steps; diagnostics and the held-out score are logged at its end.
     `load_from_checkpoint(path)` needs no data, since the checkpoint holds them.
     """
+
+    _hands_back = False
 
     def __init__(
         self,
@@ -48,7 +61,7 @@ class BayesianSVDModule(LightningModule):
         self.automatic_optimization, self.scans_per_epoch = False, scans_per_epoch
         # Lightning counts optimiser steps, and DDP refuses a module with no parameter. The
         # chains are in no parameter or buffer, which DDP would copy between processes.
-        self.clock = torch.nn.Parameter(torch.zeros(()))
+        self.clock = torch.nn.Parameter(torch.zeros((), device="cpu"))
         self._group, self._runs = Group(), list[Run]()
         self._job: Job | None = None
         self._draws_are_default = draws is None
@@ -75,7 +88,7 @@ class BayesianSVDModule(LightningModule):
 
     def on_train_start(self) -> None:
         self._group = Group(self.global_rank, self.trainer.world_size)
-        job = self._current_job().to(self.device)
+        job = self._current_job().to(check_device(self.device))
         if not job.pieces:
             job = self._group.new_job(job.problem, job.settings)
         self._job, self._runs = job, [job.open(index) for index in self._group.own(job)]
@@ -90,8 +103,8 @@ class BayesianSVDModule(LightningModule):
             run.step()
         optimizer: Any = self.optimizers()
         optimizer.step()
-        values = metrics.scalars(self._runs[0], metrics.healthy_draw(self._runs[0]))
-        self.log_dict(values, batch_size=1)
+        values = metrics.scalars(self._runs[0])
+        self.log_dict({name: x.float() for name, x in values.items()}, batch_size=1)
         self._stop_if_finished()
 
     def on_train_epoch_end(self) -> None:
@@ -101,6 +114,18 @@ class BayesianSVDModule(LightningModule):
 
     def on_train_end(self) -> None:
         self._job, self._runs = self._current_job(), []
+        self._hands_back = hasattr(self.trainer.strategy.launcher, "_start_method")
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        # All that a spawned process hands back to its parent is the state dict.
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._hands_back:
+            destination[prefix + _CHECKPOINT_KEY] = schema.to_plain(self._current_job())
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any, **more: Any) -> None:
+        if (saved := state_dict.pop(prefix + _CHECKPOINT_KEY, None)) is not None:
+            self._job, self._runs = schema.from_plain(saved, "the state"), []
+        super()._load_from_state_dict(state_dict, prefix, *rest, **more)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[_CHECKPOINT_KEY] = schema.to_plain(self._current_job())

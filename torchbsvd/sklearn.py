@@ -121,7 +121,7 @@ class BayesianSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 
     def _values(self, X: Any, reset: bool, **rules: Any) -> tuple[Any, Labelled]:
         """The checked array, and its labels. New rows get the columns that were fitted."""
-        matrix = Labelled(torch.empty(0))
+        matrix = Labelled(torch.empty(0, device="cpu"))
         if np.ma.isMaskedArray(X):
             X = np.ma.filled(X.astype(float), np.nan)
         elif not _is_plain(X):

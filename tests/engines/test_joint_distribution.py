@@ -7,7 +7,8 @@ import pytest
 import torch
 from joint import EXPLICIT, failures, z_scores
 
-from torchbsvd.engines.components.moves import jump
+from torchbsvd.engines.components.moves import jump, series_step
+from torchbsvd.engines.components.priors import Priors
 from torchbsvd.engines.latent import reciprocity
 from torchbsvd.engines.latent.moves import hamiltonian_target, reciprocal_pairs, theta
 from torchbsvd.engines.latent.moves.hamiltonian import hamiltonian
@@ -145,6 +146,21 @@ CASES |= {
 }
 
 
+# The default prior follows these data, which put much of it on either side of the noise edge.
+SPIKED = np.diag([6.0, 3.0, 1.5]).repeat(2, 0)[:5] + noise(5, 3)
+for prior in ("detectable", "by_rank"):
+    CASES |= {
+        f"jump, {prior}": (SPIKED, {"prior": prior}),
+        f"series, {prior}": (SPIKED, {"prior": prior, "rank_move": "series"}),
+        f"fixed rank, {prior}": (SPIKED, {"prior": prior, "rank": 2}),
+        f"known noise, {prior}": (SPIKED, {"prior": prior, "noise_variance": 1.5}),
+        f"gaps, {prior}": (
+            with_gaps(SPIKED),
+            {"prior": prior, "replicates": RNG.integers(1, 3, (5, 3))},
+        ),
+    }
+
+
 def paired_theta_alone(state, model, tuning, rng):
     return reciprocal_pairs.draw_paired_theta(state, model, False, rng)[0]
 
@@ -200,6 +216,9 @@ def without_proposal_density(original):
         ("jump, square", jump, "propose_size", without_proposal_density),
         ("jump, long bursts", jump, "propose_right", without_proposal_density),
         ("jump, tall", jump, "propose_left", without_proposal_density),
+        ("jump, by_rank", jump, "_log_hyperprior_ratio", lambda _: lambda rest, _: 0 * rest.phi),
+        ("series, by_rank", series_step, "_log_hyperprior_ratio", lambda _: lambda x, _: 0 * x.phi),
+        ("jump, detectable", Priors, "allows", lambda _: lambda _, d, __: d == d),
         ("reciprocity", reciprocal_pairs, "_log_prior", lambda _: torch.zeros_like),
         ("full reciprocity, theta alone", reciprocity, "log_likelihood", as_if_independent),
         ("full reciprocity, hamiltonian alone", reciprocity, "log_likelihood", as_if_independent),
@@ -215,4 +234,4 @@ def without_proposal_density(original):
 def test_a_dropped_term_is_caught(monkeypatch, case, owner, name, spoil):
     monkeypatch.setattr(owner, name, spoil(getattr(owner, name)))
     data, options = CASES[case]
-    assert failures(z_scores(data, 3000, 12, **options))
+    assert failures(z_scores(data, *((500, 4) if "series" in case else (3000, 12)), **options))

@@ -7,6 +7,7 @@ from scipy import integrate, special, stats
 
 import torchbsvd
 from torchbsvd.numerics import integrator, series, sphere, stiefel
+from torchbsvd.numerics.precision import full_precision
 from torchbsvd.numerics.special import log_hyp0f1
 
 
@@ -146,3 +147,13 @@ def test_integrators_retrace_their_path_and_four_stages_keep_the_energy_better()
         torch.testing.assert_close(back, start)
         errors.append((energy(end, last) - energy(start, momentum)).abs().median())
     assert errors[1] < errors[0] / 2 < 0.01
+
+
+def test_the_older_tf32_switch_stays_readable_inside_a_scan():
+    torch.set_float32_matmul_precision("high")
+    try:
+        with full_precision():
+            assert not torch.backends.cuda.matmul.allow_tf32
+        assert torch.backends.cuda.matmul.allow_tf32
+    finally:
+        torch.set_float32_matmul_precision("highest")

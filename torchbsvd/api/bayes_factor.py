@@ -28,7 +28,10 @@ def log_bayes_factor(E: Any, *, noise_precision: Any, mu: Any, psi: Any) -> Tens
         shape = f"shape is {tuple(matrix.shape)}"
         raise ValueError(f"E must be a finite matrix [..., m, n] without gaps; its {shape}")
     squares = torch.linalg.svdvals(matrix).square()
-    given = (torch.as_tensor(x, dtype=torch.float64).to(matrix) for x in (noise_precision, mu, psi))
+    given = (
+        torch.as_tensor(x, dtype=torch.float64, device=matrix.device).to(matrix)
+        for x in (noise_precision, mu, psi)
+    )
     top, *parameters = torch.broadcast_tensors(squares[..., 0], *given)
     phi, mean, precision = (x.flatten() for x in parameters)
     if not ((phi > 0) & (precision > 0) & (phi + mean + precision).isfinite()).all():

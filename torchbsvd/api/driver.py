@@ -1,6 +1,5 @@
 """Take a job to its end, with a progress bar, checkpoints and logs along the way."""
 
-import math
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, closing
@@ -8,10 +7,10 @@ from pathlib import Path
 
 from torch import Tensor
 
+from torchbsvd.api.stopping import Goal
 from torchbsvd.checks import check_count
 from torchbsvd.engines import choose
 from torchbsvd.monitoring.progress import progress_bar
-from torchbsvd.numerics.precision import shielded
 from torchbsvd.results import convergence
 from torchbsvd.runtime import storage
 from torchbsvd.runtime.job import Job, Observer
@@ -27,8 +26,7 @@ def drive(
     job: Job,
     *,
     group: Group | None = None,
-    target_ess: float | None = None,
-    max_draws: int | None = None,
+    goal: Goal | None = None,
     checkpoint: FilePath | None = None,
     checkpoint_every: int = choose.CHECKPOINT_EVERY,
     log_dir: FilePath | None = None,
@@ -36,10 +34,6 @@ def drive(
     progress: bool | None = None,
 ) -> Job:
     group = group or Group()
-    if target_ess is not None and not 0 < target_ess < math.inf:
-        raise ValueError(f"target_ess must be a positive number, not {target_ess}")
-    most = choose.MOST_TIMES_THE_DRAWS * job.settings.draws if max_draws is None else max_draws
-    check_count("max_draws", most, job.settings.draws)
     observers: list[Observer] = []
     if (own_file := group.own_file(checkpoint)) is not None:
         every = check_count("checkpoint_every", checkpoint_every, 1)
@@ -62,8 +56,8 @@ def drive(
             group.gather(job)
             if own_file is not None and checkpoint is not None:
                 for path in {own_file, Path(checkpoint)} if group.rank == 0 else {own_file}:
-                    storage.write(job, path)
-            wanted = _draws_wanted(job, target_ess, most) if finished and target_ess else None
+                    storage.write_on_the_way(job, path)
+            wanted = goal.draws_wanted(job) if finished and goal else None
             if wanted is None:
                 break
             job = job.with_draws(wanted)
@@ -71,22 +65,6 @@ def drive(
         if log_dir is not None and group.rank == 0:
             log.finish(job)
     return job
-
-
-@shielded
-def _draws_wanted(job: Job, target: float, most: int) -> int | None:
-    """How many draws the next round should reach, or None to stop."""
-    record = join_pieces(job)
-    if record is None or record.failed.all():
-        return None
-    ess, draws = convergence.least_ess(record), record.draws
-    if ess >= target:
-        return None
-    if draws >= most:
-        message = f"stopped at max_draws={most} with an ESS of {ess:.0f}"
-        warnings.warn(f"{message}, short of target_ess={target:g}", SamplingWarning, stacklevel=5)
-        return None
-    return min(most, math.ceil(draws * min(3, max(1.25, 1.1 * target / max(ess, 1)))))
 
 
 def _report(job: Job, finished: bool) -> None:

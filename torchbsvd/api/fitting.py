@@ -8,12 +8,13 @@ import torch
 
 from torchbsvd.api.driver import Callback, drive
 from torchbsvd.api.posterior import Posterior
+from torchbsvd.api.stopping import asked_goal, default_goal
 from torchbsvd.engines import choose
 from torchbsvd.engines.assemble import as_resumed, make_problem
 from torchbsvd.engines.options import Prior, parse_options
 from torchbsvd.runtime import schema
 from torchbsvd.runtime.job import Job
-from torchbsvd.runtime.processes import Group, join_group
+from torchbsvd.runtime.processes import Group, join_group, own_device
 from torchbsvd.runtime.settings import make_settings
 from torchbsvd.runtime.storage import FilePath
 
@@ -114,8 +115,10 @@ def fit(
         rank: fix the rank; a sequence gives one for each data set.
         max_rank: cut the prior of the rank; in the factor engine, cap the slots.
         rank_prior: weights of the ranks 0, 1, 2, ..., or a function of the rank. Default: uniform.
-        prior: a `Prior`; for Gaussian data "empirical_bayes" (default), "diffuse" or "cusp"; for
-            the other families "paper", which selects the paper's priors and moves.
+        prior: a `Prior`, or a name. For Gaussian data: "empirical_bayes" (the paper's, and the
+            default); "detectable", which admits only components above the noise edge and gives a
+            sharper rank sooner; "by_rank", "diffuse" or "cusp". For binary and Poisson data:
+            "paper", which selects the paper's priors and moves.
         noise_variance: a known variance of the noise.
         noise: "even", or "scaled" to estimate a row and a column factor of the noise variance.
             Ratings get "scaled" and both effects by default.
@@ -134,10 +137,12 @@ def fit(
         rank_move: "jump" (default), or the paper's slower Gibbs step, "series".
         theta_proposal: "prior" (default for binary data) or "laplace".
         leapfrog_steps: of the Hamiltonian move for binary and count data; 0 turns it off.
-        device: by default that of Y.
-        dtype: torch.float32 or torch.float64. The default is float32 for float32 input and for
-            more than 100,000 cells that are binary or go to the factor engine; else float64.
+        device: by default that of Y. Under torchrun, "cuda" is each process's own GPU.
+        dtype: torch.float32 or torch.float64. The default is float32 for float32 input and, where
+            it resolves the noise, on a GPU and for more than 100,000 cells that are binary or go
+            to the factor engine; else float64.
     """
+    device = own_device(device) if distributed else device
     options = parse_options(locals(), unknown)
     if resume and checkpoint is None:
         raise ValueError("resume=True needs checkpoint=, the file to resume from")
@@ -149,17 +154,22 @@ def fit(
     if saved is not None:
         problem = as_resumed(problem, saved.problem, (Y, options))
         settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile)
-    adaptive = choose.adaptive_length(problem, settings.draws)
-    if draws is None and target_ess is None and adaptive:
-        target_ess, max_draws = adaptive[0], max_draws or adaptive[1]
-    job = group.new_job(problem, settings)
+    enough = choose.adaptive_length(problem, chains, settings.draws)
+    enough = enough if draws is None and target_ess is None else None
+    job = group.new_job(
+        problem, replace(settings, draws=enough.first_draws) if enough else settings
+    )
     if saved is not None:
         job = _resumed(saved, checkpoint, job, draws, chains=chains, warmup=warmup, seed=seed)
+    goal = (
+        default_goal(enough, max_draws)
+        if enough
+        else asked_goal(target_ess, max_draws, job.settings.draws)
+    )
     job = drive(
         job,
         group=group,
-        target_ess=target_ess,
-        max_draws=max_draws,
+        goal=goal,
         checkpoint=checkpoint,
         checkpoint_every=checkpoint_every,
         log_dir=log_dir,
@@ -178,5 +188,4 @@ def _resumed(
             raise ValueError(f"{path} was run with {name}={used}, not {value}")
     draws = draws or job.settings.draws
     settings = replace(job.settings, draws=draws, compile=new.settings.compile)
-    problem = replace(new.problem, reciprocity=job.problem.reciprocity)
-    return Job(problem, settings, job.to(problem.data.device).pieces)
+    return replace(job.to(new.problem.data.device), settings=settings)

@@ -9,6 +9,7 @@ import torch
 
 from torchbsvd.api.driver import drive
 from torchbsvd.api.pickling import CopiesOnItsDevice, pickled
+from torchbsvd.api.stopping import asked_goal
 from torchbsvd.checks import check_count, check_device
 from torchbsvd.engines.record import Record
 from torchbsvd.numerics.precision import shielded
@@ -109,9 +110,8 @@ class Posterior(Predictions, CopiesOnItsDevice):
             done = max(map(recorded, self._job.pieces))
             total = done + check_count("draws", draws, 1)
         job = self._job.with_draws(total)
-        job = drive(
-            job, target_ess=target_ess, checkpoint=checkpoint, log_dir=log_dir, progress=progress
-        )
+        goal = asked_goal(target_ess, None, total)
+        job = drive(job, goal=goal, checkpoint=checkpoint, log_dir=log_dir, progress=progress)
         return Posterior(job)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -74,7 +74,7 @@ def cross_validate(
 def _batch_of_folds(problem: Problem, folds: int, ranks: list[int] | None, seed: int) -> Problem:
     period = choose.holdout_period(problem.data)
     data = batch_of_folds(problem.data, folds, len(ranks or [0]), seed, period)
-    fixed = None if ranks is None else torch.tensor(ranks).repeat_interleave(folds)
+    fixed = None if ranks is None else torch.tensor(ranks, device="cpu").repeat_interleave(folds)
     scales = {"row_scales": problem.row_scales, "column_scales": problem.column_scales}
     problem = replace(problem, **map_tensors(scales, lambda x: x.expand(data.datasets, -1)))
     return replace(problem, data=data, ranks=fixed, method=choose.method_for_gaps(problem.method))

@@ -27,6 +27,8 @@ def make_parser() -> argparse.ArgumentParser:
     _add_model(fit)
     _add_file(fit)
     demo = add("demo", help="fit a built-in example: a noisy 100 x 60 matrix of rank 5")
+    check = add("check", help="hold each engine's answers on a device against the CPU's")
+    check.add_argument("--device", help="such as cuda; default: the GPU, if there is one")
     for command in (fit, demo):
         _add_run(command)
         _add_output(command)
@@ -52,7 +54,8 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--reciprocity", action=_YES_OR_NO, help=returned)
     add("--rank", type=int, help="fix the rank")
     add("--max-rank", type=int, help="cut the prior of the rank, or cap the slots")
-    add("--prior", choices=["empirical_bayes", "diffuse", "cusp", "paper"])
+    priors = ["empirical_bayes", "detectable", "by_rank", "diffuse", "cusp", "paper"]
+    add("--prior", choices=priors, help="detectable: only components above the noise edge")
     add("--noise", choices=["even", "scaled"], help="scaled: by row and by column")
     add("--noise-variance", type=float, help="a known variance of the noise")
     add("--rank-move", choices=["jump", "series"], default="jump")

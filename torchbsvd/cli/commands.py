@@ -17,6 +17,7 @@ from torch import Tensor
 from torchbsvd.api.fitting import fit
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.api.simulation import simulate
+from torchbsvd.cli.check import check
 from torchbsvd.cli.wording import in_flags
 from torchbsvd.data.arrays import with_axes
 from torchbsvd.data.conversion import dense_matrix
@@ -31,8 +32,10 @@ from torchbsvd.results.summary import notes, printable
 
 
 def run(arguments: Namespace) -> int:
+    if arguments.command == "check":
+        return check(arguments.device)
     if arguments.command == "demo":
-        name, options = "the built-in example", dict[str, Any]()
+        name, options = "the built-in example", dict[str, Any](prior="detectable")
         data = simulate(100, 60, strength=(1.0, 2.0), seed=0)
         _say("simulated a 100 x 60 matrix: five components, plus noise of sd 1")
     else:

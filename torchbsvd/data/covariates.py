@@ -22,7 +22,7 @@ def node_covariates(table: Any, labels: Labels, size: int, name: str) -> tuple[T
     """[covariates, size] and their names. A categorical column gives one indicator for each
     level but its first."""
     if table is None:
-        return torch.zeros(0, size, dtype=torch.float64), []
+        return torch.zeros(0, size, dtype=torch.float64, device="cpu"), []
     table = _as_pandas(table)
     parts = table.values() if isinstance(table, Mapping) else [table]
     indexed = any(isinstance(part, pd.DataFrame | pd.Series | Mapping) for part in parts)

@@ -1,6 +1,7 @@
 """From what a user passes to a checked `Problem`."""
 
 import math
+import operator
 import os
 import warnings
 from dataclasses import replace
@@ -34,9 +35,9 @@ from torchbsvd.numerics.trees import compact
 
 
 def to_assemble_again(data: Any, options: Options, problem: Problem) -> tuple[Any, Options] | None:
-    """What `as_resumed` needs, where earlier releases would have made another problem of it."""
+    """What `as_resumed` needs, where another release or device would make another problem."""
     two_mode_graph = is_graph(data) and problem.data.shape[1] < len(data)
-    may_differ = two_mode_graph or choose.replaces_an_older_default(problem)
+    may_differ = two_mode_graph or choose.replaces_an_older_default(problem) or not options.dtype
     return (data, options) if may_differ else None
 
 
@@ -44,11 +45,16 @@ def to_assemble_again(data: Any, options: Options, problem: Problem) -> tuple[An
 def as_resumed(problem: Problem, saved: Problem, given: tuple[Any, Options] | None) -> Problem:
     """The problem again from what was `given`, if a saved run settles what the options left open.
 
-    A run keeps its engine, and a bipartite graph that was fitted as one mode stays so.
+    A run keeps its engine, its dtype and its sum over zeros, and a bipartite graph that was fitted
+    as one mode stays so.
     """
-    if given is None or (problem.method, problem.data.shape) == (saved.method, saved.data.shape):
+    settled = operator.attrgetter("method", "data.shape", "dtype", "sampled_zeros")
+    if given is None or settled(problem) == settled(saved):
         return problem
     data, options = given
+    options = replace(options, dtype=options.dtype or saved.dtype)
+    if problem.sampled_zeros != saved.sampled_zeros and options.zeros is None:
+        options = replace(options, zeros="sampled" if saved.sampled_zeros else "all")
     if options.method == "auto" and problem.family.name == saved.family.name:
         options = replace(options, method=saved.method)
     return _assemble(data, options, one_mode=not is_graph(data) or saved.data.shape[1] == len(data))
@@ -224,7 +230,9 @@ def _known_scales(given: Any, data: Observations) -> tuple[Tensor | None, Tensor
     datasets, m, n = data.shape
     result = []
     for scales, labels, size in zip(given, (data.rows, data.columns), (m, n), strict=True):
-        values = torch.ones(size) if scales is None else as_tensor(scales, "noise_scales")
+        values = (
+            torch.ones(size, device="cpu") if scales is None else as_tensor(scales, "noise_scales")
+        )
         if values.shape[:-1] not in ((), (datasets,)) or values.ndim == 0:
             raise ValueError(f"noise_scales must be vectors, not of shape {tuple(values.shape)}")
         have = labels_of(scales.index) if isinstance(scales, pd.Series) else None

@@ -4,13 +4,14 @@ B stands for all chains of all D data sets, those of the first data set first.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbsvd.engines.compiler import Compiler
-from torchbsvd.engines.linear.units import choose_units
+from torchbsvd.engines.linear.units import Units, choose_units
 from torchbsvd.engines.problem import Problem
 from torchbsvd.engines.signal import Signal
 from torchbsvd.numerics.precision import full_precision
@@ -45,14 +46,22 @@ class Engine(ABC):
         seed: int,
         compile: bool,
         team: Team = ALONE,
+        derived: dict[str, Any] | None = None,
     ) -> None:
-        self.team = team
+        self.team, self.derived = team, dict(derived or {})
         self.problem, self.chains, self.warmup, self.scans = problem, chains, warmup, 0
         self.rng = Random(seed, problem.data.device, problem.dtype)
         self.compiler = Compiler(self.rng) if compile else None
         with full_precision(self.rng.device):
-            self.units = self.units_for(problem)
+            self.units = Units(**self.derive("units", lambda: dict(vars(self.units_for(problem)))))
             self.prepare(problem, chains)
+
+    def derive(self, name: str, compute: Callable[[], Any]) -> Any:
+        """An estimate from the data that defines the target. A run that goes on takes it as saved,
+        since another device or release would make another."""
+        if name not in self.derived:
+            self.derived[name] = compute()
+        return self.derived[name]
 
     def step(self) -> Tensors:
         """Make one scan, and return its statistics."""
@@ -121,7 +130,8 @@ class Engine(ABC):
     def state_dict(self) -> dict[str, Any]:
         """Plain values, to which each engine adds its own."""
         state = self.rng.generator.get_state()
-        return {"scans": self.scans, "random": state, "random_device": self.rng.device.type}
+        random = {"random": state, "random_device": self.rng.device.type}
+        return random | {"scans": self.scans, "derived": dict(self.derived)}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.scans = saved["scans"]

@@ -48,12 +48,12 @@ class CellLaw:
 
     def new_entries(self, draws: SignalDraws, draw: int, rng: Random) -> tuple[Tensor, Tensor]:
         """The cells of one such data set that are not zero, and their values."""
-        matrices = self.new_data(draws, torch.tensor([draw]), rng)[:, 0]
+        matrices = self.new_data(draws, torch.tensor([draw], device="cpu"), rng)[:, 0]
         return matrices.nonzero(), matrices[matrices != 0]
 
     def new_rows(self, draws: SignalDraws, draw: int, rows: Tensor, rng: Random) -> Tensor:
         """[D, rows, n]: some rows of one such data set."""
-        return self.new_data(draws, torch.tensor([draw]), rng)[:, 0, rows]
+        return self.new_data(draws, torch.tensor([draw], device="cpu"), rng)[:, 0, rows]
 
     def _size(self, cells: Tensor) -> Tensor:
         return (self.data.size_at(cells) / self.units.replicates[cells[:, 0]])[:, None]

@@ -1,13 +1,13 @@
 """Which engine runs, every default that the data decide, and every rule about size."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbsvd.checks import check_choice
-from torchbsvd.data.observations import Observations
+from torchbsvd.data.observations import EVERY, Observations
 from torchbsvd.data.sparse import SparseObservations, StoredObservations
 from torchbsvd.engines.options import Options
 from torchbsvd.engines.problem import Problem
@@ -21,6 +21,8 @@ METHODS = ("auto", "spectral", "latent", "factor")
 FACTOR_DRAWS = 400
 CHECKPOINT_EVERY = 100
 MOST_TIMES_THE_DRAWS = 50  # on the way to a target_ess
+SUPERCHAINS, _LEAST_SHORT_CHAINS = 4, 32
+_SHORT_RUN_WORK = 1500  # on up to 10,000 cells, in scans of one tiny chain
 _SMALL_CELLS = 5000
 _LARGE_CELLS = 250_000
 _HUGE_CELLS = 2**22
@@ -28,12 +30,12 @@ _MANY_STORED = 10**6
 _EXACT_CELLS = 10**8  # on a CPU
 _MOST_QUESTIONS, _MOST_LEVELS = 500, 101
 # Memory.
-_FLOAT32_ABOVE_CELLS = 100_000
+_FLOAT32_ABOVE_CELLS, _FLOAT32_SIGNAL_TO_NOISE = 100_000, 100
 # Results over many draws go in blocks of so many numbers, from factors thinned to so many.
 RESULT_BLOCK_NUMBERS, RESULT_FACTOR_NUMBERS = 2**22, 2**26
 
 # The scan.
-JUMPS, SERIES_STEPS = 5, 2
+JUMPS, LIFTED_JUMPS, SERIES_STEPS = 5, 2, 2
 WARMUP_GRADIENTS = 20  # of the factor engine's trajectory
 LARGE_SIDES = 500  # from this m + n on, the Hamiltonian move has four stages and a lighter d
 # With fewer cells, warm-up gets from a mode to a typical draw, and loses fewer weak components.
@@ -44,6 +46,15 @@ FLOOR_IN_EDGES = 0.6  # of the variance of a slot in the factor engine
 # Prior variances of coefficients in working units, for covariates of sd 1. On the logit or log
 # scale an sd of 2.5 is wide, yet keeps a covariate that separates the outcome finite.
 WIDE_VARIANCE, LINK_SCALE_VARIANCE = 100.0, 2.5**2
+
+# What `torchbsvd check` runs: a kind of example, and the options of its fit.
+_SHORT = {"chains": 8, "warmup": 100, "draws": 100}
+DEVICE_CHECKS: list[tuple[str, dict[str, Any]]] = [
+    ("complete", {**_SHORT, "method": "spectral", "family": "gaussian", "chains": 128}),
+    ("gaps", {**_SHORT, "method": "latent", "family": "gaussian", "prior": "detectable"}),
+    ("binary", {**_SHORT, "method": "latent", "family": "bernoulli", "max_rank": 4}),
+    ("binary", {**_SHORT, "method": "factor", "family": "bernoulli"}),
+]
 
 
 def takes_factor_engine(
@@ -186,6 +197,11 @@ def sampled_tile(problem: Problem) -> tuple[int, int]:
     return 32 if problem.reciprocity else 128, 16
 
 
+def gathered_numbers(device: torch.device) -> int | None:
+    """An accelerator gathers the factors of listed cells for all chains at once, in such blocks."""
+    return None if device.type == "cpu" else 2**25
+
+
 def sampled_cells_at_once(device: torch.device) -> int:
     return 2**17 if device.type == "cpu" else 2**25
 
@@ -234,12 +250,28 @@ def method_for_gaps(method: str) -> str:
     return "latent" if method == "spectral" else method
 
 
+def runs_short_chains(problem: Problem, chains: int | None) -> bool:
+    """On one complete matrix the time goes to launching operations, so chains are nearly free."""
+    alone = problem.method == "spectral" and problem.data.datasets == 1
+    return alone and chains is None and problem.rank_move == "jump"
+
+
+def chains_a_start(chains: int) -> int:
+    """Many chains start in a few groups, each from one point, as nested R-hat needs."""
+    nested = chains >= _LEAST_SHORT_CHAINS and chains % SUPERCHAINS == 0
+    return chains // SUPERCHAINS if nested else 1
+
+
 def run_length(problem: Problem, chains: int | None) -> tuple[int, int, int]:
     """The usual chains, warm-up and draws. `chains` is what was asked for."""
     if problem.method == "spectral":
-        # These chains start near their posterior, and a few more of them cost almost nothing.
-        many = chains is None and problem.data.datasets == 1 and problem.rank_move == "jump"
-        return (16, 150, 600) if many else (4, 150, 1000)
+        # The chains start near their posterior. Only components that cannot be seen are slow.
+        quick = problem.prior == "detectable" or problem.ranks is not None
+        if runs_short_chains(problem, chains):
+            many = 64 if problem.data.device.type == "cpu" else 512
+            many //= 1 if min(problem.interior) <= 200 else 2
+            return (many, 40, 200) if quick else (many, 100, 400)
+        return (4, 150, 1000) if quick or problem.rank_move == "series" else (4, 300, 2000)
     cells = math.prod(problem.data.shape[1:])
     if problem.sampled_zeros:
         return (4 if _exact_work(problem.data) <= _EXACT_CELLS else 1), 90, 50
@@ -259,23 +291,66 @@ def run_length(problem: Problem, chains: int | None) -> tuple[int, int, int]:
     return (4, 500, 500) if problem.reciprocity else (4, 300, 1000)
 
 
-def adaptive_length(problem: Problem, draws: int) -> tuple[float, int] | None:
-    """A target ESS and the most draws: small data mix slowly, and their scans are cheap."""
-    if problem.sampled_zeros:
-        return None
+class Enough(NamedTuple):
+    """When a run that was given no length stops."""
+
+    first_draws: int
+    most_draws: int
+    ess: float = 150  # of every diagnosed quantity
+    rank_ess: float = 0
+
+
+def adaptive_length(problem: Problem, chains: int | None, draws: int) -> Enough | None:
+    """Small data mix slowly, and their scans are cheap. `draws` is the usual number."""
+    cells = math.prod(problem.data.shape)
+    if runs_short_chains(problem, chains):
+        return Enough(draws // 5, 4 * draws, rank_ess=400)
     if problem.method == "factor":
-        return (150, 4 * draws) if math.prod(problem.data.shape) <= _LARGE_CELLS else None
-    return (150, 16 * draws) if math.prod(problem.data.shape) <= _SMALL_CELLS else None
+        return (
+            Enough(draws, 4 * draws)
+            if cells <= _LARGE_CELLS and not problem.sampled_zeros
+            else None
+        )
+    times = 4 if problem.method == "spectral" else 16
+    return Enough(draws, times * draws) if cells <= _SMALL_CELLS else None
+
+
+def affordable_scans(problem: Problem, ranks: Tensor) -> int:
+    """Of short chains that have had these ranks [1, chains, draws].
+
+    The bound is on work and not on time, so that a seed repeats a run.
+    """
+    work = float(scan_work(ranks.double() + 1, min(problem.interior)).mean(2).sum())
+    budget = _SHORT_RUN_WORK * max(1, _cells(problem.data) / 10_000) ** 0.5
+    return int(budget / (1 + work / scan_overhead(problem.data.device)))
 
 
 def dtype(given: Any, data: Observations, family: Family, factor: bool) -> torch.dtype:
-    given_float32 = str(getattr(given, "dtype", "")).endswith("float32")
+    """Most GPUs run float64 32 to 64 times slower, so there size is no condition for float32."""
+    if str(getattr(given, "dtype", "")).endswith("float32"):
+        return torch.float32
     large = (family.logistic or factor) and _cells(data) > _FLOAT32_ABOVE_CELLS
-    if large and not family.logistic:
-        # Far from zero, seven digits would not resolve the noise.
+    pays = large or data.device.type != "cpu"
+    return torch.float32 if pays and float32_suffices(data, family, factor) else torch.float64
+
+
+def float32_suffices(data: Observations, family: Family, factor: bool) -> bool:
+    """Whether seven digits resolve the noise."""
+    if family.logistic:
+        return True
+    if factor or family.discrete:
         values = data.coordinates()[1].nan_to_num().double()
-        large = bool(values.abs().max() < (1e4 if family.discrete else 100 * values.std()))
-    return torch.float32 if given_float32 or large else torch.float64
+        return bool(values.abs().max() < (1e4 if family.discrete else 100 * values.std()))
+    if not data.complete:
+        return False  # gaps would pass for noise
+    # The least singular value of a tall part is about as low as the noise alone would make it.
+    whole = data.part(EVERY, EVERY).double()
+    whole = whole if whole.shape[1] >= whole.shape[2] else whole.mT
+    rows = min(whole.shape[1], 512)
+    part = whole[:, :: whole.shape[1] // rows][:, :rows, : max(1, rows // 2)]
+    noise = torch.linalg.svdvals(part)[:, -1] / rows**0.5
+    level = whole.square().mean((1, 2)).sqrt()
+    return part.shape[2] > 2 and bool((level < _FLOAT32_SIGNAL_TO_NOISE * noise).all())
 
 
 def effects(family: Family, ratings: bool) -> str:
@@ -342,6 +417,16 @@ def block_rows(cells_a_row: int, device: torch.device) -> int:
 def scan_overhead(device: torch.device) -> float:
     """What a scan costs whatever its size, in multiplications: far more on an accelerator."""
     return 2e6 if device.type == "cpu" else 2e8
+
+
+def scan_work(slots: Any, n: int) -> Any:
+    """What one chain of the spectral engine adds to that."""
+    return n * slots * (slots + 15)
+
+
+def scans_a_chunk(device: torch.device) -> int:
+    """Between two reads on the host, each of which makes an accelerator wait."""
+    return 1 if device.type == "cpu" else 10
 
 
 def expected_slots(problem: Problem) -> int:

@@ -14,7 +14,7 @@ from torchbsvd.families import FAMILIES, family_of
 from torchbsvd.families.family import Family
 
 EFFECTS = ("none", "rows", "columns", "both")
-NAMED_PRIORS = ("empirical_bayes", "diffuse", "cusp", "paper")
+NAMED_PRIORS = ("empirical_bayes", "detectable", "by_rank", "diffuse", "cusp", "paper")
 
 
 @dataclass(frozen=True, kw_only=True)

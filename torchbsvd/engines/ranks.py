@@ -21,7 +21,7 @@ def fixed_ranks(options: Options, datasets: int, largest: int) -> Tensor | None:
         raise ValueError(f"rank={max(ranks)} is above {largest}, the largest that these data allow")
     if options.max_rank is not None and max(ranks) > options.max_rank:
         raise ValueError(f"rank={max(ranks)} is above max_rank={options.max_rank}")
-    return torch.tensor(ranks).expand(datasets).clone()
+    return torch.tensor(ranks, device="cpu").expand(datasets).clone()
 
 
 def rank_probabilities(options: Options, ranks: Tensor | None, largest: int) -> Tensor:
@@ -31,7 +31,7 @@ def rank_probabilities(options: Options, ranks: Tensor | None, largest: int) -> 
         cut = int(ranks.max())
     given = options.rank_prior
     if given is None:
-        weights = torch.ones(cut + 1, dtype=torch.float64)
+        weights = torch.ones(cut + 1, dtype=torch.float64, device="cpu")
     else:
         given = [float(given(k)) for k in range(cut + 1)] if callable(given) else given
         weights = as_tensor(given, "rank_prior").cpu().double()

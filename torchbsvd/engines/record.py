@@ -53,7 +53,12 @@ class Record:
         """
         datasets, each = len(self.failed), self.snapshot_count // self.failed.shape[1]
         count, device = self.snapshot_count, self.failed.device
-        kept = torch.linspace(0, count - 1, min(count, most)).round().long()[part].to(device)
+        kept = (
+            torch.linspace(0, count - 1, min(count, most), device="cpu")
+            .round()
+            .long()[part]
+            .to(device)
+        )
         order = self.failed.to(torch.uint8).argsort(dim=1, stable=True)
         healthy = (~self.failed).sum(1, keepdim=True).clamp(min=1)
         chain = order.gather(1, kept // each % healthy)

@@ -81,7 +81,9 @@ class SignalDraws:
         """
         predictor, phi, units = self.predictor, self.phi, self.units
         if draws is not None:
-            chosen = (torch.arange(self.datasets)[:, None] * self.count + draws).flatten()
+            chosen = (
+                torch.arange(self.datasets, device="cpu")[:, None] * self.count + draws
+            ).flatten()
             predictor, phi = predictor.select(chosen), phi[:, draws]
         sides = [predictor, predictor.transposed()] if with_mirrors else [predictor]
         m, n = predictor.left.shape[2], predictor.right.shape[2]

@@ -16,7 +16,7 @@ class Gaussian(ThetaFamily):
 
     name, size_option, noise_name = "gaussian", "replicates", "noise sd"
     options = ("noise_scales", "u_prior", "v_prior")
-    priors = ("empirical_bayes", "diffuse", "cusp")
+    priors = ("empirical_bayes", "detectable", "by_rank", "diffuse", "cusp")
     discrete, conjugate = False, True
 
     def rules(self, y: Tensor, w: Tensor | None) -> list[Rule]:
@@ -60,7 +60,9 @@ class Normal(Likelihood):
     """`own` is the log precision, and, if it varies, the logs of its row and column factors."""
 
     def first_own(self) -> Tensor:
-        return torch.zeros(1 + self.setting.varies * sum(self.setting.shape), dtype=torch.float64)
+        return torch.zeros(
+            1 + self.setting.varies * sum(self.setting.shape), dtype=torch.float64, device="cpu"
+        )
 
     def at(self, own: Tensor, cells: Cells) -> Given:
         parts, dataset = own.exp(), cells.dataset

@@ -48,7 +48,9 @@ class Likelihood(ABC):
         self.setting, self.groups = setting, setting.shape[1] if setting.varies else 1
 
     def first_own(self) -> Tensor:
-        return torch.full((self.kinds * self.groups,), self.centre[0], dtype=torch.float64)
+        return torch.full(
+            (self.kinds * self.groups,), self.centre[0], dtype=torch.float64, device="cpu"
+        )
 
     def group_of(self, cells: Cells) -> Tensor:
         column = cells.column

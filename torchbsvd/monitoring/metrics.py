@@ -16,21 +16,21 @@ def healthy_draw(run: Run) -> dict[str, Tensor]:
     return {name: values.flatten(0, 1)[healthy] for name, values in run.latest().items()}
 
 
-def scalars(run: Run, draw: dict[str, Tensor]) -> dict[str, float]:
-    values = {"run/failed_chains": run.recorder.failed.sum()}
-    if len(draw["rank"]):
-        values |= {
-            "rank/mean": draw["rank"].double().mean(),
-            "rank/lowest": draw["rank"].min(),
-            "rank/highest": draw["rank"].max(),
-            "rank/detected": draw["detected_rank"].double().mean(),
-            "fit/noise_sd": draw["noise_sd"].mean(),
-            "fit/log_likelihood": draw["log_likelihood"].mean(),
-        }
-        for name in run.info:
-            if name.endswith("_acceptance"):
-                values[f"acceptance/{name.removesuffix('_acceptance')}"] = draw[name].mean()
-    return {name: float(value) for name, value in values.items()}
+def scalars(run: Run) -> dict[str, Tensor]:
+    """Of the last scan, over the sound chains. They stay on the device, which need not wait."""
+    draw, failed = run.latest(), run.recorder.failed
+    means = {"rank/mean": "rank", "rank/detected": "detected_rank", "fit/noise_sd": "noise_sd"}
+    means["fit/log_likelihood"] = "log_likelihood"
+    for name in run.info:
+        if name.endswith("_acceptance"):
+            means[f"acceptance/{name.removesuffix('_acceptance')}"] = name
+    values = torch.stack([draw[name].flatten().double() for name in means.values()])
+    values = values.masked_fill(failed, torch.nan)
+    return dict(zip(means, values.nanmean(1), strict=True)) | {
+        "rank/lowest": values[0].nan_to_num(run.engine.problem.max_rank).min(),
+        "rank/highest": values[0].nan_to_num(0).max(),
+        "run/failed_chains": failed.sum().double(),
+    }
 
 
 def costly_scalars(run: Run) -> dict[str, float]:

@@ -4,6 +4,7 @@ import math
 import os
 import time
 
+import torch
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
@@ -38,13 +39,14 @@ class TensorBoardLog:
         if scan % _SCANS_BETWEEN_SCALARS and not last:
             return
         writer, now = self._writer(run.index, job), time.perf_counter()
-        draw = metrics.healthy_draw(run)
-        values = metrics.scalars(run, draw)
+        scalars = metrics.scalars(run)
+        values = dict(zip(scalars, torch.stack(list(scalars.values())).tolist(), strict=True))
         values["run/scans_per_second"] = self.scans_since / (now - self.last_time)
         self.last_time, self.scans_since = now, 0
         if last or now >= self.next_costly:
             start = time.perf_counter()
             values |= metrics.costly_scalars(run)
+            draw = metrics.healthy_draw(run)
             sizes = draw["singular_values"]
             _histogram(writer, "rank", draw["rank"], scan)
             _histogram(writer, "singular_values", sizes[sizes > 0], scan)

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -17,9 +17,16 @@ def full_precision(device: torch.device | None = None) -> Iterator[None]:
     """Within this, torch is as it starts, but without autograd. No device stands for any."""
     backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
     with ExitStack() as stack:
-        for backend in backends:
-            if backend.fp32_precision not in ("ieee", "none"):
+        if any(backend.fp32_precision not in ("ieee", "none") for backend in backends):
+            for backend in backends:
                 stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+            # torch has an older switch too, and its own code raises once the two disagree.
+            with suppress(RuntimeError):
+                stack.callback(
+                    torch.set_float32_matmul_precision, torch.get_float32_matmul_precision()
+                )
+                torch.set_float32_matmul_precision("highest")
+            for backend in backends:
                 backend.fp32_precision = "ieee"
         for kind in ("cpu", "cuda", "mps", "xpu") if device is None else {"cpu", device.type}:
             if kind != "meta" and torch.is_autocast_enabled(kind):

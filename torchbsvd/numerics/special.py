@@ -1,4 +1,4 @@
-"""The hypergeometric function 0F1, in tensor operations."""
+"""Functions that torch lacks, or lacks on some device."""
 
 import math
 
@@ -45,3 +45,8 @@ def log_hyp0f1(b: Tensor, x: Tensor) -> Tensor:
     leading = b.lgamma() + r - torch.xlogy(order, (order + r) / 2)
     debye = leading + (correction * (2 * math.pi * r).rsqrt()).log()
     return torch.where((r < _DEBYE_RADIUS) | (square < 24 * b), series, debye)
+
+
+def lower_median(x: Tensor, dim: int) -> Tensor:
+    """`x.median(dim).values`, which CUDA refuses under deterministic algorithms."""
+    return x.sort(dim).values.select(dim, (x.shape[dim] - 1) // 2)

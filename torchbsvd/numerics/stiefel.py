@@ -6,6 +6,10 @@ from torch import Tensor
 from torchbsvd.numerics.random import Random
 
 
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
 def gram_cholesky(x: Tensor, active: Tensor) -> Tensor:
     """The Cholesky factor of x x', with ones on the diagonal of unused slots."""
     gram = torch.baddbmm(torch.diag_embed((~active).to(x.dtype)), x, x.mT)
@@ -15,8 +19,7 @@ def gram_cholesky(x: Tensor, active: Tensor) -> Tensor:
 def cholesky_qr(x: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
     """The frame U and the inverse of the lower triangular L in x = L U."""
     factor = gram_cholesky(x, active)
-    identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
-    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+    inverse = torch.linalg.solve_triangular(factor, identity(x.shape[1], x), upper=False)
     return inverse @ x, inverse
 
 

@@ -8,9 +8,11 @@ from torch import Tensor
 from torchbsvd import diagnostics
 from torchbsvd.engines.record import Record
 from torchbsvd.engines.table import signal_of
+from torchbsvd.numerics.special import lower_median
 
 RHAT_LIMIT = 1.05
 LEAST_ESS = 100
+_SHORT_CHAIN_ESS = 50  # below it, the usual R-hat is high however well the chains have mixed
 _MASS_AT_CUT = 0.01
 _OFTEN_FULL = 0.2
 # In noise edges: sizes that the data may not need, and those on the way to a birth or a death.
@@ -63,20 +65,56 @@ STATISTICS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
-def table(
-    record: Record, columns: tuple[str, ...] = tuple(STATISTICS)
-) -> dict[str, dict[str, Tensor]]:
-    """Each statistic [D] of each monitored quantity."""
-    return {
-        name: {column: over_healthy(record, STATISTICS[column], values) for column in columns}
-        for name, values in monitored(record).items()
-    }
+def superchains(record: Record) -> Tensor | None:
+    """A label for each chain, if they started in equal groups, each from one point."""
+    if "start" not in record.sums:
+        return None
+    sizes = record.sums["start"][0].unique(return_counts=True)[1].tolist()
+    return record.sums["start"][0] if 1 < min(sizes) == max(sizes) else None
+
+
+def _nested_rhat(record: Record, values: Tensor, labels: Tensor) -> Tensor:
+    """[D]: on normal scores, and with halves apart, so that a drift of all chains shows too."""
+    if values.shape[-1] < 4:
+        return torch.full(values.shape[:1], torch.nan, dtype=torch.float64, device="cpu")
+    halves = diagnostics._normal_scores(diagnostics._split(values.cpu().double()))
+    nested = diagnostics.nested_rhat(halves, torch.cat([labels, -1 - labels]))
+    return nested.masked_fill(record.failed.any(1).cpu(), torch.nan)
+
+
+Table = dict[str, dict[str, Tensor]]
+
+
+def table(record: Record, columns: tuple[str, ...] = tuple(STATISTICS)) -> Table:
+    """Each statistic [D] of each monitored quantity. With superchains, R-hat brings the nested."""
+    rows, labels = {}, superchains(record)
+    for name, values in monitored(record).items():
+        rows[name] = {key: over_healthy(record, STATISTICS[key], values) for key in columns}
+        if labels is not None and "rhat" in columns:
+            rows[name]["nested_rhat"] = _nested_rhat(record, values, labels)
+    return rows
+
+
+def agreement(record: Record, rows: Table) -> Tensor:
+    """[quantities, D]: the R-hat to judge by, which is the nested one where chains are short."""
+    judged = []
+    for row in rows.values():
+        short = row["ess_bulk"] < _SHORT_CHAIN_ESS * record.failed.shape[1]
+        nested = row.get("nested_rhat", row["rhat"])
+        judged.append(torch.where(short & ~nested.isnan(), nested, row["rhat"]))
+    return torch.stack(judged).nan_to_num(1.0, torch.inf)
 
 
 def least_ess(record: Record) -> float:
     """The smallest bulk ESS of any monitored quantity in any data set."""
     values = torch.stack([row["ess_bulk"] for row in table(record, ("ess_bulk",)).values()])
     return float(values[:, ~record.failed.all(1).cpu()].nan_to_num(0.0).min())
+
+
+def rank_ess(record: Record) -> float:
+    """That of the mean rank or the bulk, whichever is less, in the worst data set."""
+    ranks, kinds = record.traces["rank"], (diagnostics.ess_mean, diagnostics.ess_bulk)
+    return min(float(over_healthy(record, kind, ranks).nan_to_num(0.0).min()) for kind in kinds)
 
 
 def which_datasets(record: Record, flagged: Tensor) -> str:
@@ -87,13 +125,21 @@ def which_datasets(record: Record, flagged: Tensor) -> str:
     return f" in {len(found)} of {len(flagged)} data sets ({listed})"
 
 
+def _stuck_apart(record: Record) -> Tensor:
+    """[D]. A short chain sees few ranks, so those of one start count together."""
+    ranks, failed, most = record.traces["rank"], record.failed, record.problem.max_rank
+    lowest, highest = ranks.amin(-1), ranks.amax(-1)
+    if (labels := superchains(record)) is not None:
+        others = (labels[:, None] != labels) | failed[:, None]
+        lowest = lowest[:, None].masked_fill(others, most).amin(2)
+        highest = highest[:, None].masked_fill(others, 0).amax(2)
+    return lowest.masked_fill(failed, 0).amax(1) > highest.masked_fill(failed, most).amin(1)
+
+
 def alarms(record: Record) -> list[str]:
     """Faults that make the rank posterior wrong, and are cheap to find."""
-    found, problem, ranks = [], record.problem, record.traces["rank"]
-    healthy = ~record.failed
-    lowest = ranks.amin(-1).masked_fill(~healthy, 0).amax(1)
-    highest = ranks.amax(-1).masked_fill(~healthy, problem.max_rank).amin(1)
-    if (stuck := lowest > highest).any():
+    found, problem = [], record.problem
+    if (stuck := _stuck_apart(record)).any():
         found.append(
             f"CHAINS ARE STUCK AT DIFFERENT RANKS{which_datasets(record, stuck)}: some never "
             "visit the ranks of others, so the rank probabilities reflect where the chains "
@@ -130,7 +176,7 @@ def _untested_components(record: Record) -> Tensor:
     Chains that start from above all keep such a component, so R-hat cannot see this.
     """
     sizes = record.traces["singular_values"] / record.traces["noise_edge"][..., None]
-    typical = sizes.median(2).values
+    typical = lower_median(sizes, 2)
     weak = ((_WEAK[0] < typical) & (typical < _WEAK[1])).any(2)
     traffic = ((_IN_TRANSIT[0] < sizes) & (sizes < _IN_TRANSIT[1])).flatten(2).any(2)
     return (weak & ~traffic & ~record.failed).any(1)
@@ -147,7 +193,7 @@ def concerns(record: Record) -> list[str]:
         return [*found, "There are too few draws to judge convergence. Raise draws."]
     rows = table(record, ("rhat", "ess_bulk"))
     names = list(rows)
-    rhat = torch.stack([row["rhat"] for row in rows.values()]).nan_to_num(1.0, torch.inf)
+    rhat = agreement(record, rows)
     ess = torch.stack([row["ess_bulk"] for row in rows.values()]).nan_to_num(torch.inf)
     if (apart := rhat > RHAT_LIMIT).any():
         listed = ", ".join(name for name, bad in zip(names, apart.any(1), strict=True) if bad)

@@ -185,9 +185,12 @@ class Estimates:
         return table(rows, self._axis(0, "row")), table(columns, self._axis(1, "column"))
 
     def diagnostics(self) -> pd.DataFrame:
-        """Mean, sd, Monte Carlo error, ESS, R-hat and the worst chain's Geweke z, by quantity."""
+        """Mean, sd, Monte Carlo error, ESS, R-hat and the worst chain's Geweke z, by quantity.
+
+        Many chains that started in groups also get `nested_rhat`, by which short ones are judged.
+        """
         rows = convergence.table(self._record)
-        keys = convergence.STATISTICS
+        keys = rows["rank"]
         columns = {key: torch.stack([row[key] for row in rows.values()], 1) for key in keys}
         return self._table(columns, pd.Index(list(rows), name="quantity"))
 

@@ -1,5 +1,6 @@
 """What all figures share, and the two that need only a run's record."""
 
+import io
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,20 @@ _MOST_TRACED_CHAINS = 4
 _MOST_TRACED_DRAWS = 2000
 
 
+class NotebookFigure(Figure):
+    """A notebook shows a plain Figure as text, until pyplot has been used in it."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
 def panels(
     rows: int, columns: int, size: tuple[float, float], **options: Any
 ) -> tuple[Figure, list[Any]]:
     """A figure that is independent of pyplot, and so of any screen or global state."""
-    figure = Figure(figsize=size, layout="constrained")
+    figure = NotebookFigure(figsize=size, layout="constrained")
     FigureCanvasAgg(figure)
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for each in axes:

@@ -74,8 +74,8 @@ class Predictions(Estimates):
     def sample_predictive(self, count: int = 1, *, seed: int = 0) -> Tensor:
         """[..., count, m, n]: new data sets from the posterior predictive distribution."""
         draws, order = self._signal.draws, torch.Generator().manual_seed(seed)
-        cycle = torch.arange(check_count("count", count, 1)) % draws.count
-        chosen = torch.randperm(draws.count, generator=order)[cycle]
+        cycle = torch.arange(check_count("count", count, 1), device="cpu") % draws.count
+        chosen = torch.randperm(draws.count, generator=order, device="cpu")[cycle]
         return self._out(self._signal.law.new_data(draws, chosen, self._random(seed)))
 
     def log_predictive_density(self, Y: Any) -> Tensor:
@@ -143,7 +143,9 @@ class Predictions(Estimates):
         j = find_labels(columns, data.columns, data.shape[2], "columns")
         if len(i) != len(j) and 1 not in (len(i), len(j)):
             raise ValueError(f"rows has {len(i)} entries, and columns has {len(j)}")
-        cells = torch.stack(torch.broadcast_tensors(torch.arange(data.datasets)[:, None], i, j), 2)
+        cells = torch.stack(
+            torch.broadcast_tensors(torch.arange(data.datasets, device="cpu")[:, None], i, j), 2
+        )
         return cells.to(data.device)
 
     def fold_in(self, Y: Any, rank: int | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -189,7 +191,9 @@ class Predictions(Estimates):
         For a one-mode network they are density, spread of degrees, reciprocity and transitivity.
         """
         self._require_one_matrix("predictive_check")
-        chosen = torch.linspace(0, self._signal.draws.count - 1, check_count("count", count, 1))
+        chosen = torch.linspace(
+            0, self._signal.draws.count - 1, check_count("count", count, 1), device="cpu"
+        )
         observed, replicated = predictive_statistics(
             self._signal, chosen.long(), self._random(seed)
         )

@@ -30,7 +30,7 @@ def predictive_statistics(
         ]
 
     # Counts go by their entries that are not zero, so that a sparse network stays sparse.
-    by_row, by_column = torch.zeros(data.shape[1]).double(), torch.zeros(data.shape[2]).double()
+    by_row, by_column = (torch.zeros(k, dtype=torch.float64, device="cpu") for k in data.shape[1:])
     for rows in row_blocks(data):
         seen = ~data.dense(rows)[0].isnan().cpu()
         by_row[rows], by_column = seen.sum(1), by_column + seen.sum(0)
@@ -53,7 +53,11 @@ def _in_some_rows(
     signal: Signal, count: int, chosen: Tensor, rng: Random
 ) -> tuple[Statistics, list[Statistics]]:
     data = signal.problem.data
-    rows = torch.linspace(0, data.shape[1] - 1, count, dtype=torch.float64).long().unique()
+    rows = (
+        torch.linspace(0, data.shape[1] - 1, count, dtype=torch.float64, device="cpu")
+        .long()
+        .unique()
+    )
     y = torch.cat([data.dense(slice(i, i + 1))[0] for i in rows.tolist()])
     gaps, rows = y.isnan(), rows.to(data.device)
     replicas = (signal.law.new_rows(signal.draws, k, rows, rng)[0] for k in chosen.tolist())

@@ -35,6 +35,6 @@ def holdout_scores(signal: Signal) -> dict[str, Tensor]:
     scores = {"log_density": density, "rmse": mean((y - predicted).square()).sqrt()}
     if signal.problem.family.binary:
         parts = zip(y.split(count.tolist()), predicted.split(count.tolist()), strict=True)
-        areas = torch.tensor([area_under_roc(*part) for part in parts]).to(y)
+        areas = torch.tensor([area_under_roc(*part) for part in parts], device="cpu").to(y)
         scores |= {"log_loss": -density, "auc": areas}
     return scores

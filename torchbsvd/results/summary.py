@@ -14,6 +14,7 @@ from torchbsvd.results.factors import central_interval
 _BAR_WIDTH = 30
 _LEAST_SHOWN = 0.005
 _MOST_ROWS = 12
+_LONG_TAIL = 3  # ranks by which the upper end of the interval exceeds that of the detected rank
 SAMPLED_ZEROS = (
     "The zeros were sampled, so the draws are approximate and the rank is a lower bound. "
     'For the exact sum, fit with zeros="all" (--zeros all).'
@@ -49,6 +50,27 @@ def _heading(record: Record) -> list[str]:
     return [f"Bayesian SVD of {what} ({notes}): {run}", method, ""]
 
 
+def _counts_unseen(record: Record) -> bool:
+    """Whether the rank is sampled under a prior that admits components below the noise edge."""
+    problem = record.problem
+    spectral_or_latent = "slots" not in record.traces
+    gaussian = problem.family.conjugate and spectral_or_latent
+    return gaussian and problem.ranks is None and problem.prior != "detectable"
+
+
+def _long_tail_lines(record: Record) -> list[str]:
+    if not _counts_unseen(record):
+        return []
+    upper = [(record.probabilities(k).cumsum(1) < 0.95).sum(1) for k in ("rank", "detected_rank")]
+    if not (long := upper[0] - upper[1] >= _LONG_TAIL).any():
+        return []
+    return [
+        f"The rank has a long tail{convergence.which_datasets(record, long)}: this prior admits "
+        "components too weak to be seen, which stand in for noise and mix slowly. Read the "
+        'detected rank, or fit with prior="detectable" (--prior detectable).'
+    ]
+
+
 def _rank_lines(record: Record) -> list[str]:
     probabilities, detected = (record.probabilities(name)[0] for name in ("rank", "detected_rank"))
     lines = [f"Rank: fixed at {int(probabilities.argmax())}"]
@@ -68,7 +90,8 @@ def _rank_lines(record: Record) -> list[str]:
             lines.append(f"  {rank:4d}  {probabilities[rank]:.3f}  {bar}".rstrip())
     edge = record.masked("noise_edge").nanmean()
     found = f"Detected rank: {int(detected.argmax())}, with probability {detected.max():.2f}"
-    lines.append(f"{found} (components above the noise edge, {edge:.4g})")
+    found = f"{found} (components above the noise edge, {edge:.4g})"
+    lines = [found, *lines] if _counts_unseen(record) else [*lines, found]
     if "negative_rank" in record.traces:
         typical = record.traces["rank"] == probabilities.argmax()
         negative = int(record.traces["negative_rank"][typical].bincount().argmax())
@@ -120,6 +143,8 @@ def _verdict_lines(record: Record, concerns: list[str]) -> list[str]:
         return _listed("Do not rely on this run yet:", concerns)
     least = f"the least ESS is {convergence.least_ess(record):.0f}"
     lines = [f"The run can be trusted: every R-hat is under {convergence.RHAT_LIMIT}, and {least}."]
+    if convergence.superchains(record) is not None:
+        lines.append("Where the chains are short, that is the nested R-hat.")
     ranks = record.traces["rank"][~record.failed]
     if record.problem.ranks is None and (ranks == ranks[0, 0]).all():
         lines.append("The rank is settled: it is the same in every draw of every chain.")
@@ -145,4 +170,7 @@ def summarise(
         lines += ["", f"{note}; skips are exact."]
     if found := notes(record):
         lines += ["", *_listed("Notes:", map(reword, found))]
-    return "\n".join([*lines, "", *_verdict_lines(record, list(map(reword, concerns)))])
+    lines += ["", *_verdict_lines(record, list(map(reword, concerns)))]
+    for remark in _long_tail_lines(record):
+        lines += textwrap.wrap(reword(remark), 90, break_on_hyphens=False)
+    return "\n".join(lines)

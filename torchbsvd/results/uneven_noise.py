@@ -41,7 +41,7 @@ def _differ(variance: Tensor, spare: Tensor) -> Tensor:
         law = scipy.stats.chi2(freedom)
         return torch.from_numpy((law.isf(tail) if upper else law.ppf(tail)) / freedom).to(variance)
 
-    relative = variance / variance.nanmedian(1, keepdim=True).values
+    relative = variance / variance.nanquantile(0.5, 1, keepdim=True, interpolation="lower")
     known = (~variance.isnan()).sum(1)
     low, high = chance_bound(0.002, False) / 1.25, 1.25 * chance_bound(0.002, True)
     outside = (relative < low) | (high < relative)

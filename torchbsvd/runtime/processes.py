@@ -1,8 +1,10 @@
 """Share the pieces of a job over the processes of torch.distributed."""
 
+import functools
 import itertools
 import os
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,8 @@ from torchbsvd.runtime.job import Job
 from torchbsvd.runtime.pieces import plan_pieces
 from torchbsvd.runtime.settings import Settings
 from torchbsvd.runtime.storage import FilePath
+
+_PATIENCE = timedelta(days=14)
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,7 @@ class Group:
         if self.size == 1:
             return [value]
         values: list[Any] = [None] * self.size
-        dist.all_gather_object(values, value)
+        dist.all_gather_object(values, value, _patient_group(dist.group.WORLD))
         return values
 
     def new_job(self, problem: Problem, settings: Settings) -> Job:
@@ -87,14 +91,27 @@ class Group:
                 job.pieces[index] = map_tensors(piece, lambda x: x.to(job.problem.data.device))
 
 
+@functools.cache
+def _patient_group(_: object) -> Any:
+    """For each default group: NCCL would end a job whose processes finish ten minutes apart."""
+    return dist.new_group(backend="gloo", timeout=_PATIENCE)
+
+
+def own_device(device: torch.device | str | None) -> torch.device | str | None:
+    """A bare "cuda" is the GPU that torchrun has given this process."""
+    if str(device) != "cuda" or "LOCAL_RANK" not in os.environ:
+        return device
+    return torch.device("cuda", int(os.environ["LOCAL_RANK"]) % max(1, torch.cuda.device_count()))
+
+
 def join_group(device: torch.device) -> Group:
     """The default process group, started from torchrun's environment if need be."""
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
     if not dist.is_initialized():
         if "WORLD_SIZE" not in os.environ:
             raise RuntimeError(
                 "distributed=True needs torchrun, or a process group that is already initialised"
             )
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE)
     return Group(dist.get_rank(), dist.get_world_size())

@@ -9,7 +9,11 @@ from torchbsvd.engines.base import Engine, Tensors
 from torchbsvd.engines.record import Record
 from torchbsvd.numerics.trees import join, map_tensors
 
-_SCANS_A_CHUNK = 50
+
+def trimmed(traces: Tensors) -> Tensors:
+    """Without the singular values beyond the highest rank, which it reads on the host."""
+    values = traces["singular_values"][..., : int(traces["rank"].max())]
+    return traces | {"singular_values": values.clone()}
 
 
 class Recorder:
@@ -34,8 +38,6 @@ class Recorder:
 
     def add(self, info: Tensors) -> None:
         self.pending.append(self.engine.draw(info))
-        if len(self.pending) == _SCANS_A_CHUNK:
-            self._flush()
         self.engine.accumulate(self.sums, self.failed)
         if self.count % self.stride == 0:
             axes = self.engine.problem.data.datasets, self.engine.chains, 1
@@ -49,7 +51,7 @@ class Recorder:
 
     def record(self) -> Record:
         """The draws so far. The sums are live, not copies."""
-        self._flush()
+        self.flush()
         traces, engine = join(self.chunks, 2), self.engine
         self.chunks = [traces] if traces else []
         failed, snapshots = self.failed.view(-1, engine.chains), [[list(self.snapshots)]]
@@ -58,9 +60,10 @@ class Recorder:
     def state_dict(self) -> dict[str, Any]:
         return plain_record(self.record(), self.count) | {"stride": self.stride}
 
-    def _flush(self) -> None:
-        if self.pending:
-            self.chunks.append(self.engine.traces(self.pending))
+    def flush(self, least: int = 1) -> None:
+        """Turn the pending draws into traces, if there are so many."""
+        if len(self.pending) >= least:
+            self.chunks.append(trimmed(self.engine.traces(self.pending)))
             self.pending = []
 
 

@@ -3,15 +3,16 @@
 import warnings
 from typing import Any
 
+from torchbsvd.engines import choose
 from torchbsvd.engines.base import Tensors
 from torchbsvd.engines.problem import Problem
 from torchbsvd.engines.table import engine_of
 from torchbsvd.numerics.precision import full_precision
 from torchbsvd.numerics.team import Team
-from torchbsvd.runtime.recorder import Recorder
+from torchbsvd.runtime.recorder import Recorder, trimmed
 from torchbsvd.runtime.settings import Settings, stream_seed
 
-_SCANS_BETWEEN_CHECKS = 5
+_SCANS_BETWEEN_CHECKS, _SCANS_A_TRACE = 5, 50
 
 
 class SamplingWarning(UserWarning):
@@ -25,9 +26,13 @@ class Run:
         self.index, self.first_dataset = index, piece["start"]
         part = problem.select(piece["start"], piece["stop"])
         seed = stream_seed(settings.seed, index)
+        # Older files hold only the units.
+        derived = {k: x for k, x in piece.get("record", {}).items() if k == "units"}
+        derived |= piece.get("sampler", {}).get("derived", {})
         self.engine = engine_of(part)(
-            part, piece["chains"], settings.warmup, seed, settings.compile, team
+            part, piece["chains"], settings.warmup, seed, settings.compile, team, derived
         )
+        self.chunk = choose.scans_a_chunk(part.data.device)
         with full_precision(part.data.device):
             if "sampler" in piece:
                 self.engine.load_state_dict(piece["sampler"])
@@ -43,13 +48,17 @@ class Run:
             self.recorder.check(self.info)
             if self.engine.scans > self.engine.warmup:
                 self.recorder.add(self.info)
-        if self.engine.scans % _SCANS_BETWEEN_CHECKS == 0:
+        # Both read on the host, so they wait for the end of a chunk.
+        if self.engine.scans % max(self.chunk, _SCANS_BETWEEN_CHECKS) == 0:
             self.report_failures()
+            with full_precision(self.engine.rng.device):
+                self.recorder.flush(least=_SCANS_A_TRACE)
 
     def latest(self) -> Tensors:
         """The last scan's draw, as tensors [D, chains, ...]."""
         with full_precision(self.engine.rng.device):
             draws = self.engine.traces([self.engine.draw(self.info)])
+            draws = trimmed(draws) if self.chunk == 1 else draws
             return {name: value[:, :, 0].clone() for name, value in draws.items()}
 
     def latest_for_user(self) -> Tensors:

@@ -126,16 +126,25 @@ def check_same_problem(saved: Problem, problem: Problem, source: str) -> None:
         for plain in map(_plain_problem, (saved, problem))
     )
     del ours["reciprocity_is_default"], ours["notes"], ours["axis_names"]
-    if different := [name for name in ours if not _same(theirs.get(name), ours[name])]:
+    # Devices and builds round these differently; the run goes on with the saved ones.
+    computed = {"size", "rank_prior"} | (
+        {"values", "held_values", "within"} if problem.data.within is not None else set()
+    )
+    if different := [k for k in ours if not _same(theirs.get(k), ours[k], k in computed)]:
         raise ValueError(
             f"{source} comes from other data or options: they differ in {', '.join(different)}"
         )
 
 
-def _same(one: Any, other: Any) -> bool:
+def _same(one: Any, other: Any, but_for_rounding: bool) -> bool:
     if isinstance(one, Tensor) and isinstance(other, Tensor):
         if one.shape == other.shape and one.stride() == other.stride():
             one, other = compact(one), compact(other)
         one, other = one.nan_to_num(-1234.5).cpu(), other.nan_to_num(-1234.5).cpu()
+        if but_for_rounding and (one.shape, one.dtype) == (other.shape, other.dtype):
+            rounding = 16 * torch.finfo(one.dtype).eps
+            return torch.allclose(
+                one, other, rounding, rounding * float(one.abs().sum()) / max(1, one.numel())
+            )
         return (one.dtype == other.dtype or not one.numel()) and torch.equal(one, other.to(one))
     return repr(one) == repr(other)

@@ -2,6 +2,8 @@
 
 import os
 import pickle
+import time
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -12,6 +14,7 @@ from torchbsvd.runtime.job import Job, Observer
 from torchbsvd.runtime.run import Run
 
 FilePath = str | os.PathLike[str]
+_PAUSES = (0.02, 0.1, 0.4, 1.5)  # in seconds
 
 
 def write(job: Job, path: FilePath) -> None:
@@ -24,9 +27,20 @@ def write(job: Job, path: FilePath) -> None:
             torch.save(schema.to_plain(job), file)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(target)
+        _replace(partial, target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while another program, such as a virus scanner, has either file open."""
+    for pause in _PAUSES:
+        try:
+            source.replace(target)
+            return
+        except PermissionError:
+            time.sleep(pause)
+    source.replace(target)
 
 
 def read(path: FilePath) -> Job:
@@ -49,10 +63,18 @@ def read(path: FilePath) -> Job:
     return schema.from_plain(saved, str(path))
 
 
+def write_on_the_way(job: Job, path: FilePath) -> None:
+    """A checkpoint that is locked must not cost the run that it is there to protect."""
+    try:
+        write(job, path)
+    except PermissionError as error:
+        warnings.warn(f"{path} was not updated, and holds an earlier state: {error}", stacklevel=2)
+
+
 def checkpointer(path: Path, every: int) -> Observer:
     def observe(job: Job, run: Run) -> None:
         if run.engine.scans % every == 0:
             job.store(run)
-            write(job, path)
+            write_on_the_way(job, path)
 
     return observe

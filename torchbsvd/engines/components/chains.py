@@ -17,12 +17,14 @@ from torchbsvd.engines.linear.design import Design
 from torchbsvd.numerics.trees import pad_last
 
 FEW_COLUMNS = 3
-_LEAST_COMPILED_SLOTS = 16
+_LEAST_COMPILED_SLOTS, _SLOTS_A_SHAPE = 16, 8
 
 
 class ComponentEngine(Engine, Generic[AnyState]):
     state: AnyState
     usual_rank: float  # a running mean over warm-up, which sets how many columns a scan sweeps
+    scans_a_read = 1  # of the ranks
+    room_until = 0  # the scan up to which the slots suffice
     design: Design
     log_jacobian: Tensor
 
@@ -34,18 +36,26 @@ class ComponentEngine(Engine, Generic[AnyState]):
         self.state = with_hyperparameters(state, priors)
         self.usual_rank = float(state.rank.double().mean())
 
+    @property
+    def static(self) -> bool:
+        """Whether the state holds room for all births in advance, so that no shape changes."""
+        return self.compiler is not None or self.scans_a_read > 1
+
     def plan(self, jumps: int = choose.JUMPS) -> Plan:
         """Reading the ranks is the one wait for the device, and a fixed rank needs none."""
         series, run = self.problem.rank_move == "series", self.compiler or eager
         if not self.samples_rank:
             return Plan(self.state.slots, rank_steps=0, run=run)
-        ranks, steps = self.state.rank.tolist(), choose.SERIES_STEPS if series else jumps
-        self.arrange(ranks, steps)
-        if self.compiler is None and self.scans < self.warmup:
-            self.usual_rank += (sum(ranks) / len(ranks) - self.usual_rank) / 20
+        steps = choose.SERIES_STEPS if series else jumps
+        if self.scans >= self.room_until:
+            ranks, scans = self.state.rank.tolist(), self.scans_a_read
+            self.room_until = (self.scans // scans + 1) * scans
+            self.arrange(ranks, steps * scans)
+            if self.compiler is None and self.scans < self.warmup:
+                self.usual_rank += (sum(ranks) / len(ranks) - self.usual_rank) * scans / 20
         # A sweep costs by the column, and the rank moves renew the weak ones.
         columns = max(FEW_COLUMNS, math.ceil(self.usual_rank / 2))
-        return Plan(columns, steps, grow=self.compiler is None, series=series, run=run)
+        return Plan(columns, steps, grow=not self.static, series=series, run=run)
 
     def arrange(self, ranks: list[int], births: int) -> None:
         """Drop the spare slots. No birth is refused for lack of room, so the target stays."""
@@ -54,6 +64,8 @@ class ComponentEngine(Engine, Generic[AnyState]):
             # Each new shape is compiled anew, so room grows by doubling and never shrinks.
             doubled = 2 ** math.ceil(math.log2(max(1, slots + births)))
             slots = max(self.state.slots, _LEAST_COMPILED_SLOTS, doubled)
+        elif self.static:
+            slots = _SLOTS_A_SHAPE * math.ceil((slots + births) / _SLOTS_A_SHAPE)
         slots = max(1, min(slots, self.problem.max_rank))
         if slots != self.state.slots:
             self.state = self.state.with_slots(slots)
@@ -70,7 +82,8 @@ class ComponentEngine(Engine, Generic[AnyState]):
         # A large dense matrix makes rank moves in some scans only.
         for name in draws[0].keys() | ({"rank_acceptance"} if self.samples_rank else set()):
             parts = [each.get(name, absent) for each in draws]
-            stacked = torch.stack(pad_last(parts, parts[0].ndim - 1), 1)
+            padded = pad_last(parts, parts[0].ndim - 1)
+            stacked = torch.stack(padded, 1) if len(parts) > 1 else parts[0][:, None]
             raw[name] = stacked.unflatten(0, (-1, self.chains))
         unit = self.units.unit[:, None, None]
         rank, sizes = raw["active"].sum(-1), raw["d"].abs().sort(descending=True).values
@@ -81,7 +94,7 @@ class ComponentEngine(Engine, Generic[AnyState]):
             "noise_precision": noise_sd.pow(-2),
             "mu": raw["mu"] * unit,
             "psi": raw["psi"] / unit.square(),
-            "singular_values": sizes[..., : int(rank.max())] * unit[..., None],
+            "singular_values": sizes * unit[..., None],
             "noise_edge": edge * unit,
             "log_likelihood": raw["log_likelihood"] + self.log_jacobian[:, None, None],
         }
@@ -94,4 +107,9 @@ class ComponentEngine(Engine, Generic[AnyState]):
         return counts | {name: value.to(self.problem.dtype) for name, value in traces.items()}
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"usual_rank": self.usual_rank, "state": self.state.tensors()}
+        own = {"usual_rank": self.usual_rank, "room_until": self.room_until}
+        return super().state_dict() | own | {"state": self.state.tensors()}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        super().load_state_dict(saved)
+        self.usual_rank, self.room_until = saved["usual_rank"], saved.get("room_until", 0)

@@ -6,12 +6,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbsvd.engines.components.priors import GammaPrior, Priors, empirical_bayes, rank_log_odds
+from torchbsvd.engines.components.priors import (
+    ByRank,
+    GammaPrior,
+    Priors,
+    empirical_bayes,
+    estimates_by_rank,
+    rank_log_odds,
+)
 from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.problem import Problem
 
-# mu_variance is absent where it is tied to psi.
+# mu_variance is absent where it is tied to psi, and by_rank unless the prior depends on the rank.
 Hyperparameters = dict[str, Any]
 
 
@@ -33,7 +40,8 @@ def gaussian_defaults(problem: Problem, units: Units, values: Tensor, y: Tensor)
             f"{what} is all zero{when}: there is no signal or noise to estimate, and the default "
             "prior has no scale to follow"
         )
-    return common | estimates
+    tables = {"by_rank": estimates_by_rank(values, rows)} if problem.prior == "by_rank" else {}
+    return common | estimates | tables
 
 
 def _in_working_units(given: dict[str, float], units: Units) -> Hyperparameters:
@@ -61,16 +69,28 @@ def make_priors(
     def by_chain(parameter: Tensor) -> Tensor:
         return parameter.to(data.device, problem.dtype).T.expand(data.datasets * chains, -1, -1)
 
-    noise = gamma("noise")
-    if data.within is not None and data.size is not None and not noise.fixed:
-        # The scatter between replicates is conjugate, so it joins the prior.
+    def with_scatter(noise: GammaPrior) -> GammaPrior:
+        """The scatter between replicates is conjugate, so it joins the prior."""
+        if data.within is None or data.size is None or noise.fixed:
+            return noise
         df = noise.df + each(((data.size - 1) * data.seen()).sum((1, 2)))
         scatter = (data.within * data.seen() / units.cell_units().square()).sum((1, 2))
-        noise = GammaPrior(df, (noise.df * noise.variance + each(scatter / units.replicates)) / df)
+        return GammaPrior(df, (noise.df * noise.variance + each(scatter / units.replicates)) / df)
+
+    def by_rank(tables: Hyperparameters) -> ByRank:
+        rows = {k: x.to(problem.dtype).repeat_interleave(chains, 0) for k, x in tables.items()}
+        noise, spread = rows["noise_variance"], rows["spread_variance"]
+        constant = spread.log() * (given["spread_df"] / 2)
+        if gamma("noise").fixed:
+            noise = each(given["noise_variance"])[:, None].expand_as(noise)
+        else:
+            constant = constant + noise.log() * (given["noise_df"] / 2)
+            noise = with_scatter(GammaPrior(given["noise_df"], noise.T)).variance.T
+        return ByRank(noise, spread, rows["mu_mean"], constant)
 
     left, right = units.order(problem.u_prior, problem.v_prior)
     return Priors(
-        noise=noise,
+        noise=with_scatter(gamma("noise")),
         spread=gamma("spread"),
         effects=gamma("effect"),
         mu_mean=each(given["mu_mean"]),
@@ -79,4 +99,15 @@ def make_priors(
         rank_log_odds=rank_log_odds(problem.rank_prior).to(data.device, problem.dtype),
         u_concentration=None if left is None else design.restrict_left(by_chain(left)),
         v_concentration=None if right is None else design.restrict_right(by_chain(right)),
+        least=each(_noise_edge(problem, units))[:, None] if problem.prior == "detectable" else None,
+        by_rank=by_rank(given["by_rank"]) if "by_rank" in given else None,
     )
+
+
+def _noise_edge(problem: Problem, units: Units) -> Tensor:
+    """[D]: in sds of the noise. Gaps and lacking replicates raise it."""
+    data = problem.data
+    weight = data.seen() if data.size is None else data.seen() * data.size
+    share = weight.sum((1, 2)).double() / (math.prod(data.shape[1:]) * units.replicates)
+    edge: Tensor = math.prod(problem.interior) ** 0.25 * share.rsqrt()
+    return edge

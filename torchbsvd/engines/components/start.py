@@ -49,7 +49,7 @@ def near_singular_vectors(
         variance = noise.variance
         rank = (debias(values, variance, m) > 0).sum(1)
     else:
-        prior_squares = noise.variance * torch.as_tensor(noise.df).clamp(max=2).to(values)
+        prior_squares = noise.variance * (torch.zeros_like(noise.variance) + noise.df).clamp(max=2)
         rank, variance = guess_rank(values.double(), m, prior_squares.double())
         variance = variance.to(values.dtype)
     edge = variance.sqrt()[:, None] * (m * n) ** 0.25
@@ -61,7 +61,7 @@ def near_singular_vectors(
     active = torch.arange(slots, device=rank.device) < rank[:, None]
     d = torch.maximum(sizes[:, :slots], edge * (0.5 + rng.uniform(*active.shape) / 2))
     blur = (variance.sqrt()[:, None] / d)[..., None]
-    axes = torch.eye(slots, n).to(d).expand(len(d), -1, -1)
+    axes = torch.eye(slots, n, dtype=d.dtype, device=d.device).expand(len(d), -1, -1)
     left, right = (part[:, :slots] for part in vectors or (axes, axes))
     left, left_noise = work.left_noise(left, slots, rng)
     u = orthonormalise(left + blur * left_noise, active)
@@ -70,11 +70,13 @@ def near_singular_vectors(
     # that take thousands of scans to leave.
     scatter = min(0.1, 4 / (m * n) ** 0.5)
     phi = state.phi if noise.fixed else (scatter * rng.normal(len(d))).exp() / variance
+    if priors.least is not None:
+        d = torch.maximum(d, 1.05 * priors.least * phi.rsqrt()[:, None])
     return replace(state, active=active, u=work.compact(u, active), v=v, d=d * active, phi=phi)
 
 
 def with_hyperparameters(state: AnyState, priors: Priors) -> AnyState:
-    count = state.rank.to(state.d.dtype)
+    priors, count = priors.at(state.active), state.rank.to(state.d.dtype)
     mu, _ = priors.mu_posterior(count, state.d.sum(1), state.phi, state.psi)
     if priors.spread.fixed:
         return replace(state, mu=mu)

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchbsvd.numerics.random import Random
+
 _BY_SLOT = ("active", "u", "v", "d")
 
 
@@ -32,6 +34,13 @@ class State:
     @property
     def slots(self) -> int:
         return self.d.shape[1]
+
+    def direction(self, rng: Random) -> Tensor:
+        """[B, 1]: whether the next jump is a death."""
+        return rng.uniform(len(self.d), 1) < 0.5
+
+    def heading(self, dying: Tensor) -> Self:
+        return self
 
     def tensors(self) -> dict[str, Tensor]:
         return dict(vars(self))
@@ -59,6 +68,19 @@ class State:
         flat = (order + self.slots * chains[:, None]).flatten()
         parts = {name: getattr(self, name).flatten(0, 1).index_select(0, flat) for name in _BY_SLOT}
         return replace(self, **{name: x.unflatten(0, order.shape) for name, x in parts.items()})
+
+
+@dataclass(frozen=True)
+class LiftedState(State):
+    """It keeps the direction of the jumps from scan to scan, so that a scan needs only a few."""
+
+    dying: Tensor  # [B, 1]
+
+    def direction(self, rng: Random) -> Tensor:
+        return self.dying
+
+    def heading(self, dying: Tensor) -> Self:
+        return replace(self, dying=dying)
 
 
 AnyState = TypeVar("AnyState", bound=State)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbsvd.engines.base import Tensors
@@ -31,19 +30,27 @@ class Plan:
     rank_steps: int
     grow: bool = True  # each rank step adds a slot; if false, the state has them all already
     series: bool = False
+    rotates: bool = True
+    redraws_between: bool = True  # mu and psi after each jump, and not only after the last
     run: Callable[[Move], Move] = eager  # or a compiler
 
 
 def update_components(
-    state: AnyState, work: Working, priors: Priors, columns: int, rng: Random
+    state: AnyState, work: Working, priors: Priors, plan: Plan, rng: Random
 ) -> AnyState:
-    if priors.exchangeable:
-        state = sweep_columns(shuffle(state, rng), work, priors, columns, rng)
-        state = flip_signs(draw_sizes(rotate_pairs(state, work, rng), work, rng), priors, rng)
-    else:
-        state = draw_sizes(sweep_columns(state, work, priors, columns, rng), work, rng)
-        state = relabel(state, priors, rng)
-    return draw_mu_and_psi(state, priors, rng)
+    return draw_mu_and_psi(update_triples(state, work, priors, plan, rng), priors, rng)
+
+
+def update_triples(
+    state: AnyState, work: Working, priors: Priors, plan: Plan, rng: Random
+) -> AnyState:
+    if not priors.exchangeable:
+        state = sweep_columns(state, work, priors, plan.columns, rng)
+        return relabel(draw_sizes(state, work, priors, rng), priors, rng)
+    state = sweep_columns(shuffle(state, rng), work, priors, plan.columns, rng)
+    if plan.rotates:
+        state = rotate_pairs(state, work, rng)
+    return flip_signs(draw_sizes(state, work, priors, rng), priors, rng)
 
 
 def change_rank(
@@ -55,29 +62,24 @@ def change_rank(
     u, noise = work.left_noise(state.u, plan.rank_steps, rng)
     u, v = (pad(frame, (0, 0, 0, most - state.slots)) for frame in (u, state.v))
     changes, skips = torch.zeros_like(state.phi), torch.zeros_like(state.phi)
-    dying = rng.uniform(len(u), 1) < 0.5
-    for fresh in noise.transpose(0, 1).contiguous()[:, :, None]:  # [B, 1, m] for each step
+    dying = state.direction(rng)
+    for step, fresh in enumerate(noise.transpose(0, 1).contiguous()[:, :, None], 1):
         # A birth takes the first free slot, so later ones need not be paid for yet.
         slots = min(state.slots + 1, most)
-        active, d = (pad(x, (0, slots - state.slots)) for x in (state.active, state.d))
-        state = replace(state, active=active, d=d, u=u[:, :slots], v=v[:, :slots])
+        if slots > state.slots:
+            state = replace(state, active=pad(state.active, (0, 1)), d=pad(state.d, (0, 1)))
+        state = replace(state, u=u[:, :slots], v=v[:, :slots])
         if plan.series:
             state, changed, skipped = series_step(state, work, priors, fresh, rng)
-            state = draw_mu_and_psi(state, priors, rng)
             skips += skipped
         else:
-            state, changed = plan.run(_jump_and_redraw)(state, work, priors, dying, fresh, rng)
+            state, changed = plan.run(jump)(state, work, priors, dying, fresh, rng)
             # Keeping on in one direction until a refusal spreads faster than a random walk.
-            dying = torch.where(changed, dying, ~dying)
+            dying = dying == changed
+        if plan.series or plan.redraws_between or step == plan.rank_steps:
+            state = plan.run(draw_mu_and_psi)(state, priors, rng)
         changes += changed.flatten()
     info = {"rank_acceptance": changes / plan.rank_steps}
     if plan.series:
         info["series_skips"] = skips
-    return replace(state, u=work.compact(state.u, state.active)), info
-
-
-def _jump_and_redraw(
-    state: AnyState, work: Working, priors: Priors, dying: Tensor, left_noise: Tensor, rng: Random
-) -> tuple[AnyState, Tensor]:
-    state, changed = jump(state, work, priors, dying, left_noise, rng)
-    return draw_mu_and_psi(state, priors, rng), changed
+    return replace(state, u=work.compact(state.u, state.active)).heading(dying), info

@@ -217,6 +217,12 @@ class FactorEngine(Engine):
         whole, tiled = choose.sums_a_matrix(problem), data.absent == 0 and not problem.sampled_zeros
         shared = (listed + tiled * _BYTES_A_TILE * grid.down * grid.across) // datasets
         dense = (5 * problem.cell_covariates.shape[1] + 14 * chains * whole) * m * n * item
+        factors = (
+            chains * (len(data.values) + len(data.held_values)) * ((problem.most_slots or 0) + 2)
+        )
+        blocks = 2 * min(choose.gathered_numbers(data.device) or 0, factors)
+        blocks += 3 * tiled * datasets * chains * grid.halves * grid.height * grid.width
+        shared += blocks * item // datasets
         kept = snapshot * choose.snapshot_dtype(problem).itemsize // item
         return Footprint(kept, running=24 * chains * snapshot + shared + dense, kept=0)
 

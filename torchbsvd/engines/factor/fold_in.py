@@ -72,7 +72,7 @@ class _Placing:
         size = y.new_ones(()) if self.data.size is None else self.data.size[0, :1].to(y)
         first = torch.zeros_like(column[:, :1])
         given = self.likelihood.at(self.own, Cells(first, first, column, y, size))
-        identity = torch.eye(len(self.root)).to(z)
+        identity = torch.eye(len(self.root), dtype=z.dtype, device=z.device)
         for _ in range(_NEWTON_STEPS):
             eta, slopes = self._log_odds(z)
             score, information = (

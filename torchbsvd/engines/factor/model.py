@@ -22,6 +22,7 @@ from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.linear.standardise import make_design
 from torchbsvd.engines.linear.units import Units, users_units
 from torchbsvd.engines.problem import Problem
+from torchbsvd.numerics.stiefel import identity
 
 
 class Point(NamedTuple):
@@ -115,7 +116,7 @@ def tied_design(problem: Problem, units: Units) -> tuple[Design, Tensor]:
     """
     if not problem.undirected or not problem.coefficient_names:
         design = make_design(problem, units, problem.dtype)
-        return design, torch.eye(design.gram.shape[1]).to(design.left)
+        return design, identity(design.gram.shape[1], design.left)
     table = max(problem.row_covariates, problem.column_covariates, key=len)
     design = make_design(
         replace(problem, row_covariates=table, column_covariates=table), units, problem.dtype
@@ -124,9 +125,7 @@ def tied_design(problem: Problem, units: Units) -> tuple[Design, Tensor]:
     source = [*range(1 + nodes), *range(1, free)]
     shown = [0, *range(1, 1 + len(problem.row_covariates) + len(problem.column_covariates))]
     shown += range(1 + 2 * nodes, free + nodes)
-    return replace(design, to_user=design.to_user[:, shown]), torch.eye(free).to(design.left)[
-        source
-    ]
+    return replace(design, to_user=design.to_user[:, shown]), identity(free, design.left)[source]
 
 
 def factor_units(problem: Problem) -> Units:

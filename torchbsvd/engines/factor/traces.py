@@ -49,7 +49,7 @@ def factor_traces(raw: Tensors, problem: Problem, units: Units, design: Design) 
         "noise_precision": noise**-2,
         "mu": 0 * noise,
         "psi": 1 / mean_square,
-        "singular_values": (values.abs() * counted)[..., : int(rank.max())],
+        "singular_values": values.abs() * counted,
         "noise_edge": line[..., 0],
         "log_likelihood": raw["log_likelihood"] - measurements * unit.log(),
         "hamiltonian_acceptance": acceptance,

@@ -10,7 +10,7 @@ from torchbsvd.engines import choose
 from torchbsvd.engines.base import Footprint, Tensors
 from torchbsvd.engines.components.chains import FEW_COLUMNS, ComponentEngine
 from torchbsvd.engines.components.start import rank_range
-from torchbsvd.engines.latent.model import LatentState, build_model
+from torchbsvd.engines.latent.model import LatentState, build_model, default_prior, filled_in
 from torchbsvd.engines.latent.moves.hamiltonian import Tuning
 from torchbsvd.engines.latent.pruning import prune, pruning_scans
 from torchbsvd.engines.latent.running_means import RunningMeans, join_means
@@ -27,10 +27,18 @@ class LatentEngine(ComponentEngine[LatentState]):
     join_sums = staticmethod(join_means)
 
     def prepare(self, problem: Problem, chains: int) -> None:
-        self.model, self.filled = build_model(problem, self.units, chains)
+        self.filled: Tensor | None = None  # where chains on Gaussian data start
+        defaults = self.derive("prior", self._default_prior)
+        self.model = build_model(problem, self.units, defaults, chains)
         self.design, self.log_jacobian = self.model.design, self.units.log_jacobian(problem.data)
         self.means = RunningMeans(problem, self.units, self.model)
         self.leapfrog_steps = 0 if problem.family.conjugate else problem.leapfrog_steps
+
+    def _default_prior(self) -> dict[str, Any]:
+        if not self.problem.family.conjugate:
+            return choose.link_scale_prior(self.problem)
+        self.filled = filled_in(self.problem, self.units)
+        return default_prior(self.problem, self.units, self.filled)
 
     def init(self) -> None:
         ranks = rank_range(self.problem, self.chains)
@@ -89,8 +97,9 @@ class LatentEngine(ComponentEngine[LatentState]):
         (_, m, n), item = problem.data.shape, problem.dtype.itemsize
         snapshot = (choose.expected_slots(problem) + 1) * (m + n) * item
         copies = 2 + 3 * problem.cell_covariates.shape[1] + 12 * problem.family.conjugate
-        # Passes over the cells go 64 rows at a time, which saves nothing on a small matrix.
-        temporaries = 12 * min(1, 64 / max(m, n))
+        # Passes over the cells go in blocks of rows, which saves nothing on a small matrix.
+        rows = choose.block_rows(problem.data.datasets * chains * min(m, n), problem.data.device)
+        temporaries = 12 * min(1, rows / max(m, n))
         running = m * n * item * (copies + chains * (4 + temporaries)) + 24 * chains * snapshot
         return Footprint(snapshot, int(running), kept=m * n * item * (2 + chains))
 
@@ -101,5 +110,5 @@ class LatentEngine(ComponentEngine[LatentState]):
         super().load_state_dict(saved)
         # Files of format 1 have no coupling.
         state = {"coupling": torch.zeros_like(saved["state"]["phi"])} | saved["state"]
-        self.state, self.usual_rank = LatentState(**self._copied(state)), saved["usual_rank"]
+        self.state = LatentState(**self._copied(state))
         self.tuning, self.filled = Tuning(**self._copied(saved["tuning"])), None

@@ -8,7 +8,11 @@ import torch
 from torch import Tensor
 
 from torchbsvd.engines import choose
-from torchbsvd.engines.components.prior_choice import gaussian_defaults, make_priors
+from torchbsvd.engines.components.prior_choice import (
+    Hyperparameters,
+    gaussian_defaults,
+    make_priors,
+)
 from torchbsvd.engines.components.priors import Priors
 from torchbsvd.engines.components.state import State
 from torchbsvd.engines.latent.pair_tiles import Tile, make_tiles
@@ -90,18 +94,23 @@ def chain_sums(block: Tensor) -> Tensor:
     return block.sum(-1).double().sum(-1).flatten()
 
 
-def build_model(problem: Problem, units: Units, chains: int) -> tuple[Model, Tensor | None]:
-    """The model; for Gaussian data, also a filled-in matrix to start from."""
+def filled_in(problem: Problem, units: Units) -> Tensor:
+    """The working matrix of Gaussian data, with a rough fit plus noise in its gaps."""
+    y, seen = units.working_values(problem).to(problem.dtype), units.turn(problem.data.seen())
+    return complete(y, seen, make_design(problem, units, problem.dtype))
+
+
+def default_prior(problem: Problem, units: Units, filled: Tensor) -> Hyperparameters:
+    design = make_design(problem, units, problem.dtype)
+    linear = design.predictor(*least_squares(design, filled)).block()[:, 0]
+    values = torch.linalg.svdvals(design.interior(filled - linear)).double()
+    return gaussian_defaults(problem, units, values, units.working_values(problem))
+
+
+def build_model(problem: Problem, units: Units, defaults: Hyperparameters, chains: int) -> Model:
     data, family, dtype = problem.data, problem.theta_family, problem.dtype
-    design, filled = make_design(problem, units, dtype), None
     y, seen = units.working_values(problem), units.turn(data.seen())
-    if family.conjugate:
-        filled = complete(y.to(dtype), seen, design)
-        linear = design.predictor(*least_squares(design, filled)).block()[:, 0]
-        values = torch.linalg.svdvals(design.interior(filled - linear)).double()
-        defaults = gaussian_defaults(problem, units, values, y)
-    else:
-        defaults = choose.link_scale_prior(problem)
+    design = make_design(problem, units, dtype)
     design = design.for_chains(chains)
 
     w = seen
@@ -123,4 +132,4 @@ def build_model(problem: Problem, units: Units, chains: int) -> tuple[Model, Ten
         count=w.sign().sum(2).sum(1).repeat_interleave(chains),
         log_constant=constant.to(dtype).repeat_interleave(chains),
         tiles=make_tiles(y, w, tile_rows) if problem.reciprocity else (),
-    ), filled
+    )

@@ -74,7 +74,7 @@ def _update_low_rank_part(
     if state.beta.shape[1]:
         linear = design.predictor(*state.linear)
         z = design.interior(linear.block().flatten(0, 1).neg_().add_(z), overwrite=True)
-    state = plan.run(update_components)(state, Dense(z), priors, plan.columns, rng)
+    state = plan.run(update_components)(state, Dense(z), priors, plan, rng)
     if plan.rank_steps == 0 or plan.series:
         return change_rank(state, Dense(z), priors, plan, rng)
     if not plan.eigenbasis:

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.linear.regression import least_squares
 from torchbsvd.numerics.random import Random
+from torchbsvd.numerics.special import lower_median
 
 _SOFT_ROUNDS, _HARD_ROUNDS = 24, 8
 _SCALING_ROUNDS = 3
@@ -47,7 +48,7 @@ def complete(y: Tensor, observed: Tensor, design: Design | None = None) -> Tenso
 
     The fit soft-thresholds singular values, down to the noise edge. Hard thresholds would lock in
     components that fit nothing but the errors of the first fill, so they come last, at a rank
-    that cannot grow. The noise has a fixed seed, so the result depends on the data alone.
+    that cannot grow. The noise has a fixed seed and device, so it depends on the data alone.
     """
     if observed.all():
         return y
@@ -71,7 +72,8 @@ def complete(y: Tensor, observed: Tensor, design: Design | None = None) -> Tenso
         fit = linear + (left * values[:, None]) @ right
     freedom = torch.maximum(count - (rank * (m + n - rank))[..., None], count / 4)
     sd = (((y - fit) * observed).square().sum((1, 2), keepdim=True) / freedom).sqrt()
-    return torch.where(observed, y, fit + sd * Random(0, y.device, y.dtype).normal(1, m, n))
+    noise = Random(0, torch.device("cpu"), y.dtype).normal(1, m, n).to(y.device)
+    return torch.where(observed, y, fit + sd * noise)
 
 
 def equalizer_scales(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -138,7 +140,7 @@ def _tidied(scales: Tensor) -> Tensor:
 def _shrunk(scales: Tensor, freedom: Tensor) -> Tensor:
     """Pull scales towards 1 by the share of their spread that is chance: even noise stays even."""
     logs, chance = scales.log(), torch.polygamma(1, freedom.clamp(min=1).to(scales.dtype) / 2)
-    real = (logs.square().mean(-1, keepdim=True) - chance.median(-1, keepdim=True).values).relu()
+    real = (logs.square().mean(-1, keepdim=True) - lower_median(chance, -1)[..., None]).relu()
     # A scale far beyond chance is real, even if it is the only one.
     real = torch.maximum(real, logs.square() - 9 * chance)
     return _tidied((logs * real / (real + chance)).exp())

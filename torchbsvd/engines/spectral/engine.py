@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,49 +13,70 @@ from torchbsvd.engines.base import Footprint, Tensors
 from torchbsvd.engines.components.chains import ComponentEngine
 from torchbsvd.engines.components.prior_choice import gaussian_defaults, make_priors
 from torchbsvd.engines.components.start import empty_state, near_singular_vectors, rank_range
-from torchbsvd.engines.components.state import State
+from torchbsvd.engines.components.state import LiftedState
+from torchbsvd.engines.components.sweep import Plan
 from torchbsvd.engines.components.working import diagonal
 from torchbsvd.engines.linear.standardise import make_design
 from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.replay import replayer
 from torchbsvd.engines.spectral.rank_groups import rank_ceilings, scan_in_groups
 from torchbsvd.engines.spectral.scan import diagonal_scan
 from torchbsvd.engines.spectral.signal import SpectralSignal
+from torchbsvd.numerics.trees import map_tensors
 
 _SNAPSHOT = ("u", "v", "d", "phi")
 
 
-class SpectralEngine(ComponentEngine[State]):
-    version, signal = 2, SpectralSignal
+class SpectralEngine(ComponentEngine[LiftedState]):
+    version, signal = 3, SpectralSignal
 
     def prepare(self, problem: Problem, chains: int) -> None:
         design = make_design(problem, self.units, torch.float64)
         y = self.units.working_values(problem)
-        values = torch.linalg.svdvals(design.interior(y))
-        defaults = gaussian_defaults(problem, self.units, values, y)
+        values = self.derive("values", lambda: torch.linalg.svdvals(design.interior(y)))
+        defaults = self.derive("prior", partial(gaussian_defaults, problem, self.units, values, y))
         self.design = design.for_chains(chains)
         self.priors = make_priors(problem, self.units, self.design, defaults, chains)
         by_chain = values.to(problem.dtype).repeat_interleave(chains, 0)
         self.work = diagonal(by_chain, max(problem.interior))
         self.log_jacobian = self.units.log_jacobian(problem.data, math.prod(problem.interior))
         self.ceilings: list[int] = []
+        jumps = problem.rank_move == "jump"
+        self.scans_a_read = choose.scans_a_chunk(self.rng.device) if jumps else 1
+        self.replay = replayer(self.rng) if jumps and self.compiler is None else None
 
     def init(self) -> None:
         work, priors, ranks = self.work, self.priors, rank_range(self.problem, self.chains)
-        state = empty_state(priors, work.shape)
-        state = near_singular_vectors(state, work, priors, work.values, None, ranks, self.rng)
-        self.begin_at(state, priors)
+        empty = empty_state(priors, work.shape)
+        start = near_singular_vectors(empty, work, priors, work.values, None, ranks, self.rng)
+        together = choose.chains_a_start(self.chains)
+        first = torch.arange(len(start.d), device=self.rng.device) // together * together
+        start = map_tensors(start, lambda x: x[first])
+        self.begin_at(LiftedState(**start.tensors(), dying=start.direction(self.rng)), priors)
+
+    def plan(self, jumps: int = choose.LIFTED_JUMPS) -> Plan:
+        plan = super().plan(jumps)
+        if plan.series or not plan.rank_steps:
+            return plan
+        # Every other scan turns pairs of components, in place of one column's update.
+        rotates = self.scans % 2 == 1
+        columns = max(2, round(self.usual_rank / 4)) - rotates
+        return replace(plan, columns=columns, rotates=rotates, redraws_between=False)
 
     def scan(self) -> Tensors:
         plan, work, priors, rng = self.plan(), self.work, self.priors, self.rng
+        scan = partial(diagonal_scan, work=work, priors=priors, plan=plan, rng=rng)
         if len(self.ceilings) > 1:
             self.state, info = scan_in_groups(self.state, work, priors, plan, self.ceilings, rng)
+        elif self.replay is not None:
+            self.state, info = self.replay(scan, self.state, (plan, self.state.u.shape))
         else:
-            self.state, info = diagonal_scan(self.state, work, priors, plan, rng)
+            self.state, info = scan(self.state)
         return info
 
     def arrange(self, ranks: list[int], births: int) -> None:
         """Either group the chains by rank, or drop their spare slots."""
-        if self.compiler is None:
+        if not self.static:
             self.ceilings = rank_ceilings(ranks, births // 2, self.work.shape[1], self.rng.device)
         slots = self.state.slots
         if len(self.ceilings) < 2:
@@ -69,7 +91,11 @@ class SpectralEngine(ComponentEngine[State]):
         """By symmetry the mean signal is diagonal here, so each chain sums only that."""
         zeros = self.units.unit.new_zeros
         diagonal = zeros(self.problem.data.datasets, self.chains, self.work.shape[1])
-        return {"diagonal": diagonal, "draws": zeros(*diagonal.shape[:2], 1), "held": zeros(0)}
+        sums = {"diagonal": diagonal, "draws": zeros(*diagonal.shape[:2], 1), "held": zeros(0)}
+        start = torch.arange(self.chains, device=self.rng.device) // choose.chains_a_start(
+            self.chains
+        )
+        return sums | {"start": start.repeat(len(diagonal), 1)}
 
     def accumulate(self, sums: Tensors, failed: Tensor) -> None:
         products = self.state.u[..., : self.work.shape[1]] * self.state.v
@@ -78,7 +104,9 @@ class SpectralEngine(ComponentEngine[State]):
 
     @staticmethod
     def join_sums(parts: list[Tensors]) -> Tensors:
-        return parts[0] | {k: torch.cat([x[k] for x in parts], 1) for k in ("diagonal", "draws")}
+        sums = {k: torch.cat([x[k] for x in parts], 1) for k in ("diagonal", "draws")}
+        starts = [x["start"] * len(parts) + index for index, x in enumerate(parts)]
+        return parts[0] | sums | {"start": torch.cat(starts, 1)}
 
     @staticmethod
     def footprint(problem: Problem, chains: int) -> Footprint:
@@ -88,13 +116,22 @@ class SpectralEngine(ComponentEngine[State]):
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         super().load_state_dict(saved)
-        self.usual_rank = saved["usual_rank"]
-        self.state = State(**self._copied({x.name: saved["state"][x.name] for x in fields(State)}))
+        parts = {x.name: saved["state"][x.name] for x in fields(LiftedState)}
+        self.state = LiftedState(**self._copied(parts))
 
     @staticmethod
     def upgrade(piece: dict[str, Any], version: int) -> dict[str, Any]:
-        """Version 1 did not count the draws in its sums, and its snapshots had empty extras."""
         record, diagonal = piece["record"], piece["record"]["sums"]["diagonal"]
-        sums = record["sums"] | {"draws": torch.full_like(diagonal[..., :1], record["count"])}
+        # Version 1 did not count the draws in its sums, and its snapshots had empty extras.
+        sums = {"draws": torch.full_like(diagonal[..., :1], record["count"])} | record["sums"]
         snapshots = [{name: each[name] for name in _SNAPSHOT} for each in record["snapshots"]]
-        return piece | {"record": record | {"sums": sums, "snapshots": snapshots}}
+        # Up to version 2 each chain had a start of its own, and kept no direction.
+        datasets, chains = diagonal.shape[:2]
+        sums["start"] = torch.arange(chains, device=diagonal.device).repeat(datasets, 1)
+        piece = piece | {"record": record | {"sums": sums, "snapshots": snapshots}}
+        if "sampler" in piece:
+            dying = sums["start"].view(-1, 1) % 2 == 0
+            piece["sampler"] = piece["sampler"] | {
+                "state": piece["sampler"]["state"] | {"dying": dying}
+            }
+        return piece

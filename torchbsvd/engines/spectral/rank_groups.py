@@ -14,26 +14,22 @@ from torch import Tensor
 from torchbsvd.engines import choose
 from torchbsvd.engines.base import Tensors
 from torchbsvd.engines.components.priors import Priors
-from torchbsvd.engines.components.state import State
+from torchbsvd.engines.components.state import AnyState
 from torchbsvd.engines.components.sweep import Plan
 from torchbsvd.engines.components.working import Diagonal
 from torchbsvd.engines.spectral.scan import diagonal_scan
 from torchbsvd.numerics.random import Random
 
 
-def _work(slots: int, n: int) -> int:
-    return n * slots * (slots + 15)
-
-
 def rank_ceilings(ranks: list[int], headroom: int, n: int, device: torch.device) -> list[int]:
     """The highest rank of each group, rising, in the grouping of least estimated time."""
     overhead, levels = choose.scan_overhead(device), sorted(Counter(ranks).items())
-    if len(ranks) * _work(levels[-1][0] + headroom, n) < overhead:
+    if len(ranks) * choose.scan_work(levels[-1][0] + headroom, n) < overhead:
         return [levels[-1][0]]
     # For each prefix of the levels: its chains, its least time, and the ceilings that give it.
     best: list[tuple[int, float, list[int]]] = [(0, 0.0, [])]
     for rank, count in levels:
-        total, each = best[-1][0] + count, _work(min(rank + headroom, n), n)
+        total, each = best[-1][0] + count, choose.scan_work(min(rank + headroom, n), n)
         options = [(spent + overhead + (total - done) * each, tops) for done, spent, tops in best]
         time, ceilings = min(options)
         best.append((total, time, [*ceilings, rank]))
@@ -41,8 +37,8 @@ def rank_ceilings(ranks: list[int], headroom: int, n: int, device: torch.device)
 
 
 def scan_in_groups(
-    state: State, work: Diagonal, priors: Priors, plan: Plan, ceilings: list[int], rng: Random
-) -> tuple[State, Tensors]:
+    state: AnyState, work: Diagonal, priors: Priors, plan: Plan, ceilings: list[int], rng: Random
+) -> tuple[AnyState, Tensors]:
     """`diagonal_scan`, with no more slots for each group than it can use."""
     ranks, parts = state.rank, []
     for floor, ceiling in zip([-1, *ceilings], ceilings, strict=False):
@@ -52,7 +48,7 @@ def scan_in_groups(
         part, info = diagonal_scan(part, own, priors.select(members), plan, rng)
         parts.append((members, part.tensors(), info))
     groups, states, infos = zip(*parts, strict=True)
-    return State(**_joined(groups, states)), _joined(groups, infos)
+    return replace(state, **_joined(groups, states)), _joined(groups, infos)
 
 
 def _joined(groups: Sequence[Tensor], parts: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:

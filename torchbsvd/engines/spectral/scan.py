@@ -5,16 +5,18 @@ import math
 from torchbsvd.engines.base import Tensors
 from torchbsvd.engines.components.moves.hyperparameters import draw_phi
 from torchbsvd.engines.components.priors import Priors
-from torchbsvd.engines.components.state import State
-from torchbsvd.engines.components.sweep import Plan, change_rank, update_components
+from torchbsvd.engines.components.state import AnyState
+from torchbsvd.engines.components.sweep import Plan, change_rank, update_components, update_triples
 from torchbsvd.engines.components.working import Diagonal
 from torchbsvd.numerics.random import Random
 
 
 def diagonal_scan(
-    state: State, work: Diagonal, priors: Priors, plan: Plan, rng: Random
-) -> tuple[State, Tensors]:
-    state = plan.run(update_components)(state, work, priors, plan.columns, rng)
+    state: AnyState, work: Diagonal, priors: Priors, plan: Plan, rng: Random
+) -> tuple[AnyState, Tensors]:
+    # The rank moves end with a draw of mu and psi.
+    update = update_triples if plan.rank_steps else update_components
+    state = plan.run(update)(state, work, priors, plan, rng)
     state, info = change_rank(state, work, priors, plan, rng)
     squares = work.residual_squares(state.u, state.d, state.v)
     cells = math.prod(work.shape)

@@ -16,7 +16,7 @@ _MOST_REFLECTION = 0.97
 
 def draw_mu_and_psi(state: AnyState, priors: Priors, rng: Random) -> AnyState:
     """Draw mu given d, whatever its old value, and then psi."""
-    count = state.active.sum(-1, dtype=state.d.dtype)
+    priors, count = priors.at(state.active), state.active.sum(-1, dtype=state.d.dtype)
     mean, variance = priors.mu_posterior(count, state.d.sum(-1), state.phi, state.psi)
     mu = torch.addcmul(mean, variance.sqrt(), rng.normal(len(mean)))
     if priors.spread.fixed:
@@ -43,7 +43,7 @@ def draw_phi(
     """
     if priors.noise.fixed:
         return state
-    shape, rate = priors.noise.posterior(count, squares)
+    shape, rate = priors.at(state.active).noise.posterior(count, squares)
     if fitted is None:
         phi = rng.gamma(shape) / rate
     else:
@@ -55,6 +55,9 @@ def draw_phi(
         # mu's prior depends on phi here, so the new value is a Metropolis proposal.
         accepted = rng.accept(_log_mu_prior_ratio(state, phi, priors))
         phi = torch.where(accepted, phi, state.phi)
+    if priors.least is not None:
+        # The step is reversible, so refusing what the restriction forbids keeps it exact.
+        phi = torch.where((priors.allows(state.d, phi) >= state.active).all(1), phi, state.phi)
     return replace(state, phi=phi)
 
 

@@ -21,6 +21,8 @@ from torchbsvd.numerics.random import Random
 
 # A component takes an eigenvalue of Z'Z out of the bulk once d^2 is this share of the edge's.
 _STRONG = 0.8
+# The share of the edge's d^2 at which a component is picked for death half as often.
+_HALF_WEAK = 0.6
 
 
 def jump(
@@ -37,11 +39,13 @@ def jump(
     m, n = work.shape
     # With no spectrum to aim v by, the weights grow too noisy well before the noise edge.
     edge = phi.reciprocal() * math.sqrt(min(n, 8) * m if work.flat else m * n)
-    chances = weakness(state.d, edge) * state.active
+    half_weak = edge * _HALF_WEAK
+    chances = weakness(state.d, half_weak) * state.active
     slot = open_slot(state, dying, rng.choose(chances))
     rest, exists = slot.rest, slot.filled
     staying = rest.active.sum(1, keepdim=True)
-    room = _room(rest, staying, edge, (chances * rest.active).sum(1, keepdim=True), work, priors)
+    count, rivals = staying.to(phi.dtype), (chances * rest.active).sum(1, keepdim=True)
+    room = _room(rest, count, edge, half_weak, rivals, work, priors)
 
     x, log_ratio = propose_size(room, slot.d.abs(), exists, rng)
     a = phi * x
@@ -51,7 +55,9 @@ def jump(
     u, log_left = propose_left(room, a, pull, left_noise, rest.u, own_u, exists)
     log_ratio = log_ratio + a * torch.linalg.vecdot(u, pull).sub(x, alpha=0.5)  # the likelihood
     log_ratio = log_ratio - (log_left + log_right) + log_chance_to_die(x, room)  # the proposals
-    log_ratio = log_ratio + staying.to(x.dtype).log1p() + priors.rank_log_odds[staying]  # the rank
+    log_ratio = log_ratio + count.log1p() + priors.rank_log_odds[staying]  # the rank
+    if priors.by_rank is not None:
+        log_ratio = log_ratio + _log_hyperprior_ratio(rest, priors)[:, None]
     verdict, coin = rng.uniform(2, *x.shape).unbind(0)
     # `dying` differs from `exists` where there is nothing to take, or no slot left to fill.
     changed = (dying == exists) & (verdict.log() < torch.where(dying, -log_ratio, log_ratio))
@@ -62,24 +68,50 @@ def jump(
 
 
 def _room(
-    rest: State, staying: Tensor, edge: Tensor, rivals: Tensor, work: Working, priors: Priors
+    rest: State,
+    count: Tensor,
+    edge: Tensor,
+    half_weak: Tensor,
+    rivals: Tensor,
+    work: Working,
+    priors: Priors,
 ) -> Room:
     m, n = work.shape
     assert work.spectrum is not None
-    count = staying.to(edge.dtype)
     strong = (rest.d.square() > edge * _STRONG).sum(1, keepdim=True).clamp(max=n - 1)
     top = work.spectrum.gather(1, strong)
-    mean, variance = priors.mu_posterior(count[:, 0], rest.d.sum(1), rest.phi, rest.psi)
+    with_one_more = priors.at(rest.active, 1)
+    mean, variance = with_one_more.mu_posterior(count[:, 0], rest.d.sum(1), rest.phi, rest.psi)
+    phi, sd = rest.phi[:, None], (variance + rest.psi.reciprocal()).sqrt()[:, None]
+    free_m, free_n, size = m - count, n - count, mean.abs()[:, None]
     return Room(
-        m=m - count,
-        n=n - count,
-        phi=rest.phi[:, None],
+        m=free_m,
+        n=free_n,
+        excess=m - n,
+        squared_excess=torch.full_like(count, (m - n) ** 2),
+        phi=phi,
+        least=priors.least,
         edge=edge,
+        half_weak=half_weak,
         flat=work.flat,
         rivals=rivals,
         strong=strong.to(edge.dtype),
         top=top,
         depth=(top - work.spectrum).relu_(),
         prior_mean=mean[:, None],
-        prior_sd=(variance + rest.psi.reciprocal()).sqrt()[:, None],
+        prior_size=size,
+        prior_sd=sd,
     )
+
+
+def _log_hyperprior_ratio(rest: State, priors: Priors) -> Tensor:
+    """[B]: the log density of phi, psi and the staying d, given one more component, over without.
+
+    With mu integrated out, only the mean of those d depends on the centre of mu.
+    """
+    count, total = rest.rank, rest.d.sum(1)
+    (old, variance), (new, _) = (
+        priors.at(rest.active, more).mu_prior(rest.phi, rest.psi) for more in (0, 1)
+    )
+    sizes = (new - old) * (total - count * (new + old) / 2) / (count * variance + 1 / rest.psi)
+    return sizes + priors.log_precisions_ratio(rest.active, rest.phi, rest.psi)

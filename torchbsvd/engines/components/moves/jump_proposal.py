@@ -16,8 +16,8 @@ from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.sphere import length, project_off
 
 _BINS = 24
-# The share of the edge's d^2 at which a component is picked for death half as often.
-_HALF_WEAK = 0.6
+# In sds of the noise: how far above the least size that a prior allows the histogram reaches.
+_LEAST_RANGE = 2
 
 
 class Room(NamedTuple):
@@ -25,31 +25,36 @@ class Room(NamedTuple):
 
     m: Tensor  # free dimensions of u
     n: Tensor  # free dimensions of v
+    excess: int  # m - n
+    squared_excess: Tensor
     phi: Tensor
+    least: Tensor | None  # as in `Priors`
     edge: Tensor  # d^2 at the noise edge, or at the end of a jump's reach if `flat`
+    half_weak: Tensor  # d^2 at which `weakness` is one half
     flat: bool  # whether the spectrum is unknown
     rivals: Tensor  # their total weakness
     strong: Tensor  # how many eigenvalues of Z'Z they explain
     top: Tensor  # the next eigenvalue
     depth: Tensor  # [B, n]: how far each eigenvalue lies below it, or zero
     prior_mean: Tensor  # of d, with mu integrated out
+    prior_size: Tensor  # its absolute value
     prior_sd: Tensor
 
 
-def weakness(d: Tensor, edge: Tensor) -> Tensor:
+def weakness(d: Tensor, half_weak: Tensor) -> Tensor:
     """The weight by which a component is picked for death: 1 far under the edge, then falling."""
-    relative = (d.square() / (edge * _HALF_WEAK)).clamp_(max=1e4)
+    relative = (d.square() / half_weak).clamp_(max=1e4)
     return relative.square_().square_().add_(1).reciprocal_()
 
 
 def log_chance_to_die(x: Tensor, room: Room) -> Tensor:
     """The log probability that a death picks a component of size x, rather than one that stays."""
-    return (room.rivals / weakness(x, room.edge)).log1p_().neg_()
+    return (room.rivals / weakness(x, room.half_weak)).log1p_().neg_()
 
 
 def _log_folded_prior(x: Tensor, room: Room) -> Tensor:
     """log(N(x) + N(-x)) under the prior of d, without the factor 1 / (sd sqrt(2 pi))."""
-    x, mean = x / room.prior_sd, room.prior_mean.abs() / room.prior_sd
+    x, mean = x / room.prior_sd, room.prior_size / room.prior_sd
     distance = x - mean
     return softplus(x * (-2 * mean), threshold=40).addcmul_(distance, distance, value=-0.5)
 
@@ -65,11 +70,14 @@ def propose_size(room: Room, current: Tensor, exists: Tensor, rng: Random) -> tu
     edge, excess = product.sqrt(), peak - total
     debiased = (excess + torch.add(excess.square(), product, alpha=-4).relu().sqrt()) / 2
     likely = room.edge.sqrt() if room.flat else (torch.maximum(edge, debiased).sqrt() + 3) / per_sd
-    allowed = room.prior_mean.abs().add(room.prior_sd, alpha=4)
+    allowed = room.prior_size.add(room.prior_sd, alpha=4)
     # A prior that is narrow against the noise overrules the data.
     narrowness = ((per_sd * room.prior_sd).square() + 1).reciprocal()
     high = torch.minimum(allowed, torch.lerp(likely, allowed, narrowness))
     low = high.sub(room.prior_sd, alpha=8).relu()
+    if room.least is not None:
+        low = torch.maximum(low, room.least / per_sd)
+        high = torch.maximum(high, (room.least + _LEAST_RANGE) / per_sd)
     width = (high - low) / _BINS
     steps = torch.arange(0.5, _BINS, dtype=width.dtype, device=width.device)
     centres = torch.addcmul(low, width, steps)
@@ -77,7 +85,7 @@ def propose_size(room: Room, current: Tensor, exists: Tensor, rng: Random) -> tu
     # The likelihood's slope in t = x sqrt(phi). Below the noise edge it never falls.
     t = centres * per_sd
     square = t * t
-    root = torch.addcmul((room.m - room.n).square(), square, peak, value=4).sqrt_()
+    root = torch.addcmul(room.squared_excess, square, peak, value=4).sqrt_()
     slope = root.sub_(total).div_(t).sub_(t, alpha=2)
     rise = torch.where(square > edge, slope, slope.relu()).mul_(width * per_sd / 2)
     log_mass = rise.cumsum(-1).sub_(rise, alpha=0.5).add_(_log_folded_prior(centres, room))
@@ -93,11 +101,12 @@ def propose_size(room: Room, current: Tensor, exists: Tensor, rng: Random) -> tu
 
 def _saddle_gap(room: Room, a: Tensor) -> Tensor:
     """z - top, where z solves (n~ / (n - T)) sum_(i > T) 1 / (z - lambda_i) = a^2 / alpha(z)."""
-    difference, square = room.m - room.n, a.square()
+    square = a.square()
+    twice = square + square
 
     def alpha_share(z: Tensor) -> tuple[Tensor, Tensor]:
-        radical = torch.addcmul(difference.square(), square, z, value=4).sqrt()
-        return (difference + radical) / (square + square), radical
+        radical = torch.addcmul(room.squared_excess, square, z, value=4).sqrt()
+        return (radical + room.excess) / twice, radical
 
     # A smaller gap would make V'SV too ill-conditioned to factor.
     floor = torch.maximum(alpha_share(room.top)[0], room.top * (1e3 * torch.finfo(a.dtype).eps))

@@ -38,6 +38,8 @@ def series_step(
     terms = series.log_terms(squares, rows, columns, phi, mu, psi)
     arrangements = (staying + 1).double() / (priors.max_rank - staying)
     log_odds = terms.logsumexp(-1) + priors.rank_log_odds[staying] + arrangements.log()
+    if priors.by_rank is not None:
+        log_odds = log_odds + _log_hyperprior_ratio(rest, priors)
     fill = (rng.uniform(batch).logit() < log_odds)[:, None]
 
     power = rng.choose(terms.softmax(-1))[:, 0].double()
@@ -49,8 +51,19 @@ def series_step(
     u, sound = _draw_vmf(pull, left_noise, rest.u, rows.to(dtype), rng)
 
     change = in_reach[:, None] & (sound[..., 0] | ~fill)
+    if priors.least is not None:
+        change &= priors.allows(d.to(dtype)[:, None], state.phi) | ~fill
     state = slot.close(change, fill, u, d.to(dtype)[:, None], v)
     return state, (change & (fill != slot.filled))[:, 0], ~in_reach
+
+
+def _log_hyperprior_ratio(rest: State, priors: Priors) -> Tensor:
+    """[B]: the log density of phi, psi and mu, given one more component, over that without."""
+    (old, variance), (new, _) = (
+        priors.at(rest.active, more).mu_prior(rest.phi, rest.psi) for more in (0, 1)
+    )
+    centre = ((rest.mu - old).square() - (rest.mu - new).square()) / (2 * variance)
+    return centre + priors.log_precisions_ratio(rest.active, rest.phi, rest.psi)
 
 
 def _complement_spectrum(rest: State, work: Working) -> tuple[Tensor, Tensor, Tensor]:

@@ -25,16 +25,16 @@ class OpenSlot(Generic[AnyState]):
         rest, index = self.rest, self.index
         filled = torch.where(change, fill, self.filled)
         new = change & fill
-        chains, is_new, kept = _chains(index), new[..., None], filled[..., None]
+        is_new, kept = new[..., None], filled[..., None]
         for frame, fresh, old in ((rest.u, u, self.u), (rest.v, v, self.v)):
-            frame[chains, index] = torch.where(is_new, fresh, old * kept)
+            frame.scatter_(1, _whole_row(index, frame), torch.where(is_new, fresh, old * kept))
         size = torch.where(new, d, self.d) * filled
         active = rest.active.scatter(1, index, filled)
         return replace(rest, active=active, d=rest.d.scatter(1, index, size))
 
 
-def _chains(index: Tensor) -> Tensor:
-    return torch.arange(len(index), device=index.device)[:, None]
+def _whole_row(index: Tensor, frame: Tensor) -> Tensor:
+    return index[..., None].expand(-1, 1, frame.shape[2])
 
 
 def open_slot(state: AnyState, take: Tensor, component: Tensor) -> OpenSlot[AnyState]:
@@ -43,10 +43,10 @@ def open_slot(state: AnyState, take: Tensor, component: Tensor) -> OpenSlot[AnyS
     This and `close` write into state.u and state.v, so the caller passes copies.
     """
     index = torch.where(take, component, state.active.min(1, keepdim=True).indices)
-    chains, rows = _chains(index), []
+    rows = []
     for frame in (state.u, state.v):
-        rows.append(frame[chains, index])
-        frame[chains, index] = frame.new_zeros(())
+        rows.append(frame.gather(1, _whole_row(index, frame)))
+        frame.scatter_(1, _whole_row(index, frame), 0.0)
     active = state.active.scatter(1, index, False)
     rest = replace(state, active=active, d=state.d.scatter(1, index, 0.0))
     filled, d = state.active.gather(1, index), state.d.gather(1, index)

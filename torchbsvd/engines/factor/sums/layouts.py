@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
+from torchbsvd.engines import choose
 from torchbsvd.engines.factor.sums.interface import Terms
 
 
@@ -84,14 +85,15 @@ class CellList(Layout):
         super().__init__(shape, index, covariates[dataset, :, i, j].T)
         self.ends = (dataset * m + i, dataset * n + j) if datasets > 1 else (i, j)
         self.starts = _starts(self.ends[0], datasets * m)
+
+    @cached_property
+    def _pattern(self) -> Tensor:
+        (datasets, m, n), columns = self.shape, self.ends[1]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
-            self.pattern = torch.sparse_csr_tensor(
-                self.starts,
-                self.ends[1],
-                covariates.new_zeros(len(cells)),
-                (datasets * m, datasets * n),
-                check_invariants=False,
+            parts = self.starts, columns, self.covariates.new_zeros(len(columns))
+            return torch.sparse_csr_tensor(
+                *parts, (datasets * m, datasets * n), device=columns.device, check_invariants=False
             )
 
     @cached_property
@@ -104,14 +106,24 @@ class CellList(Layout):
         """[chains, D * nodes, K]. It copies nothing if a node's terms lie side by side."""
         return self.by_chain(side.mT).flatten(1, 2).contiguous()
 
-    def eta(self, terms: Terms) -> Tensor:
+    def _by_sparse_products(self, terms: Terms) -> Tensor:
         # A CPU takes up to five times as long over a few terms as over eight.
         spare = -terms.left.shape[1] % 8 if terms.left.shape[1] < 32 else 0
         tables = (pad(x.mT, (0, spare)).mT if spare else x for x in terms[:2])
         sides = zip(*map(self._tables, tables), strict=True)
-        eta = torch.stack(
-            [torch.sparse.sampled_addmm(self.pattern, x, y.T, beta=0).values() for x, y in sides]
+        return torch.stack(
+            [torch.sparse.sampled_addmm(self._pattern, x, y.T, beta=0).values() for x, y in sides]
         )
+
+    def _gathered(self, terms: Terms, numbers: int) -> Tensor:
+        left, right = map(self._tables, terms[:2])
+        step = max(1, numbers // (left.shape[0] * left.shape[2]))
+        blocks = zip(*(end.split(step) for end in self.ends), strict=True)
+        return torch.cat([left[:, i].mul_(right[:, j]).sum(2) for i, j in blocks], 1)
+
+    def eta(self, terms: Terms) -> Tensor:
+        block = choose.gathered_numbers(terms.left.device)
+        eta = self._gathered(terms, block) if block else self._by_sparse_products(terms)
         for k, covariate in enumerate(self.covariates):
             eta.addcmul_(self.by_chain(terms.cells)[:, self.index[0], k], covariate)
         return eta

@@ -1,0 +1,192 @@
+"""Every engine on a pretend CUDA device: its rules, its launches and waits, and its memory."""
+
+import numpy as np
+import pretend_cuda
+import pytest
+import torch
+from helpers import assert_every_result_is_finite, clear, directed, of_family, quick
+from scipy import sparse
+
+import torchbsvd
+from torchbsvd import cli, plots, report
+from torchbsvd.engines import choose
+from torchbsvd.engines.table import engine_of
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+BINARY = {"family": "bernoulli", "leapfrog_steps": 2}
+FACTOR = {"family": "bernoulli", "method": "factor"}
+RATINGS = sparse.random_array((40, 30), density=0.1, rng=0)
+CASES = {
+    "spectral": (clear(), {"effects": "both", "prior": "detectable", "chains": 32}),
+    "series": (clear(8, 4), {"rank_move": "series", "prior": "by_rank"}),
+    "gaps": (clear(), {"holdout": 0.1, "noise": "scaled"}),
+    "reciprocity": (directed(), BINARY | {"holdout": 0.1, "covariates": clear(12, 12)}),
+    "poisson": (of_family("poisson"), {"family": "poisson", "offset": clear(16, 12) / 20}),
+    "factor": (directed(), FACTOR | {"holdout": 0.1, "row_covariates": np.arange(12.0)}),
+    "undirected": (np.fmax(directed(), directed().T), FACTOR | {"rank": 2}),
+    "sampled zeros": (directed(30), FACTOR | {"zeros": "sampled"}),
+    "ratings": (RATINGS, {"absent": "missing", "holdout": 0.1}),
+    "negative binomial": (of_family("poisson"), {"family": "negative_binomial"}),
+    "ordinal": (of_family("poisson").clip(0, 3), {"family": "ordinal"}),
+}
+
+
+@pytest.fixture
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_from_fit_to_each_result_with_cuda_as_the_default_device(case, deterministic, tmp_path):
+    data, options = CASES[case]
+    with pretend_cuda.cuda(default=True):
+        run = {"warmup": 2, "draws": 4, "target_ess": 1e6, "max_draws": 5}
+        posterior = quick(data, device="cuda", **run, **options)
+        assert posterior.mean.is_cuda
+        assert_every_result_is_finite(posterior)
+        assert posterior.predict_pairs([0, 1], [1, 2]).is_cuda and posterior.impute() is not None
+        assert len(posterior.diagnostics()) and posterior.rank_probs_error.is_cuda
+        assert len(posterior.predictive_check(2)[1]) == 2
+        assert posterior.to_arviz(log_likelihood=True) is not None
+        if "holdout" in options:
+            assert all(x.is_cuda for x in posterior.holdout_scores().values())
+        if options.get("family") == "bernoulli":
+            assert len(posterior.likely_links(2, per_row=True))
+        posterior.save(tmp_path / "run.pt")
+    assert torchbsvd.load(tmp_path / "run.pt").extend(2).mean.device.type == "cpu"
+
+
+def test_logs_reports_and_folds_with_cuda_as_the_default_device(deterministic, tmp_path):
+    y, short = directed(), BINARY | {"device": "cuda", "warmup": 1, "draws": 20}
+    with pretend_cuda.cuda(default=True):
+        posterior = quick(y, log_dir=tmp_path / "log", holdout=0.2, **short)
+        report.write_results(posterior, tmp_path, "title")
+        assert plots.biplot(posterior)._repr_png_().startswith(b"\x89PNG")
+        assert len(torchbsvd.cross_validate(y, [0, 1], folds=2, **short | {"draws": 2})) == 2
+
+
+@pytest.mark.parametrize("prior", [None, "detectable"])
+@pytest.mark.parametrize("shape", [(100, 100), (100, 10), (1000, 40)])
+def test_a_chunk_of_gaussian_scans_is_lean_and_reads_the_host_only_at_its_ends(shape, prior):
+    y = torchbsvd.simulate(*shape, seed=0)
+    with pretend_cuda.cuda() as gpu:
+        sampler = torchbsvd.Sampler(y, chains=4, warmup=0, seed=0, prior=prior, device="cuda")
+        sampler.step()
+        inside, shapes = choose.scans_a_chunk(pretend_cuda.CUDA) - 2, set()
+        with gpu.counting() as tally:
+            for _ in range(inside):
+                sampler.step()
+                shapes.add(sampler._run.engine.state.u.shape)
+    assert not tally.waits and len(shapes) == 1
+    assert tally.launches.total() <= 1200 * inside
+
+
+def test_a_chunk_never_runs_out_of_room():
+    """Under this prior nearly every birth is accepted."""
+    y, steep = clear(60, 50, 0), 1e4 ** np.arange(51.0)
+    with pretend_cuda.cuda():
+        engine = torchbsvd.Sampler(y, chains=8, seed=0, rank_prior=steep, device="cuda")._run.engine
+        for _ in range(25):
+            plan = engine.plan()
+            assert engine.state.slots >= min(50, int(engine.state.rank.max()) + plan.rank_steps)
+            engine.step()
+        assert engine.state.rank.max() > 25
+
+
+@pytest.mark.parametrize("noise", ["scaled", "even"])
+def test_a_run_goes_on_with_what_it_derived_from_its_data(noise, tmp_path, monkeypatch):
+    y = clear(40, 20) * torch.logspace(-1, 1, 20)
+    options = {"noise": noise, "holdout": 0.3, "checkpoint": tmp_path / "run.pt"}
+    with pretend_cuda.cuda():
+        there = quick(y, device="cuda", **options).noise_scales[1].cpu()
+    monkeypatch.setattr("torchbsvd.engines.linear.rough_fits.Random", None)
+    here = quick(y, draws=22, resume=True, **options)
+    assert torch.equal(here.noise_scales[1], there)
+
+
+def test_a_checkpoint_keeps_its_dtype_and_forgives_an_ulp_in_the_exposure(tmp_path):
+    offset = clear(16, 12) / 20
+    options = {"family": "poisson", "checkpoint": tmp_path / "run.pt", "warmup": 1}
+    with pretend_cuda.cuda():
+        quick(of_family("poisson"), device="cuda", offset=offset, draws=2, **options)
+    options |= {"resume": True, "draws": 3}
+    assert quick(of_family("poisson"), offset=offset + 4e-16, **options).mean.dtype == torch.float32
+    with pytest.raises(ValueError, match="differ in size"):
+        quick(of_family("poisson"), offset=offset + 1e-4, **options)
+
+
+@pytest.mark.parametrize(
+    ("noise_sd", "dtype"), [(1.0, torch.float32), (1e-5, torch.float64)], ids=["noisy", "exact"]
+)
+def test_a_gpu_takes_float32_where_it_resolves_the_noise(noise_sd, dtype):
+    y = clear(noise_sd=noise_sd)
+    with pretend_cuda.cuda():
+        assert quick(y, device="cuda", warmup=0, draws=1).mean.dtype == dtype
+
+
+def test_mps_falls_back_to_the_cpu_with_a_word():
+    with pytest.warns(UserWarning, match="MPS has no float64"):
+        assert quick(clear(), device="mps").mean.device.type == "cpu"
+
+
+LARGE = np.where(np.eye(300), np.nan, np.random.default_rng(0).random((300, 300)) < 0.05)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"rank": 4},
+        BINARY | {"rank": 4},
+        BINARY | {"rank": 4, "reciprocity": False},
+        {"rank": 4, "family": "poisson", "leapfrog_steps": 2},
+        FACTOR,
+        FACTOR | {"reciprocity": False},
+        FACTOR | {"zeros": "sampled"},
+        {"family": "negative_binomial"},
+    ],
+    ids=str,
+)
+def test_the_memory_estimate_covers_the_peak(options):
+    with pretend_cuda.cuda() as gpu:
+        sampler = torchbsvd.Sampler(LARGE, chains=8, warmup=1, seed=0, device="cuda", **options)
+        gpu.peak = gpu.allocated
+        sampler.step(), sampler.step()
+        problem = sampler._job.problem
+        _, running, kept = engine_of(problem).footprint(problem, 8)
+    assert gpu.peak <= running + kept <= 8 * gpu.peak
+
+
+@pytest.fixture
+def short_checks(monkeypatch):
+    monkeypatch.setattr(
+        choose,
+        "DEVICE_CHECKS",
+        [(k, x | {"warmup": 30, "draws": 20, "chains": 32}) for k, x in choose.DEVICE_CHECKS[:1]],
+    )
+
+
+def test_the_check_passes_a_sound_device(short_checks, capsys):
+    with pretend_cuda.cuda():
+        assert cli.main(["check", "--device", "cuda"]) == 0
+    assert "agree" in capsys.readouterr().out
+
+
+def test_the_check_fails_a_device_that_draws_wrongly(short_checks, capsys, monkeypatch):
+    normal = torchbsvd.numerics.random.Random.normal
+
+    def too_wide(rng, *shape):
+        return normal(rng, *shape) * (3 if rng.device.type == "cuda" else 1)
+
+    monkeypatch.setattr(torchbsvd.numerics.random.Random, "normal", too_wide)
+    with pretend_cuda.cuda():
+        assert cli.main(["check", "--device", "cuda"]) == 1
+    assert "DIFFER" in capsys.readouterr().out
+
+
+def test_gathered_factors_give_the_sparse_products(monkeypatch):
+    options = {"absent": "missing", "warmup": 0, "draws": 1, "holdout": 0.2}
+    usual = quick(RATINGS, **options)
+    monkeypatch.setattr(choose, "gathered_numbers", lambda _: 500)
+    torch.testing.assert_close(quick(RATINGS, **options).mean, usual.mean)

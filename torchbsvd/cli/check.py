@@ -1,0 +1,88 @@
+"""`torchbsvd check`: each engine on a device, held against the CPU."""
+
+import time
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchbsvd.api.fitting import fit
+from torchbsvd.api.simulation import simulate
+from torchbsvd.checks import check_device
+from torchbsvd.diagnostics import mcse_mean
+from torchbsvd.engines import choose
+
+# Two sound runs differ by Monte Carlo error alone: in cells, by a small share of a 90% interval.
+_MOST_CELL_GAP, _MOST_ERRORS = 0.15, 6
+_MOST_SPREAD = 1.6  # the ratio of two posterior sds
+_COMPARED = ("detected_rank", "noise_sd", "log_likelihood")
+_ROW = "{:30}{:>9}{:>13}{:>13}  {}"
+
+
+class Answer(NamedTuple):
+    mean: torch.Tensor
+    width: float  # the mean width of the cells' intervals
+    spread: float  # the sd of the largest singular value
+    traces: dict[str, torch.Tensor]
+    milliseconds: float  # a scan
+
+
+def _examples() -> list[tuple[Any, dict[str, Any]]]:
+    y, signal = simulate(60, 40, 2, strength=(2, 3), seed=0, return_signal=True)
+    rng, eta = np.random.default_rng(0), signal.numpy()
+    gaps = np.where(rng.random(eta.shape) < 0.1, np.nan, y.numpy())
+    data = {"complete": y, "gaps": gaps, "binary": 1.0 * (rng.logistic(size=eta.shape) < 2 * eta)}
+    return [(data[kind], options) for kind, options in choose.DEVICE_CHECKS]
+
+
+def _answer(data: Any, options: dict[str, Any], device: torch.device, seed: int) -> Answer:
+    start = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The rank|CHAINS")  # these runs are short
+        posterior = fit(data, device=device, seed=seed, progress=False, **options)
+    each = 1000 * (time.perf_counter() - start) / (options["warmup"] + options["draws"])
+    lower, upper = posterior.interval()
+    traces = {name: posterior.draws[name].cpu().double() for name in _COMPARED}
+    width, spread = float((upper - lower).mean()), float(posterior.singular_values()["sd"].iloc[0])
+    return Answer(posterior.mean.cpu().double(), width, spread, traces, each)
+
+
+def _differences(ours: Answer, theirs: Answer) -> list[str]:
+    found = []
+    if not (ours.mean - theirs.mean).square().mean().sqrt() < _MOST_CELL_GAP * theirs.width:
+        found.append("mean")
+    if not abs(ours.width / theirs.width - 1) < _MOST_CELL_GAP:
+        found.append("intervals")
+    if not 1 / _MOST_SPREAD < ours.spread / theirs.spread < _MOST_SPREAD:
+        found.append("singular values")
+    for name in _COMPARED:
+        one, other = ours.traces[name], theirs.traces[name]
+        error = torch.hypot(mcse_mean(one), mcse_mean(other))
+        # A count can stay put for a whole short run, and then shows no error.
+        slack = 0.25 if name == "detected_rank" else 1e-6
+        if not (one.mean() - other.mean()).abs() <= _MOST_ERRORS * error + slack:
+            found.append(name)
+    return found
+
+
+def check(asked: str | None) -> int:
+    """Prints a line for each engine, and returns the exit status."""
+    device = check_device(asked or torch.accelerator.current_accelerator(True) or "cpu")
+    print(f"torch {torch.__version__}: small fits on {device}, against the CPU in float64")
+    print(_ROW.format("engine", "chains", "ms a scan", "on the CPU", "answers"))
+    sound = True
+    for data, options in _examples():
+        name = f"{options['method']}, {options['family']}"
+        reference = _answer(data, options | {"dtype": torch.float64}, torch.device("cpu"), seed=0)
+        try:
+            answer = _answer(data, options, device, seed=1)
+            wrong, speed = _differences(answer, reference), f"{answer.milliseconds:.1f}"
+            verdict = f"DIFFER in {', '.join(wrong)}" if wrong else "agree"
+        except (RuntimeError, TypeError, FloatingPointError) as error:
+            speed, verdict = "", f"FAILED: {error}"
+        sound &= verdict == "agree"
+        cells = name, options["chains"], speed, f"{reference.milliseconds:.1f}", verdict
+        print(_ROW.format(*cells), flush=True)
+    print(f"{device} gives the CPU's answers." if sound else f"Do not rely on {device}.")
+    return 0 if sound else 1
