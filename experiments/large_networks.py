@@ -17,7 +17,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 import torch
-from common import peak_bytes, run, run_parts, show, timed, use_threads, yardstick
+from common import peak_bytes, run, run_parts, save, show, timed, use_threads, yardstick
+from matplotlib.figure import Figure
 from planted import sparse_network
 from scipy.sparse.linalg import svds
 
@@ -124,12 +125,18 @@ def sweeps(nodes: int, count: int, device: str) -> dict[str, Any]:
 
 def growth(arguments: Namespace) -> None:
     rows, fresh = [], multiprocessing.get_context("spawn")
-    for nodes in (300, 600) if arguments.quick else (30_000, 300_000, 1_000_000):
+    for nodes in (300, 600) if arguments.quick else (10_000, 30_000, 100_000, 300_000, 1_000_000):
         with ProcessPoolExecutor(1, fresh) as pool:
             rows.append(
                 pool.submit(sweeps, nodes, 1 if arguments.quick else 10, arguments.device).result()
             )
     show("Sweeps at 32 slots", rows)
+    figure, table = Figure(figsize=(8, 3.2), layout="constrained"), pd.DataFrame(rows)
+    for axes, name in zip(figure.subplots(1, 2), ("seconds a sweep", "GB"), strict=True):
+        axes.loglog(table["edges"], table[name], "o-")
+        axes.set(xlabel="edges", ylabel=name if name != "GB" else "peak memory, GB")
+        axes.grid(alpha=0.3, which="both")
+    save(figure, arguments.out, "growth")
 
 
 def planted(arguments: Namespace) -> None:

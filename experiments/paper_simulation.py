@@ -19,12 +19,10 @@ from matplotlib.figure import Figure
 from sklearn.decomposition import PCA
 
 import torchbsvd
-from torchbsvd import diagnostics
 
 # The last differs from the diffuse prior in one thing: the variance of mu is not 1 / psi.
-OTHER_PRIORS = {
-    "diffuse": "diffuse",
-    "cusp": "cusp",
+PRIORS = {
+    **{name: name for name in ("detectable", "by_rank", "diffuse", "cusp")},
     "diffuse with mu untied": torchbsvd.Prior(
         mu_mean=0, mu_variance=1000, spread_df=2, spread_variance=1, noise_df=2, noise_variance=1
     ),
@@ -62,7 +60,7 @@ def run(
         prior=prior,
         chains=1,
         warmup=2 if arguments.quick else warmup,
-        draws=draws // 200 if arguments.quick else draws,
+        draws=draws // 400 if arguments.quick else draws,
         seed=0,
         factor_draws=1,
         device=arguments.device,
@@ -75,32 +73,33 @@ def tally(ranks: Any) -> str:
     return f"{np.bincount(found).argmax()}, {share(found == 5)}"
 
 
+def rank_row(name: str, posterior: torchbsvd.Posterior) -> dict[str, str]:
+    """The central 90% interval of the rank: its mean width, and how often it holds the truth."""
+    low, high = ((posterior.rank_probs.cumsum(1) < x).sum(1).cpu() for x in (0.05, 0.95))
+    interval = (
+        f"{(high - low).double().mean():.1f}, {((low <= 5) & (high >= 5)).double().mean():.2f}"
+    )
+    return {f"posterior mode, {name}": f"{tally(posterior.rank.cpu())}; {interval}"}
+
+
 def one_size(arguments: Namespace, m: int, n: int, column: Any) -> dict[str, str]:
     count = 3 if arguments.quick else 100
     y, signal = paper_matrices(m, n, count)
-    # As in the paper: 20,000 scans, of which half are discarded and every tenth is kept.
-    posterior = run(arguments, y, 10_000, 10_000)
-    phi = posterior.draws["noise_precision"][..., :: 1 if arguments.quick else 10]
-    steady, ess = diagnostics.geweke_z(phi)[:, 0].abs() <= 2, diagnostics.ess_mean(phi)
+    posterior = run(arguments, y, 1000, 4000)
     least_squares = truncated(y, posterior.rank)
     ratios = (squared_error(posterior.mean, signal) / squared_error(least_squares, signal)).numpy()
     draw(column, f"{m} x {n}", posterior, ratios)
 
-    cells = {"posterior mode, empirical Bayes": tally(posterior.rank.cpu())}
-    for name, prior in OTHER_PRIORS.items():
-        cells[f"posterior mode, {name}"] = tally(run(arguments, y, 300, 2200, prior).rank.cpu())
-    if n <= 10:
-        others = torchbsvd.simulate(m, n, datasets=10 * count, seed=0)
-        ranks = run(arguments, others, 300, 1200).rank.cpu()
-        cells["empirical Bayes, on ten times as many other matrices"] = tally(ranks)
+    cells = rank_row("empirical Bayes", posterior)
+    for name, prior in PRIORS.items():
+        length = (200, 800) if prior == "detectable" else (500, 2000)
+        cells |= rank_row(name, run(arguments, y, *length, prior))
     classical = [classical_ranks(matrix) for matrix in y.numpy()]
     cells |= {name: tally([each[name] for each in classical]) for name in classical[0]}
     return cells | {
         "largest gap after the sixth or later": share([x["largest gap"] > 5 for x in classical]),
         "posterior mean beats least squares": share(ratios < 1),
         "median ratio of their errors": f"{np.median(ratios):.2f}",
-        "Geweke z within 2, and ESS of phi 100": share((steady & (ess >= 100)).cpu()),
-        "ESS of phi 100": share((ess >= 100).cpu()),
     }
 
 
@@ -109,7 +108,7 @@ def main() -> None:
     figure = Figure(figsize=(10, 7), layout="constrained")
     for (m, n), column in zip(PAPER_SIZES, figure.subplots(3, 3).T, strict=True):
         show(
-            f"{m} x {n}: the most frequent estimate, and the share that is the true 5",
+            f"{m} x {n}: the commonest estimate, the share that is right; interval width, cover",
             ({"estimator": k, "result": x} for k, x in one_size(arguments, m, n, column).items()),
         )
     save(figure, arguments.out, "paper_simulation")

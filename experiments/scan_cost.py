@@ -1,32 +1,20 @@
 """What one scan costs, and how that changes with size, threads, compilation and logging."""
 
 import multiprocessing
+import sys
 import tempfile
 from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from common import latent_network, parse_arguments, peak_bytes, show, timed, use_threads
-from torch.utils._python_dispatch import TorchDispatchMode
+from planted import sparse_network
 
 import torchbsvd
-
-
-class CountOperations(TorchDispatchMode):
-    """Counts the tensor operations that are no views: on CUDA, about one launch each."""
-
-    count = 0
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        # A composite operation is counted by its parts.
-        with self:
-            result = func.decompose(*args, **kwargs or {})
-        if result is not NotImplemented:
-            return result
-        self.count += not func.is_view
-        return func(*args, **kwargs or {})
+from torchbsvd.engines import choose
 
 
 def warmed(arguments: Namespace, y: Any, scans: int = 30, **options: Any) -> torchbsvd.Sampler:
@@ -56,21 +44,40 @@ def network(arguments: Namespace, size: int, family: str = "bernoulli") -> np.nd
 
 
 def operations(arguments: Namespace) -> None:
-    rows = []
-    cases = ("gaussian", False), ("bernoulli", False), ("bernoulli", True), ("poisson", False)
-    for family, reciprocity in cases:
-        y = (
-            torchbsvd.simulate(100, 100, seed=100)
-            if family == "gaussian"
-            else latent_network(family, 100, 0)[0]
-        )
-        sampler = warmed(arguments, y, family=family, reciprocity=reciprocity, chains=4)
-        with CountOperations() as counter:
-            sampler.step()
-        rows.append(
-            {"family": family, "reciprocity": reciprocity, "operations a scan": counter.count}
-        )
-    show("100 x 100, rank sampled", rows)
+    """On the tests' pretend CUDA device, over two chunks of scans after warm-up."""
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    import pretend_cuda
+
+    def latent(family: str, **options: Any) -> tuple[Any, dict[str, Any]]:
+        return latent_network(family, 100, 0)[0], {"family": family, "method": "latent"} | options
+
+    ties, factor = (
+        sparse_network(64 if arguments.quick else 1000, 0, 20, 0),
+        {"family": "bernoulli", "method": "factor"},
+    )
+    cases = {
+        "spectral, 100 x 100": (torchbsvd.simulate(100, 100, seed=100), {}),
+        "spectral, 100 x 10": (torchbsvd.simulate(100, 10, seed=100), {}),
+        "latent, binary": latent("bernoulli", reciprocity=False),
+        "latent, counts": latent("poisson"),
+        "factor, directed": (ties, factor),
+        "factor, undirected": ((ties + ties.T).sign(), factor),
+    }
+    rows, scans = [], 1 if arguments.quick else 20
+    for name, (y, options) in list(cases.items())[: 1 if arguments.quick else None]:
+        with pretend_cuda.cuda() as gpu:
+            run = torchbsvd.Sampler(y, chains=4, warmup=0, seed=0, device="cuda", **options)._run
+            with gpu.counting() as tally:
+                for _ in range(scans):
+                    run.step()
+        row = {"case": name, "launches a scan": tally.launches.total() / scans}
+        row["waits a scan"] = tally.waits.total() / scans
+        if options is factor:
+            row["launches a gradient"] = row["launches a scan"] / (
+                choose.gradients(run.engine.problem) + 1
+            )
+        rows.append(row)
+    show("Launches and waits", rows)
 
 
 def tall(arguments: Namespace) -> None:
@@ -79,7 +86,7 @@ def tall(arguments: Namespace) -> None:
         *(warmed(arguments, torchbsvd.simulate(m, 50, seed=100)) for m in (1000, 100_000)),
     )
     show(
-        "Tall data, 16 chains",
+        "Tall data",
         [{"ms a scan, 1,000 x 50": short, "100,000 x 50": long, "ratio": long / short}],
     )
 
@@ -177,7 +184,7 @@ def compiled(arguments: Namespace) -> None:
     sampler, building = timed(partial(warmed, arguments, y, compile=not arguments.quick))
     fused, eager = in_turns(arguments, sampler, warmed(arguments, y))
     show(
-        "compile=True, 100 x 100, 16 chains",
+        "compile=True, 100 x 100",
         [
             {
                 "seconds to compile": building,

@@ -46,7 +46,9 @@ def of_family(family, m=16, n=12):
     eta = np.outer(rng.normal(size=m), rng.normal(size=n))
     if family == "bernoulli":
         return (rng.logistic(size=eta.shape) < eta).astype(float)
-    return rng.poisson(np.exp(eta)).astype(float) if family == "poisson" else rng.normal(eta)
+    if family == "gaussian":
+        return rng.normal(eta)
+    return rng.poisson(np.exp(eta)).astype(float).clip(0, 3 if family == "ordinal" else None)
 
 
 def directed(nodes=12, rho=0.9, seed=0, intercept=-1.5):

@@ -37,7 +37,7 @@ def run(monkeypatch, tmp_path, capsys):
     [
         ("network_holdout", ["--checkpoint", "run.pt", "--log-dir", "logs"], "Held-out cells"),
         ("many_datasets", ["--datasets", "4"], "4 matrices of 100 x 10"),
-        ("lightning_run", [], "16 chains of 5 draws"),
+        ("lightning_run", [], "64 chains of 5 draws"),
     ],
 )
 def test_script(run, script, arguments, expected):
@@ -53,6 +53,7 @@ def test_script(run, script, arguments, expected):
         ("uneven_noise", "| uneven | scaled |"),
         ("networks", "| bernoulli |"),
         ("factor_networks", "Planted ranks"),
+        ("network_rank", "| scree_elbow |"),
         ("speed", "times faster in one batch"),
         ("scan_cost", "share in logging"),
     ],

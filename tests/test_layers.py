@@ -90,3 +90,17 @@ def test_only_the_choice_and_the_readers_name_a_family():
         and name.split(".")[1] not in ("family", "theta", "likelihood", "family_of", "FAMILIES")
     }
     assert outside(users, "families.") == []
+
+
+def test_no_tensor_is_made_on_torchs_default_device():
+    factories = {"zeros", "ones", "empty", "full", "arange", "tensor", "as_tensor", "linspace"}
+    factories |= {"eye", "rand", "randn", "randperm", "randint"}
+    calls = [
+        (module, node)
+        for module, tree in SOURCES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call)
+        and ast.unparse(node.func) in {f"torch.{x}" for x in factories}
+    ]
+    assert len(calls) > 50
+    assert [(m, x.lineno) for m, x in calls if "device" not in [k.arg for k in x.keywords]] == []

@@ -30,7 +30,9 @@ ONE_WAY, BOTH_WAYS = np.tri(12), np.eye(12)[::-1]
         (LARGE, {}, "factor"),
         (LARGE, {"trials": 2}, "factor"),
         (LARGE.tocsr()[:500, :499], {}, "latent"),
-        (LARGE, {"family": "poisson"}, "latent"),
+        (LARGE, {"family": "poisson"}, "factor"),
+        (SYMMETRIC, {"family": "poisson"}, "factor"),
+        (SMALL, {"family": "poisson"}, "latent"),
         (SYMMETRIC, {}, "factor"),
         (SYMMETRIC, {"covariates": BOTH_WAYS, "row_covariates": np.arange(12)}, "factor"),
         (np.stack([SYMMETRIC, SMALL]), {}, "latent"),
@@ -39,7 +41,6 @@ ONE_WAY, BOTH_WAYS = np.tri(12), np.eye(12)[::-1]
             for name, value in [
                 ("method", "latent"),
                 ("symmetric", False),
-                ("family", "poisson"),
                 ("prior", "paper"),
                 ("prior", torchbsvd.Prior(mu_mean=1)),
                 ("rank_prior", [1, 1]),
@@ -64,7 +65,7 @@ def test_the_choice(data, options, method):
     [
         (SMALL, {"method": "fast"}, "method must be one of 'auto'"),
         (SMALL, {"method": "spectral"}, "needs complete Gaussian data"),
-        (SMALL, {"method": "factor", "family": "poisson"}, "does not take family poisson"),
+        (SMALL, {"method": "latent", "family": "ordinal"}, "family ordinal needs method"),
         (SMALL, {"method": "factor", "prior": "paper"}, "does not take prior"),
         (SMALL, {"method": "latent", "slots": 3}, "slots needs method='factor'"),
         (SMALL, {"slots": -1}, "at least 0"),

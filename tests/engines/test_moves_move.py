@@ -126,7 +126,9 @@ def test_no_move_is_left_out():
         "theta_in_tow",
         "metric",
     }
-    tested |= {"trajectory", "shear"}  # in factor/test_factor_joint_distribution.py
+    tested |= {"trajectory", "shear", "variances"}  # in factor/test_factor_joint_distribution.py
+    tested |= {"own", "noise"}  # in factor/test_family_joint_distribution.py
+    tested |= {"langevin"}  # which is inexact; see factor/test_sampled_zeros.py
     assert {x.stem for x in ROOT.glob("torchbsvd/engines/*/moves/*.py")} - parts_of_moves == tested
 
 

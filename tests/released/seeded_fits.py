@@ -1,4 +1,4 @@
-"""Seeded fits of every kind, through the public surface alone, so that any release can run them.
+"""Seeded fits of the latent engine, through the public surface, so that any release can run them.
 
 `python seeded_fits.py FILE` saves every answer of each.
 """
@@ -46,14 +46,9 @@ def covariates(m, n):
 BINARY = {"family": "bernoulli", "leapfrog_steps": 4}
 COUNTS = {"family": "poisson", "leapfrog_steps": 4}
 CASES = {
-    "jump": (noisy(90, 8), {}),
-    "jump, wide, effects, cusp": (noisy(7, 15), {"effects": "both", "prior": "cusp"}),
-    "jump, float32": (noisy(12, 9).astype(np.float32), {"prior": "diffuse"}),
-    "series": (noisy(10, 6), {"rank_move": "series"}),
-    "batch": (np.stack([noisy(12, 7), 100 * noisy(12, 7)]), {}),
+    "series, cusp": (with_gaps(noisy(10, 6)), {"rank_move": "series", "prior": "cusp"}),
     "batch with gaps": (noisy(24, 7).reshape(2, 12, 7), {"holdout": 0.2, "rank": [1, 3]}),
     "gaps": (with_gaps(noisy(9, 14)), {"holdout": 0.1, **covariates(9, 14)}),
-    "scaled noise": (noisy(20, 12) * RNG.uniform(1, 9, 12), {"noise": "scaled"}),
     "scaled noise, gaps": (with_gaps(noisy(12, 20)), {"noise": "scaled", "effects": "rows"}),
     "replicates": (with_gaps(noisy(30, 6)).reshape(3, 10, 6), {"replicates": True, "holdout": 0.1}),
     "vMF prior": (noisy(8, 6), {"rank": 2, "u_prior": RNG.normal(size=(8, 2))}),
@@ -87,15 +82,14 @@ def answers(name):
         "tables": [torch.tensor(table.to_numpy()) for table in tables],
         "scores": posterior.holdout_scores() if "holdout" in options else {},
     }
-    summary = [line for line in posterior.summary().split("\n") if not line.startswith("Method:")]
     if data.ndim == 2 and data.size < 1000:
         derived["checks"] = [torch.tensor(x.to_numpy()) for x in posterior.predictive_check(3)]
-    return {"sampled": sampled, "derived": derived, "summary": summary}
+    return {"sampled": sampled, "derived": derived}
 
 
 def other_ways_in():
     found = {}
-    for name in ("jump, wide, effects, cusp", "reciprocity"):
+    for name in ("gaps", "reciprocity"):
         data, options = CASES[name]
         options = {key: value for key, value in options.items() if key != "holdout"}
         sampler = torchbsvd.Sampler(data, chains=2, warmup=1, seed=0, **options)

@@ -31,7 +31,7 @@ def test_a_weak_component_that_could_never_leave_is_reported(weakest, visitor, e
 
 def test_chains_stuck_apart_are_loud():
     posterior = quick(clear())
-    posterior.draws["rank"][0], posterior.draws["rank"][1] = 2, 3
+    posterior._record.traces["rank"][0] = torch.tensor([[2], [3]])
     assert "STUCK AT DIFFERENT RANKS" in convergence.alarms(posterior._record)[0]
     assert "Do not rely" in posterior.summary()
     assert posterior.diagnostics().loc["rank", "rhat"] == np.inf
@@ -45,3 +45,8 @@ def test_target_ess():
     )
     with pytest.warns(SamplingWarning, match="stopped at max_draws=30"):
         assert quick(y, target_ess=1e6, max_draws=30).draws["rank"].shape[1] == 30
+
+
+def test_a_constant_needs_no_effective_draws():
+    few = quick(clear(), rank=2, draws=30).concerns()
+    assert few and not any("of rank" in text for text in few)

@@ -8,6 +8,7 @@ from helpers import assert_identical, clear_rank, python, quick
 
 import torchbsvd
 from torchbsvd.lightning import BayesianSVDModule
+from torchbsvd.runtime.processes import own_device
 
 TWO_PROCESSES = """
 import os
@@ -75,3 +76,10 @@ def test_two_processes_share_chains_or_data_sets(tmp_path):
     )
     [last] = (tmp_path / "checkpoints").glob("*.ckpt")
     assert_identical(BayesianSVDModule.load_from_checkpoint(last).posterior(), shared)
+
+
+def test_each_process_of_torchrun_takes_its_own_gpu(monkeypatch):
+    monkeypatch.setenv("LOCAL_RANK", "3")
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 8)
+    assert own_device("cuda") == own_device(torch.device("cuda")) == torch.device("cuda", 3)
+    assert own_device("cuda:1") == "cuda:1" and own_device(None) is None

@@ -9,6 +9,7 @@ import sys
 import time
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -274,3 +275,20 @@ def test_a_large_batch_runs_in_pieces(monkeypatch, tmp_path, options):
     assert ((posterior.mean - y).norm(dim=(1, 2)) < 0.6 * y.norm(dim=(1, 2))).all()
     torch.testing.assert_close(posterior[3].mean, posterior.mean[3])
     assert torchbsvd.load(tmp_path / "run.pt").extend(2).interval()[0].shape == y.shape
+
+
+@pytest.mark.parametrize("refusals", [1, 5])
+def test_a_locked_checkpoint_does_not_end_the_run(tmp_path, monkeypatch, recwarn, refusals):
+    replace, calls = Path.replace, []
+
+    def locked(source, target):
+        calls.append(target)
+        if 1 < len(calls) <= 1 + refusals:
+            raise PermissionError("in use by another process")
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", locked)
+    monkeypatch.setattr("torchbsvd.runtime.storage._PAUSES", (0,) * 4)
+    posterior = quick(clear(), checkpoint=tmp_path / "run.pt", checkpoint_every=10)
+    assert_identical(torchbsvd.load(tmp_path / "run.pt"), posterior)
+    assert any("was not updated" in str(x.message) for x in recwarn) == (refusals == 5)

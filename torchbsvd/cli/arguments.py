@@ -26,6 +26,8 @@ def make_parser() -> argparse.ArgumentParser:
     fit.add_argument("file", type=Path, help=formats)
     _add_model(fit)
     _add_file(fit)
+    nodes = "a table with a line for each node, whose first column colours the report's map"
+    fit.add_argument("--color", type=Path, metavar="FILE", help=nodes)
     demo = add("demo", help="fit a built-in example: a noisy 100 x 60 matrix of rank 5")
     check = add("check", help="hold each engine's answers on a device against the CPU's")
     check.add_argument("--device", help="such as cuda; default: the GPU, if there is one")

@@ -24,7 +24,7 @@ from torchbsvd.data.conversion import dense_matrix
 from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.layout import WIDEST_PAIRS
 from torchbsvd.data.files.loading import read_covariates, read_for_fit, read_with
-from torchbsvd.data.labelled import Labelled, own_labels
+from torchbsvd.data.labelled import Labelled, labels_of, own_labels, positions
 from torchbsvd.data.listed import Listed
 from torchbsvd.families import family_of
 from torchbsvd.results.convergence import lacks_spare_slots
@@ -40,6 +40,7 @@ def run(arguments: Namespace) -> int:
         _say("simulated a 100 x 60 matrix: five components, plus noise of sd 1")
     else:
         name, (data, options) = arguments.file.name, _read_inputs(arguments)
+    color = options.pop("color", None)
     if arguments.out is not None:
         from torchbsvd import report
 
@@ -60,7 +61,7 @@ def run(arguments: Namespace) -> int:
         print(posterior._summary(in_flags))
     if arguments.out is not None:
         sys.stdout.flush()
-        report.write_results(posterior, arguments.out, f"Bayesian SVD of {name}", in_flags)
+        report.write_results(posterior, arguments.out, f"Bayesian SVD of {name}", in_flags, color)
         _say(f"wrote {arguments.out / 'report.html'}, with CSVs and pictures beside it")
     return 0
 
@@ -111,7 +112,17 @@ def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
             kinds = table.dtypes.map(lambda kind: "numbers" if kind.kind == "f" else "categories")
             listed = ", ".join(f"{name} ({kind})" for name, kind in kinds.items())
             _say(f"read {path}: {len(table)} lines of {listed}")
+    if arguments.color is not None:
+        options["color"] = _colour_column(arguments.color, matrix, dialect())
     return data, options
+
+
+def _colour_column(path: Path, matrix: Labelled, reading: Reading) -> Any:
+    """Matched to the nodes now, so that a mistake costs no sampling."""
+    labels = own_labels(matrix.rows)
+    column = read_covariates(path, labels, reading).iloc[:, 0]
+    size = matrix.values.shape[-2]
+    return column.iloc[positions(labels_of(column.index), labels, len(column), size, "--color")]
 
 
 def _outline(data: Any, path: Path) -> tuple[Labelled, Tensor, float]:

@@ -17,6 +17,11 @@ _MASS_AT_CUT = 0.01
 _OFTEN_FULL = 0.2
 # In noise edges: sizes that the data may not need, and those on the way to a birth or a death.
 _WEAK, _IN_TRANSIT = (1.0, 1.5), (0.3, 0.7)
+_PLAIN_NAMES = {
+    "psi": "likeness of the components' sizes",
+    "|mu|": "typical size of a component",
+    "top_singular_value": "largest singular value",
+}
 
 
 def monitored(record: Record) -> dict[str, Tensor]:
@@ -32,6 +37,13 @@ def monitored(record: Record) -> dict[str, Tensor]:
         names = [f"coefficient:{name}" for name in record.problem.coefficient_names]
         values |= dict(zip(names, traces["coefficients"].unbind(-1), strict=True))
     return values
+
+
+def plain_name(quantity: str) -> str:
+    """Of a monitored quantity, for a reader who does not know the model's symbols."""
+    if quantity.startswith("coefficient:"):
+        return quantity.replace(":", " ", 1)
+    return _PLAIN_NAMES.get(quantity, quantity.replace("_", " "))
 
 
 def over_healthy(record: Record, statistic: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
@@ -192,9 +204,11 @@ def concerns(record: Record) -> list[str]:
     if record.draws < 20:
         return [*found, "There are too few draws to judge convergence. Raise draws."]
     rows = table(record, ("rhat", "ess_bulk"))
-    names = list(rows)
+    names = list(map(plain_name, rows))
     rhat = agreement(record, rows)
     ess = torch.stack([row["ess_bulk"] for row in rows.values()]).nan_to_num(torch.inf)
+    # A constant, which has no R-hat, needs no effective draws.
+    ess = ess.masked_fill(torch.stack([row["rhat"] for row in rows.values()]).isnan(), torch.inf)
     if (apart := rhat > RHAT_LIMIT).any():
         listed = ", ".join(name for name, bad in zip(names, apart.any(1), strict=True) if bad)
         found.append(

@@ -18,6 +18,8 @@ _MOST_TRACED_DRAWS = 2000
 class NotebookFigure(Figure):
     """A notebook shows a plain Figure as text, until pyplot has been used in it."""
 
+    key: dict[str, str]  # the names for which a number stands in
+
     def _repr_png_(self) -> bytes:
         picture = io.BytesIO()
         self.savefig(picture, format="png")
@@ -26,9 +28,10 @@ class NotebookFigure(Figure):
 
 def panels(
     rows: int, columns: int, size: tuple[float, float], **options: Any
-) -> tuple[Figure, list[Any]]:
+) -> tuple[NotebookFigure, list[Any]]:
     """A figure that is independent of pyplot, and so of any screen or global state."""
     figure = NotebookFigure(figsize=size, layout="constrained")
+    figure.key = {}
     FigureCanvasAgg(figure)
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for each in axes:
@@ -47,13 +50,17 @@ def rank_posterior(record: Record) -> Figure:
     rank, detected = (record.probabilities(k)[0].cpu().numpy() for k in ("rank", "detected_rank"))
     shown = np.flatnonzero(np.maximum(rank, detected) >= 0.002)
     ranks = np.arange(max(0, shown[0] - 1), min(len(rank), shown[-1] + 2))
-    axes.bar(ranks - 0.2, rank[ranks], 0.4, color=BLUE, label="rank K")
-    above = "components above the noise edge"
-    axes.bar(ranks + 0.2, detected[ranks], 0.4, color=ORANGE, label=above)
+    if np.array_equal(rank, detected):
+        axes.bar(ranks, rank[ranks], 0.6, color=BLUE)
+    else:
+        axes.bar(ranks - 0.2, rank[ranks], 0.4, color=BLUE, label="all components")
+        axes.bar(
+            ranks + 0.2, detected[ranks], 0.4, color=ORANGE, label="those above the noise edge"
+        )
+        figure.legend(frameon=False, ncols=2, loc="outside lower center")
     axes.set(xlabel="number of components", ylabel="posterior probability", title="Rank posterior")
-    axes.set_ylim(0, 1.25 * max(rank.max(), detected.max()))
+    axes.set_ylim(0, min(1, 1.1 * max(rank.max(), detected.max())))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.legend(frameon=False, ncols=2, loc="upper center")
     return figure
 
 

@@ -7,11 +7,10 @@ from helpers import quick
 from scipy import special
 
 import torchbsvd
-from torchbsvd.families import FAMILIES
 
 
 @pytest.mark.parametrize("shape", [(40, 25), (25, 40)])
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", ["gaussian", "bernoulli", "poisson", "negative_binomial"])
 def test_coefficients_are_recovered_in_their_own_units(family, shape):
     rng, (m, n) = np.random.default_rng(1), shape
     cell, age, kind = rng.normal(5, 10, shape), rng.normal(40, 10, m), rng.choice(["a", "b"], n)
@@ -22,6 +21,7 @@ def test_coefficients_are_recovered_in_their_own_units(family, shape):
         "gaussian": (theta, {}),
         "bernoulli": (rng.binomial(20, special.expit(theta)), {"trials": 20}),
         "poisson": (rng.poisson(np.exp(theta + offset)), {"offset": offset}),
+        "negative_binomial": (rng.poisson(np.exp(eta) * rng.gamma(11, 1 / 11, shape)), {}),
     }[family]
     rows, columns = [f"r{i}" for i in range(m)], [f"c{j}" for j in range(n)]
     posterior = quick(

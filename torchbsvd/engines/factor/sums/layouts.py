@@ -4,6 +4,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -85,6 +86,10 @@ class CellList(Layout):
         super().__init__(shape, index, covariates[dataset, :, i, j].T)
         self.ends = (dataset * m + i, dataset * n + j) if datasets > 1 else (i, j)
         self.starts = _starts(self.ends[0], datasets * m)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # torch cannot copy a sparse matrix of this kind.
+        return {name: value for name, value in vars(self).items() if name != "_pattern"}
 
     @cached_property
     def _pattern(self) -> Tensor:

@@ -1,0 +1,82 @@
+"""What the pictures and the report show."""
+
+import html
+import re
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import clear, quick
+
+from torchbsvd import cli, plots, report
+from torchbsvd.plots import labels
+
+GRAPH = nx.relabel_nodes(nx.planted_partition_graph(3, 20, 0.7, 0.05, seed=0), "n{}".format)
+GROUP = pd.Series(np.repeat(["a", "$b$", "c"], 20), list(GRAPH), name="group")
+
+
+@pytest.fixture(scope="module")
+def network():
+    covariates = pd.DataFrame({"group": GROUP, "age": np.arange(60.0) % 17})
+    return quick(GRAPH, holdout=0.3, row_covariates=covariates, warmup=30)
+
+
+def test_the_map_takes_its_colours_by_label(network):
+    plain = plots.node_map(network, GROUP).axes[0].collections
+    turned = plots.node_map(network, GROUP[::-1]).axes[0].collections
+    assert [len(x.get_offsets()) for x in plain] == [20] * 3
+    assert all(
+        (a.get_offsets() == b.get_offsets()).all() for a, b in zip(plain, turned, strict=True)
+    )
+
+
+def test_the_map_takes_a_covariate_of_the_fit(network):
+    legend = plots.node_map(network).legends[0]
+    assert legend.get_title().get_text() == "group" and len(legend.get_texts()) == 3
+    assert plots.node_map(network, "age").axes[1].get_ylabel() == "age"
+    with pytest.raises(ValueError, match="'group', 'age'"):
+        plots.node_map(network, "height")
+
+
+def test_the_roc_curve_has_the_area_of_the_score(network):
+    x, y = plots.roc(network).axes[0].lines[1].get_data()
+    area = np.sum(np.diff(x) * (y[1:] + y[:-1]) / 2)
+    assert area == pytest.approx(float(network.holdout_scores()["auc"]))
+
+
+def test_calibration_shows_a_fit_that_is_too_sure(network, monkeypatch):
+    monkeypatch.setattr(
+        network._signal, "held_prediction", lambda: 0 * network._data.held_values + 0.9
+    )
+    predicted, seen = plots.calibration(network).axes[0].lines[1].get_data()
+    assert predicted == pytest.approx([0.9])
+    assert seen == pytest.approx([float(network._data.held_values.mean())])
+    with pytest.raises(ValueError, match="holdout"):
+        plots.calibration(quick(clear()))
+
+
+def test_the_report_explains_each_picture_in_plain_names(network, tmp_path):
+    report.write_results(network, tmp_path, "network")
+    page = re.sub(r'src="[^"]*"', "", (tmp_path / "report.html").read_text())
+    assert page.count("<img") == page.count("<figcaption>") == 8
+    assert not re.search(r"\bpsi\b|\|mu\||noise_sd", page)
+    assert plots.rank_posterior(network).axes[0].get_ylim()[1] <= 1
+
+
+@pytest.mark.filterwarnings("error:Glyph")
+def test_a_name_without_a_font_is_numbered_and_given_in_the_caption(tmp_path, monkeypatch):
+    monkeypatch.setattr(labels, "_characters", lambda _: frozenset(map(chr, range(128))))
+    table = pd.DataFrame(clear().numpy(), [f"東京<{k}>" for k in range(30)])
+    report.write_results(quick(table), tmp_path, "cities")
+    assert f"#1 is {html.escape('東京<')}" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_the_command_refuses_wrong_colours_before_it_samples(tmp_path, capsys):
+    nx.to_pandas_edgelist(GRAPH).to_csv(tmp_path / "edges.csv", index=False)
+    command = f"fit {tmp_path}/edges.csv --undirected --warmup 2 --draws 4 --chains 1"
+    command += f" --color {tmp_path}/nodes.csv --out {tmp_path}/out"
+    GROUP[1:].to_csv(tmp_path / "nodes.csv", index_label="node")
+    assert cli.main(command.split()) == 2 and "n0" in capsys.readouterr().err
+    GROUP.to_csv(tmp_path / "nodes.csv", index_label="node")
+    assert cli.main(command.split()) == 0 and (tmp_path / "out" / "node_map.png").exists()

@@ -1,0 +1,75 @@
+"""The results as labelled tables, and as CSV files that a spreadsheet opens safely."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchbsvd.api.posterior import Posterior
+from torchbsvd.engines import choose
+
+_OF_CELLS = ("mean", "prediction", "likely_links")
+_ALWAYS = ("u", "d", "v", "rank", "diagnostics")
+TABLES = (*_ALWAYS, *_OF_CELLS, "coefficients", "row_effects", "column_effects", "noise_scales")
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def make_tables(posterior: Posterior) -> dict[str, pd.DataFrame]:
+    problem, factors = posterior._record.problem, posterior.factors()
+    components = [f"component_{k + 1}" for k in range(len(factors.d))]
+
+    def table(index: list[Any], name: str, **columns: Any) -> pd.DataFrame:
+        arrays = {key: x.cpu().numpy() for key, x in columns.items()}
+        return pd.DataFrame(arrays, pd.Index(index, name=name))
+
+    tables = {
+        "u": table(posterior.row_labels, "row", **dict(zip(components, factors.u.T, strict=True))),
+        "v": table(
+            posterior.column_labels, "column", **dict(zip(components, factors.v.T, strict=True))
+        ),
+        "d": table(
+            components, "component", mean=factors.d, lower=factors.d_lower, upper=factors.d_upper
+        ),
+        "rank": table(
+            list(range(len(posterior.rank_probs))),
+            "rank",
+            probability=posterior.rank_probs,
+            monte_carlo_error=posterior.rank_probs_error,
+            detected_probability=posterior.detected_rank_probs,
+        ),
+        "diagnostics": posterior.diagnostics(),
+    }
+    if choose.fits_a_table(problem.data):
+        tables["mean"] = posterior.to_frame()
+        if problem.family.discrete:
+            tables["prediction"] = posterior.to_frame(posterior.predict())
+    else:
+        links = posterior.likely_links(per_row=True)
+        tables["likely_links"] = links.set_index(["source", "target"])
+    if problem.coefficient_names:
+        tables["coefficients"] = posterior.coefficients()
+    for side, axis in enumerate(("row", "column")):
+        if problem.effects in (f"{axis}s", "both"):
+            tables[f"{axis}_effects"] = posterior.effects()[side]
+    if problem.scaled_noise:
+        by_row, by_column = posterior.noise_scales
+        rows = table(posterior.row_labels, "label", scale=by_row).assign(axis="row")
+        columns = table(posterior.column_labels, "label", scale=by_column).assign(axis="column")
+        tables["noise_scales"] = pd.concat([rows, columns])
+    return tables
+
+
+def as_text(label: Any) -> Any:
+    """A label that a spreadsheet would take for a formula gets a leading apostrophe."""
+    if not isinstance(label, str) or _PLAIN_NUMBER.fullmatch(label):
+        return label
+    formula = label.lstrip().startswith(("=", "+", "-", "@")) or label.startswith(("\t", "\r"))
+    return f"'{label}" if formula else label
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    table = table.rename(index=as_text, columns=as_text)
+    # Excel reads UTF-8 only after a byte-order mark, which plain ASCII is better off without.
+    plain = all(str(label).isascii() for label in (*table.index, *table.columns))
+    table.to_csv(path, encoding="utf-8" if plain else "utf-8-sig", lineterminator="\r\n")
