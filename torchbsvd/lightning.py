@@ -1,6 +1,8 @@
 """The sampler as a module that a stock PyTorch Lightning `Trainer` drives."""
 
 import importlib.util
+import inspect
+from types import MethodType
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -24,13 +26,30 @@ __all__ = ["BayesianSVDModule"]
 _CHECKPOINT_KEY = "torchbsvd"
 
 
-# Lightning comes in two packages, and the Trainer of each takes only its own kind of module.
-if TYPE_CHECKING or importlib.util.find_spec("lightning") is None:
+def _for_both_packages() -> Any:
+    """Lightning comes in two packages, and the Trainer of each takes only its own modules."""
+    if importlib.util.find_spec("lightning") is None:
+        return LightningModule
+    other = importlib.import_module("lightning.pytorch")
+    members = inspect.getmembers(other.LightningModule, inspect.isfunction)
+    its_own = {name: x for name, x in members if x.__module__.startswith("lightning.")}
+
+    class EitherModule(LightningModule, other.LightningModule):  # type: ignore[name-defined]
+        def __getattribute__(self, name: str) -> Any:
+            # A Trainer would take the other package's empty hooks for ones that we had written.
+            if name in its_own and isinstance(vars(self).get("_trainer"), other.Trainer):
+                inherited = getattr(type(self), name) is getattr(LightningModule, name, None)
+                if inherited:
+                    return MethodType(its_own[name], self)
+            return super().__getattribute__(name)
+
+    return EitherModule
+
+
+if TYPE_CHECKING:
     _Module = LightningModule
 else:
-
-    class _Module(LightningModule, importlib.import_module("lightning.pytorch").LightningModule):
-        pass
+    _Module = _for_both_packages()
 
 
 class BayesianSVDModule(_Module):

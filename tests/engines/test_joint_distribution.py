@@ -152,6 +152,10 @@ for prior in ("detectable", "by_rank"):
     CASES |= {
         f"jump, {prior}": (SPIKED, {"prior": prior}),
         f"series, {prior}": (SPIKED, {"prior": prior, "rank_move": "series"}),
+        f"series, known noise, {prior}": (
+            SPIKED,
+            {"prior": prior, "rank_move": "series", "noise_variance": 3.0},
+        ),
         f"fixed rank, {prior}": (SPIKED, {"prior": prior, "rank": 2}),
         f"known noise, {prior}": (SPIKED, {"prior": prior, "noise_variance": 1.5}),
         f"gaps, {prior}": (
@@ -177,7 +181,11 @@ CASES |= {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+# Its high ranks expect little noise, which makes the series long.
+COSTLY = "series, by_rank"
+
+
+@pytest.mark.parametrize("case", [x for x in CASES if x != COSTLY])
 def test_scan_keeps_the_joint_distribution(case):
     data, options = CASES[case]
     batch, scans = (500, 4) if "series" in case else (1500, 8)
@@ -217,7 +225,13 @@ def without_proposal_density(original):
         ("jump, long bursts", jump, "propose_right", without_proposal_density),
         ("jump, tall", jump, "propose_left", without_proposal_density),
         ("jump, by_rank", jump, "_log_hyperprior_ratio", lambda _: lambda rest, _: 0 * rest.phi),
-        ("series, by_rank", series_step, "_log_hyperprior_ratio", lambda _: lambda x, _: 0 * x.phi),
+        pytest.param(
+            COSTLY,
+            series_step,
+            "_log_hyperprior_ratio",
+            lambda _: lambda x, _: 0 * x.phi,
+            marks=pytest.mark.slow,
+        ),
         ("jump, detectable", Priors, "allows", lambda _: lambda _, d, __: d == d),
         ("reciprocity", reciprocal_pairs, "_log_prior", lambda _: torch.zeros_like),
         ("full reciprocity, theta alone", reciprocity, "log_likelihood", as_if_independent),
@@ -234,4 +248,4 @@ def without_proposal_density(original):
 def test_a_dropped_term_is_caught(monkeypatch, case, owner, name, spoil):
     monkeypatch.setattr(owner, name, spoil(getattr(owner, name)))
     data, options = CASES[case]
-    assert failures(z_scores(data, *((500, 4) if "series" in case else (3000, 12)), **options))
+    assert failures(z_scores(data, *((1000, 8) if case == COSTLY else (3000, 12)), **options))

@@ -26,9 +26,19 @@ class Prior:
         psi ~ Gamma(spread_df / 2, rate spread_df * spread_variance / 2)
         phi ~ Gamma(noise_df / 2, rate noise_df * noise_variance / 2)
 
-    The precisions of the row and column effects are like psi, with `effect_df` and
-    `effect_variance`. Coefficients are N(0, `coefficient_variance`). An infinite df fixes a
-    precision, and `mu_variance=0` fixes mu.
+    Here d_j is the size of a component, and phi is one over the variance of the noise. An
+    infinite df fixes a precision.
+
+    Attributes:
+        mu_mean: the expected size of a component.
+        mu_variance: how unsure that is. 0 fixes mu.
+        spread_df: the weight of `spread_variance`, in observations.
+        spread_variance: a guess at the variance between the components' sizes.
+        noise_df: the weight of `noise_variance`.
+        noise_variance: a guess at the variance of the noise.
+        effect_df: the weight of `effect_variance`.
+        effect_variance: a guess at the variance of the row effects, and of the column effects.
+        coefficient_variance: that of the normal prior of each coefficient, which is centred at 0.
     """
 
     mu_mean: float | None = None

@@ -24,7 +24,7 @@ def test_a_correlated_gamma_step_keeps_its_law_and_reflects(shape):
 @pytest.mark.parametrize("shape", [(40, 30), (300, 20)])
 def test_adding_slots_as_births_need_them_changes_nothing(shape):
     engine = engine_for(torchbsvd.simulate(*shape, 1, strength=(0.5, 0.5), seed=0), chains=50)
-    plan = engine.plan()
+    plan = replace(engine.plan(), rank_steps=5)
     tight = engine.state
     roomy = tight.with_slots(tight.slots + plan.rank_steps)
     grown, kept = (

@@ -78,7 +78,7 @@ def test_the_detectable_prior_keeps_those_draws_of_the_papers_that_are_all_above
     mean = (free["rank"] * kept).sum() / kept.sum()
     error = ((free["rank"] - mean) * kept).sum(1).std() * 250**0.5 / kept.sum()
     ours = restricted["rank"].double().mean(1)
-    assert abs(ours.mean() - mean) < 4 * np.hypot(error, stats.sem(ours))
+    assert abs(ours.mean() - mean) < 4 * np.hypot(float(error), stats.sem(ours.numpy()))
     assert free["rank"].double().mean() - mean > 4 * error
 
 
