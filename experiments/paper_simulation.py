@@ -85,14 +85,14 @@ def rank_row(name: str, posterior: torchbsvd.Posterior) -> dict[str, str]:
 def one_size(arguments: Namespace, m: int, n: int, column: Any) -> dict[str, str]:
     count = 3 if arguments.quick else 100
     y, signal = paper_matrices(m, n, count)
-    posterior = run(arguments, y, 1000, 4000)
+    posterior = run(arguments, y, 500, 2500)
     least_squares = truncated(y, posterior.rank)
     ratios = (squared_error(posterior.mean, signal) / squared_error(least_squares, signal)).numpy()
     draw(column, f"{m} x {n}", posterior, ratios)
 
     cells = rank_row("empirical Bayes", posterior)
     for name, prior in PRIORS.items():
-        length = (200, 800) if prior == "detectable" else (500, 2000)
+        length = (200, 800) if prior == "detectable" else (300, 1700)
         cells |= rank_row(name, run(arguments, y, *length, prior))
     classical = [classical_ranks(matrix) for matrix in y.numpy()]
     cells |= {name: tally([each[name] for each in classical]) for name in classical[0]}

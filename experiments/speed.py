@@ -26,7 +26,7 @@ EVERYDAY = {
     "empirical_bayes": ((10, 10), (100, 10), (100, 100), (40, 20)),
 }
 MATRICES, FIRST_SEED = 15, 1000  # the defaults were chosen on seeds below 100
-LONG_RUN = {"chains": 32, "warmup": 600, "draws": 2000}
+LONG_RUN = {"chains": 24, "warmup": 600, "draws": 2000}
 
 
 def measure(arguments: Namespace, y: Any, **options: Any) -> dict[str, Any]:
@@ -38,8 +38,8 @@ def measure(arguments: Namespace, y: Any, **options: Any) -> dict[str, Any]:
     ranks = posterior.draws["rank"]
     return {
         "seconds": seconds,
-        "ess": float(diagnostics.ess_mean(ranks)),
-        "rhat": float(diagnostics.rhat(ranks).nan_to_num(1.0)),
+        "ess": float(diagnostics.ess_mean(ranks).min()),
+        "rhat": float(diagnostics.rhat(ranks).nan_to_num(1.0).max()),
         "posterior": posterior,
     }
 

@@ -42,7 +42,8 @@ def legible(figure: NotebookFigure, name: Hashable, size: float) -> tuple[str, A
     short = text if len(text) <= _LONGEST else text[: _LONGEST - 3] + "..."
     path = _font_for(short)
     if path is None:
-        short = f"#{len(figure.key) + 1}"
+        known = (number for number, its_text in figure.key.items() if its_text == text)
+        short = next(known, f"#{len(figure.key) + 1}")
         figure.key[short] = text
     return short, font_manager.FontProperties(fname=path, size=size)
 
@@ -52,6 +53,7 @@ def label_where_room(figure: NotebookFigure, axes: Any, named: Iterable[Named]) 
     figure.draw_without_rendering()
     taken: list[Any] = []
     for point, name, colour in named:
+        key = dict(figure.key)
         text, font = legible(figure, name, 7)
         style = AS_TEXT | {"color": colour, "fontproperties": font}
         label = axes.annotate(text, point, (0, 4), textcoords="offset points", ha="center", **style)
@@ -59,6 +61,6 @@ def label_where_room(figure: NotebookFigure, axes: Any, named: Iterable[Named]) 
         box = label.get_window_extent()
         if box.count_overlaps(taken):
             label.remove()
-            figure.key.pop(text, None)
+            figure.key = key
         else:
             taken.append(box)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 from matplotlib import colormaps
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
 from torchbsvd.api.posterior import Posterior
@@ -112,15 +113,16 @@ def _by_category(figure: NotebookFigure, axes: Any, points: Any, values: pd.Seri
     palette = [colormaps["tab10"](k) for k in range(10) if k != 7]  # its grey is for the rest
     groups = [(x, values.isin([x]), shade) for x, shade in zip(common, palette, strict=False)]
     if not values.isin(common).all():
-        groups.insert(0, ("other", ~values.isin(common), "lightgrey"))
+        groups.insert(0, ("other", ~values.isin(common), to_rgba("lightgrey")))
     dots = [axes.scatter(*points[x.to_numpy()].T, color=c, **_dots(points)) for _, x, c in groups]
     legend = figure.legend(
         dots, [" "] * len(dots), frameon=False, loc="outside right upper", markerscale=1.5
     )
+    legend.set_title(" ")
     names = [values.name or "", *(group[0] for group in groups)]
     for entry, name in zip([legend.get_title(), *legend.get_texts()], names, strict=True):
         text, font = legible(figure, name, 9)
-        entry.set(text=text, fontproperties=font, visible=True, **AS_TEXT)
+        entry.set(text=text, fontproperties=font, **AS_TEXT)
 
 
 def _colours(posterior: Posterior, color: Any) -> pd.Series | None:

@@ -27,7 +27,7 @@ CAPTIONS = {
     "comes to the top left corner, the better. Guessing gives the dotted line.",
     "calibration": "The same cells, grouped by their predicted chance. The chances can be taken at "
     "their word if the dots lie on the line, within the grey bars that chance allows.",
-    "traces": "The first few chains, draw by draw. They should overlap. A drift, or a chain that "
+    "traces": "A few of the chains, draw by draw. They should overlap. A drift, or a chain that "
     "keeps to a level of its own, calls for a longer run.",
     "predictive_check": "The data (the line) against data drawn from the fit (the bars). A line "
     "far outside its bars is a feature that the model misses.",

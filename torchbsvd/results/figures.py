@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchbsvd.engines.record import Record
+from torchbsvd.results.convergence import monitored, plain_name
 
 BLUE, ORANGE, GREY = "#2166ac", "#d6604d", "#777777"
 _MOST_TRACED_CHAINS = 4
@@ -65,14 +66,18 @@ def rank_posterior(record: Record) -> Figure:
 
 
 def traces(record: Record) -> Figure:
-    second = "noise_sd" if record.problem.family.noise_name else "detected_rank"
+    second = "noise_sd" if record.problem.family.noise_name else "top_singular_value"
+    quantities = monitored(record)
+    second = second if second in quantities else "detected_rank"
     figure, axes = panels(3, 1, (6.4, 5.2), sharex=True)
-    shown = (~record.failed[0]).nonzero()[:_MOST_TRACED_CHAINS, 0]
+    sound = (~record.failed[0]).nonzero()[:, 0]
+    # Neighbouring chains may share their start.
+    shown = sound[:: max(1, len(sound) // _MOST_TRACED_CHAINS)][:_MOST_TRACED_CHAINS]
     for each, name in zip(axes, ("rank", second, "log_likelihood"), strict=True):
-        values = record.traces[name][0, shown].cpu().numpy()
+        values = quantities[name][0, shown].cpu().numpy()
         steps = np.arange(0, values.shape[1], 1 + values.shape[1] // _MOST_TRACED_DRAWS)
         each.plot(steps, values[:, steps].T, linewidth=0.7, alpha=0.8)
-        each.set_ylabel(name.replace("_", " "))
+        each.set_ylabel(plain_name(name), fontsize=9)
         if name.endswith("rank"):
             each.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     axes[0].set_title(f"Traces of {len(shown)} of {record.failed.shape[1]} chains")

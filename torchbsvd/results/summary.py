@@ -19,6 +19,7 @@ SAMPLED_ZEROS = (
     "The zeros were sampled, so the draws are approximate and the rank is a lower bound. "
     'For the exact sum, fit with zeros="all" (--zeros all).'
 )
+_ABOVE_THE_EDGE = "the rank is the number of components, all of them above the noise edge"
 _MOST_NOTES = 12
 
 
@@ -45,7 +46,8 @@ def _heading(record: Record) -> list[str]:
         "sampled zeros": problem.sampled_zeros,
     }
     notes = "; ".join([problem.family.name, *filter(features.get, features)])
-    method = f"Method: {problem.method}; {signal_of(record).meaning}"
+    meaning = _ABOVE_THE_EDGE if problem.prior == "detectable" else signal_of(record).meaning
+    method = f"Method: {problem.method}; {meaning}"
     run = f"{chains} {'chains' if chains > 1 else 'chain'} of {draws} draws"
     return [f"Bayesian SVD of {what} ({notes}): {run}", method, ""]
 
