@@ -270,7 +270,11 @@ def run_length(problem: Problem, chains: int | None) -> tuple[int, int, int]:
         if runs_short_chains(problem, chains):
             many = 64 if problem.data.device.type == "cpu" else 512
             many //= 1 if min(problem.interior) <= 200 else 2
-            return (many, 40, 200) if quick else (many, 100, 400)
+            if quick:
+                return many, 40, 200
+            # On a narrow matrix the rank mixes slowest, and a chain costs least. More chains
+            # stop sooner, and so need a longer warm-up.
+            return (2 * many, 250, 400) if min(problem.interior) <= 16 else (many, 100, 400)
         return (4, 150, 1000) if quick or problem.rank_move == "series" else (4, 300, 2000)
     cells = math.prod(problem.data.shape[1:])
     if problem.sampled_zeros:
