@@ -77,7 +77,7 @@ THRESHOLDS: dict[str, Callable[[np.ndarray], int]] = {
 
 
 def ours(y: torch.Tensor, quick: bool, device: str) -> tuple[Any, Any, Any]:
-    warmup, draws = (2, 5) if quick else (100, 700)
+    warmup, draws = (2, 5) if quick else (200, 1400)
     posterior = torchbsvd.fit(
         y,
         chains=1,

@@ -71,7 +71,7 @@ def one_network(
 
 if __name__ == "__main__":
     given = parse_arguments(__doc__)
-    kinds = itertools.product((0, 4, 8) * 2, (False, True), (False, True))
+    kinds = itertools.product((0, 4, 8), (False, True), (False, True))
     cases = list(enumerate(kinds, 500))[4:5] if given.quick else enumerate(kinds, 500)
     rows = [row for seed, kind in cases for row in one_network(given, seed, *kind)]
     table = pd.DataFrame(rows, columns=["method", "planted", "hubs", "right", "found", "seconds"])

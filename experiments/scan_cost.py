@@ -44,7 +44,7 @@ def network(arguments: Namespace, size: int, family: str = "bernoulli") -> np.nd
 
 
 def operations(arguments: Namespace) -> None:
-    """On the tests' pretend CUDA device, over two chunks of scans after warm-up."""
+    """On the tests' pretend CUDA device, over one chunk of scans after warm-up."""
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
     import pretend_cuda
 
@@ -63,7 +63,7 @@ def operations(arguments: Namespace) -> None:
         "factor, directed": (ties, factor),
         "factor, undirected": ((ties + ties.T).sign(), factor),
     }
-    rows, scans = [], 1 if arguments.quick else 20
+    rows, scans = [], 1 if arguments.quick else 10
     for name, (y, options) in list(cases.items())[: 1 if arguments.quick else None]:
         with pretend_cuda.cuda() as gpu:
             run = torchbsvd.Sampler(y, chains=4, warmup=0, seed=0, device="cuda", **options)._run

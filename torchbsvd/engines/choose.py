@@ -482,7 +482,7 @@ def checked_rows(problem: Problem) -> int | None:
     data = problem.data
     if fits_a_table(data) or (problem.family.binary and _cells(data) <= _EXACT_CELLS):
         return None
-    return max(64, _HUGE_CELLS // data.shape[2])
+    return max(64, 2**20 // data.shape[2])
 
 
 def snapshot_dtype(problem: Problem) -> torch.dtype:
