@@ -66,9 +66,11 @@ class TextBlock(Block):
             return None
         data = text.encode()
         as_text = wanted.has_text or _has_padded_numbers(data)
-        frame = _parse(data, separator, wanted, reading, as_text)
+        frame = _parse(data, separator, wanted, reading, "category" if as_text else None)
         if frame is not None and not all(map(_holds_labels, frame.dtypes[wanted.labels])):
-            frame = _parse(data, separator, wanted, reading, as_text=True)
+            frame = _parse(data, separator, wanted, reading, "category")
+        if frame is not None and any(map(_holds_converted, frame.dtypes[wanted.labels])):
+            frame = _parse(data, separator, wanted, reading, str)
         if frame is None or frame.iloc[:, wanted.width :].notna().any(axis=None):
             return None
         if frame.iloc[:, wanted.width - 1].isna().any():
@@ -83,6 +85,11 @@ def _holds_labels(kind: Any) -> bool:
     return kind.kind == "i" or isinstance(kind, pd.CategoricalDtype)
 
 
+def _holds_converted(kind: Any) -> bool:
+    """pandas 3.1 turns categories that look like numbers into numbers."""
+    return isinstance(kind, pd.CategoricalDtype) and kind.categories.dtype.kind != "O"
+
+
 def _has_padded_numbers(data: bytes) -> bool:
     """Whether some cell starts like 007 or +7. As a label, that is not the number 7."""
     codes = np.frombuffer(b"\n" + data + b"\n", np.uint8)
@@ -91,7 +98,7 @@ def _has_padded_numbers(data: bytes) -> bool:
     return bool(zero.any()) or b"+" in data
 
 
-def _parse(data: bytes, separator: str, wanted: Wanted, reading: Reading, as_text: bool) -> Any:
+def _parse(data: bytes, separator: str, wanted: Wanted, reading: Reading, label_type: Any) -> Any:
     gaps = [*(x for gap in GAPS for x in (gap, gap.upper(), gap.title())), "NaN", *reading.missing]
     count = data[: data.find(b"\n")].count(separator.encode()) + wanted.width + 1
     try:
@@ -101,7 +108,7 @@ def _parse(data: bytes, separator: str, wanted: Wanted, reading: Reading, as_tex
                 io.BytesIO(data),
                 sep=r"\s+" if separator == " " else separator,
                 header=None,
-                dtype=dict.fromkeys(wanted.labels, "category") if as_text else None,
+                dtype=dict.fromkeys(wanted.labels, label_type) if label_type else None,
                 keep_default_na=False,
                 na_values={j: gaps for j in range(count) if j not in wanted.labels},
                 decimal=reading.decimal or ".",
