@@ -14,6 +14,7 @@ from common import (
     squared_error,
     timed,
     truncated,
+    yardstick,
 )
 from optht import optht
 from scipy import integrate, optimize
@@ -108,6 +109,7 @@ def main() -> None:
         if arguments.quick:
             m, n, count = min(m, 50), min(n, 44), 2
         (y, signal), truth = paper_matrices(m, n, count, **options), options.get("rank", 5)
+        unit = yardstick(arguments.quick)
         (mode, detected, mean), seconds = timed(partial(ours, y, arguments.quick, arguments.device))
         results = {"torchbsvd": ((mode, mean), seconds)}
         results |= {
@@ -128,11 +130,11 @@ def main() -> None:
         errors.append({"setting": name} | error)
         times.append(
             {"setting": name}
-            | {key: f"{1000 * result[1] / count:.3g}" for key, result in results.items()}
+            | {key: f"{result[1] / unit / count:.3g}" for key, result in results.items()}
         )
     show("Share of data sets where the rank is right", found)
     show("Mean squared error of a cell (the noise variance is 1)", errors)
-    show("Milliseconds a matrix", times)
+    show("Yardsticks a matrix", times)
 
 
 if __name__ == "__main__":

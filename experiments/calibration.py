@@ -56,9 +56,9 @@ def uniformity(draws: np.ndarray, truth: np.ndarray, rng: np.random.Generator) -
     return float(stats.chisquare(np.bincount(places * BINS // (KEPT + 1), minlength=BINS)).pvalue)
 
 
-def calibrate(arguments: Namespace, families: tuple[str, ...], count: int) -> None:
+def calibrate(arguments: Namespace, families: tuple[str, ...], count: int, seed: int) -> None:
     count, warmup, draws = (4, 2, 10) if arguments.quick else (count, 200, 1000)
-    rng, rows = np.random.default_rng(0), []
+    rng, rows = np.random.default_rng(seed), []
     for family in families:
         cases = [draw_from_prior(family, rng) for _ in range(count)]
         truth = {name: np.array([case[name] for case in cases]) for name in cases[0]}
@@ -99,7 +99,10 @@ def calibrate(arguments: Namespace, families: tuple[str, ...], count: int) -> No
     show(f"{count} data sets of {ROWS} x {COLUMNS} from the prior", rows)
 
 
-PARTS = {"families": (("gaussian", "bernoulli", "poisson"), 200), "binary": (("bernoulli",), 2000)}
+PARTS = {
+    "families": (("gaussian", "bernoulli", "poisson"), 200, 0),
+    "gaussian": (("gaussian",), 2000, 1),
+}
 
 if __name__ == "__main__":
     given = parse_arguments(__doc__, PARTS)

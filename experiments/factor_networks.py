@@ -1,4 +1,4 @@
-"""The factor engine with default settings: planted ranks, real networks, and its cost."""
+"""The factor engine with default settings: pure noise, real networks, and its cost."""
 
 import itertools
 import time
@@ -17,10 +17,6 @@ from planted import planted_network
 import torchbsvd
 from torchbsvd.results.scores import area_under_roc
 
-# Nodes, and the ranks that are planted in each of the four kinds of network.
-PLANTED = {300: (0, 4, 8), 600: (0, 4, 8, 0, 4, 8), 1000: (4,), 2000: (8,)}
-MEAN_DEGREE = 30
-
 
 def mixing(posterior: torchbsvd.Posterior) -> dict[str, Any]:
     table, ranks = posterior.diagnostics(), posterior.draws["rank"].double()
@@ -34,43 +30,6 @@ def mixing(posterior: torchbsvd.Posterior) -> dict[str, Any]:
         "least ESS": table["ess_bulk"].min(),
         "concerns": len(posterior.concerns()),
     }
-
-
-def planted_row(
-    arguments: Namespace, seed: int, nodes: int, rank: int, directed: bool, hubs: bool
-) -> dict[str, Any]:
-    y, eta, negative = planted_network(nodes, rank, directed, hubs, MEAN_DEGREE, seed)
-    posterior = run(arguments, y, seed=seed, **({"chains": 1} if nodes > 300 else {}))
-    found = int(posterior.rank), int((posterior.factors().d < 0).sum())
-    lower, upper = (bound.cpu().numpy() for bound in posterior.interval(0.9))
-    return {
-        "nodes": nodes,
-        "directed": directed,
-        "hubs": hubs,
-        "planted, negative": (rank, negative),
-        "found, negative": found,
-        "right": found == (rank, negative),
-        "its probability": float(posterior.rank_probs.max()),
-        "90% intervals cover": float(((lower <= eta) & (eta <= upper))[~np.isnan(y)].mean()),
-    }
-
-
-def planted(arguments: Namespace, sizes: tuple[int, ...] = (300,)) -> None:
-    settings = [(size, rank) for size, ranks in PLANTED.items() for rank in ranks]
-    cases = enumerate(itertools.product(settings, (False, True), (False, True)), 100)
-    chosen = [(seed, *setting, *kind) for seed, (setting, *kind) in cases if setting[0] in sizes]
-    rows = []
-    for case in [(0, 80, 4, False, False)] if arguments.quick else chosen:
-        rows.append(planted_row(arguments, *case))
-        show("A planted rank", rows[-1:])
-    table = pd.DataFrame(rows)
-    cover = table["90% intervals cover"]
-    summary = {"networks": len(table), "right": table["right"].sum(), "mean cover": cover.mean()}
-    show("Planted ranks", [summary | {"least": cover.min(), "most": cover.max()}])
-
-
-def planted_large(arguments: Namespace) -> None:
-    planted(arguments, (600, 1000, 2000))
 
 
 def small_nulls(arguments: Namespace) -> None:
@@ -216,7 +175,7 @@ def memory(arguments: Namespace) -> None:
     show("wiki_vote, four chains", [row | {"seconds": time.perf_counter() - start}])
 
 
-SIMULATED = (planted, planted_large, small_nulls)
+SIMULATED = (small_nulls,)
 REAL = (memory, gradient, email, email_starts, usair_starts, small, links, links_large)
 
 if __name__ == "__main__":

@@ -61,3 +61,18 @@ def planted_network(
         ties = np.triu(ties, 1) + np.triu(ties, 1).T
     np.fill_diagonal(ties, np.nan)
     return ties.astype(float), eta, negative
+
+
+def block_network(
+    nodes: int, blocks: int, edges: float, hubs: bool, degree: float, seed: int
+) -> np.ndarray:
+    """An undirected degree-corrected block model, whose contrasts stand at so many `edges`.
+
+    Blocks can be told apart once a contrast's eigenvalue passes the root of the mean degree.
+    """
+    rng, block = np.random.default_rng(seed), np.arange(nodes) % blocks
+    activity = 1 + rng.pareto(3.0, nodes) if hubs else np.ones(nodes)
+    affinity = 1 + edges / degree**0.5 * (blocks * (block[:, None] == block) - 1)
+    chance = np.outer(activity, activity) * affinity
+    ties = np.triu(rng.random(chance.shape) < chance * degree / nodes / chance.mean(), 1)
+    return np.where(np.eye(nodes, dtype=bool), np.nan, ties + ties.T)

@@ -52,7 +52,7 @@ def test_script(run, script, arguments, expected):
         ("calibration", "| poisson |"),
         ("uneven_noise", "| uneven | scaled |"),
         ("networks", "| bernoulli |"),
-        ("factor_networks", "Planted ranks"),
+        ("factor_networks", "without components"),
         ("network_rank", "| scree_elbow |"),
         ("speed", "times faster in one batch"),
         ("scan_cost", "share in logging"),
