@@ -33,7 +33,8 @@ def test_the_map_takes_its_colours_by_label(network):
 
 def test_the_map_takes_a_covariate_of_the_fit(network):
     legend = plots.node_map(network).legends[0]
-    assert legend.get_title().get_text() == "group" and len(legend.get_texts()) == 3
+    assert legend.get_title().get_text() == "group"
+    assert [text.get_text() for text in legend.get_texts()] == sorted(GROUP.unique())
     assert plots.node_map(network, "age").axes[1].get_ylabel() == "age"
     with pytest.raises(ValueError, match="'group', 'age'"):
         plots.node_map(network, "height")

@@ -45,6 +45,11 @@ def _normal_scores(x: Tensor) -> Tensor:
     return scores.view(x.shape)
 
 
+def normalised_halves(x: Tensor) -> Tensor:
+    """The normal scores of all draws, with each half of a chain as a chain of its own."""
+    return _normal_scores(_split(x))
+
+
 def _quantile(x: Tensor, level: float) -> Tensor:
     return torch.from_numpy(np.asarray(np.quantile(x.flatten(-2).numpy(), level, axis=-1)))[
         ..., None, None
@@ -126,7 +131,7 @@ def ess_mean(draws: Tensor) -> Tensor:
 @_checked
 def ess_bulk(draws: Tensor) -> Tensor:
     """The effective sample size of the rank-normalised draws."""
-    return _ess(_normal_scores(_split(draws)))
+    return _ess(normalised_halves(draws))
 
 
 @_checked

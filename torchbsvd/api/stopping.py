@@ -27,8 +27,9 @@ class Goal:
         record = join_pieces(job)
         if record is None or record.failed.all():
             return None
-        ess, draws, most = convergence.least_ess(record), record.draws, self.most_draws
-        lack = max(self.ess / max(ess, 1), self._lack_of_short_chains(record))
+        rows = convergence.table(record, ("rhat", "ess_bulk") if self.rank_ess else ("ess_bulk",))
+        ess, draws, most = convergence.least_ess(record, rows), record.draws, self.most_draws
+        lack = max(self.ess / max(ess, 1), self._lack_of_short_chains(record, rows))
         if lack <= 1:
             return None
         if self.bounds_work:
@@ -43,13 +44,13 @@ class Goal:
             )
         return None
 
-    def _lack_of_short_chains(self, record: Record) -> float:
+    def _lack_of_short_chains(self, record: Record, rows: convergence.Table) -> float:
         """By what factor the run should grow."""
         if not self.rank_ess:
             return 0.0
-        rhat = convergence.agreement(record, convergence.table(record, ("rhat", "ess_bulk")))
+        rhat = convergence.agreement(record, rows)
         excess = (float(rhat.max()) - 1) / (convergence.RHAT_LIMIT - 1)
-        return max(min(excess, 1.5), self.rank_ess / max(1, convergence.rank_ess(record)))
+        return max(min(excess, 1.5), self.rank_ess / max(1, convergence.rank_ess(record, rows)))
 
 
 def asked_goal(target_ess: float | None, max_draws: int | None, draws: int) -> Goal | None:

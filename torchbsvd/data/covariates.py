@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,11 +18,16 @@ from torchbsvd.data.observations import Observations
 from torchbsvd.data.roles import named_pairs
 
 
-def node_covariates(table: Any, labels: Labels, size: int, name: str) -> tuple[Tensor, list[str]]:
-    """[covariates, size] and their names. A categorical column gives one indicator for each
-    level but its first."""
+class NodeCovariates(NamedTuple):
+    values: Tensor  # [covariates, size]
+    names: list[str]
+    first_levels: dict[str, str]  # by categorical column
+
+
+def node_covariates(table: Any, labels: Labels, size: int, name: str) -> NodeCovariates:
+    """A categorical column gives one indicator for each level but its first."""
     if table is None:
-        return torch.zeros(0, size, dtype=torch.float64, device="cpu"), []
+        return NodeCovariates(torch.zeros(0, size, dtype=torch.float64, device="cpu"), [], {})
     table = _as_pandas(table)
     parts = table.values() if isinstance(table, Mapping) else [table]
     indexed = any(isinstance(part, pd.DataFrame | pd.Series | Mapping) for part in parts)
@@ -35,6 +40,7 @@ def node_covariates(table: Any, labels: Labels, size: int, name: str) -> tuple[T
     own = labels_of(frame.index) if indexed else None
     frame = frame.iloc[positions(own, labels, len(frame), size, name)]
     columns: list[tuple[str, Any]] = []
+    first_levels = {}
     for label, column in frame.items():
         numeric = column.dtype.kind in "biuf" or _holds_numbers(column)
         bad = column.isna() | (column.isin([np.inf, -np.inf]) if numeric else False)
@@ -50,10 +56,11 @@ def node_covariates(table: Any, labels: Labels, size: int, name: str) -> tuple[T
             raise ValueError(
                 f"{name}: {label!r} differs in every entry; if it holds labels, make it the index"
             )
+        first_levels[str(label)] = str(levels[0])
         for level in levels[1:]:
             columns.append((f"{label}[{level}]", (column == level).to_numpy(float)))
     matrix = np.array([values for _, values in columns], float).reshape(-1, size)
-    return torch.from_numpy(matrix), [label for label, _ in columns]
+    return NodeCovariates(torch.from_numpy(matrix), [label for label, _ in columns], first_levels)
 
 
 def _as_pandas(table: Any) -> Any:

@@ -60,6 +60,11 @@ def names_a_time(name: Hashable) -> bool:
     return bool(_TIME.fullmatch(str(name).lower()))
 
 
+def may_name_a_time(name: str) -> bool:
+    """A quick test, which spares the other columns of a wide matrix a look at their values."""
+    return bool(re.search("time|date|^ts?$|_at$", name, re.I))
+
+
 def _are_clock_times(values: Any) -> bool:
     return any(low <= values.min() and values.max() <= high for low, high in _CLOCKS)
 

@@ -88,8 +88,10 @@ def _assemble(given: Any, options: Options, one_mode: bool) -> Problem:
     data, family = _with_sizes(data, family_of(name), options)
     datasets, m, n = data.shape
     cells, cell_names = cell_covariates(options.covariates, data)
-    by_row, row_names = node_covariates(options.row_covariates, data.rows, m, "row_covariates")
-    by_column, column_names = node_covariates(
+    by_row, row_names, first_levels = node_covariates(
+        options.row_covariates, data.rows, m, "row_covariates"
+    )
+    by_column, column_names, _ = node_covariates(
         options.column_covariates, data.columns, n, "column_covariates"
     )
     undirected = choose.is_undirected(data, family, options)
@@ -160,6 +162,7 @@ def _assemble(given: Any, options: Options, one_mode: bool) -> Problem:
         own_varies=factor and choose.own_varies(data, family, noise == "scaled", undirected),
         notes=notes,
         axis_names=matrix.axis_names,
+        first_levels=first_levels,
     )
     if not factor:
         return problem

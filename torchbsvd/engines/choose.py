@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torchbsvd.checks import check_choice
-from torchbsvd.data.observations import EVERY, Observations
+from torchbsvd.data.observations import Observations
 from torchbsvd.data.sparse import SparseObservations, StoredObservations
 from torchbsvd.engines.options import Options
 from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.resolution import float32_suffices
 from torchbsvd.families.family import Family
 from torchbsvd.families.theta import ThetaFamily
 from torchbsvd.numerics.trees import compact
@@ -30,7 +31,7 @@ _MANY_STORED = 10**6
 _EXACT_CELLS = 10**8  # on a CPU
 _MOST_QUESTIONS, _MOST_LEVELS = 500, 101
 # Memory.
-_FLOAT32_ABOVE_CELLS, _FLOAT32_SIGNAL_TO_NOISE = 100_000, 100
+_FLOAT32_ABOVE_CELLS = 100_000
 # Results over many draws go in blocks of so many numbers, from factors thinned to so many.
 RESULT_BLOCK_NUMBERS, RESULT_FACTOR_NUMBERS = 2**22, 2**26
 
@@ -336,25 +337,6 @@ def dtype(given: Any, data: Observations, family: Family, factor: bool) -> torch
     large = (family.logistic or factor) and _cells(data) > _FLOAT32_ABOVE_CELLS
     pays = large or data.device.type != "cpu"
     return torch.float32 if pays and float32_suffices(data, family, factor) else torch.float64
-
-
-def float32_suffices(data: Observations, family: Family, factor: bool) -> bool:
-    """Whether seven digits resolve the noise."""
-    if family.logistic:
-        return True
-    if factor or family.discrete:
-        values = data.coordinates()[1].nan_to_num().double()
-        return bool(values.abs().max() < (1e4 if family.discrete else 100 * values.std()))
-    if not data.complete:
-        return False  # gaps would pass for noise
-    # The least singular value of a tall part is about as low as the noise alone would make it.
-    whole = data.part(EVERY, EVERY).double()
-    whole = whole if whole.shape[1] >= whole.shape[2] else whole.mT
-    rows = min(whole.shape[1], 512)
-    part = whole[:, :: whole.shape[1] // rows][:, :rows, : max(1, rows // 2)]
-    noise = torch.linalg.svdvals(part)[:, -1] / rows**0.5
-    level = whole.square().mean((1, 2)).sqrt()
-    return part.shape[2] > 2 and bool((level < _FLOAT32_SIGNAL_TO_NOISE * noise).all())
 
 
 def effects(family: Family, ratings: bool) -> str:

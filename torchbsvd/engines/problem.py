@@ -51,6 +51,7 @@ class Problem:
     # These describe the input, and have no part in the model.
     notes: list[str] = field(default_factory=list)
     axis_names: list[list[Any]] = field(default_factory=lambda: [[None], [None]])  # by level
+    first_levels: dict[str, str] = field(default_factory=dict)  # of categorical row covariates
 
     @property
     def theta_family(self) -> ThetaFamily:

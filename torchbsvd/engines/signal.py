@@ -21,6 +21,7 @@ class Signal(ABC):
     """Reads one engine's record. Everything is lazy, and in the user's orientation and units."""
 
     meaning: ClassVar[str] = "the rank is K, the number of components, seen by the data or not"
+    counts_weak_components: ClassVar[bool] = True
 
     def __init__(self, record: Record) -> None:
         self.record, self.problem, self.units = record, record.problem, record.units

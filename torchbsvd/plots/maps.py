@@ -146,8 +146,9 @@ def _row_covariates(posterior: Posterior) -> dict[str, pd.Series]:
     for full, column in zip(problem.coefficient_names[1:], columns, strict=False):
         name, _, level = full.removeprefix("row:").partition("[")
         if level.endswith("]") and np.isin(column, (0, 1)).all():
-            first = pd.Series(["the first level"] * len(column), name=name)
-            table[name] = table.get(name, first).mask(column == 1, level[:-1])
+            first = problem.first_levels.get(name, "the first level")  # older runs lack its name
+            others = pd.Series([first] * len(column), name=name)
+            table[name] = table.get(name, others).mask(column == 1, level[:-1])
         else:
             table[full.removeprefix("row:")] = pd.Series(column, name=full.removeprefix("row:"))
     return table

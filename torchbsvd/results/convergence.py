@@ -89,7 +89,7 @@ def _nested_rhat(record: Record, values: Tensor, labels: Tensor) -> Tensor:
     """[D]: on normal scores, and with halves apart, so that a drift of all chains shows too."""
     if values.shape[-1] < 4:
         return torch.full(values.shape[:1], torch.nan, dtype=torch.float64, device="cpu")
-    halves = diagnostics._normal_scores(diagnostics._split(values.cpu().double()))
+    halves = diagnostics.normalised_halves(values.cpu().double())
     nested = diagnostics.nested_rhat(halves, torch.cat([labels, -1 - labels]))
     return nested.masked_fill(record.failed.any(1).cpu(), torch.nan)
 
@@ -117,16 +117,16 @@ def agreement(record: Record, rows: Table) -> Tensor:
     return torch.stack(judged).nan_to_num(1.0, torch.inf)
 
 
-def least_ess(record: Record) -> float:
+def least_ess(record: Record, rows: Table) -> float:
     """The smallest bulk ESS of any monitored quantity in any data set."""
-    values = torch.stack([row["ess_bulk"] for row in table(record, ("ess_bulk",)).values()])
+    values = torch.stack([row["ess_bulk"] for row in rows.values()])
     return float(values[:, ~record.failed.all(1).cpu()].nan_to_num(0.0).min())
 
 
-def rank_ess(record: Record) -> float:
+def rank_ess(record: Record, rows: Table) -> float:
     """That of the mean rank or the bulk, whichever is less, in the worst data set."""
-    ranks, kinds = record.traces["rank"], (diagnostics.ess_mean, diagnostics.ess_bulk)
-    return min(float(over_healthy(record, kind, ranks).nan_to_num(0.0).min()) for kind in kinds)
+    of_mean = over_healthy(record, diagnostics.ess_mean, record.traces["rank"])
+    return float(torch.minimum(of_mean, rows["rank"]["ess_bulk"]).nan_to_num(0.0).min())
 
 
 def which_datasets(record: Record, flagged: Tensor) -> str:

@@ -55,8 +55,7 @@ def _heading(record: Record) -> list[str]:
 def _counts_unseen(record: Record) -> bool:
     """Whether the rank is sampled under a prior that admits components below the noise edge."""
     problem = record.problem
-    spectral_or_latent = "slots" not in record.traces
-    gaussian = problem.family.conjugate and spectral_or_latent
+    gaussian = problem.family.conjugate and signal_of(record).counts_weak_components
     return gaussian and problem.ranks is None and problem.prior != "detectable"
 
 
@@ -143,7 +142,8 @@ def _listed(title: str, items: Iterable[str]) -> list[str]:
 def _verdict_lines(record: Record, concerns: list[str]) -> list[str]:
     if concerns:
         return _listed("Do not rely on this run yet:", concerns)
-    least = f"the least ESS is {convergence.least_ess(record):.0f}"
+    ess = convergence.least_ess(record, convergence.table(record, ("ess_bulk",)))
+    least = f"the least ESS is {ess:.0f}"
     lines = [f"The run can be trusted: every R-hat is under {convergence.RHAT_LIMIT}, and {least}."]
     if convergence.superchains(record) is not None:
         lines.append("Where the chains are short, that is the nested R-hat.")

@@ -125,7 +125,7 @@ def check_same_problem(saved: Problem, problem: Problem, source: str) -> None:
         {"family": plain["family"], "method": plain["engine"], **plain["data"], **plain["options"]}
         for plain in map(_plain_problem, (saved, problem))
     )
-    del ours["reciprocity_is_default"], ours["notes"], ours["axis_names"]
+    del ours["reciprocity_is_default"], ours["notes"], ours["axis_names"], ours["first_levels"]
     # Devices and builds round these differently; the run goes on with the saved ones.
     computed = {"size", "rank_prior"} | (
         {"values", "held_values", "within"} if problem.data.within is not None else set()

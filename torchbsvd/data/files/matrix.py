@@ -12,7 +12,7 @@ from torchbsvd.data.files.numbers import is_gap, is_number, is_text, parse
 from torchbsvd.data.files.table import Table
 from torchbsvd.data.files.text import Row
 from torchbsvd.data.files.totals import without_totals
-from torchbsvd.data.roles import names_a_time, names_an_id, role_in_a_matrix
+from torchbsvd.data.roles import may_name_a_time, names_a_time, names_an_id, role_in_a_matrix
 
 _ALWAYS_LABELS = re.compile(r"name|subject|sample|user|participant|respondent|patient", re.I)
 _SAMPLE = 200
@@ -202,7 +202,7 @@ def _number_columns(
             continue
         elif not all(map(is_number, cells[:3] + cells[-3:])) and _mostly_text(cells, reading):
             aside[j] = "text"
-        elif not codes and (names_an_id(name) or re.search("time|date|^ts?$|_at$", name, re.I)):
+        elif not codes and (names_an_id(name) or may_name_a_time(name)):
             numbers = np.array(_numbers(list(filter(is_number, cells))) or [])
             if kind := role_in_a_matrix(name, numbers):
                 aside[j] = kind

@@ -15,6 +15,7 @@ from torchbsvd.engines.factor.law import FactorLaw
 from torchbsvd.engines.factor.sums.pairs import paired_log_odds
 from torchbsvd.engines.signal_draws import SignalDraws
 from torchbsvd.families.likelihood import Cells
+from torchbsvd.numerics.stiefel import identity
 from torchbsvd.numerics.trees import compact
 
 _NEWTON_STEPS, _LONGEST_STEP, _SETTLED = 50, 1.0, 1e-3
@@ -72,14 +73,14 @@ class _Placing:
         size = y.new_ones(()) if self.data.size is None else self.data.size[0, :1].to(y)
         first = torch.zeros_like(column[:, :1])
         given = self.likelihood.at(self.own, Cells(first, first, column, y, size))
-        identity = torch.eye(len(self.root), dtype=z.dtype, device=z.device)
+        prior = identity(len(self.root), z)
         for _ in range(_NEWTON_STEPS):
             eta, slopes = self._log_odds(z)
             score, information = (
                 (of(eta[None], y, given)[0] * seen)[:, None]
                 for of in (self.likelihood.score, self.likelihood.information)
             )
-            curvature = (slopes * information) @ slopes.mT + identity
+            curvature = (slopes * information) @ slopes.mT + prior
             move = torch.linalg.solve(curvature, (score @ slopes.mT)[:, 0] - z)
             longest = move.norm(dim=1, keepdim=True)
             z += move * (_LONGEST_STEP / longest).clamp(max=1)

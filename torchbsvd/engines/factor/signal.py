@@ -29,6 +29,7 @@ Batch = tuple[SignalDraws, FactorLaw]
 
 class FactorSignal(Signal):
     meaning = "the rank counts the components that stand clearly above the noise"
+    counts_weak_components = False
 
     @cached_property
     def design(self) -> Design:

@@ -17,6 +17,8 @@ from torchbsvd.engines.latent.running_means import RunningMeans, join_means
 from torchbsvd.engines.latent.scan import LatentPlan, dense_scan
 from torchbsvd.engines.latent.signal import LatentSignal
 from torchbsvd.engines.latent.start import starting_state
+from torchbsvd.engines.linear.design import Design
+from torchbsvd.engines.linear.standardise import make_design
 from torchbsvd.engines.problem import Problem
 
 _FIRST_LOG_STEP = -3.0
@@ -28,17 +30,18 @@ class LatentEngine(ComponentEngine[LatentState]):
 
     def prepare(self, problem: Problem, chains: int) -> None:
         self.filled: Tensor | None = None  # where chains on Gaussian data start
-        defaults = self.derive("prior", self._default_prior)
-        self.model = build_model(problem, self.units, defaults, chains)
+        design = make_design(problem, self.units, problem.dtype)
+        defaults = self.derive("prior", lambda: self._default_prior(design))
+        self.model = build_model(problem, self.units, design, defaults, chains)
         self.design, self.log_jacobian = self.model.design, self.units.log_jacobian(problem.data)
         self.means = RunningMeans(problem, self.units, self.model)
         self.leapfrog_steps = 0 if problem.family.conjugate else problem.leapfrog_steps
 
-    def _default_prior(self) -> dict[str, Any]:
+    def _default_prior(self, design: Design) -> dict[str, Any]:
         if not self.problem.family.conjugate:
             return choose.link_scale_prior(self.problem)
-        self.filled = filled_in(self.problem, self.units)
-        return default_prior(self.problem, self.units, self.filled)
+        self.filled = filled_in(self.problem, self.units, design)
+        return default_prior(self.problem, self.units, design, self.filled)
 
     def init(self) -> None:
         ranks = rank_range(self.problem, self.chains)

@@ -19,7 +19,6 @@ from torchbsvd.engines.latent.pair_tiles import Tile, make_tiles
 from torchbsvd.engines.linear.design import Design, Predictor
 from torchbsvd.engines.linear.regression import Linear, least_squares
 from torchbsvd.engines.linear.rough_fits import complete
-from torchbsvd.engines.linear.standardise import make_design
 from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.problem import Problem
 from torchbsvd.families.theta import ThetaFamily
@@ -94,23 +93,25 @@ def chain_sums(block: Tensor) -> Tensor:
     return block.sum(-1).double().sum(-1).flatten()
 
 
-def filled_in(problem: Problem, units: Units) -> Tensor:
+def filled_in(problem: Problem, units: Units, design: Design) -> Tensor:
     """The working matrix of Gaussian data, with a rough fit plus noise in its gaps."""
     y, seen = units.working_values(problem).to(problem.dtype), units.turn(problem.data.seen())
-    return complete(y, seen, make_design(problem, units, problem.dtype))
+    return complete(y, seen, design)
 
 
-def default_prior(problem: Problem, units: Units, filled: Tensor) -> Hyperparameters:
-    design = make_design(problem, units, problem.dtype)
+def default_prior(
+    problem: Problem, units: Units, design: Design, filled: Tensor
+) -> Hyperparameters:
     linear = design.predictor(*least_squares(design, filled)).block()[:, 0]
     values = torch.linalg.svdvals(design.interior(filled - linear)).double()
     return gaussian_defaults(problem, units, values, units.working_values(problem))
 
 
-def build_model(problem: Problem, units: Units, defaults: Hyperparameters, chains: int) -> Model:
+def build_model(
+    problem: Problem, units: Units, design: Design, defaults: Hyperparameters, chains: int
+) -> Model:
     data, family, dtype = problem.data, problem.theta_family, problem.dtype
     y, seen = units.working_values(problem), units.turn(data.seen())
-    design = make_design(problem, units, dtype)
     design = design.for_chains(chains)
 
     w = seen
