@@ -65,6 +65,17 @@ def test_the_report_explains_each_picture_in_plain_names(network, tmp_path):
     assert plots.rank_posterior(network).axes[0].get_ylim()[1] <= 1
 
 
+def test_the_report_explains_only_what_it_shows(network, tmp_path):
+    pages = []
+    for posterior in (network, quick(clear())):
+        report.write_results(posterior, tmp_path, "run")
+        pages.append((tmp_path / "report.html").read_text())
+    for only_of_the_network in ("<dt>held-out cells", "<dt>effects"):
+        assert [only_of_the_network in page for page in pages] == [True, False]
+    for only_of_the_matrix in ("The crosses are", "<dt>noise edge"):
+        assert [only_of_the_matrix in page for page in pages] == [False, True]
+
+
 @pytest.mark.filterwarnings("error:Glyph")
 def test_a_name_without_a_font_is_numbered_and_given_in_the_caption(tmp_path, monkeypatch):
     monkeypatch.setattr(labels, "_characters", lambda _: frozenset(map(chr, range(128))))

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.engines.record import Record
 from torchbsvd.results import figures
-from torchbsvd.results.figures import BLUE, GREY, ORANGE, panels
+from torchbsvd.results.figures import BLUE, GREY, RED, panels
 
 # In a summary, "reciprocity" is the parameter of the model.
 _STATISTIC_NAMES = {
@@ -29,7 +29,7 @@ def rank_posterior(posterior: Posterior) -> Figure:
 
 
 def traces(posterior: Posterior) -> Figure:
-    """The rank, the noise and the log likelihood along the first chains."""
+    """The rank, the noise and the log likelihood along a few of the chains."""
     return figures.traces(one_record(posterior))
 
 
@@ -49,8 +49,14 @@ def singular_values(posterior: Posterior, level: float = 0.9) -> Figure:
         noise = record.masked("noise_edge").nanmean() / math.prod(record.problem.interior) ** 0.25
         reach = float(noise) * sum(map(math.sqrt, record.problem.interior))
         axes.axhline(reach, color=GREY, linestyle=":", label="what noise alone gives the data")
+        figure.remarks.append(
+            "The crosses are the data's own values. Noise inflates those, so hold them against "
+            "the dotted line."
+        )
     edge = float(record.masked("noise_edge").nanmean())
-    axes.axhline(edge, color=BLUE, linestyle="--", linewidth=1, label="noise edge of a component")
+    at_the_edge = posterior._signal.counts_weak_components
+    label = "noise edge of a component" if at_the_edge else "size from which a component counts"
+    axes.axhline(edge, color=BLUE, linestyle="--", linewidth=1, label=label)
     if table["mean"].max() > 30 * edge:
         axes.set_yscale("symlog", linthresh=edge)
     axes.set(xlabel="component", ylabel="singular value", title="Singular values", ylim=(0, None))
@@ -69,7 +75,7 @@ def predictive_check(posterior: Posterior, count: int = 100) -> Figure:
         margin = 0.05 * (high - low) + 1e-6 * abs(high) or 0.5
         bins = np.linspace(low - margin, high + margin, 25)
         each.hist(values, bins, color=BLUE, alpha=0.7, label="predictive")
-        each.axvline(observed[name], color=ORANGE, linewidth=2, label="data")
+        each.axvline(observed[name], color=RED, linewidth=2, label="data")
         each.set(xlabel=_STATISTIC_NAMES.get(name, name), yticks=[])
         each.xaxis.set_major_locator(MaxNLocator(3))
     for each in axes[len(observed) :]:

@@ -14,7 +14,7 @@ from torchbsvd.api.posterior import Posterior
 from torchbsvd.data.labelled import labels_of, positions
 from torchbsvd.plots.estimates import one_record
 from torchbsvd.plots.labels import AS_TEXT, Named, label_where_room, legible
-from torchbsvd.results.figures import BLUE, GREY, ORANGE, NotebookFigure, panels
+from torchbsvd.results.figures import BLUE, GREY, RED, NotebookFigure, panels
 
 _MOST_COLOURS = 9
 
@@ -63,7 +63,7 @@ def biplot(posterior: Posterior, components: tuple[int, int] = (1, 2), labels: i
     figure, axes, planes = _plane(posterior, components, "Biplot")
     sides = [
         (posterior.row_labels, BLUE, "o", "rows"),
-        (posterior.column_labels, ORANGE, "^", "columns"),
+        (posterior.column_labels, RED, "^", "columns"),
     ]
     if posterior._record.problem.undirected:
         sides = [(posterior.row_labels, BLUE, "o", "nodes")]

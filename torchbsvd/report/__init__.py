@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from torchbsvd.api.posterior import Posterior
-from torchbsvd.report.page import CAPTIONS, write_page
+from torchbsvd.report.page import write_page
 from torchbsvd.report.tables import TABLES, make_tables, write_csv
+from torchbsvd.report.words import CAPTIONS
 
 RESULT_FILES = [f"{name}.csv" for name in TABLES] + [f"{name}.png" for name in CAPTIONS]
 RESULT_FILES += ["summary.txt", "report.html", "posterior.pt"]

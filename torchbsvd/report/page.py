@@ -11,44 +11,29 @@ import pandas as pd
 
 from torchbsvd import plots
 from torchbsvd.api.posterior import Posterior
+from torchbsvd.report.words import CAPTIONS, terms_in
 from torchbsvd.results.convergence import LEAST_ESS, RHAT_LIMIT, plain_name
 
-CAPTIONS = {
-    "rank_posterior": "How many components are real. One tall bar is a sure answer. Where there "
-    "are two colours, blue also counts components too weak to be seen, so read the orange bars.",
-    "singular_values": "The size of each component. One whose interval lies above the dashed line "
-    "stands out from the noise. Grey crosses, if there are any, are the data's own values: noise "
-    "inflates those, so hold them against the dotted line.",
-    "biplot": "Rows and columns on the two largest components. A row and a column that lie far out "
-    "in the same direction have a high value in common; in opposite directions, a low one.",
-    "node_map": "The nodes on the two largest components. Nodes that lie close together tie to the "
-    "same others. Colours that separate show a covariate that goes with the structure.",
-    "roc": "Cells that the fit did not see, ranked by their predicted chance. The nearer the curve "
-    "comes to the top left corner, the better. Guessing gives the dotted line.",
-    "calibration": "The same cells, grouped by their predicted chance. The chances can be taken at "
-    "their word if the dots lie on the line, within the grey bars that chance allows.",
-    "traces": "A few of the chains, draw by draw. They should overlap. A drift, or a chain that "
-    "keeps to a level of its own, calls for a longer run.",
-    "predictive_check": "The data (the line) against data drawn from the fit (the bars). A line "
-    "far outside its bars is a feature that the model misses.",
-}
 _COLUMNS = {
     "lower": "90% from",
     "upper": "to",
-    "mcse": "error of the mean",
+    "mcse": "error of mean",
     "ess_bulk": "effective draws",
     "rhat": "R-hat",
     "nested_rhat": "nested R-hat",
 }
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 56em; margin: 2em auto; padding: 0 1em }
-pre { background: #f5f5f5; padding: 1em; white-space: pre-wrap }
+pre { background: #f5f5f5; padding: 1em; font-size: 13px; white-space: pre-wrap }
+summary { cursor: pointer }
+dt { font-weight: bold; margin-top: .5em }
 figure { margin: 2.5em 0 }
 img { max-width: 100%; display: block }
 figcaption { color: #444; margin-top: .5em }
 div { overflow-x: auto }
 table { border-collapse: collapse }
 td, th { padding: .2em .7em; text-align: right; border-bottom: 1px solid #ddd }
+thead th { white-space: nowrap }
 tbody th { text-align: left; font-weight: normal }
 """
 
@@ -67,9 +52,15 @@ def _pictures(posterior: Posterior, color: Any) -> Iterator[tuple[str, Callable[
 def _figure(name: str, figure: Any, folder: Path) -> str:
     figure.savefig(folder / f"{name}.png", dpi=120)
     data = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
-    key = "".join(f" {number} is {text}." for number, text in figure.key.items())
+    key = (f"{number} is {text}." for number, text in figure.key.items())
+    caption = " ".join([CAPTIONS[name], *figure.remarks, *key])
     image = f'<img alt="{name.replace("_", " ")}" src="data:image/png;base64,{data}">'
-    return f"<figure>{image}<figcaption>{escape(CAPTIONS[name] + key)}</figcaption></figure>"
+    return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"
+
+
+def _glossary(summary: str) -> str:
+    entries = "".join(f"<dt>{term}</dt><dd>{x}</dd>" for term, x in terms_in(summary).items())
+    return f"<details><summary>What these words mean</summary><dl>{entries}</dl></details>"
 
 
 def _table(title: str, advice: str, table: pd.DataFrame) -> str:
@@ -96,7 +87,7 @@ def write_page(
     color: Any,
 ) -> None:
     """Each picture is also written as a file of its own."""
-    body = [f"<h1>{escape(title)}</h1>", f"<pre>{escape(summary)}</pre>"]
+    body = [f"<h1>{escape(title)}</h1>", f"<pre>{escape(summary)}</pre>", _glossary(summary)]
     body += [_figure(name, draw(), folder) for name, draw in _pictures(posterior, color)]
     if "coefficients" in tables:
         advice = "A covariate matters beyond the components if its interval leaves out zero."

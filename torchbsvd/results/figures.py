@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from torchbsvd.engines.record import Record
 from torchbsvd.results.convergence import monitored, plain_name
 
-BLUE, ORANGE, GREY = "#2166ac", "#d6604d", "#777777"
+BLUE, RED, GREY = "#2166ac", "#d6604d", "#777777"
 _MOST_TRACED_CHAINS = 4
 _MOST_TRACED_DRAWS = 2000
 
@@ -20,6 +20,7 @@ class NotebookFigure(Figure):
     """A notebook shows a plain Figure as text, until pyplot has been used in it."""
 
     key: dict[str, str]  # the names for which a number stands in
+    remarks: list[str]  # for a caption, on what only some pictures of its kind show
 
     def _repr_png_(self) -> bytes:
         picture = io.BytesIO()
@@ -32,7 +33,7 @@ def panels(
 ) -> tuple[NotebookFigure, list[Any]]:
     """A figure that is independent of pyplot, and so of any screen or global state."""
     figure = NotebookFigure(figsize=size, layout="constrained")
-    figure.key = {}
+    figure.key, figure.remarks = {}, []
     FigureCanvasAgg(figure)
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for each in axes:
@@ -55,10 +56,9 @@ def rank_posterior(record: Record) -> Figure:
         axes.bar(ranks, rank[ranks], 0.6, color=BLUE)
     else:
         axes.bar(ranks - 0.2, rank[ranks], 0.4, color=BLUE, label="all components")
-        axes.bar(
-            ranks + 0.2, detected[ranks], 0.4, color=ORANGE, label="those above the noise edge"
-        )
+        axes.bar(ranks + 0.2, detected[ranks], 0.4, color=RED, label="those above the noise edge")
         figure.legend(frameon=False, ncols=2, loc="outside lower center")
+        figure.remarks.append("Blue also counts components too weak to be seen, so read the red.")
     axes.set(xlabel="number of components", ylabel="posterior probability", title="Rank posterior")
     axes.set_ylim(0, min(1, 1.1 * max(rank.max(), detected.max())))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -80,6 +80,9 @@ def traces(record: Record) -> Figure:
         each.set_ylabel(plain_name(name), fontsize=9)
         if name.endswith("rank"):
             each.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
-    axes[0].set_title(f"Traces of {len(shown)} of {record.failed.shape[1]} chains")
+    chains = record.failed.shape[1]
+    axes[0].set_title(
+        "Traces" if len(shown) == chains else f"Traces of {len(shown)} of {chains} chains"
+    )
     axes[-1].set_xlabel("draw")
     return figure

@@ -91,7 +91,8 @@ def _rank_lines(record: Record) -> list[str]:
             lines.append(f"  {rank:4d}  {probabilities[rank]:.3f}  {bar}".rstrip())
     edge = record.masked("noise_edge").nanmean()
     found = f"Detected rank: {int(detected.argmax())}, with probability {detected.max():.2f}"
-    found = f"{found} (components above the noise edge, {edge:.4g})"
+    line = "the noise edge," if signal_of(record).counts_weak_components else "a size of"
+    found = f"{found} (components above {line} {edge:.4g})"
     lines = [found, *lines] if _counts_unseen(record) else [*lines, found]
     if "negative_rank" in record.traces:
         typical = record.traces["rank"] == probabilities.argmax()
