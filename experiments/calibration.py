@@ -101,7 +101,7 @@ def calibrate(arguments: Namespace, families: tuple[str, ...], count: int, seed:
 
 PARTS = {
     "families": (("gaussian", "bernoulli", "poisson"), 200, 0),
-    "gaussian": (("gaussian",), 2000, 1),
+    "gaussian": (("gaussian",), 10_000, 1),
 }
 
 if __name__ == "__main__":

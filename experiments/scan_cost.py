@@ -217,7 +217,7 @@ def logging(arguments: Namespace) -> None:
         short = (
             {"warmup": 1, "draws": 2}
             if arguments.quick
-            else {"warmup": 100, "draws": 1400 if chains < 100 else 300}
+            else {"warmup": 100, "draws": 2900 if chains < 100 else 700}
         )
         with tempfile.TemporaryDirectory() as folder:
             y = torchbsvd.simulate(size, size, seed=100)

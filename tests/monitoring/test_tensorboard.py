@@ -3,6 +3,9 @@
 import pytest
 from helpers import assert_identical, clear, events, of_family, quick
 
+from torchbsvd import diagnostics
+from torchbsvd.monitoring import metrics
+
 RUN = {"family": "poisson", "holdout": 0.1, "chains": 2, "warmup": 10, "draws": 20, "seed": 0}
 
 
@@ -34,3 +37,12 @@ def test_a_thousand_chains_log_no_more_tags_than_two(tmp_path):
     for chains in (2, 1000):
         quick(clear(6, 4), chains=chains, warmup=0, draws=8, log_dir=tmp_path / str(chains))
     assert events(tmp_path / "2").Tags() == events(tmp_path / "1000").Tags()
+
+
+def test_some_of_many_chains_give_the_ess_of_all(tmp_path, monkeypatch):
+    monkeypatch.setattr(metrics, "_MOST_DIAGNOSED", 1000)
+    posterior = quick(clear(), chains=256, warmup=20, draws=60, log_dir=tmp_path)
+    logged = events(tmp_path).Scalars("ess/noise_sd")[-1].value
+    draws = posterior.draws["noise_sd"]
+    assert logged == pytest.approx(4 * float(diagnostics.ess_bulk(draws[::4])))
+    assert logged == pytest.approx(float(diagnostics.ess_bulk(draws)), rel=0.3)

@@ -1,5 +1,7 @@
 """The numbers that describe a running batch. Their count does not depend on that of the chains."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,7 @@ from torchbsvd import diagnostics
 from torchbsvd.engines.table import signal_of
 from torchbsvd.runtime.run import Run
 
-_MOST_DIAGNOSED = 2**18
+_MOST_DIAGNOSED, _LEAST_DIAGNOSED_CHAINS = 2**17, 64
 
 
 def healthy_draw(run: Run) -> dict[str, Tensor]:
@@ -40,10 +42,14 @@ def costly_scalars(run: Run) -> dict[str, float]:
         values["holdout/log_density"] = signal_of(record).held_log_density().mean()
     if run.recorder.count >= 8:
         traces, failed = record.traces, record.failed
-        # Of a very large batch, the first data sets stand for the rest.
-        datasets = max(1, _MOST_DIAGNOSED // traces["rank"][0].numel())
+        # In a very large run, the first data sets and some of the chains stand for the rest.
+        numbers = traces["rank"][0].numel()
+        datasets = max(1, _MOST_DIAGNOSED // numbers)
+        sound = (~failed[:datasets].any(0)).nonzero()[:, 0]
+        stride = min(math.ceil(numbers / _MOST_DIAGNOSED), len(sound) // _LEAST_DIAGNOSED_CHAINS)
+        chains = sound[:: max(1, stride)]
         for name in ("rank", "noise_sd", "log_likelihood"):
-            draws = traces[name][:datasets, ~failed[:datasets].any(0)]
+            draws = traces[name][:datasets, chains]
             values[f"rhat/{name}"] = diagnostics.rhat(draws).nan_to_num(1.0, 100.0).max()
-            values[f"ess/{name}"] = diagnostics.ess_bulk(draws).min()
+            values[f"ess/{name}"] = diagnostics.ess_bulk(draws).min() * len(sound) / len(chains)
     return {name: float(value) for name, value in values.items() if torch.isfinite(value)}
