@@ -1,12 +1,14 @@
 """What the experiments share: their flags, the yardstick, and Markdown tables."""
 
 import argparse
+import multiprocessing
 import resource
 import sys
 import time
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -69,6 +71,14 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
+
+
+def in_new_process(work: Any) -> Any:
+    """A process's peak memory never falls, so each measurement gets a process of its own."""
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("forkserver"), use_threads, (1,)
+    ) as pool:
+        return pool.submit(work).result()
 
 
 def show(title: str, rows: Iterable[Mapping[str, Any]]) -> None:

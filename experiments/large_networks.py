@@ -5,6 +5,7 @@ package `implicit` is installed.
 """
 
 import importlib.util
+import itertools
 import multiprocessing
 import tempfile
 import time
@@ -17,7 +18,17 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 import torch
-from common import peak_bytes, run, run_parts, save, show, timed, use_threads, yardstick
+from common import (
+    in_new_process,
+    peak_bytes,
+    run,
+    run_parts,
+    save,
+    show,
+    timed,
+    use_threads,
+    yardstick,
+)
 from matplotlib.figure import Figure
 from planted import sparse_network
 from scipy.sparse.linalg import svds
@@ -101,21 +112,23 @@ def alternating_least_squares(ties: Any, pairs: Any) -> Any:
     return (model.user_factors[pairs[:, 0]] * model.item_factors[pairs[:, 1]]).sum(1)
 
 
+def peer_row(arguments: Namespace, name: str, method: Any) -> dict[str, Any]:
+    (ties, pairs, removed), unit = edge_split(arguments, name), yardstick(arguments.quick)
+    scores, seconds = timed(partial(method, ties, pairs))
+    row = {"network": name, "method": method.__name__, "AUC": auc(removed, scores)}
+    return row | {"yardsticks": seconds / unit, "GB": peak_bytes() / 1e9}
+
+
 def peers(arguments: Namespace) -> None:
-    methods, unit, rows = [truncated_svd, resource_allocation], yardstick(arguments.quick), []
+    methods = [truncated_svd, resource_allocation]
     methods += [alternating_least_squares] if importlib.util.find_spec("implicit") else []
-    for name in NETWORKS:
-        ties, pairs, removed = edge_split(arguments, name)
-        for method in methods:
-            scores, seconds = timed(partial(method, ties, pairs))
-            row = {"network": name, "method": method.__name__, "AUC": auc(removed, scores)}
-            rows.append(row | {"yardsticks": seconds / unit})
+    cases = list(itertools.product(NETWORKS, methods))[: 2 if arguments.quick else None]
+    rows = [in_new_process(partial(peer_row, arguments, *case)) for case in cases]
     show("Peers on the same splits", rows)
 
 
 def sweeps(nodes: int, count: int, device: str) -> dict[str, Any]:
     """Those of a warm-up, before the slots are first trimmed."""
-    use_threads(1)
     idle, ties = peak_bytes(), sparse_network(nodes, 0, 10, 0)
     sampler = torchbsvd.Sampler(ties, family="bernoulli", zeros="sampled", chains=1, device=device)
     seconds = np.mean([timed(sampler.step)[1] for _ in range(count)])
@@ -124,12 +137,9 @@ def sweeps(nodes: int, count: int, device: str) -> dict[str, Any]:
 
 
 def growth(arguments: Namespace) -> None:
-    rows, fresh = [], multiprocessing.get_context("spawn")
-    for nodes in (300, 600) if arguments.quick else (10_000, 30_000, 100_000, 300_000, 1_000_000):
-        with ProcessPoolExecutor(1, fresh) as pool:
-            rows.append(
-                pool.submit(sweeps, nodes, 1 if arguments.quick else 10, arguments.device).result()
-            )
+    sizes = (300, 600) if arguments.quick else (10_000, 30_000, 100_000, 300_000, 1_000_000)
+    count = 1 if arguments.quick else 10
+    rows = [in_new_process(partial(sweeps, nodes, count, arguments.device)) for nodes in sizes]
     show("Sweeps at 32 slots", rows)
     figure, table = Figure(figsize=(8, 3.2), layout="constrained"), pd.DataFrame(rows)
     for axes, name in zip(figure.subplots(1, 2), ("seconds a sweep", "GB"), strict=True):

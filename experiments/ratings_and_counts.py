@@ -35,8 +35,9 @@ Curve = list[tuple[float, float]]  # seconds, and the RMSE of the mean so far
 
 
 def ratings_split(arguments: Namespace, name: str) -> tuple[pd.DataFrame, Any]:
-    lines = 3000 if arguments.quick else None
-    table = pd.read_csv(arguments.data / name / "ratings.csv.gz", nrows=lines)
+    table = pd.read_csv(arguments.data / name / "ratings.csv.gz")
+    if arguments.quick:
+        table = table[table.user.isin(table.user.unique()[:100])]
     return table, np.random.default_rng(0).random(len(table)) < 0.1
 
 

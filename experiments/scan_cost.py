@@ -1,16 +1,22 @@
 """What one scan costs, and how that changes with size, threads, compilation and logging."""
 
-import multiprocessing
 import sys
 import tempfile
 from argparse import Namespace
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import latent_network, parse_arguments, peak_bytes, show, timed, use_threads
+from common import (
+    in_new_process,
+    latent_network,
+    parse_arguments,
+    peak_bytes,
+    show,
+    timed,
+    use_threads,
+)
 from planted import sparse_network
 
 import torchbsvd
@@ -89,14 +95,6 @@ def tall(arguments: Namespace) -> None:
         "Tall data",
         [{"ms a scan, 1,000 x 50": short, "100,000 x 50": long, "ratio": long / short}],
     )
-
-
-def in_new_process(work: Any) -> Any:
-    """A process's peak memory never falls, so each measurement gets a process of its own."""
-    with ProcessPoolExecutor(
-        1, multiprocessing.get_context("forkserver"), use_threads, (1,)
-    ) as pool:
-        return pool.submit(work).result()
 
 
 def latent_cost(arguments: Namespace, size: int, reciprocity: bool) -> dict[str, Any]:
