@@ -1,17 +1,15 @@
-"""Time to reach the held-out log loss of SMURFF (probit noise, 16 factors) on email_eu_core.
+"""Held-out log loss and time on email_eu_core, against SMURFF (probit noise, 16 factors).
 
 SMURFF has wheels for few platforms, so it is in no extra: pip install smurff.
 """
 
-import math
-import time
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 import scipy.stats
-from common import parse_arguments, show, timed, yardstick
+from common import parse_arguments, run, show, timed, yardstick
 
 import torchbsvd
 
@@ -51,40 +49,21 @@ def main() -> None:
     y = y[:100, :100] if arguments.quick else y
     held = (np.random.default_rng(0).random(y.shape) < 0.1) & ~np.isnan(y)
     unit, scans = yardstick(arguments.quick), 6 if arguments.quick else 600
-    theirs, their_seconds = timed(partial(smurff_log_loss, y, held, scans))
 
-    start, warmup = time.perf_counter(), 1 if arguments.quick else 40
-    sampler = torchbsvd.Sampler(
-        y,
-        family="bernoulli",
-        method="latent",
-        reciprocity=False,  # SMURFF has no such term
-        holdout=held,
-        chains=1,
-        warmup=warmup,
-        seed=0,
-        device=arguments.device,
-    )
-    ours = np.inf
-    while ours > theirs and sampler.scans < (10 if arguments.quick else 1000):
-        sampler.step()
-        if sampler.scans > warmup and sampler.scans % 10 == 0:
-            ours = float(sampler.posterior().holdout_scores()["log_loss"])
-    our_seconds = time.perf_counter() - start
-    # SMURFF may have been as good long before its end, so it also gets just our time.
-    fewer = max(6, math.ceil(scans * our_seconds / their_seconds))
-    runs = [
-        ("SMURFF", scans, theirs, their_seconds),
-        ("torchbsvd", sampler.scans, ours, our_seconds),
-        ("SMURFF", fewer, *timed(partial(smurff_log_loss, y, held, fewer))),
-    ]
-    show(
-        "email_eu_core, one thread",
-        (
-            {"sampler": name, "scans": count, "log loss": loss, "yardsticks": seconds / unit}
-            for name, count, loss, seconds in runs
-        ),
-    )
+    def ours(**options: Any) -> float:
+        posterior = run(arguments, y, holdout=held, chains=1, **options)
+        return float(posterior.holdout_scores()["log_loss"])
+
+    samplers = {
+        "torchbsvd": ours,
+        "torchbsvd, reciprocity=False": partial(ours, reciprocity=False),
+        "SMURFF": partial(smurff_log_loss, y, held, scans),
+    }
+    rows = []
+    for name, sampler in samplers.items():
+        loss, seconds = timed(sampler)
+        rows.append({"sampler": name, "log loss": loss, "yardsticks": seconds / unit})
+    show("email_eu_core, one chain", rows)
 
 
 if __name__ == "__main__":

@@ -104,6 +104,8 @@ def node_map(
         figure.colorbar(dots, shrink=0.6).set_label(text, fontproperties=font, **AS_TEXT)
     else:
         _by_category(figure, axes, points, values)
+    if values is not None:
+        figure.remarks.append("Colours that separate show a covariate that goes with the ties.")
     label_where_room(figure, axes, _outermost(points, posterior.row_labels, "black", labels))
     return figure
 

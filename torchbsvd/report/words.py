@@ -9,7 +9,7 @@ CAPTIONS = {
     "biplot": "Rows and columns on the two largest components. A row and a column that lie far out "
     "in the same direction have a high value in common; in opposite directions, a low one.",
     "node_map": "The nodes on the two largest components. Nodes that lie close together tie to the "
-    "same others. Colours that separate show a covariate that goes with the structure.",
+    "same others.",
     "roc": "Cells that the fit did not see, ranked by their predicted chance. The nearer the curve "
     "comes to the top left corner, the better. Guessing gives the dotted line.",
     "calibration": "The same cells, grouped by their predicted chance. The chances can be taken at "
