@@ -32,4 +32,4 @@ nav:
   - Guides: [methods.md, files.md, diagnostics.md, runs.md, gpu.md]
   - Reference: [api.md, reference.md]
   - How it works: [model.md, algorithms.md, factor.md, code.md]
-  - Evidence: [evidence.md, speed.md]
+  - Evidence: [evidence.md, speed.md, paper.md]
