@@ -5,6 +5,7 @@ use_directory_urls: false
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [site.css]
 validation:
   anchors: warn
   omitted_files: warn
@@ -25,7 +26,7 @@ plugins:
             merge_init_into_class: true
             filters: ["!^_"]
             docstring_section_style: list
-            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false, returns_multiple_items: false}
 nav:
   - index.md
   - Tutorials: [matrix.md, network.md, ratings.md]

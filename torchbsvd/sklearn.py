@@ -49,8 +49,13 @@ class BayesianSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         random_state: as in scikit-learn.
 
     Attributes:
-        n_components_, components_, singular_values_, mean_, noise_variance_: as in `PCA`.
-        explained_variance_, explained_variance_ratio_: of the denoised components.
+        n_components_: the number of components that are kept.
+        components_: [n_components_, features], their directions, as in `PCA`.
+        singular_values_: their sizes.
+        explained_variance_: the variance along each denoised component.
+        explained_variance_ratio_: that, as a share of the data's variance.
+        mean_: each feature's denoised mean, or zero without `center`.
+        noise_variance_: the variance of the noise.
         rank_probs_: P(K = k | X).
         posterior_: the whole `Posterior`.
     """

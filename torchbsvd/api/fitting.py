@@ -80,14 +80,16 @@ def fit(
             of a file that `read` understands without options. Other arguments that hold a value
             for each cell take the same forms.
         chains, warmup, draws: the chains of each data set, which all advance in the same tensor
-            operations, and the scans that each discards and keeps. The defaults follow the method
-            and the size of the data, and for small data go on until there are enough effective
-            draws. docs/reference.md lists them.
+            operations, and the scans, or steps of the sampler, that each discards and keeps. The
+            defaults follow the method and the size of the data, and for small data go on until
+            there are enough effective draws. docs/reference.md lists them.
         seed: repeats a run. The global random state is neither used nor changed.
         target_ess: go on until every diagnosed quantity has this bulk ESS, or to `max_draws`
             (by default 50 times `draws`).
-        factor_draws: the most draws of U, D and V kept for a data set, over all its chains.
-        checkpoint: a file that is rewritten every `checkpoint_every` scans, and at the end.
+        factor_draws: the most draws of U, D and V kept for a data set, over all its chains;
+            by default 400.
+        checkpoint: a file that is rewritten every `checkpoint_every` scans (by default 100), and
+            at the end.
         resume: go on from `checkpoint` if it exists. `draws` is then the total wanted.
         log_dir: a folder for TensorBoard's event files.
         callback: called after each scan with its number and its draw.
@@ -96,7 +98,7 @@ def fit(
             processes than either share the cells of a large network.
         compile: run the scan through `torch.compile`.
 
-    Model options:
+    Keyword Args:
         family: "gaussian" (default), "bernoulli" (default for graphs and edge lists), "poisson",
             "negative_binomial" or "ordinal".
         method: "auto" takes "factor" for the last two families, for `absent="missing"`, for

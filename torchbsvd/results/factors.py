@@ -19,11 +19,15 @@ class Factors:
     """The leading components of the signal. A batch of data sets adds a first axis.
 
     Attributes:
-        u, v: [m, rank] and [n, rank], orthonormal: the singular vectors of the mean signal.
+        u: [m, rank], orthonormal: the left singular vectors of the mean signal.
+        v: [n, rank], the right ones.
         d: [rank], the posterior mean of each singular value, falling. For an undirected network
             these are eigenvalues, with their signs and falling in size, and v equals u.
-        d_lower, d_upper: [rank], its credible interval.
-        u_draws, d_draws, v_draws: [draws, ...], each matched to `u` and `v` in order and sign.
+        d_lower: [rank], the lower end of each one's credible interval.
+        d_upper: [rank], the upper end.
+        u_draws: [draws, m, rank], each matched to `u` in order and sign.
+        d_draws: [draws, rank], in the same order.
+        v_draws: [draws, n, rank], matched likewise to `v`.
     """
 
     u: Tensor
