@@ -219,7 +219,8 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(read, content, message
         ('id,a,b\n"x,1,2\ny,3,4', "line 2 has a quotation mark"),
         ("id,a,b\nx,1_000,2\ny,3,4", "'1_000'"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(128)), "neither text"),
-        (gzip.compress(b"1,2\n3,4\n" * 99)[:-12], "truncated"),
+        # Bytes go into the test's id, which must be alike in every worker: no time in the header.
+        (gzip.compress(b"1,2\n3,4\n" * 99, mtime=0)[:-12], "truncated"),
         (b"PK\x03\x04 and no more", "damaged"),
     ],
 )
