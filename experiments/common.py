@@ -142,7 +142,7 @@ def latent_network(family: str, size: int, seed: int) -> tuple[np.ndarray, np.nd
 
 
 def run(arguments: Namespace, data: Any, **options: Any) -> torchbsvd.Posterior:
-    """A fit of the factor engine."""
+    """A seeded fit; of binary data by the factor engine, unless `options` say otherwise."""
     short = {"chains": 1, "warmup": 1, "draws": 4} if arguments.quick else {}
     options = {"seed": 0, "family": "bernoulli", "method": "factor"} | options | short
     return torchbsvd.fit(data, **options, device=arguments.device, progress=False)

@@ -7,18 +7,15 @@ from functools import partial
 from typing import Any
 from unittest import mock
 
+import common
 import numpy as np
 import pandas as pd
 import torch
-from common import latent_network, parse_arguments, peak_bytes, show, timed, yardstick
+from common import latent_network, peak_bytes, run_parts, show, timed, yardstick
 
 import torchbsvd
 
-
-def run(arguments: Namespace, data: Any, **options: Any) -> torchbsvd.Posterior:
-    short = {"chains": 1, "warmup": 1, "draws": 4} if arguments.quick else {}
-    options = {"seed": 0, "method": "latent"} | options | short
-    return torchbsvd.fit(data, **options, device=arguments.device, progress=False)
+run = partial(common.run, method="latent")
 
 
 def scores(posterior: torchbsvd.Posterior) -> dict[str, float]:
@@ -191,13 +188,8 @@ def species(arguments: Namespace) -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (wiki, simulated, email, longer, independent, below, small, senate, species)
+    for part in (wiki, email, longer, independent, below, small, senate, species)
 }
 
 if __name__ == "__main__":
-    given = parse_arguments(__doc__, PARTS, data=True)
-    for part in given.only:
-        if part == "simulated" or given.data is not None:
-            PARTS[part](given)
-        else:
-            print(f"\n{part} needs --data")
+    run_parts(__doc__, {"simulated": simulated}, PARTS)

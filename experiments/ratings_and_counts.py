@@ -5,11 +5,9 @@ process, so run `pbmc` by itself.
 """
 
 import importlib.util
-import multiprocessing
 import tempfile
 import time
 from argparse import Namespace
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,7 +17,7 @@ import pandas as pd
 import pyarrow.csv
 import scipy.optimize
 import scipy.sparse
-from common import peak_bytes, run, run_parts, show, timed, use_threads, yardstick
+from common import in_new_process, peak_bytes, run, run_parts, show, timed, yardstick
 from sklearn.decomposition import PCA
 from sklearn.model_selection import cross_val_score
 from sklearn.neighbors import KNeighborsClassifier
@@ -179,7 +177,6 @@ def pbmc(arguments: Namespace) -> None:
 
 
 def read_once(path: Path, ours: bool) -> tuple[float, float]:
-    use_threads(1)
     idle = peak_bytes()
     seconds = timed(partial(read_with, path, Reading()) if ours else partial(pd.read_csv, path))[1]
     return seconds, max(1, peak_bytes() - idle)
@@ -194,15 +191,13 @@ def write_pairs(path: Path, lines: int) -> None:
 
 
 def reading(arguments: Namespace) -> None:
-    rows, fresh = [], multiprocessing.get_context("fork")
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
         for name in ("edges", "ratings"):
-            path, found = Path(folder, f"{name}.csv"), []
-            steps = [partial(write_pairs, path, 1000 if arguments.quick else 10**7)]
-            for step in steps + [partial(read_once, path, ours) for ours in (True, False)]:
-                with ProcessPoolExecutor(1, fresh) as pool:
-                    found.append(pool.submit(step).result())
-            time_ratio, memory_ratio = np.divide(*found[1:])
+            path = Path(folder, f"{name}.csv")
+            in_new_process(partial(write_pairs, path, 1000 if arguments.quick else 10**7))
+            found = [in_new_process(partial(read_once, path, ours)) for ours in (True, False)]
+            time_ratio, memory_ratio = np.divide(*found)
             rows.append({"file": name, "time": time_ratio, "memory": memory_ratio})
     show("Ten million lines, as multiples of pandas.read_csv", rows)
 

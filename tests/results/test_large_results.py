@@ -1,5 +1,7 @@
 """Results that need no dense matrix equal those that use one. New rows need no refit."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,6 +66,21 @@ def test_a_new_node_is_placed_by_its_ties(symmetric):
     assert factors.index.tolist() == [60]
     assert float(factors.iloc[0, 0]) == pytest.approx(posterior.factors(1).u[::2].mean(), rel=0.5)
     assert predicted.iloc[0, ::2].mean() > 0.5 > 0.2 > predicted.iloc[0, 1::2].mean()
+
+
+@pytest.mark.parametrize("case", ["directed", "undirected", "batch"])
+def test_effects_keep_their_draws_where_the_factors_are_thinned(monkeypatch, case):
+    ties = 1.0 * (np.random.default_rng(1).random((2, 30, 30)) < 0.3)
+    y = {"directed": ties[0], "undirected": np.maximum(ties[0], ties[0].T), "batch": ties}[case]
+    fit = partial(quick, y, family="bernoulli", method="factor", slots=3, draws=20)
+    whole = fit().effects()
+    monkeypatch.setattr(choose, "RESULT_FACTOR_NUMBERS", 1)
+    monkeypatch.setattr(choose, "least_result_draws", lambda _: 8)
+    monkeypatch.setattr("torchbsvd.engines.factor.signal._NUMBERS_AT_ONCE", 1000)
+    thinned = fit()
+    assert thinned._signal.draws.count == 8
+    for found, expected in zip(thinned.effects(), whole, strict=True):
+        pd.testing.assert_frame_equal(found, expected)
 
 
 def test_the_largest_of_long_rows_are_those_of_topk():

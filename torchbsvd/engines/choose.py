@@ -34,6 +34,7 @@ _MOST_QUESTIONS, _MOST_LEVELS = 500, 101
 _FLOAT32_ABOVE_CELLS = 100_000
 # Results over many draws go in blocks of so many numbers, from factors thinned to so many.
 RESULT_BLOCK_NUMBERS, RESULT_FACTOR_NUMBERS = 2**22, 2**26
+INTERVAL_DRAWS = 50  # from which a 90% interval covers 87%
 
 # The scan.
 JUMPS, LIFTED_JUMPS, SERIES_STEPS = 5, 2, 2
@@ -451,7 +452,7 @@ def snapshot_bytes(problem: Problem) -> int:
 
 def least_result_draws(problem: Problem) -> int:
     """The factor draws that intervals and components rest on, whatever memory that takes."""
-    return 8 if sum(problem.data.shape[1:]) > 2**15 else 50
+    return 8 if sum(problem.data.shape[1:]) > 2**15 else INTERVAL_DRAWS
 
 
 def shortlists_links(problem: Problem) -> bool:

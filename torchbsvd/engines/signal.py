@@ -80,6 +80,10 @@ class Signal(ABC):
     def noise_scales(self) -> tuple[Tensor, Tensor]:
         return self.units.row_scales, self.units.column_scales
 
+    def effect_draws(self) -> list[Tensor]:
+        """[D, draws, m] and [D, draws, n], in working units and orientation."""
+        return [x.unflatten(0, self.draws.phi.shape) for x in self.draws.effects]
+
     def fold_in(self, y: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
         """For new rows [count, n]: their signal against a `basis` [n, rank], and predictions."""
         raise ValueError(f"fold_in needs a fit with method='factor', not {self.problem.method!r}")

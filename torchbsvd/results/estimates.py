@@ -175,11 +175,11 @@ class Estimates:
 
     def effects(self, level: float = 0.9) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The row effects and the column effects; zeros where the model has none."""
-        units, draws = self._record.units, self._signal.draws
+        units, draws = self._record.units, self._signal.effect_draws()
         *patterns, constant = units.patterns()
         rows, columns = (
-            effects.unflatten(0, draws.phi.shape) * constant[:, None, None] / pattern
-            for effects, pattern in zip(units.order(*draws.effects), patterns, strict=True)
+            effects * constant[:, None, None] / pattern
+            for effects, pattern in zip(units.order(*draws), patterns, strict=True)
         )
         table = partial(self._interval_table, level=level)
         return table(rows, self._axis(0, "row")), table(columns, self._axis(1, "column"))

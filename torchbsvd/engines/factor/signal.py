@@ -1,7 +1,7 @@
 """The factor engine's draws, as the results read them. Dense results are built only on request."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
 import torch
@@ -53,8 +53,25 @@ class FactorSignal(Signal):
         draws = self.draws_of(parts, 0)
         return fold_in(y, basis, draws, self._law_of(parts, draws.count))
 
+    def effect_draws(self) -> list[Tensor]:
+        """Effects take far less room than factors, so a large network can afford more of them."""
+        found = []
+        for parts in self._snapshots_by_batch(max(self.most_draws, choose.INTERVAL_DRAWS)):
+            centred = self._centred(parts, self.design)
+            sides = centred["row_effects"], centred["column_effects"]
+            found.append([x.unflatten(0, (self.problem.data.datasets, -1)) for x in sides])
+        return [torch.cat(side, 1) for side in zip(*found, strict=True)]
+
     def in_full(self, parts: dict[str, Tensor], design: Design, seed: int) -> dict[str, Tensor]:
-        """Centre the factors, give their means to the effects, and make them orthonormal."""
+        centred = self._centred(parts, design)
+        u, v = centred["u"], centred["v"]
+        step = max(1, min(_DRAWS_AT_ONCE, _NUMBERS_AT_ONCE // u[0].numel()))
+        chunks = zip(*(x.split(step) for x in (u, parts["d"], v)), strict=True)
+        d = torch.cat([self._orthonormalise(*chunk) for chunk in chunks])
+        return centred | {"d": d, "phi": parts["rho"]}
+
+    def _centred(self, parts: dict[str, Tensor], design: Design) -> dict[str, Tensor]:
+        """The factors less their means, which go to the effects and the intercept."""
         nodes, sign = parts.pop("nodes").to(self.problem.dtype), parts["d"]
         _, m, n = self.problem.data.shape
         u, v = nodes[:, 1:, :m], nodes[:, 1:, -n:]
@@ -67,12 +84,7 @@ class FactorSignal(Signal):
         b = nodes[:, 0, -n:] + ((row_mean.mT * sign[:, None]) @ v)[:, 0]
         beta = parts["beta"].clone()
         beta[:, :1] += ((row_mean * column_mean)[..., 0] * sign).sum(1, keepdim=True)
-
-        step = max(1, min(_DRAWS_AT_ONCE, _NUMBERS_AT_ONCE // u[0].numel()))
-        chunks = zip(*(x.split(step) for x in (u, sign, v)), strict=True)
-        d = torch.cat([self._orthonormalise(*chunk) for chunk in chunks])
-        linear = {"beta": beta, "row_effects": a, "column_effects": b}
-        return {"u": u, "d": d, "v": v, "phi": parts["rho"]} | linear
+        return {"u": u, "v": v, "beta": beta, "row_effects": a, "column_effects": b}
 
     def _orthonormalise(self, u: Tensor, sign: Tensor, v: Tensor) -> Tensor:
         """In place, since the draws of a large network fill much memory. Returns d."""
@@ -94,14 +106,21 @@ class FactorSignal(Signal):
         draws = SignalDraws(self.problem, self.units, self.design.for_chains(count), parts | named)
         return draws, self._law_of(parts, count)
 
-    def _batches(self) -> Iterator[Batch]:
-        """All kept draws, some at a time, so that they are never all in the full precision."""
-        count, step = self.record.snapshot_count, 1 + _NUMBERS_AT_ONCE // self._numbers_a_draw
-        if count <= step:
-            yield self._only_batch
-            return
-        for start in range(0, count, step):
-            yield self._as_kept(self.record.snapshots(count, slice(start, start + step)))
+    @property
+    def _batch_size(self) -> int:
+        return 1 + _NUMBERS_AT_ONCE // self._numbers_a_draw
+
+    def _snapshots_by_batch(self, most: int) -> Iterator[dict[str, Tensor]]:
+        """Some at a time, so that they are never all in the full precision."""
+        for start in range(0, min(most, self.record.snapshot_count), self._batch_size):
+            yield self.record.snapshots(most, slice(start, start + self._batch_size))
+
+    def _batches(self) -> Iterable[Batch]:
+        """All kept draws."""
+        count = self.record.snapshot_count
+        if count <= self._batch_size:
+            return [self._only_batch]
+        return map(self._as_kept, self._snapshots_by_batch(count))
 
     @cached_property
     def _only_batch(self) -> Batch:
