@@ -1,6 +1,8 @@
 """How much memory there is, so that what cannot fit is refused before it starts."""
 
+import ctypes
 import math
+import sys
 from pathlib import Path
 
 import psutil
@@ -28,6 +30,12 @@ def available_bytes(device: torch.device) -> int:
     if container.is_file() and (text := container.read_text().strip()).isdigit():
         limits.append(int(text) - usage.rss)
     return max(0, min(limits))
+
+
+def release_freed_memory() -> None:
+    """Hand the holes in the host's heap back to the system, which glibc does only on request."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def gigabytes(count: float) -> str:

@@ -34,6 +34,7 @@ _MOST_QUESTIONS, _MOST_LEVELS = 500, 101
 _FLOAT32_ABOVE_CELLS = 100_000
 # Results over many draws go in blocks of so many numbers, from factors thinned to so many.
 RESULT_BLOCK_NUMBERS, RESULT_FACTOR_NUMBERS = 2**22, 2**26
+BYTES_BETWEEN_RELEASES = 2**25  # of kept draws; after a release, pages must be faulted in anew
 INTERVAL_DRAWS = 50  # from which a 90% interval covers 87%
 
 # The scan.

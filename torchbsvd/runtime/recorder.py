@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbsvd.data.memory import release_freed_memory
+from torchbsvd.engines import choose
 from torchbsvd.engines.base import Engine, Tensors
 from torchbsvd.engines.record import Record
 from torchbsvd.numerics.trees import join, map_tensors
@@ -31,6 +33,7 @@ class Recorder:
         self.pending: list[Tensors] = []  # draws that are not yet traces
         self.snapshots: list[Tensors] = list(saved["snapshots"])
         self.sums: Tensors = map_tensors(saved.get("sums"), Tensor.clone) or engine.new_sums()
+        self.bytes_since_release = 0
 
     def check(self, info: Tensors) -> None:
         """Mark the chains that have gone non-finite; the mark is for good."""
@@ -40,14 +43,21 @@ class Recorder:
         self.pending.append(self.engine.draw(info))
         self.engine.accumulate(self.sums, self.failed)
         if self.count % self.stride == 0:
-            axes = self.engine.problem.data.datasets, self.engine.chains, 1
-            self.snapshots.append(
-                {k: x.unflatten(0, axes) for k, x in self.engine.snapshot().items()}
-            )
-            if len(self.snapshots) > self.most_snapshots:
-                # Halving keeps the snapshots evenly spread, however long the run becomes.
-                self.snapshots, self.stride = self.snapshots[::2], 2 * self.stride
+            self._keep(self.engine.snapshot())
         self.count += 1
+
+    def _keep(self, snapshot: Tensors) -> None:
+        axes = self.engine.problem.data.datasets, self.engine.chains, 1
+        self.snapshots.append({name: x.unflatten(0, axes) for name, x in snapshot.items()})
+        if len(self.snapshots) > self.most_snapshots:
+            # Halving keeps the snapshots evenly spread, however long the run becomes.
+            self.snapshots, self.stride = self.snapshots[::2], 2 * self.stride
+        # What is kept splits the holes that a scan's temporaries leave. They are then too small
+        # for the next scan's, and the heap grows by several times what it holds.
+        self.bytes_since_release += sum(x.nbytes for x in snapshot.values() if x.is_cpu)
+        if self.bytes_since_release >= choose.BYTES_BETWEEN_RELEASES:
+            release_freed_memory()
+            self.bytes_since_release = 0
 
     def record(self) -> Record:
         """The draws so far. The sums are live, not copies."""
