@@ -182,6 +182,10 @@ def read_once(path: Path, ours: bool) -> tuple[float, float]:
     return seconds, max(1, peak_bytes() - idle)
 
 
+def read_in_turn(path: Path) -> np.ndarray:
+    return np.divide(*(in_new_process(partial(read_once, path, ours)) for ours in (True, False)))
+
+
 def write_pairs(path: Path, lines: int) -> None:
     rng = np.random.default_rng(0)
     keys = rng.permutation(rng.integers(1, 2 * 10**12 // lines, lines).cumsum())
@@ -196,8 +200,9 @@ def reading(arguments: Namespace) -> None:
         for name in ("edges", "ratings"):
             path = Path(folder, f"{name}.csv")
             in_new_process(partial(write_pairs, path, 1000 if arguments.quick else 10**7))
-            found = [in_new_process(partial(read_once, path, ours)) for ours in (True, False)]
-            time_ratio, memory_ratio = np.divide(*found)
+            # One ratio varies twofold with the machine's load.
+            ratios = [read_in_turn(path) for _ in range(1 if arguments.quick else 7)]
+            time_ratio, memory_ratio = np.median(ratios, 0)
             rows.append({"file": name, "time": time_ratio, "memory": memory_ratio})
     show("Ten million lines, as multiples of pandas.read_csv", rows)
 
