@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.sparse
+import scipy.stats
 import torch
 from torch import Tensor
 
@@ -21,6 +22,12 @@ from torchbsvd.data.observations import Observations, cells_of, keys_of, mirrors
 from torchbsvd.data.sparse import as_sparse
 
 _NUMBERS_AT_ONCE = 2**18
+_BEYOND_CHANCE = 1e-9
+UNFAIR_SHARE = (
+    "the held-out cells differ from the others far beyond chance, so the fit and its scores are "
+    "biased. A share is drawn by numpy's default_rng(0): if that also made the data, simulate "
+    "with another seed, or pass a mask as holdout"
+)
 
 
 def hold_out(
@@ -40,6 +47,20 @@ def hold_out(
     if len(cells[:, 0].unique()) < data.datasets:
         raise ValueError("holdout hides no observed cell")
     return data.hiding(cells, dtype)
+
+
+def is_unfair_share(data: Observations, fitted: Observations) -> bool:
+    """Whether the cells that `fitted` hides have too many or too few high values for a random few.
+
+    Another stream would avoid this, but saved runs could then not be resumed by their own call.
+    """
+    seen, held = int(data.seen_counts.sum()), fitted.held_values.to(data.values)
+    line = max(0.0, float(data.values.nansum()) / seen)  # so that no absent zero is high
+    counts = int((held > line).sum()), seen, int((data.values > line).sum()), len(held)
+    found, *urn = (x // 2 if data.symmetric.any() else x for x in counts)
+    law = scipy.stats.hypergeom(*urn)
+    # One to spare each way, for the rounding of the halves.
+    return bool(min(law.cdf(found + 1), law.sf(found - 2)) < _BEYOND_CHANCE)
 
 
 def by_entry(matrix: Listed, holdout: Any) -> Any:

@@ -16,7 +16,7 @@ from torchbsvd.data.conversion import as_observations, is_batch, read_matrix
 from torchbsvd.data.covariates import cell_covariates, coefficient_names, node_covariates
 from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.loading import read_for_fit
-from torchbsvd.data.holdout import by_entry, hold_out
+from torchbsvd.data.holdout import UNFAIR_SHARE, by_entry, hold_out, is_unfair_share
 from torchbsvd.data.labelled import Labelled, caution, labels_of, own_labels, positions
 from torchbsvd.data.listed import Listed
 from torchbsvd.data.matching import per_cell
@@ -119,7 +119,10 @@ def _assemble(given: Any, options: Options, one_mode: bool) -> Problem:
             stacklevel=5,
         )
     stored = torch.float64 if family.conjugate else dtype
-    fitted = hold_out(data, holdout, stored, choose.holdout_period(data))
+    period = choose.holdout_period(data)
+    fitted = hold_out(data, holdout, stored, period)
+    if isinstance(options.holdout, float) and not period and is_unfair_share(data, fitted):
+        caution(notes, UNFAIR_SHARE)
 
     effects = options.effects or choose.effects(family, ratings)
     largest = min(interior_shape(data, effects))
