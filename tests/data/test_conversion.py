@@ -106,7 +106,8 @@ def test_no_value_changes_without_a_word():
 
 
 def test_a_vector_finds_its_axis():
-    counts = pd.DataFrame(RNG.poisson(3, (5, 3)), list("vwxyz"), list("abc"))
+    rng = np.random.default_rng(0)
+    counts = pd.DataFrame(rng.poisson(3, (5, 3)), list("vwxyz"), list("abc"))
     by_row, by_column = np.log(counts.sum(axis=1)), np.log(counts.sum())
 
     def sizes(offset, data=counts):

@@ -56,8 +56,9 @@ def test_new_rows_are_predicted_and_old_ones_find_their_place(ratings):
 
 @pytest.mark.parametrize("symmetric", [True, False])
 def test_a_new_node_is_placed_by_its_ties(symmetric):
+    rng = np.random.default_rng(0)
     side = np.arange(61) % 2 * 2 - 1
-    ties = RNG.random((61, 61)) < expit(2 * np.outer(side, side) - 1)
+    ties = rng.random((61, 61)) < expit(2 * np.outer(side, side) - 1)
     ties = np.triu(ties, 1) | np.triu(ties, 1).T if symmetric else ties
     edges = pd.DataFrame(np.argwhere(ties), columns=["source", "target"])
     old = edges.max(axis=1) < 60
@@ -84,7 +85,8 @@ def test_effects_keep_their_draws_where_the_factors_are_thinned(monkeypatch, cas
 
 
 def test_the_largest_of_long_rows_are_those_of_topk():
-    scores = torch.from_numpy(RNG.normal(size=(3, 9000)))
+    rng = np.random.default_rng(0)
+    scores = torch.from_numpy(rng.normal(size=(3, 9000)))
     scores[0, -1] = 9
     torch.testing.assert_close(links._largest(scores, 4), tuple(scores.topk(4)))
 

@@ -172,7 +172,8 @@ def test_the_advice_is_a_command_that_works(tmp_path, capsys, text, shape):
 @pytest.mark.parametrize("width", [2, 3, 4, 6])
 @pytest.mark.parametrize("rate", [0.5, 3, 40])
 def test_a_narrow_table_of_counts_is_never_taken_for_pairs(read, width, rate):
-    counts = pd.DataFrame(RNG.poisson(rate, (200, width))).add_prefix("q")
+    rng = np.random.default_rng(0)
+    counts = pd.DataFrame(rng.poisson(rate, (200, width))).add_prefix("q")
     try:
         frame = read(counts.to_csv(index=False))
     except ValueError as error:

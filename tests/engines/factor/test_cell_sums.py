@@ -47,7 +47,8 @@ def test_the_log_likelihood_is_that_of_the_seen_cells(monkeypatch, case, side, p
 
 
 def test_the_edge_of_an_even_network_is_that_of_the_theory():
-    y = 1.0 * (RNG.random((300, 200)) < 0.2)
+    rng = np.random.default_rng(0)
+    y = 1.0 * (rng.random((300, 200)) < 0.2)
     engine = engine_for(y, family="bernoulli", method="factor", chains=1, warmup=45)
     for _ in range(30):
         engine.step()

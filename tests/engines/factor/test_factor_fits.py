@@ -16,7 +16,6 @@ from torchbsvd.data.observations import mirrors
 from torchbsvd.engines import choose
 
 planted_network = runpy.run_path(str(ROOT / "experiments" / "planted.py"))["planted_network"]
-RNG = np.random.default_rng(0)
 
 
 def factor(y, **options):
@@ -99,10 +98,11 @@ def test_an_undirected_posterior_is_symmetric(fitted):
 
 @pytest.mark.parametrize("undirected", [False, True])
 def test_coefficients_are_recovered_in_their_own_units(undirected):
-    near, age = RNG.normal(5, 10, (90, 90)), RNG.normal(40, 10, 90)
+    rng = np.random.default_rng(0)
+    near, age = rng.normal(5, 10, (90, 90)), rng.normal(40, 10, 90)
     near = np.triu(near) + np.triu(near, 1).T
     eta = -4 + 0.05 * near + 0.04 * age[:, None] + 0.04 * undirected * age
-    y = 1.0 * (RNG.logistic(size=eta.shape) < eta)
+    y = 1.0 * (rng.logistic(size=eta.shape) < eta)
     y = (np.triu(y, 1) + np.triu(y, 1).T if undirected else y) + np.diag(np.full(90, np.nan))
     table = factor(
         y, covariates={"near": near}, row_covariates={"age": age}, rank=0, warmup=45, draws=60
@@ -113,7 +113,8 @@ def test_coefficients_are_recovered_in_their_own_units(undirected):
 
 
 def test_one_table_for_both_ends_has_one_coefficient(network):
-    age = {"age": RNG.normal(size=160)}
+    rng = np.random.default_rng(0)
+    age = {"age": rng.normal(size=160)}
     table = factor(
         network[0], row_covariates=age, column_covariates=age, warmup=2, draws=3
     ).coefficients()
@@ -121,8 +122,9 @@ def test_one_table_for_both_ends_has_one_coefficient(network):
 
 
 def test_strong_reciprocity_is_recovered_and_used():
+    rng = np.random.default_rng(0).spawn(1)[0]  # the stream itself draws the held-out cells
     weights = np.array([1, np.exp(-4), np.exp(-4), np.exp(-8 + 5)])
-    outcome = RNG.choice(4, (100, 100), p=weights / weights.sum())
+    outcome = rng.choice(4, (100, 100), p=weights / weights.sum())
     y = np.triu(outcome % 2, 1) + np.triu(outcome // 2, 1).T + np.diag(np.full(100, np.nan))
     ours, without = (
         factor(y, holdout=0.2, rank=0, warmup=45, draws=50, reciprocity=x) for x in (None, False)

@@ -22,7 +22,6 @@ from torchbsvd.engines.latent.moves.hamiltonian_target import Point, Target
 from torchbsvd.engines.latent.pair_tiles import make_tiles
 
 pytestmark = pytest.mark.filterwarnings("ignore:the matrix is symmetric")
-RNG = np.random.default_rng(0)
 COUPLINGS = [-4.0, 0.0, 0.7, 12.0]
 
 
@@ -37,7 +36,8 @@ def chances_of_outcomes(theta, mirror_theta, coupling):
 @pytest.mark.parametrize("coupling", COUPLINGS)
 @pytest.mark.parametrize(("dtype", "error"), [(torch.float64, 1e-7), (torch.float32, 1e-4)])
 def test_the_likelihood_of_a_pair(coupling, dtype, error):
-    theta = torch.from_numpy(RNG.uniform(-14, 3, (2, 500)))
+    rng = np.random.default_rng(0)
+    theta = torch.from_numpy(rng.uniform(-14, 3, (2, 500)))
     for signs, chance in chances_of_outcomes(*theta, coupling).items():
         found = reciprocity.log_likelihood(
             theta.to(dtype),
@@ -49,8 +49,9 @@ def test_the_likelihood_of_a_pair(coupling, dtype, error):
 
 @pytest.mark.parametrize("coupling", COUPLINGS)
 def test_the_gradient_is_that_of_the_density(monkeypatch, coupling):
+    rng = np.random.default_rng(0)
     monkeypatch.setattr("torchbsvd.engines.choose.block_rows", lambda *_: 5)
-    options = {"rank": 2, "holdout": 0.2, "covariates": RNG.normal(size=(12, 12, 2)), "chains": 2}
+    options = {"rank": 2, "holdout": 0.2, "covariates": rng.normal(size=(12, 12, 2)), "chains": 2}
     engine = torchbsvd.Sampler(directed(), family="bernoulli", seed=0, **options)._run.engine
     engine.state.coupling.fill_(coupling)
     engine.state.d.fill_(3.0)
@@ -70,8 +71,9 @@ def test_the_gradient_is_that_of_the_density(monkeypatch, coupling):
 
 @pytest.mark.parametrize("step", [1, 3, 7, 64])
 def test_tiles_hold_each_cell_once(step):
-    w = torch.from_numpy(RNG.random((2, 7, 7)) < 0.8).double()
-    y = w * torch.from_numpy(RNG.random((2, 7, 7)) < 0.4)
+    rng = np.random.default_rng(0)
+    w = torch.from_numpy(rng.random((2, 7, 7)) < 0.8).double()
+    y = w * torch.from_numpy(rng.random((2, 7, 7)) < 0.4)
     tiles, rebuilt = make_tiles(y, w, step), torch.full((2, 1, 7, 7), torch.nan).double()
     for tile in tiles:
         tile.write(rebuilt, *tile.signs(torch.float64))
@@ -95,8 +97,9 @@ def test_the_chance_of_a_tie_given_its_mirror(coupling, mirror):
 
 @pytest.mark.parametrize("coupling", COUPLINGS)
 def test_new_networks_follow_the_law(coupling):
+    rng = np.random.default_rng(0)
     theta = torch.tensor([[0.0, -1.0], [-2.0, 0.0]]).double()
-    uniform = torch.from_numpy(RNG.random((100_000, 2, 2)))
+    uniform = torch.from_numpy(rng.random((100_000, 2, 2)))
     ties = reciprocity.draw_ties(
         theta.sigmoid().expand_as(uniform), torch.tensor(coupling), uniform
     )
@@ -184,7 +187,8 @@ def test_replicated_networks_return_their_ties(fitted):
 
 @pytest.mark.parametrize("effects", ["rows", "columns"])
 def test_a_missing_cell_follows_its_own_mirror(effects):
-    y = draw_network(np.full((60, 60), 0.08), 0.999, RNG) + np.diag(np.full(60, np.nan))
+    rng = np.random.default_rng(0)
+    y = draw_network(np.full((60, 60), 0.08), 0.999, rng) + np.diag(np.full(60, np.nan))
     y[3, 50], y[50, 3], y[4, 50], y[50, 4] = np.nan, 1, np.nan, 0
     chance = quick(y, family="bernoulli", effects=effects, rank=0, warmup=40).predict()
     assert chance[3, 50] > 3 * chance[4, 50] and chance[3, 50] > 2 * chance[50, 3]
