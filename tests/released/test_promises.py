@@ -1,16 +1,16 @@
-"""A program and saved runs of the last release, which are kept beside the repository."""
+"""The programs and saved runs of every release, which are kept beside the repository."""
 
 import pytest
 from helpers import ROOT, python
 
-RELEASED = ROOT.parent / "shared" / "released"
+SCRIPTS = sorted((ROOT.parent / "shared" / "released").glob("*.py"))
+LAST_WORDS = "program runs", "opens whole and goes on"
+ABSENT = pytest.mark.skip(reason="../shared/released is absent; it is not distributed")
 
 
 @pytest.mark.parametrize(
-    ("script", "last_words"),
-    [("program.py", "the released program runs"), ("saved_runs.py", "opens whole and goes on")],
+    "script",
+    [pytest.param(x, id=x.name) for x in SCRIPTS] or [pytest.param(None, marks=ABSENT)],
 )
-def test_what_worked_in_the_release_still_does(script, last_words, tmp_path):
-    if not (RELEASED / script).exists():
-        pytest.skip(f"../shared/released/{script} is absent; it is not distributed")
-    assert last_words in python(RELEASED / script, cwd=tmp_path).stdout
+def test_what_worked_in_a_release_still_does(script, tmp_path):
+    assert python(script, cwd=tmp_path).stdout.strip().endswith(LAST_WORDS)

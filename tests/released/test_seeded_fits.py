@@ -1,4 +1,4 @@
-"""In the latent engine, a seed gives the draws that it gave in the last release.
+"""In the latent and the factor engine, a seed gives the draws that it gave when released.
 
 The release runs here, from the git history, since rounding differs between machines.
 """
@@ -7,25 +7,33 @@ import shutil
 import subprocess
 
 import pytest
+import seeded_factor_fits
 import seeded_fits
 import torch
 from helpers import ROOT, python
 
-RELEASE = "c33b934"
 pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def answers_of(release, script, folder):
+    export = ["git", "archive", "--output", folder / "source.tar", release, "torchbsvd"]
+    if not shutil.which("git") or subprocess.run(export, cwd=ROOT).returncode:
+        pytest.skip(f"the git history with {release} is not here")
+    shutil.unpack_archive(folder / "source.tar", folder)
+    python(shutil.copy(script.__file__, folder), "answers.pt", cwd=folder)
+    answers = torch.load(folder / "answers.pt")
+    assert answers["source"].startswith(str(folder))
+    return answers
 
 
 @pytest.fixture(scope="module")
 def released(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("release")
-    export = ["git", "archive", "--output", folder / "source.tar", RELEASE, "torchbsvd"]
-    if not shutil.which("git") or subprocess.run(export, cwd=ROOT).returncode:
-        pytest.skip(f"the git history with {RELEASE} is not here")
-    shutil.unpack_archive(folder / "source.tar", folder)
-    python(shutil.copy(seeded_fits.__file__, folder), "answers.pt", cwd=folder)
-    answers = torch.load(folder / "answers.pt")
-    assert answers["source"].startswith(str(folder))
-    return answers
+    return answers_of("c33b934", seeded_fits, tmp_path_factory.mktemp("release"))
+
+
+@pytest.fixture(scope="module")
+def released_factor_fits(tmp_path_factory):
+    return answers_of("0fa9527", seeded_factor_fits, tmp_path_factory.mktemp("release"))
 
 
 @pytest.mark.parametrize("case", seeded_fits.CASES)
@@ -37,3 +45,9 @@ def test_a_seeded_fit_is_that_of_the_release(released, case):
 
 def test_so_are_a_sampler_and_cross_validation(released):
     torch.testing.assert_close(seeded_fits.other_ways_in(), released["other ways in"])
+
+
+@pytest.mark.parametrize("case", seeded_factor_fits.CASES)
+def test_a_seeded_factor_fit_is_that_of_the_release_up_to_rounding(released_factor_fits, case):
+    ours = seeded_factor_fits.answers(case)
+    torch.testing.assert_close(ours, released_factor_fits[case], rtol=1e-6, atol=1e-6)
