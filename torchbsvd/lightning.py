@@ -3,6 +3,7 @@
 import importlib.util
 import inspect
 from types import MethodType
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -62,6 +63,7 @@ class BayesianSVDModule(_Module):
     """
 
     _hands_back = False
+    _backend = "auto"
 
     def __init__(
         self,
@@ -73,6 +75,7 @@ class BayesianSVDModule(_Module):
         seed: int | None = None,
         factor_draws: int = choose.FACTOR_DRAWS,
         compile: bool = False,
+        backend: str = "auto",
         scans_per_epoch: int = 100,
         **options: Any,
     ) -> None:
@@ -84,12 +87,13 @@ class BayesianSVDModule(_Module):
         self._group, self._runs = Group(), list[Run]()
         self._job: Job | None = None
         self._draws_are_default = draws is None
+        self._backend = backend
         self._given: tuple[Any, Options] | None = None
         if Y is not None:
             parsed = parse_options(options)
             problem = make_problem(Y, parsed)
             self._given = to_assemble_again(Y, parsed, problem)
-            settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile)
+            settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile, backend)
             self._job = Job(problem, settings, [])
 
     def posterior(self) -> Posterior:
@@ -108,6 +112,7 @@ class BayesianSVDModule(_Module):
     def on_train_start(self) -> None:
         self._group = Group(self.global_rank, self.trainer.world_size)
         job = self._current_job().to(check_device(self.device))
+        job.settings = replace(job.settings, backend=self._backend)
         if not job.pieces:
             job = self._group.new_job(job.problem, job.settings)
         self._job, self._runs = job, [job.open(index) for index in self._group.own(job)]

@@ -49,5 +49,11 @@ def test_so_are_a_sampler_and_cross_validation(released):
 
 @pytest.mark.parametrize("case", seeded_factor_fits.CASES)
 def test_a_seeded_factor_fit_is_that_of_the_release_up_to_rounding(released_factor_fits, case):
-    ours = seeded_factor_fits.answers(case)
+    ours = seeded_factor_fits.answers(case, backend="torch")
+    torch.testing.assert_close(ours, released_factor_fits[case], rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("case", seeded_factor_fits.EXACT_CASES)
+def test_so_is_an_exact_one_on_the_numba_kernels(released_factor_fits, case):
+    ours = seeded_factor_fits.answers(case, backend="numba")
     torch.testing.assert_close(ours, released_factor_fits[case], rtol=1e-6, atol=1e-6)

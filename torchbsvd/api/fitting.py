@@ -37,6 +37,7 @@ def fit(
     progress: bool | None = None,
     distributed: bool = False,
     compile: bool = False,
+    backend: str = "auto",
     family: str | None = None,
     method: str = "auto",
     symmetric: bool | None = None,
@@ -97,6 +98,9 @@ def fit(
         distributed: share the data sets or chains over the processes of torch.distributed. More
             processes than either share the cells of a large network.
         compile: run the scan through `torch.compile`.
+        backend: what does the factor engine's arithmetic: "numba" on a CPU, "triton" on CUDA, or
+            "torch" anywhere. "auto" takes the fastest that works, and for a run that goes on, the
+            one that it had. The other engines always use "torch".
 
     Keyword Args:
         family: "gaussian" (default), "bernoulli" (default for graphs and edge lists), "poisson",
@@ -150,12 +154,12 @@ def fit(
         raise ValueError("resume=True needs checkpoint=, the file to resume from")
     problem = make_problem(Y, options)
     group = join_group(problem.data.device) if distributed else Group()
-    settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile)
+    settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile, backend)
     group = group.sharing(problem, settings.chains)
     saved = group.saved_job(checkpoint, resume)
     if saved is not None:
         problem = as_resumed(problem, saved.problem, (Y, options))
-        settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile)
+        settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile, backend)
     enough = choose.adaptive_length(problem, chains, settings.draws)
     enough = enough if draws is None and target_ess is None else None
     job = group.new_job(
@@ -189,5 +193,5 @@ def _resumed(
         if value not in (None, used := getattr(job.settings, name)):
             raise ValueError(f"{path} was run with {name}={used}, not {value}")
     draws = draws or job.settings.draws
-    settings = replace(job.settings, draws=draws, compile=new.settings.compile)
+    settings = replace(job.settings, draws=draws, compile=new.settings.compile, backend=new.settings.backend)
     return replace(job.to(new.problem.data.device), settings=settings)

@@ -52,6 +52,11 @@ class Posterior(Predictions, CopiesOnItsDevice):
         """The engine that ran: "spectral", "latent" or "factor"."""
         return (self._record if self._whole is None else self._whole).problem.method
 
+    @property
+    def backend(self) -> str:
+        """What did the arithmetic of the last scan: "numba", "triton" or "torch"."""
+        return self._record.backend
+
     def __getitem__(self, index: int) -> "Posterior":
         """The results for one data set of a batch."""
         if not self._data.batched:

@@ -1,6 +1,7 @@
 """The sampler under `fit`, for people who write their own loop."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Never
 
 import torch
@@ -35,6 +36,7 @@ class Sampler(CopiesOnItsDevice):
         seed: int | None = None,
         factor_draws: int = choose.FACTOR_DRAWS,
         compile: bool = False,
+        backend: str = "auto",
         family: str | None = None,
         method: str = "auto",
         symmetric: bool | None = None,
@@ -69,7 +71,7 @@ class Sampler(CopiesOnItsDevice):
         options = parse_options(locals(), unknown)
         problem = make_problem(Y, options)
         self._given = to_assemble_again(Y, options, problem)
-        settings = make_settings(problem, chains, warmup, None, seed, factor_draws, compile)
+        settings = make_settings(problem, chains, warmup, None, seed, factor_draws, compile, backend)
         piece = {"start": 0, "stop": problem.data.datasets, "chains": settings.chains, "process": 0}
         self._open(Job(problem, settings, [piece]))
 
@@ -118,6 +120,7 @@ class Sampler(CopiesOnItsDevice):
         if len(job.pieces) > 1 or job.settings.chains != self._job.settings.chains:
             held = f"{job.settings.chains} chains in {len(job.pieces)} piece(s)"
             raise ValueError(f"the state has {held}, unlike this sampler")
+        job.settings = replace(job.settings, backend=self._job.settings.backend)
         self._open(job.to(self._job.problem.data.device))
 
     def __getstate__(self) -> dict[str, Any]:

@@ -34,6 +34,7 @@ def cross_validate(
     draws: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    backend: str = "auto",
     **options: Any,
 ) -> pd.DataFrame:
     """Score fixed ranks by how well they predict held-out cells, all folds in one batch.
@@ -54,7 +55,7 @@ def cross_validate(
         raise ValueError("cross_validate takes one matrix, not a batch")
     folds = check_count("folds", folds, 2)
     batch = _batch_of_folds(problem, folds, listed, check_count("seed", seed, 0))
-    settings = make_settings(batch, chains, warmup, draws, seed, 1, False)
+    settings = make_settings(batch, chains, warmup, draws, seed, 1, False, backend)
     record = join_pieces(drive(Group().new_job(batch, settings), progress=progress))
     if record is None or len(record.failed) < batch.data.datasets:
         raise KeyboardInterrupt("stopped before every fold had run")

@@ -107,6 +107,7 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     add("--device", help="such as cpu or cuda")
     add("--dtype", choices=["float32", "float64"])
     add("--compile", action="store_true", help="run the scan through torch.compile")
+    add("--backend", default="auto", help="numba, triton or torch; by default the fastest")
     add("--checkpoint", type=Path, metavar="FILE", help="save the run here as it goes")
     add("--checkpoint-every", type=int, default=100, metavar="SCANS")
     add("--resume", action="store_true", help="go on from the checkpoint, if it exists")

@@ -173,6 +173,7 @@ def _as_json(posterior: Posterior) -> dict[str, Any]:
     ranks = "rank", "rank_probs", "detected_rank"
     result = {name: plain(getattr(posterior, name).tolist()) for name in ranks}
     result |= {"shape": list(posterior.shape), "seed": posterior.seed, "method": posterior.method}
+    result["backend"] = posterior.backend
     result["concerns"] = list(map(in_flags, posterior.concerns()))
     result["notes"] = list(map(in_flags, notes(posterior._record)))
     result["sampled_zeros"] = posterior._record.problem.sampled_zeros

@@ -4,7 +4,8 @@ B stands for all chains of all D data sets, those of the first data set first.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -17,6 +18,7 @@ from torchbsvd.engines.signal import Signal
 from torchbsvd.numerics.precision import full_precision
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.team import ALONE, Team
+from torchbsvd.numerics.threads import torch_on_one_thread
 
 Tensors = dict[str, Tensor]
 # The traces that describe the moves, and not the posterior.
@@ -37,6 +39,8 @@ class Engine(ABC):
     version: ClassVar[int]  # of what `state_dict`, `snapshot` and `new_sums` hold
     signal: ClassVar[type[Signal]]  # reads what a run has kept
     units_for = staticmethod(choose_units)
+    backend = "torch"  # the one that does the arithmetic
+    holds_threads = False  # whether torch gets one thread, so that their number changes no draw
 
     def __init__(
         self,
@@ -47,14 +51,26 @@ class Engine(ABC):
         compile: bool,
         team: Team = ALONE,
         derived: dict[str, Any] | None = None,
+        backend: str = "auto",
     ) -> None:
         self.team, self.derived = team, dict(derived or {})
         self.problem, self.chains, self.warmup, self.scans = problem, chains, warmup, 0
         self.rng = Random(seed, problem.data.device, problem.dtype)
         self.compiler = Compiler(self.rng) if compile else None
-        with full_precision(self.rng.device):
+        self.take_backend(backend)
+        with self.scope():
             self.units = Units(**self.derive("units", lambda: dict(vars(self.units_for(problem)))))
             self.prepare(problem, chains)
+
+    def take_backend(self, wanted: str) -> None:  # noqa: B027
+        """An engine with kernels takes that one if it can, and otherwise the fastest."""
+
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """All that leads to a draw runs within this."""
+        threads = torch_on_one_thread() if self.holds_threads else nullcontext()
+        with full_precision(self.rng.device), threads:
+            yield
 
     def derive(self, name: str, compute: Callable[[], Any]) -> Any:
         """An estimate from the data that defines the target. A run that goes on takes it as saved,
@@ -66,7 +82,7 @@ class Engine(ABC):
     def step(self) -> Tensors:
         """Make one scan, and return its statistics."""
         # Inference mode spares each operation the bookkeeping of autograd.
-        with full_precision(self.rng.device), torch.inference_mode(self.compiler is None):
+        with self.scope(), torch.inference_mode(self.compiler is None):
             torch.set_grad_enabled(False)
             info = self.scan()
             if self.scans < self.warmup:

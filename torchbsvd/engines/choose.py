@@ -25,6 +25,7 @@ MOST_TIMES_THE_DRAWS = 50  # on the way to a target_ess
 SUPERCHAINS, _LEAST_SHORT_CHAINS = 4, 32
 _SHORT_RUN_WORK = 1500  # on up to 10,000 cells, in scans of one tiny chain
 _SMALL_CELLS = 5000
+_TINY_CELLS = 20_000
 _LARGE_CELLS = 250_000
 _HUGE_CELLS = 2**22
 _MANY_STORED = 10**6
@@ -187,6 +188,19 @@ def sums_a_matrix(problem: Problem) -> bool:
     if data.absent == 0 and (why_zeros_differ(problem) or _cells(data) <= _LARGE_CELLS):
         return True
     return 8 * len(data.values) > math.prod(data.shape)
+
+
+def fuses_a_matrix(problem: Problem) -> bool:
+    """The same for kernels, which take ties from a list unless they are many."""
+    data = problem.data
+    if problem.sampled_zeros or not problem.family.logistic or data.absent != 0:
+        return sums_a_matrix(problem)
+    return why_zeros_differ(problem) is not None or 16 * len(data.values) > math.prod(data.shape)
+
+
+def is_tiny(problem: Problem) -> bool:
+    """Whether a whole fit takes about as long as compiling kernels, and would gain little."""
+    return math.prod(problem.data.shape) <= _TINY_CELLS
 
 
 def sums_tiles(problem: Problem) -> bool:

@@ -19,6 +19,7 @@ class Record:
     traces: dict[str, Tensor]  # [D, chains, draws, ...]
     sums: dict[str, Tensor]  # the engine's own
     snapshot_groups: list[list[list[dict[str, Tensor]]]]  # by data sets, by chains, by draw
+    backend: str = "torch"  # the one that made the last scan
 
     @property
     def draws(self) -> int:
@@ -97,4 +98,4 @@ class Record:
         alone = replace(problem, data=replace(problem.data, batched=False))
         snapshots = [[map_tensors(draws, lambda x: x[within : within + 1]) for draws in group]]
         units, traces = map_tensors(self.units, one), map_tensors(self.traces, one)
-        return Record(alone, units, one(self.failed), traces, sums, snapshots)
+        return Record(alone, units, one(self.failed), traces, sums, snapshots, self.backend)

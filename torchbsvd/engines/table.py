@@ -2,6 +2,7 @@
 
 from torchbsvd.engines.base import Engine
 from torchbsvd.engines.factor.engine import FactorEngine
+from torchbsvd.engines.factor.kernels import choice
 from torchbsvd.engines.factor.sampled_engine import SampledFactorEngine
 from torchbsvd.engines.latent.engine import LatentEngine
 from torchbsvd.engines.problem import Problem
@@ -14,6 +15,9 @@ ENGINES: dict[str, type[Engine]] = {
     "latent": LatentEngine,
     "factor": FactorEngine,
 }
+# Only the factor engine has kernels. The others run in plain torch, whichever is asked for.
+check_backend = choice.check_backend
+backend_advice = choice.advice
 
 
 def engine_of(problem: Problem) -> type[Engine]:

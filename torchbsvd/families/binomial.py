@@ -2,11 +2,11 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
 from torchbsvd.families.family import Family, Rule
 from torchbsvd.families.likelihood import Cells, Given, Likelihood, Setting, logistic_information
 from torchbsvd.families.theta import QUADRATURE, ThetaFamily
+from torchbsvd.numerics.elementwise import sigmoid, softplus
 from torchbsvd.numerics.random import Random
 
 
@@ -24,7 +24,7 @@ class Binomial(ThetaFamily):
         return Logistic(setting)
 
     def log_kernel(self, theta: Tensor, y: Tensor, w: Tensor) -> Tensor:
-        return torch.addcmul(y * theta, w, softplus(theta, threshold=30), value=-1)
+        return torch.addcmul(y * theta, w, softplus(theta), value=-1)
 
     def log_constant(self, y: Tensor, w: Tensor) -> Tensor:
         return (w + 1).lgamma() - (y + 1).lgamma() - (w - y + 1).lgamma()
@@ -68,10 +68,15 @@ class Bernoulli(Binomial):
         return self.newton(eta, eta, phi, y, w)
 
 
+def logistic_kernel(eta: Tensor, y: Tensor, trials: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
+    return y - trials * sigmoid(eta), y * eta - trials * softplus(eta)
+
+
 class Logistic(Likelihood):
     """The binomial law with theta = eta."""
 
     family = Binomial()
+    kernel = staticmethod(logistic_kernel)
 
     def at(self, own: Tensor, cells: Cells) -> Given:
         return (cells.size,)

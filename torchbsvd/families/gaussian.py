@@ -56,8 +56,19 @@ class Gaussian(ThetaFamily):
         return self.log_kernel(eta, y, w * phi) + self.log_constant(y, w * phi)
 
 
+def normal_kernel(eta: Tensor, y: Tensor, precision: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
+    score = (y - eta) * precision
+    return score, -0.5 * (y - eta) * score
+
+
 class Normal(Likelihood):
     """`own` is the log precision, and, if it varies, the logs of its row and column factors."""
+
+    kernel = staticmethod(normal_kernel)
+
+    @property
+    def varies_by_row(self) -> bool:
+        return self.setting.varies
 
     def first_own(self) -> Tensor:
         return torch.zeros(

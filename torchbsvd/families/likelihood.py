@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbsvd.numerics.elementwise import Formula
 from torchbsvd.numerics.random import Random
 
 Given = tuple[Tensor, ...]  # what a likelihood needs of some cells, besides eta and y
@@ -43,9 +44,18 @@ class Likelihood(ABC):
 
     kinds = 0
     centre, spread = (0.0, 1.0), 1.0
+    # `score` and `log_kernel` as one formula, for the back ends to compile; see `elementwise.py`.
+    # It takes eta, y and the first two things `given`, or the only one twice. Without it, the
+    # sums run in plain torch.
+    kernel: Formula | None = None
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.groups = setting, setting.shape[1] if setting.varies else 1
+
+    @property
+    def varies_by_row(self) -> bool:
+        """Whether `at` depends on a cell's row."""
+        return False
 
     def first_own(self) -> Tensor:
         return torch.full(

@@ -6,6 +6,7 @@ from torch.nn.functional import logsigmoid, pad
 
 from torchbsvd.families.family import Family, Rule
 from torchbsvd.families.likelihood import Cells, Given, Likelihood, Setting, logistic_information
+from torchbsvd.numerics.elementwise import sigmoid, softplus
 from torchbsvd.numerics.random import Random
 
 _BEYOND = 1e4  # the cut below the lowest level and above the highest
@@ -22,6 +23,12 @@ class Ordinal(Family):
         return CumulativeLogit(setting)
 
 
+def ordinal_kernel(eta: Tensor, y: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    below = lower - eta
+    above = eta - upper
+    return sigmoid(below) - sigmoid(above), -softplus(below) - softplus(above)
+
+
 class CumulativeLogit(Likelihood):
     """P(y > level l) = sigmoid(eta - cut l).
 
@@ -29,6 +36,7 @@ class CumulativeLogit(Likelihood):
     """
 
     centre, spread = (0.0, 1.5), 0.5
+    kernel = staticmethod(ordinal_kernel)
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)

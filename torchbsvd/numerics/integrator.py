@@ -27,6 +27,15 @@ FOUR_STAGE = Scheme(
 )
 
 
+def schedule(gradients: int, scheme: Scheme) -> list[tuple[float, float]]:
+    """For each gradient and one more, a kick and then a drift. The drifts add up to `gradients`."""
+    stages = len(scheme.drifts)
+    # The last kick of a step and the first of the next share a gradient.
+    kicks = [scheme.kicks[k % stages] * (2 if k and not k % stages else 1) for k in range(gradients)]
+    steps = [(kick * stages, scheme.drifts[k % stages] * stages) for k, kick in enumerate(kicks)]
+    return [*steps, (scheme.kicks[-1] * stages, 0.0)]
+
+
 def integrate(
     position: Parts,
     momentum: Parts,
@@ -36,16 +45,12 @@ def integrate(
     scheme: Scheme,
 ) -> tuple[Parts, Parts]:
     """Go `gradients` times `step`, which may differ by coordinate and so stand in for a mass."""
-    stages = len(scheme.drifts)
 
     def add(values: Parts, rates: Parts, share: float) -> Parts:
         parts = zip(values, rates, step, strict=True)
-        return [torch.addcmul(*each, value=share * stages) for each in parts]
+        return [torch.addcmul(*each, value=share) for each in parts]
 
-    for index in range(gradients):
-        stage = index % stages
-        # The last kick of a step and the first of the next share a gradient.
-        kick = scheme.kicks[stage] * (2 if index and not stage else 1)
+    for kick, drift in schedule(gradients, scheme):
         momentum = add(momentum, force(position), kick)
-        position = add(position, momentum, scheme.drifts[stage])
-    return position, add(momentum, force(position), scheme.kicks[-1])
+        position = add(position, momentum, drift) if drift else position
+    return position, momentum

@@ -37,6 +37,10 @@ class Random:
         """A whole number from 0 on."""
         return torch.randint(bound, (), device=self.device, **self._source())
 
+    def key(self) -> int:
+        """63 bits for a counter-based generator. This waits for the device."""
+        return int(self.below(2**63 - 1))
+
     def accept(self, log_ratio: Tensor) -> Tensor:
         """True with probability min(1, exp(log_ratio)); false at NaN."""
         return self.uniform(*log_ratio.shape).log() < log_ratio

@@ -84,7 +84,8 @@ def join_pieces(job: Job) -> Record | None:
     snapshots = [[part["snapshots"] for part in group] for group in groups]
     joined = Units(groups[0][0]["units"]["transposed"], **join(units, 0))
     problem = job.problem.select(0, len(failed))
-    return Record(problem, joined, failed, join(by_group, 0), join(sums, 0), snapshots)
+    backend = groups[0][0].get("backend", Record.backend)
+    return Record(problem, joined, failed, join(by_group, 0), join(sums, 0), snapshots, backend)
 
 
 def as_job(record: Record) -> Job:

@@ -65,7 +65,7 @@ class Recorder:
         traces, engine = join(self.chunks, 2), self.engine
         self.chunks = [traces] if traces else []
         failed, snapshots = self.failed.view(-1, engine.chains), [[list(self.snapshots)]]
-        return Record(engine.problem, engine.units, failed, traces, dict(self.sums), snapshots)
+        return Record(engine.problem, engine.units, failed, traces, dict(self.sums), snapshots, engine.backend)
 
     def state_dict(self) -> dict[str, Any]:
         return plain_record(self.record(), self.count) | {"stride": self.stride}
@@ -80,4 +80,5 @@ class Recorder:
 def plain_record(record: Record, count: int) -> dict[str, Any]:
     """As a piece holds it: tensors whose leading axes are [D, chains]."""
     kept = {"count": count, "failed": record.failed, "traces": record.traces, "sums": record.sums}
+    kept["backend"] = record.backend
     return kept | {"snapshots": record.snapshot_list(), "units": dict(vars(record.units))}

@@ -7,7 +7,6 @@ from torchbsvd.engines import choose
 from torchbsvd.engines.base import Tensors
 from torchbsvd.engines.problem import Problem
 from torchbsvd.engines.table import engine_of
-from torchbsvd.numerics.precision import full_precision
 from torchbsvd.numerics.team import Team
 from torchbsvd.runtime.recorder import Recorder, trimmed
 from torchbsvd.runtime.settings import Settings, stream_seed
@@ -29,11 +28,15 @@ class Run:
         # Older files hold only the units.
         derived = {k: x for k, x in piece.get("record", {}).items() if k == "units"}
         derived |= piece.get("sampler", {}).get("derived", {})
+        backend = settings.backend
+        if backend == "auto":
+            # Only its own back end continues a run bit for bit.
+            backend = piece.get("record", {}).get("backend", backend)
         self.engine = engine_of(part)(
-            part, piece["chains"], settings.warmup, seed, settings.compile, team, derived
+            part, piece["chains"], settings.warmup, seed, settings.compile, team, derived, backend
         )
         self.chunk = choose.scans_a_chunk(part.data.device)
-        with full_precision(part.data.device):
+        with self.engine.scope():
             if "sampler" in piece:
                 self.engine.load_state_dict(piece["sampler"])
             else:
@@ -44,19 +47,19 @@ class Run:
 
     def step(self) -> None:
         self.info = self.engine.step()
-        with full_precision(self.engine.rng.device):
+        with self.engine.scope():
             self.recorder.check(self.info)
             if self.engine.scans > self.engine.warmup:
                 self.recorder.add(self.info)
         # Both read on the host, so they wait for the end of a chunk.
         if self.engine.scans % max(self.chunk, _SCANS_BETWEEN_CHECKS) == 0:
             self.report_failures()
-            with full_precision(self.engine.rng.device):
+            with self.engine.scope():
                 self.recorder.flush(least=_SCANS_A_TRACE)
 
     def latest(self) -> Tensors:
         """The last scan's draw, as tensors [D, chains, ...]."""
-        with full_precision(self.engine.rng.device):
+        with self.engine.scope():
             draws = self.engine.traces([self.engine.draw(self.info)])
             draws = trimmed(draws) if self.chunk == 1 else draws
             return {name: value[:, :, 0].clone() for name, value in draws.items()}
@@ -67,7 +70,7 @@ class Run:
         return draw if self.engine.problem.data.batched else {k: x[0] for k, x in draw.items()}
 
     def state_dict(self) -> dict[str, Any]:
-        with full_precision(self.engine.rng.device):
+        with self.engine.scope():
             return {"sampler": self.engine.state_dict(), "record": self.recorder.state_dict()}
 
     def report_failures(self) -> None:

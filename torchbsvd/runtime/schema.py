@@ -6,7 +6,8 @@ family            its name
 data              the fields in `_DATA`; for sparse data also those in `_SPARSE`, and `absent`
 options           the other fields of `Problem`, by name; one that is absent has its default
 settings          the fields in `_SETTINGS`
-pieces            each with start, stop, chains, process; once it has run, sampler and record
+pieces            each with start, stop, chains, process; once it has run, sampler and record.
+                  A record may name the back end that made it
 """
 
 import datetime

@@ -9,7 +9,7 @@ import numpy as np
 from torchbsvd.checks import check_count
 from torchbsvd.engines import choose
 from torchbsvd.engines.problem import Problem
-from torchbsvd.engines.table import engine_of
+from torchbsvd.engines.table import check_backend, engine_of
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,7 @@ class Settings:
     seed: int
     snapshots: int  # the most factor draws that a chain keeps
     compile: bool
+    backend: str = "auto"  # as it was asked for. It is not saved: a piece says which one ran
 
 
 def make_settings(
@@ -30,7 +31,9 @@ def make_settings(
     seed: int | None,
     factor_draws: int,
     compile: bool,
+    backend: str = "auto",
 ) -> Settings:
+    check_backend(backend, problem)
     chains = None if chains is None else check_count("chains", chains, 1)
     usual_chains, usual_warmup, usual_draws = choose.run_length(problem, chains)
     chains = chains or usual_chains
@@ -43,6 +46,7 @@ def make_settings(
         seed=secrets.randbits(63) if seed is None else check_count("seed", seed, 0),
         snapshots=max(1, min(choose.snapshot_bytes(problem) // each, wanted)),
         compile=bool(compile),
+        backend=backend,
     )
 
 

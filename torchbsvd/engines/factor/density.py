@@ -1,89 +1,86 @@
-"""The factor engine's log posterior, and its gradient.
+"""The factor engine's log prior, and its gradient in all but the nodes.
 
 Each row of `Point.nodes` is normal, with a variance for each side; a slot has the same one on
-both. Where a node has two roles, their values have the correlation tanh(alignment).
+both. Where a node has two roles, their values have the correlation tanh(alignment). So the nodes
+enter only by their moments.
 """
 
 import torch
 from torch import Tensor
 
+from torchbsvd.engines.factor.kernels.interface import Moments, NodePrior
 from torchbsvd.engines.factor.model import FactorModel, Point, Slots
-from torchbsvd.engines.factor.sums.interface import Terms
 
 
 def log_variances(point: Point, slots: Slots) -> Tensor:
     """[B, 1 + S, sides]."""
-    effects, factors = (
-        point.log_effect_variance[:, None],
-        slots.log_variance(point.height)[..., None],
-    )
+    effects = point.log_effect_variance[:, None]
+    factors = slots.log_variance(point.height)[..., None]
     return torch.cat([effects, factors.expand(-1, -1, effects.shape[2])], 1)
 
 
-def node_precisions(point: Point, model: FactorModel, slots: Slots) -> tuple[Tensor, Tensor]:
-    """The prior precision [B, 1 + S, sides] of a value, and [B, 1 + S, 1] between two roles."""
-    own = log_variances(point, slots).neg_().exp_()
+def node_prior(log_variance: Tensor, alignment: Tensor, model: FactorModel) -> NodePrior:
     if not model.two_roles:
-        return own, torch.zeros_like(own[..., :1])
-    cosh, sinh = point.alignment.cosh()[..., None], point.alignment.sinh()[..., None]
-    return own * cosh.square(), own.prod(2, keepdim=True).sqrt_().mul_(cosh * sinh).neg_()
+        return NodePrior(model.ends, log_variance.neg().exp_(), None)
+    alignment = alignment[..., None]
+    root = log_variance.mul(-0.5).exp_() * alignment.cosh()
+    across = root.prod(2, keepdim=True).mul_(alignment.tanh()).neg_()
+    return NodePrior(model.ends, root.square(), across)
 
 
-def prior_pull(nodes: Tensor, model: FactorModel, own: Tensor, across: Tensor) -> Tensor:
-    """The prior precision times the nodes."""
-    pulls = [nodes[..., side] * own[..., k : k + 1] for k, side in enumerate(model.sides)]
-    if model.two_roles:
-        for pull, other in zip(pulls, model.sides[::-1], strict=True):
-            pull.addcmul_(nodes[..., other], across)
-    return torch.cat(pulls, 2)
+def _quadratic_forms(prior: NodePrior, moments: Moments) -> Tensor:
+    """[B, 1 + S, sides]."""
+    forms = prior.own * moments.squares
+    if prior.across is None or moments.products is None:
+        return forms
+    return forms.addcmul_(prior.across, moments.products)
 
 
-def posterior_slopes(
-    point: Point, sums: Terms, model: FactorModel, slots: Slots, with_value: bool
-) -> tuple[Point, Tensor | float]:
-    """The gradient, from the likelihood's, which it overwrites. If asked for, the log prior [B]."""
-    nodes = model.by_node(sums.left, sums.right, slots.sign)
-    beta = torch.cat([nodes[:, 0] @ model.node_design.T, sums.cells], 1)
+def prior_gradient(
+    point: Point, nodes: NodePrior, moments: Moments, model: FactorModel
+) -> list[Tensor]:
+    """In each field of the point after the nodes."""
     prior = model.prior
-
-    own, across = node_precisions(point, model, slots)
-    pull = prior_pull(point.nodes, model, own, across)
-    forms = pull * point.nodes
-    # In each log variance: half of the quadratic form, less half of the count.
-    halves = [(forms[..., side].sum(2) - (side.stop - side.start)) / 2 for side in model.sides]
-    in_variance = torch.stack(halves, 2)
-    effect_rate = prior.effect_df * prior.effect_variance / 2 * (-point.log_effect_variance).exp()
-    slopes = Point(
-        nodes.sub_(pull),
-        beta.addcmul_(point.beta, model.beta_precision, value=-1),
-        sums.rho.sub_(point.rho, alpha=1 / prior.rho_variance),
-        in_variance[:, 0] + effect_rate - prior.effect_df / 2,
-        (in_variance[:, 1:].sum(2) - prior.slot_tail) * point.height.sign(),
-        _in_alignment(point, model, own, in_variance) if model.two_roles else point.alignment,
-    )
-    return slopes, _log_prior(point, model, slots, forms) if with_value else 0.0
-
-
-def _in_alignment(point: Point, model: FactorModel, own: Tensor, in_variance: Tensor) -> Tensor:
-    rows, columns = (point.nodes[..., side] for side in model.sides)
-    # The product of the standardised roles, times cosh^2.
-    product = (rows * columns).sum(2) * own.prod(2).sqrt_()
-    correlation, shape = point.alignment.tanh(), model.prior.alignment_shape
-    form = 2 * (in_variance.sum(2) + model.shape[0])
-    return product / point.alignment.cosh().square() + correlation * (
-        model.shape[0] - 2 * shape - form
-    )
+    forms = _quadratic_forms(nodes, moments)
+    in_log_variance = (forms - model.counts).mul_(0.5).to(point.rho.dtype)
+    effect_rate = (-point.log_effect_variance).exp_().mul_(prior.effect_variance).sub_(1)
+    in_alignment = point.alignment
+    if moments.products is not None:
+        # The product of the standardised roles.
+        product = moments.products[..., 0] * nodes.own.prod(2).sqrt_() / point.alignment.cosh() ** 2
+        rest = model.shape[0] - 2 * prior.alignment_shape - forms.sum(2)
+        in_alignment = product.addcmul_(point.alignment.tanh(), rest).to(point.rho.dtype)
+    return [
+        -point.beta * model.beta_precision,
+        point.rho / -prior.rho_variance,
+        in_log_variance[:, 0].add(effect_rate, alpha=prior.effect_df / 2),
+        (in_log_variance[:, 1:].sum(2) - prior.slot_tail) * point.height.sign(),
+        in_alignment,
+    ]
 
 
-def _log_prior(point: Point, model: FactorModel, slots: Slots, forms: Tensor) -> Tensor:
-    """[B], in float64, up to a constant."""
-    total, prior = -forms.sum((1, 2), dtype=torch.float64) / 2, model.prior
-    point = Point(point.nodes, *(x.double() for x in point[1:]))
-    for side, log_variance in zip(model.sides, log_variances(point, slots).unbind(2), strict=True):
-        total -= (side.stop - side.start) * log_variance.sum(1) / 2
+def log_prior_by_term(
+    point: Point, nodes: NodePrior, moments: Moments, model: FactorModel, slots: Slots
+) -> Tensor:
+    """[B, 1 + S], up to a constant: of each row of the nodes, with its variances and correlation."""
+    prior = model.prior
+    total = _quadratic_forms(nodes, moments).addcmul_(log_variances(point, slots), model.counts)
+    total = total.sum(2).mul_(-0.5)
     effects = point.log_effect_variance
-    total -= prior.effect_df / 2 * (effects + prior.effect_variance * (-effects).exp()).sum(1)
-    total -= prior.slot_tail * point.height.abs().sum(1)
-    total += (model.shape[0] - 2 * prior.alignment_shape) * point.alignment.cosh().log().sum(1)
+    of_effects = effects.add((-effects).exp(), alpha=prior.effect_variance).sum(1)
+    total[:, 0].sub_(of_effects, alpha=prior.effect_df / 2)
+    total[:, 1:].sub_(point.height.abs(), alpha=prior.slot_tail)
+    if model.two_roles:
+        total.add_(point.alignment.cosh().log_(), alpha=model.shape[0] - 2 * prior.alignment_shape)
+    return total
+
+
+def log_prior(
+    point: Point, nodes: NodePrior, moments: Moments, model: FactorModel, slots: Slots
+) -> Tensor:
+    """[B], in float64, up to a constant."""
+    point = Point(point.nodes, *(x.double() for x in point[1:]))
+    moments = moments._replace(squares=moments.squares.double())
+    total = log_prior_by_term(point, nodes, moments, model, slots).sum(1)
     total -= (point.beta.square() * model.beta_precision).sum(1) / 2
-    return total - point.rho[:, 0].square() / (2 * prior.rho_variance)
+    return total - point.rho[:, 0].square() / (2 * model.prior.rho_variance)

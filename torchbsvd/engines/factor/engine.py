@@ -11,6 +11,7 @@ from torchbsvd.engines import choose
 from torchbsvd.engines.base import Engine, Footprint, Tensors
 from torchbsvd.engines.compiler import eager
 from torchbsvd.engines.factor.held_means import HeldMeans, join_held
+from torchbsvd.engines.factor.kernels.choice import choose_backend
 from torchbsvd.engines.factor.model import (
     Point,
     Slots,
@@ -30,7 +31,6 @@ from torchbsvd.engines.factor.start import starting_point
 from torchbsvd.engines.factor.sums.choice import make_cell_sums
 from torchbsvd.engines.factor.sums.grid import make_grid
 from torchbsvd.engines.factor.sums.interface import Terms
-from torchbsvd.engines.factor.sums.stored import StoredCells
 from torchbsvd.engines.factor.traces import factor_traces, raw_draw
 from torchbsvd.engines.factor.warm_up import (
     measure_edge,
@@ -57,10 +57,19 @@ class FactorEngine(Engine):
     units_for = staticmethod(factor_units)
     join_sums = staticmethod(join_held)
 
+    def take_backend(self, wanted: str) -> None:
+        self.kernels = choose_backend(self.problem, wanted)
+        self.backend = self.kernels.name
+        # Plain torch needs its threads for a large problem.
+        has_no_use = self.kernels.cells is not None or choose.is_tiny(self.problem)
+        self.holds_threads = has_no_use and self.rng.device.type == "cpu"
+
     def prepare(self, problem: Problem, chains: int) -> None:
         self.design, self.tie = tied_design(problem, self.units)
-        sums = make_cell_sums(problem, self.units, chains, self.design.cells, self.rng, self.team)
-        self.model = make_model(problem, self.units, self.design, self.tie, chains, sums)
+        backend = self.kernels
+        given = self.design.cells, self.rng, self.team, backend.cells
+        sums = make_cell_sums(problem, self.units, chains, *given)
+        self.model = make_model(problem, self.units, self.design, self.tie, chains, sums, backend.nodes)
         self.held = HeldMeans(problem, self.units, self.design.cells)
         self.likelihood, self.most_slots = problem.likelihood, problem.most_slots or 0
         self.rounds = int(_SHAPING_SHARE * self.warmup) // self.scans_a_round
@@ -119,8 +128,7 @@ class FactorEngine(Engine):
     def _move_own(self) -> None:
         terms, sums, own = self.model.terms(self.point, self.slots.sign), self.model.sums, self.own
         if self.problem.family.conjugate:
-            assert isinstance(sums, StoredCells)
-            own = draw_noise(own, terms, sums, self.model.prior, self.rng)
+            own = draw_noise(own, terms, sums, self.likelihood.setting, self.model.prior, self.rng)
         else:
             own, chance = step_own(own, terms, sums, self.likelihood, self.own_step, self.rng)
             if self.scans < self.warmup:

@@ -16,8 +16,9 @@ from torch.nn.functional import pad
 
 from torchbsvd.data.observations import Observations
 from torchbsvd.engines import choose
+from torchbsvd.engines.factor.kernels.interface import NodeKernels
 from torchbsvd.engines.factor.sums.all_cells import mutual_pairs
-from torchbsvd.engines.factor.sums.interface import CellSums, Terms
+from torchbsvd.engines.factor.sums.interface import CellSums, NodeGradient, NodeTerms, Terms
 from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.linear.standardise import make_design
 from torchbsvd.engines.linear.units import Units, users_units
@@ -69,6 +70,8 @@ class FactorModel:
     beta_precision: Tensor  # [B, P]: of those coefficients, and then of the cells' covariates
     sums: CellSums
     mutual: Tensor  # [B, 1]: the pairs that are tied both ways, with reciprocity
+    counts: Tensor  # [sides]: of the nodes
+    kernels: NodeKernels
     prior: FactorPrior = FactorPrior()
 
     @property
@@ -90,23 +93,23 @@ class FactorModel:
         of_slots = slots.sign.abs() * self.reciprocity
         return pad(of_slots, (1, 0), value=float(all(self.has_effects))) * self.two_roles
 
-    def terms(self, point: Point, sign: Tensor) -> Terms:
-        outer, factors = len(self.node_design), point.nodes[:, 1:]
-        effects = torch.addmm(point.nodes[:, 0], point.beta[:, :outer], self.node_design)[:, None]
-        rows, columns, ones = self.sides[0], self.sides[-1], torch.ones_like(effects)
-        left = torch.cat([x[..., rows] for x in (effects, ones, factors)], 1)
-        signed = factors * sign[..., None] if self.undirected else factors
-        right = torch.cat([x[..., columns] for x in (ones, effects, signed)], 1)
-        return Terms(left, right, point.beta[:, outer:], point.rho)
+    @property
+    def ends(self) -> tuple[int, ...]:
+        return tuple(side.stop for side in self.sides)
 
-    def by_node(self, left: Tensor, right: Tensor, sign: Tensor | None = None) -> Tensor:
-        """Products with the two sides of `terms`, as [B, 1 + S, N]. It overwrites them."""
-        left[:, 1] = left[:, 0]
-        if not self.undirected:
-            return torch.cat([left[:, 1:], right[:, 1:]], 2)
-        if sign is not None:
-            right[:, 2:] *= sign[..., None]
-        return left[:, 1:] + right[:, 1:]
+    def node_terms(self, point: Point, sign: Tensor) -> NodeTerms:
+        outer = len(self.node_design)
+        effects = torch.addmm(point.nodes[:, 0], point.beta[:, :outer], self.node_design)
+        factors = point.nodes[:, 1:]
+        return NodeTerms(effects, factors, sign, point.beta[:, outer:], point.rho, self.sides)
+
+    def terms(self, point: Point, sign: Tensor) -> Terms:
+        return self.node_terms(point, sign).as_terms()
+
+    def linear_gradient(self, gradient: NodeGradient) -> Tensor:
+        """[B, P + 1]: the likelihood's, in beta and rho."""
+        outer = gradient.nodes[:, 0] @ self.node_design.T
+        return torch.cat([outer, gradient.cells, gradient.rho], 1)
 
 
 def tied_design(problem: Problem, units: Units) -> tuple[Design, Tensor]:
@@ -158,7 +161,7 @@ def squared_level(problem: Problem, units: Units) -> Tensor:
 
 
 def make_model(
-    problem: Problem, units: Units, design: Design, tie: Tensor, chains: int, sums: CellSums
+    problem: Problem, units: Units, design: Design, tie: Tensor, chains: int, sums: CellSums, kernels: NodeKernels
 ) -> FactorModel:
     _, m, n = problem.data.shape
     by_row = 1 + (design.outer // 2 if problem.undirected else len(problem.row_covariates))
@@ -180,4 +183,6 @@ def make_model(
         beta_precision=precision.repeat_interleave(chains, 0),
         sums=sums,
         mutual=mutual_pairs(problem).repeat_interleave(chains)[:, None],
+        counts=tie.new_tensor([side.stop - side.start for side in sides]),
+        kernels=kernels,
     )

@@ -1,6 +1,5 @@
 """The factor engine on a sample of the zeros. Its draws are approximate."""
 
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,7 +7,8 @@ from torch import Tensor
 
 from torchbsvd.engines.base import Tensors
 from torchbsvd.engines.factor.engine import FactorEngine
-from torchbsvd.engines.factor.moves.langevin import Motion, at_rest, langevin
+from torchbsvd.engines.factor.kernels.interface import Motion
+from torchbsvd.engines.factor.moves.langevin import arranged, at_rest, langevin
 from torchbsvd.engines.factor.moves.variances import draw_variances
 from torchbsvd.numerics.trees import map_tensors
 
@@ -20,7 +20,10 @@ class SampledFactorEngine(FactorEngine):
         super().init()
         batch, terms, nodes = self.point.nodes.shape
         linear = self.point.beta.shape[1] + 1
-        self.motions = at_rest(batch, nodes, terms, self.rng), at_rest(batch, linear, 1, self.rng)
+        self._set_motions(at_rest(batch, nodes, terms, self.rng), at_rest(batch, linear, 1, self.rng))
+
+    def _set_motions(self, nodes: Motion, linear: Motion) -> None:
+        self.motions = arranged(nodes, self.model.kernels), linear
 
     def move_factors(self) -> Tensors:
         model, slots, rng = self.model, self.slots, self.rng
@@ -35,14 +38,14 @@ class SampledFactorEngine(FactorEngine):
     def end_round(self, number: int) -> None:
         super().end_round(number)
         nodes, linear = self.motions
-        self.motions = replace(nodes, velocity=self.rng.normal(*self.point.nodes.mT.shape)), linear
+        self._set_motions(nodes._replace(velocity=self.rng.normal(*self.point.nodes.mT.shape)), linear)
 
     def state_dict(self) -> dict[str, Any]:
         # Copies, since a scan changes them in place.
-        motions = [map_tensors(dict(vars(motion)), Tensor.clone) for motion in self.motions]
+        motions = [map_tensors(motion._asdict(), Tensor.clone) for motion in self.motions]
         return super().state_dict() | {"motions": motions}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         super().load_state_dict(saved)
         nodes, linear = (Motion(**self._copied(motion)) for motion in saved["motions"])
-        self.motions = nodes, linear
+        self._set_motions(nodes, linear)

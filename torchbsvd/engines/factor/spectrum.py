@@ -15,10 +15,11 @@ def moments(point: Point, model: FactorModel) -> tuple[Tensor, Tensor]:
     means, grams = [], []
     for side, centre in zip(model.sides, model.has_effects[::-1], strict=True):
         factors = point.nodes[:, 1:, side]
-        means.append(factors.mean(2) * centre)
-        factors = factors - means[-1][..., None]
-        grams.append(factors @ factors.mT)
-    return torch.stack(means, 1), torch.stack(grams, 1)
+        gram = model.kernels.gram(torch.ones_like(point.nodes[:, :1, side]), factors)
+        sums = gram[:, 0, 1:]
+        means.append(sums * (centre / factors.shape[2]))
+        grams.append(gram[:, 1:, 1:] - sums[..., None] * means[-1][:, None])
+    return torch.stack(means, 1).to(point.nodes), torch.stack(grams, 1).to(point.nodes)
 
 
 def component_values(grams: Tensor, sign: Tensor) -> Tensor:

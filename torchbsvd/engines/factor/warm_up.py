@@ -9,7 +9,7 @@ from torch.nn.functional import normalize, pad
 
 from torchbsvd.engines import choose
 from torchbsvd.engines.factor.model import FactorModel, Point, Slots
-from torchbsvd.engines.factor.sums.interface import Terms
+from torchbsvd.engines.factor.sums.interface import Terms, by_node
 from torchbsvd.numerics.random import Random
 
 _NEW_SLOT_IN_EDGES = 1.2
@@ -27,7 +27,7 @@ def measure_information(point: Point, model: FactorModel, slots: Slots) -> tuple
         terms, None, terms._replace(left=left, right=right)
     )
     # A node with few ties has little information now, but may have more elsewhere.
-    return model.by_node(left, right) + 1, cells + 1
+    return by_node(left, right, model.undirected) + 1, cells + 1
 
 
 def measure_edge(

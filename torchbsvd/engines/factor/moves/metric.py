@@ -1,14 +1,14 @@
 """The masses of the trajectory, and how a stretch of eta changes each parameter."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbsvd.engines.factor.density import node_precisions
+from torchbsvd.engines.factor.density import log_variances, node_prior
 from torchbsvd.engines.factor.model import FactorModel, Point, Slots
 
 # Masses should follow the variances, but may not depend on them. They depend on noisy copies,
@@ -28,89 +28,55 @@ class Steps:
     stretch_information: Tensor  # [B, 1]
 
 
-def flat(parts: Iterable[Tensor]) -> Tensor:
-    return torch.cat([part.flatten(1) for part in parts], 1)
-
-
 class Metric:
     """A square root of the inverse mass: diagonal, but for a term between the roles of a node.
 
     The mass is the prior precision plus the expected information. What must not move gets zero.
+    The parameters besides the nodes share one vector [B, count], which ends with the stretch t.
     """
 
     def __init__(self, anchors: Point, model: FactorModel, slots: Slots, steps: Steps) -> None:
-        self.shapes, self.sides = [part.shape for part in anchors], model.sides
-        anchors, used = anchors._replace(height=anchors.height.clamp(min=0)), slots.sign.abs()
-        free, aligned = model.free(slots), model.free_alignments(slots)
-        nodes, self.link = _node_scales(anchors, model, slots, steps, free)
+        self.sizes = [*(part.shape[1] for part in anchors[1:]), 1]
+        anchors = anchors._replace(height=anchors.height.clamp(min=0))
+        used = slots.sign.abs()
+        free = torch.cat(model.free(slots), 2)
+        aligned = model.free_alignments(slots)
+        self.node_scale, self.link = _node_scales(anchors, model, slots, steps, free)
 
-        counts, anchored = [side.stop - side.start for side in model.sides], ANCHOR_SD**-2
-        has_effects = torch.cat([moves[:, 0] for moves in free], 1)
-        scales = Point(
-            nodes,
+        anchored = ANCHOR_SD**-2
+        scales = [
             *linear_scales(model, steps),
-            flat(
-                x[:, 0] / math.sqrt(count + anchored) for x, count in zip(free, counts, strict=True)
-            ),
-            used / math.sqrt(sum(counts) / 2 + anchored),
-            aligned / math.sqrt(2 * counts[0] + anchored),
-        )
-        self.scale = flat(scales)
-        self.stretch_scale = (steps.stretch_information + STRETCH_SD**-2).rsqrt()
+            free[:, 0] * (model.counts + anchored).rsqrt(),
+            used / math.sqrt(model.ends[-1] / 2 + anchored),
+            aligned / math.sqrt(2 * model.ends[0] + anchored),
+            (steps.stretch_information + STRETCH_SD**-2).rsqrt(),
+        ]
+        self.scale = torch.cat(scales, 1)
 
         # Slots near their floor cannot shrink, so they take no part in a stretch.
-        share = (anchors.height / _FULLY_STRETCHED).clamp(max=1) * used
-        powers = pad(share / 2, (1, 0), value=1)[..., None]
-        self.powers = [powers * moves for moves in free]
-        self.drift = flat([2 * has_effects, share, torch.zeros_like(aligned)])
-        linear_terms = anchors.beta.shape[1] + model.reciprocity
-        by_side = zip(self.powers, counts, strict=True)
-        self.log_jacobian = sum(
-            (x.sum(1).double() * count for x, count in by_side), 0 * model.mutual + linear_terms
-        )
+        self.share = (anchors.height / _FULLY_STRETCHED).clamp(max=1) * used
+        # A stretch multiplies each node and coefficient by exp(t power), and adds t times its
+        # drift to each log variance.
+        self.node_powers = pad(self.share / 2, (1, 0), value=1)[..., None] * free
+        linear = sum(self.sizes[:2])
+        self.drift = pad(torch.cat([2 * free[:, 0], self.share], 1), (linear, sum(self.sizes[4:])))
+        self.powers = torch.zeros_like(self.drift)
+        self.powers[:, :linear] = 1
+        of_nodes = (self.node_powers.double() * model.counts).sum((1, 2))[:, None]
+        self.log_jacobian = of_nodes + self.sizes[0] + model.reciprocity
 
-    def stretch(self, values: Tensor, t: Tensor, shift: bool = True) -> Tensor:
-        """Scale eta by exp(t), in place. Without `shift` the log variances stay, as slopes do."""
-        point = self.as_point(values)
-        for side, powers in zip(self.sides, self.powers, strict=True):
-            point.nodes[..., side].mul_((t[..., None] * powers).exp())
-        point.beta.mul_(t.exp())
-        point.rho.mul_(t.exp())
-        if shift:
-            values[:, -self.drift.shape[1] :].addcmul_(t, self.drift)
-        return values
+    def stretched(self, values: Tensor, t: Tensor) -> Tensor:
+        return torch.addcmul(values * (t * self.powers).exp_(), t, self.drift)
 
-    def along_stretch(self, state: Tensor, slope: Tensor) -> Tensor:
-        """[B, 1]: the slope in t, with that of the Jacobian."""
-        point, slopes = self.as_point(state), self.as_point(slope)
-        products = [point.beta * slopes.beta, point.rho * slopes.rho]
-        products.append(self.drift * slope[:, -self.drift.shape[1] :])
-        for side, powers in zip(self.sides, self.powers, strict=True):
-            products.append(
-                torch.linalg.vecdot(point.nodes[..., side], slopes.nodes[..., side])
-                * powers[..., 0]
-            )
-        return flat(products).sum(1, keepdim=True).add_(self.log_jacobian)
+    def stretched_nodes(self, nodes: Tensor, t: Tensor, sides: Sequence[slice]) -> Tensor:
+        factors = (t[..., None] * self.node_powers).exp_()
+        stretched = torch.empty_like(nodes)
+        for k, side in enumerate(sides):
+            torch.mul(nodes[..., side], factors[..., k, None], out=stretched[..., side])
+        return stretched
 
-    def as_point(self, values: Tensor) -> Point:
-        parts = values.split([math.prod(shape[1:]) for shape in self.shapes], 1)
-        return Point(parts[0].view(self.shapes[0]), *parts[1:])
-
-    def displaced(self, start: Tensor, white: Tensor) -> Tensor:
-        position = torch.addcmul(start, self.scale, white)
-        if self.link is not None:
-            self._side(position, 1).addcmul_(self.link, self._side(white, 0))
-        return position
-
-    def whitened(self, slope: Tensor) -> Tensor:
-        white = slope * self.scale
-        if self.link is not None:
-            self._side(white, 0).addcmul_(self.link, self._side(slope, 1))
-        return white
-
-    def _side(self, values: Tensor, side: int) -> Tensor:
-        nodes = values[:, : math.prod(self.shapes[0][1:])].view(self.shapes[0])
-        return nodes[..., self.sides[side]]
+    def as_point(self, nodes: Tensor, values: Tensor) -> Point:
+        return Point(nodes, *values.split_with_sizes(self.sizes, 1)[:-1])
 
 
 def linear_scales(model: FactorModel, steps: Steps) -> tuple[Tensor, Tensor]:
@@ -122,22 +88,25 @@ def linear_scales(model: FactorModel, steps: Steps) -> tuple[Tensor, Tensor]:
     return beta, (2 * model.mutual + 2).rsqrt() * model.reciprocity
 
 
+def node_scales(
+    point: Point, precision: Tensor, model: FactorModel, slots: Slots, steps: Steps
+) -> Tensor:
+    """[B, 1 + S, N]: one over the root of the mass, with this `precision` as the prior's part."""
+    variances = pad(slots.log_variance(point.height).exp(), (1, 0), value=1)
+    free = torch.cat(model.free(slots), 2)
+    return model.kernels.scales(steps.node_information, variances, precision, free, model.ends)
+
+
 def _node_scales(
-    anchors: Point, model: FactorModel, slots: Slots, steps: Steps, free: list[Tensor]
+    anchors: Point, model: FactorModel, slots: Slots, steps: Steps, free: Tensor
 ) -> tuple[Tensor, Tensor | None]:
     """The diagonal; and how a node's second role follows the first, if it has two."""
-    own, across = node_precisions(anchors, model, slots)
-    effects, factors = steps.node_information.split(1, 1)
-    data = torch.cat([effects, factors * slots.log_variance(anchors.height).exp()[..., None]], 1)
-    masses, link = (
-        [data[..., side] + own[..., k : k + 1] for k, side in enumerate(model.sides)],
-        None,
-    )
-    if model.two_roles:
-        # The rows move under their marginal mass, and the columns follow by regression.
-        regression = -across * free[0] * free[1] / masses[1]
-        masses[0] = masses[0] + across * regression
-        link = regression * masses[0].rsqrt()
-    return torch.cat(
-        [mass.rsqrt() * moves for mass, moves in zip(masses, free, strict=True)], 2
-    ), link
+    prior = node_prior(log_variances(anchors, slots), anchors.alignment, model)
+    scale = node_scales(anchors, prior.own, model, slots, steps).contiguous()
+    if prior.across is None:
+        return scale, None
+    # The rows move under their marginal mass, and the columns follow by regression.
+    rows, columns = (scale[..., side] for side in model.sides)
+    regression = columns.square().mul_(-prior.across * free[..., :1])
+    rows.mul_(rows.square().mul_(regression).mul_(prior.across).add_(1).rsqrt_())
+    return scale, regression.mul_(rows)

@@ -10,25 +10,23 @@ import torch
 from torch import Tensor
 
 from torchbsvd.engines.factor.model import FactorPrior
-from torchbsvd.engines.factor.sums.interface import Terms
-from torchbsvd.engines.factor.sums.stored import StoredCells
+from torchbsvd.engines.factor.sums.interface import CellSums, Terms
+from torchbsvd.families.likelihood import Setting
 from torchbsvd.numerics.random import Random
 
 SHAPES = (2.0, 3.0, 4.5, 7.0, 10.0, 15.0, 25.0, 40.0, 70.0, 150.0, 500.0)
 
 
 def draw_noise(
-    own: Tensor, terms: Terms, sums: StoredCells, prior: FactorPrior, rng: Random
+    own: Tensor, terms: Terms, sums: CellSums, setting: Setting, prior: FactorPrior, rng: Random
 ) -> Tensor:
-    layout, setting = sums.layout, sums.likelihood.setting
-    squares = sums.masked((sums.cells.y - layout.eta(terms)).square_())
-    seen = sums.masked(torch.ones_like(squares))
+    log_kernels = sums.log_kernels(terms)
     shape, rate = prior.noise_df / 2, prior.noise_df * prior.noise_variance / 2
 
     def totals(parts: list[Tensor], axis: int) -> tuple[Tensor, Tensor]:
         """What the cells add to the shape and to the rate of one of the parts."""
-        weighted = squares * sums.given(torch.cat(parts, 1).log().to(own.dtype)).parameters[0]
-        return layout.total(seen, axis) / 2, layout.total(weighted, axis) / (2 * parts[axis])
+        minus_halves = log_kernels(torch.cat(parts, 1).log().to(own.dtype), axis)
+        return sums.counts(axis) / 2, -minus_halves / parts[axis]
 
     parts = list(own.double().exp().split([1, *setting.shape] if setting.varies else [1], 1))
     counts, halves = totals(parts, 0)

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbsvd.engines.factor.density import log_variances, node_precisions
+from torchbsvd.engines.factor.density import log_prior_by_term, log_variances, node_prior
 from torchbsvd.engines.factor.model import FactorModel, Point, Slots
 from torchbsvd.numerics.random import Random
 
@@ -19,23 +19,14 @@ MOST_ALIGNMENT = 2.0
 
 
 def draw_variances(point: Point, model: FactorModel, slots: Slots, rng: Random) -> Point:
-    sides, prior = [point.nodes[..., side] for side in model.sides], model.prior
-    squares = torch.stack([torch.linalg.vecdot(x, x) for x in sides], 2).double()
-    products = torch.linalg.vecdot(*sides).double() if model.two_roles else 0.0
+    moments = model.kernels.moments(point.nodes, model.ends, model.two_roles)
+    moments = moments._replace(squares=moments.squares.double())
     free, aligned = torch.cat(model.free(slots), 2), model.free_alignments(slots)
 
     def log_density(x: Point) -> Tensor:
         """[B, 1 + S]."""
-        own, across = node_precisions(x, model, slots)
-        total = (own * squares).sum(2) / -2 - across[..., 0] * products
-        for side, log_variance in zip(sides, log_variances(x, slots).unbind(2), strict=True):
-            total -= side.shape[2] * log_variance / 2
-        effects = x.log_effect_variance
-        total[:, 0] -= (
-            prior.effect_df / 2 * (effects + prior.effect_variance * (-effects).exp()).sum(1)
-        )
-        total[:, 1:] -= prior.slot_tail * x.height.abs()
-        total += (model.shape[0] - 2 * prior.alignment_shape) * x.alignment.cosh().log()
+        prior = node_prior(log_variances(x, slots), x.alignment, model)
+        total = log_prior_by_term(x, prior, moments, model, slots)
         return total.masked_fill_(x.alignment.abs() > MOST_ALIGNMENT, -math.inf)
 
     state = Point(*point[:3], *(x.double() for x in point[3:]))

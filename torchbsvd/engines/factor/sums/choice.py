@@ -7,6 +7,8 @@ from torch import Tensor
 from torchbsvd.data.sparse import as_sparse
 from torchbsvd.engines import choose
 from torchbsvd.engines.factor.sums.all_cells import sum_all_cells
+from torchbsvd.engines.factor.kernels.interface import CellKernels
+from torchbsvd.engines.factor.sums.fused.choice import make_fused_sums
 from torchbsvd.engines.factor.sums.interface import CellSums, ZeroSums
 from torchbsvd.engines.factor.sums.layouts import CellList, Matrix
 from torchbsvd.engines.factor.sums.sampled import sample_zeros
@@ -20,9 +22,17 @@ from torchbsvd.numerics.team import Team
 
 
 def make_cell_sums(
-    problem: Problem, units: Units, chains: int, covariates: Tensor, rng: Random, team: Team
+    problem: Problem,
+    units: Units,
+    chains: int,
+    covariates: Tensor,
+    rng: Random,
+    team: Team,
+    kernels: CellKernels | None = None,
 ) -> CellSums:
     """It still has to be `given` the likelihood's own parameters."""
+    if kernels is not None:
+        return make_fused_sums(problem, units, covariates, kernels, rng, team)
     data = problem.data
     if choose.sums_a_matrix(problem):
         y = data.dense() / units.unit[:, None, None]

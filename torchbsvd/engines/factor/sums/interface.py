@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -16,11 +17,52 @@ class Terms(NamedTuple):
     rho: Tensor  # [B, 1]
 
 
+class NodeTerms(NamedTuple):
+    """eta in the layout of the state: two effects, the weighted products of factors, covariates."""
+
+    effects: Tensor  # [B, N]
+    factors: Tensor  # [B, S, N]
+    weights: Tensor  # [B, S]
+    cells: Tensor  # [B, covariates]
+    rho: Tensor  # [B, 1]
+    sides: tuple[slice, ...]  # of the nodes: rows and columns, or just one if undirected
+
+    def as_terms(self) -> Terms:
+        effects = self.effects[:, None]
+        ones = torch.ones_like(effects)
+        rows, columns = self.sides[0], self.sides[-1]
+        left = _joined([x[..., rows] for x in (effects, ones, self.factors)], 1)
+        right = _joined([x[..., columns] for x in (ones, effects, self.factors)], 1)
+        right[:, 2:].mul_(self.weights[..., None])
+        return Terms(left, right, self.cells, self.rho)
+
+
+class NodeGradient(NamedTuple):
+    nodes: Tensor  # [B, 1 + S, N]: in the effects, and in the factors
+    cells: Tensor
+    rho: Tensor
+
+
+def by_node(left: Tensor, right: Tensor, undirected: bool) -> Tensor:
+    """Products with the two sides of some `Terms`, as [B, 1 + S, N]. It overwrites them."""
+    left[:, 1] = left[:, 0]
+    return left[:, 1:] + right[:, 1:] if undirected else _joined([left[:, 1:], right[:, 1:]], 2)
+
+
+def _joined(parts: list[Tensor], axis: int) -> Tensor:
+    """If a node's terms lie side by side in the last part, they do so in the whole."""
+    if parts[-1].stride(2) == 1:
+        return torch.cat(parts, axis)
+    return torch.cat([part.mT for part in parts], 3 - axis).mT
+
+
 class CellSums(ABC):
     """The log likelihood, as a function of eta. Results are new tensors, or a sum's own buffers."""
 
     @abstractmethod
-    def gradient(self, terms: Terms, with_value: bool = False) -> tuple[Terms, Tensor]:
+    def node_gradient(
+        self, terms: NodeTerms, with_value: bool = False
+    ) -> tuple[NodeGradient, Tensor]:
         """Of the log likelihood; and, if asked for, its value [B] in float64."""
 
     @abstractmethod
@@ -38,8 +80,34 @@ class CellSums(ABC):
         """At a fixed eta: from own parameters to the log likelihood [B, groups] of their groups."""
         raise TypeError("this sum is of a family without parameters of its own")
 
+    def log_kernels(self, terms: Terms) -> Callable[[Tensor, int], Tensor]:
+        """At a fixed eta: from own parameters and an axis to the totals of `log_kernel`.
 
-class ZeroSums(CellSums):
+        They are in float64, by data set [B, 1] (axis 0), by row [B, m] (1) or by column [B, n] (2).
+        """
+        raise TypeError("this sum counts zeros that are not stored")
+
+    def counts(self, axis: int) -> Tensor:
+        """Of the cells in those totals."""
+        raise TypeError("this sum counts zeros that are not stored")
+
+
+class TorchSums(CellSums):
+    """A chain of torch operations on `Terms`. These are the reference for the fused sums."""
+
+    @abstractmethod
+    def gradient(self, terms: Terms, with_value: bool = False) -> tuple[Terms, Tensor]:
+        """As `node_gradient`."""
+
+    def node_gradient(
+        self, terms: NodeTerms, with_value: bool = False
+    ) -> tuple[NodeGradient, Tensor]:
+        (left, right, cells, rho), value = self.gradient(terms.as_terms(), with_value)
+        right[:, 2:].mul_(terms.weights[..., None])
+        return NodeGradient(by_node(left, right, len(terms.sides) == 1), cells, rho), value
+
+
+class ZeroSums(TorchSums):
     """Every cell taken for a zero: log p = -weight softplus(eta)."""
 
     @abstractmethod

@@ -1,10 +1,6 @@
 """An unbiased estimate of the sum over zeros, from random tiles. It costs nodes plus edges.
 
-Node i has c_i copies, more if it has many ties. Those of the rows and those of the columns are
-each shuffled by node and dealt round T tiles. Cell (i, j) then turns up c_i c_j / T times on
-average, and is weighted by the inverse. A node's copies lie in an arc of tiles, so the overlap
-of two arcs says how often a cell turned up.
-
+A node has more copies in them if it has many ties; `kernels/dealing.py` has the method.
 The tiles are drawn anew for every use: a model would learn fixed ones.
 """
 
@@ -15,22 +11,16 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad, softplus
+from torch.nn.functional import softplus
 
 from torchbsvd.data.sparse import as_sparse
 from torchbsvd.engines import choose
+from torchbsvd.engines.factor.kernels.dealing import deal, times_counted
+from torchbsvd.engines.factor.kernels.interface import Deck, Hand
 from torchbsvd.engines.factor.sums.interface import Terms, ZeroSums
 from torchbsvd.engines.problem import Problem
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.team import Team
-
-
-class Hand(NamedTuple):
-    """The copies of one side, as they were dealt."""
-
-    nodes: Tensor  # [T, size]
-    share: Tensor  # [T, size]: one over the node's copies, and 0 for padding
-    start: Tensor  # [nodes]: the first tile of each arc
 
 
 class Chunk(NamedTuple):
@@ -42,10 +32,7 @@ class Chunk(NamedTuple):
 
 @dataclass(frozen=True)
 class SampledZeros(ZeroSums):
-    copies: tuple[Tensor, Tensor]
-    tiles: int
-    sizes: tuple[int, int]  # of a tile
-    paired: bool  # a cell stands for half of its pair
+    deck: Deck
     halves: int  # two with reciprocity, of which the second holds the mirrors
     pattern: Tensor | None  # [B, period, period]: 1 where a cell is held out
     rng: Random
@@ -55,44 +42,15 @@ class SampledZeros(ZeroSums):
     weights: Tensor | None = None
 
     def drawn(self) -> "SampledZeros":
-        return replace(self, hands=tuple(map(self._deal, self.copies, self.sizes)))
-
-    def _deal(self, copies: Tensor, size: int) -> Hand:
-        order, offset = self.rng.permutation(len(copies)), self.rng.below(self.tiles)
-        # The rest of the last round is one more node, without weight.
-        counts = torch.cat([copies[order], size * self.tiles - copies.sum()[None]])
-        dealt = torch.repeat_interleave(counts, output_size=size * self.tiles)
-        start = torch.empty_like(copies)
-        start[order] = (counts.cumsum(0) - counts + offset)[:-1].remainder(self.tiles).to(start)
-        tiles = (torch.arange(self.tiles, device=copies.device) - offset) % self.tiles
-        dealt = dealt.view(size, -1).T[tiles]
-        share = pad(counts[:-1].to(self.rng.dtype).reciprocal(), (0, 1))
-        return Hand(pad(order, (0, 1))[dealt], share[dealt], start)
+        return replace(self, hands=deal(self.deck, self.rng))
 
     def weighted(self, by_column: Tensor) -> "SampledZeros":
         return replace(self, weights=by_column)
 
     def times_counted(self, rows: Tensor, columns: Tensor) -> Tensor:
-        step = choose.sampled_cells_at_once(self.rng.device) // 2
-        return torch.cat(list(map(self._times_counted, rows.split(step), columns.split(step))))
-
-    def _times_counted(self, rows: Tensor, columns: Tensor) -> Tensor:
-        if not self.paired:
-            return self._weight_of(rows, columns)
-        both = self._weight_of(rows, columns).add_(self._weight_of(columns, rows))
-        # A loop is its own mirror, so it has only one half.
-        return both.div_(2) if self.halves == 2 else both.div_(2 + 2 * (rows == columns))
-
-    def _weight_of(self, rows: Tensor, columns: Tensor) -> Tensor:
-        (one, start), (other, other_start) = (
-            (copies.index_select(0, nodes), hand.start.index_select(0, nodes))
-            for copies, hand, nodes in zip(self.copies, self.hands, (rows, columns), strict=True)
-        )
-        ahead = other_start.sub_(start)
-        ahead.add_(ahead < 0, alpha=self.tiles)
-        overlap = torch.minimum(one - ahead, other).clamp_(min=0)
-        overlap += torch.minimum(ahead.add_(other).sub_(self.tiles), one).clamp_(min=0)
-        return overlap.to(self.rng.dtype).mul_(self.tiles).div_(one).div_(other)
+        times = times_counted(self.deck, self.hands, rows, columns)
+        # With reciprocity each listed cell already carries only half of its pair, a loop too.
+        return times.mul_(1 + (rows == columns)) if self.halves == 2 else times
 
     def gradient(self, terms: Terms, with_value: bool = False) -> tuple[Terms, Tensor]:
         value = torch.zeros_like(terms.rho[:, 0], dtype=torch.float64)
@@ -136,10 +94,10 @@ class SampledZeros(ZeroSums):
         step = max(
             1,
             choose.sampled_cells_at_once(self.rng.device)
-            // (self.halves * batch * math.prod(self.sizes)),
+            // (self.halves * batch * math.prod(self.deck.sizes)),
         )
-        scaled = rows.share * (self.tiles / (1 + self.paired))
-        for first in range(step * self.team.rank, self.tiles, step * self.team.size):
+        scaled = rows.share * (self.deck.tiles / (1 + self.deck.paired))
+        for first in range(step * self.team.rank, self.deck.tiles, step * self.team.size):
             part = slice(first, first + step)
             yield Chunk(
                 (rows.nodes[part], columns.nodes[part]), (scaled[part], columns.share[part])
@@ -227,7 +185,7 @@ def _by_node(terms: Terms) -> Terms:
     return terms._replace(left=terms.left.mT.contiguous().mT, right=terms.right.mT.contiguous().mT)
 
 
-def sample_zeros(problem: Problem, chains: int, rng: Random, team: Team) -> SampledZeros:
+def make_deck(problem: Problem) -> Deck:
     data, paired = as_sparse(problem.data), problem.undirected or problem.reciprocity
     cells, y = data.coordinates()
     ends = cells[~y.isnan()]
@@ -239,9 +197,10 @@ def sample_zeros(problem: Problem, chains: int, rng: Random, team: Team) -> Samp
     tiles = math.ceil(max(float(x.sum()) for x in wanted) / side)
     rows, columns = (x.clamp(max=tiles).int() for x in wanted)
     height, width = (math.ceil(int(x.sum()) / tiles) for x in (rows, columns))
-    pattern = data.pattern
+    return Deck((rows, columns), tiles, (height, width), paired)
+
+
+def sample_zeros(problem: Problem, chains: int, rng: Random, team: Team) -> SampledZeros:
+    pattern = as_sparse(problem.data).pattern
     pattern = None if pattern is None else pattern.to(problem.dtype).repeat_interleave(chains, 0)
-    halves = 1 + problem.reciprocity
-    return SampledZeros(
-        (rows, columns), tiles, (height, width), paired, halves, pattern, rng, team, {}
-    )
+    return SampledZeros(make_deck(problem), 1 + problem.reciprocity, pattern, rng, team, {})

@@ -16,19 +16,19 @@ from torch.nn.functional import softplus
 
 from torchbsvd.data.observations import cells_of, keys_of, mirrors
 from torchbsvd.data.sparse import as_sparse
-from torchbsvd.engines.factor.sums.interface import CellSums, Terms, ZeroSums
+from torchbsvd.engines.factor.sums.interface import Terms, TorchSums, ZeroSums
 from torchbsvd.engines.factor.sums.layouts import CellList
 from torchbsvd.engines.factor.sums.pairs import Pairs, pair_law
 from torchbsvd.engines.factor.sums.stored import StoredCells, sum_stored_cells
 from torchbsvd.engines.problem import Problem
-from torchbsvd.families.likelihood import Cells
+from torchbsvd.families.likelihood import Cells, Likelihood
 
 
 @dataclass(frozen=True)
-class ZerosAndStored(CellSums):
+class ZerosAndStored(TorchSums):
     zeros: ZeroSums
     stored: StoredCells
-    borders: tuple[Cells, Cells]  # the first column and the first row, on which zeros are known
+    borders: tuple[Cells, Cells]
     as_zeros: Pairs | None  # with reciprocity: the stored cells as the sum of zeros has them
 
     def given(self, own: Tensor) -> "ZerosAndStored":
@@ -36,17 +36,8 @@ class ZerosAndStored(CellSums):
 
     @cached_property
     def _zero_law(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The weights of the columns, and the shifts of the rows and of the columns: [B, nodes]."""
-        likelihood, own = self.stored.likelihood, self.stored.own
-        assert own is not None
-        (_, rows), (weights, columns) = (
-            [
-                x.expand(len(own), *cells.y.shape).transpose(0, 1).flatten(0, 1)
-                for x in likelihood.zero(likelihood.at(own, cells))
-            ]
-            for cells in self.borders
-        )
-        return weights, rows - rows[:, :1], columns
+        assert self.stored.own is not None
+        return zero_law(self.stored.likelihood, self.stored.own, self.borders)
 
     @contextmanager
     def _shifted(self, *draws: Terms | None) -> Iterator[None]:
@@ -130,18 +121,37 @@ def sum_zeros_and_stored(problem: Problem, zeros: ZeroSums, covariates: Tensor) 
     if problem.reciprocity:
         seen = (~data.hides(cells)).to(problem.dtype)
         as_zeros = Pairs(0 * seen, seen, layout)
+    return ZerosAndStored(zeros, sum_stored_cells(problem, layout, y), borders_of(problem), as_zeros)
+
+
+def borders_of(problem: Problem) -> tuple[Cells, Cells]:
+    """Zeros in the first column and in the first row. The law of every zero follows from theirs."""
+    data = problem.data
 
     def border(rows: int, columns: int) -> Cells:
         dataset, i, j = (
             torch.arange(k, device=data.device) for k in (data.datasets, rows, columns)
         )
         index = dataset[:, None], i[None], j[None]
-        zero = covariates.new_zeros(data.datasets, rows * columns)
+        zero = torch.zeros(data.datasets, rows * columns, dtype=problem.dtype, device=data.device)
         size = zero + 1 if data.size is None else data.size[index].to(zero)
         return Cells(*index, zero, size)
 
-    borders = border(data.shape[1], 1), border(1, data.shape[2])
-    return ZerosAndStored(zeros, sum_stored_cells(problem, layout, y), borders, as_zeros)
+    return border(data.shape[1], 1), border(1, data.shape[2])
+
+
+def zero_law(
+    likelihood: Likelihood, own: Tensor, borders: tuple[Cells, Cells]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The weights of the columns, and the shifts of the rows and of the columns: [B, nodes]."""
+    (_, rows), (weights, columns) = (
+        [
+            x.expand(len(own), *cells.y.shape).transpose(0, 1).flatten(0, 1)
+            for x in likelihood.zero(likelihood.at(own, cells))
+        ]
+        for cells in borders
+    )
+    return weights, rows - rows[:, :1], columns
 
 
 def listed_cells(problem: Problem) -> tuple[Tensor, Tensor]:

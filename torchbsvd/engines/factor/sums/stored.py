@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from torchbsvd.engines.factor.sums.interface import CellSums, Terms
+from torchbsvd.engines.factor.sums.interface import Terms, TorchSums
 from torchbsvd.engines.factor.sums.layouts import Layout
 from torchbsvd.engines.factor.sums.pairs import Law, Pairs, pair_law
 from torchbsvd.engines.problem import Problem
@@ -16,7 +16,7 @@ from torchbsvd.families.likelihood import Cells, Given, Likelihood
 
 
 @dataclass(frozen=True)
-class StoredCells(CellSums):
+class StoredCells(TorchSums):
     layout: Layout
     cells: Cells
     seen: Tensor | None  # 1 or 0, unless all of them are
@@ -84,15 +84,35 @@ class StoredCells(CellSums):
         eta = self.layout.eta(terms)
         return lambda own: self.by_group(self.given(own).log_density(eta, terms))
 
+    def log_kernels(self, terms: Terms) -> Callable[[Tensor, int], Tensor]:
+        eta = self.layout.eta(terms)
 
-def sum_stored_cells(problem: Problem, layout: Layout, y: Tensor) -> StoredCells:
-    """`y` has the layout's shape, in working units, with NaN where a cell says nothing."""
-    size, (_, row, column) = problem.data.size, layout.index
+        def totals(own: Tensor, axis: int) -> Tensor:
+            kernel = self.likelihood.log_kernel(eta, self.cells.y, self.given(own).parameters)
+            return self.layout.total(self.masked(kernel), axis)
+
+        return totals
+
+    def counts(self, axis: int) -> Tensor:
+        assert self.own is not None
+        seen = self.masked(torch.ones_like(self.cells.y))
+        return self.layout.total(seen[None], axis).repeat_interleave(len(self.own), 0)
+
+
+def cells_in(problem: Problem, layout: Layout, y: Tensor) -> tuple[Cells, Tensor]:
+    """The cells, and 1 where they count. `y` is in working units, with NaN where it says nothing."""
+    size, (dataset, row, column) = problem.data.size, layout.index
     if problem.undirected:
         y = y.masked_fill(row > column, math.nan)
-    y, seen = y.nan_to_num().to(problem.dtype), (~y.isnan()).to(problem.dtype)
+    seen = (~y.isnan()).to(problem.dtype)
+    y = y.nan_to_num().to(problem.dtype)
     size = y.new_ones(()) if size is None else size[layout.index].to(y)
-    cells = Cells(layout.index[0], row, column, y, size.masked_fill(size == 0, 1.0))
+    return Cells(dataset, row, column, y, size.masked_fill(size == 0, 1.0)), seen
+
+
+def sum_stored_cells(problem: Problem, layout: Layout, y: Tensor) -> StoredCells:
+    cells, seen = cells_in(problem, layout, y)
+    _, row, column, y, _ = cells
     pairs, loops = (
         Pairs(y, seen, layout) if problem.reciprocity else None,
         (row == column) & (seen > 0),

@@ -1,0 +1,48 @@
+"""The law of two cells that mirror each other, as a formula that the back ends compile.
+
+`sums/all_cells.py` derives it.
+"""
+
+from torch import Tensor
+
+from torchbsvd.numerics.elementwise import exp, log1p, sigmoid, softplus
+
+
+def pair_kernel(
+    eta: Tensor,
+    mirror_eta: Tensor,
+    rho: Tensor,
+    y: Tensor,
+    mirror_y: Tensor,
+    seen: Tensor,
+    mirror_seen: Tensor,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The scores in eta, in the mirror's eta and in rho, and the log probability.
+
+    `seen` is 1 or 0. Where it is 0, so is y, and the cell is summed out.
+    """
+    odds = exp(rho)
+    chance = sigmoid(eta)
+    mirror_chance = sigmoid(mirror_eta)
+    independent = chance * mirror_chance
+    coupling = (odds - 1) * independent
+    inverse = 1 / (1 + coupling)
+    mean = (chance + coupling) * inverse
+    mirror_mean = (mirror_chance + coupling) * inverse
+
+    conditional = eta + rho * mirror_y
+    mirror_conditional = mirror_eta + rho * y
+    known = y + (1 - seen) * sigmoid(conditional)
+    mirror_known = mirror_y + (1 - mirror_seen) * sigmoid(mirror_conditional)
+    informed = seen + mirror_seen - seen * mirror_seen
+
+    log_weight = y * conditional + mirror_y * mirror_eta
+    log_weight += (1 - seen) * softplus(conditional)
+    log_weight += (1 - mirror_seen) * softplus(mirror_conditional)
+    log_normaliser = softplus(eta) + softplus(mirror_eta) + log1p(coupling)
+    return (
+        informed * (known - mean),
+        informed * (mirror_known - mirror_mean),
+        informed * (known * mirror_known - odds * independent * inverse),
+        informed * (log_weight - log_normaliser),
+    )

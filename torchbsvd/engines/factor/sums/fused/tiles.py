@@ -1,0 +1,135 @@
+"""The part of a fused sum that goes by tiles: all cells as zeros, a sample of them, or a matrix."""
+
+import math
+from abc import ABC, abstractmethod
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchbsvd.engines.factor.kernels.interface import (
+    TILE_SIDE,
+    CellKernels,
+    Deck,
+    Dense,
+    Hand,
+    Zeros,
+)
+from torchbsvd.engines.factor.sums.layouts import Matrix
+from torchbsvd.engines.factor.sums.split import borders_of, zero_law
+from torchbsvd.engines.factor.sums.stored import cells_in
+from torchbsvd.engines.problem import Problem
+from torchbsvd.numerics.team import Team
+from torchbsvd.numerics.trees import compact
+
+
+class Tiling(NamedTuple):
+    """Either the tiles are fixed and have `hands`, or they are dealt from a `deck` for each use."""
+
+    plan: Any
+    covariates: Tensor  # [halves, D, covariates, m, n]
+    hands: tuple[Hand, ...] = ()
+    deck: Deck | None = None
+
+
+class Law(NamedTuple):
+    """The cells of the tiles, at some values of the likelihood's own parameters."""
+
+    cells: Zeros | Dense
+    shifts: tuple[Tensor, Tensor] | None = None  # [B, nodes]: added to the effects of each side
+
+
+class TileCells(ABC):
+    @abstractmethod
+    def at(self, own: Tensor) -> Law:
+        """`own` is [chains, D, count]."""
+
+    def log_constants(self, law: Law, own: Tensor) -> Tensor | float:
+        """[B, groups]: what the kernels leave out of the log likelihood."""
+        return 0.0
+
+    def counts(self, axis: int) -> Tensor | float:
+        """[D, 1, m or n]: the cells with a value, by data set (axis 0), row (1) or column (2)."""
+        return 0.0
+
+
+class ZeroCells(TileCells):
+    def __init__(self, problem: Problem, seen: Tensor | None) -> None:
+        self.likelihood = problem.likelihood
+        self.borders = borders_of(problem)
+        self.seen = seen
+        self.shifted = not problem.family.logistic
+
+    def at(self, own: Tensor) -> Law:
+        weights, *shifts = zero_law(self.likelihood, own, self.borders)
+        cells = Zeros(weights.contiguous(), self.seen)
+        return Law(cells, (shifts[0], shifts[1]) if self.shifted else None)
+
+
+class DenseCells(TileCells):
+    """Pairs stand above the diagonal. With reciprocity a loop is no pair, and is left out."""
+
+    def __init__(self, problem: Problem, y: Tensor, covariates: Tensor) -> None:
+        self.likelihood = problem.likelihood
+        self.layout = Matrix(problem.data.shape, covariates)
+        self.cells, self.seen = cells_in(problem, self.layout, y)
+        halves = [y, y.mT][: 1 + problem.reciprocity]
+        self.y = torch.stack(halves).to(problem.dtype)
+        if problem.undirected or problem.reciprocity:
+            _, row, column = self.layout.index
+            self.y.masked_fill_(row + problem.reciprocity > column, math.nan)
+
+    def at(self, own: Tensor) -> Law:
+        assert self.likelihood.kernel is not None
+        given = self.likelihood.at(own, self.cells)
+        shape = len(own), *self.layout.shape
+        first, second = (given[k].expand(shape) for k in (0, min(1, len(given) - 1)))
+        return Law(Dense(self.likelihood.kernel, self.y, (first, second)))
+
+    def log_constants(self, law: Law, own: Tensor) -> Tensor:
+        assert isinstance(law.cells, Dense)
+        given = tuple(map(compact, law.cells.given))
+        constants = self.likelihood.log_constant(self.cells.y, given) * self.seen
+        constants = constants.expand(len(own), *self.layout.shape)
+        return self.layout.total(constants, 2 if self.likelihood.groups > 1 else 0)
+
+    def counts(self, axis: int) -> Tensor:
+        return self.layout.total(self.seen[None], axis)
+
+
+def _by_half(problem: Problem, covariates: Tensor) -> Tensor:
+    return torch.stack([covariates, covariates.mT]) if problem.reciprocity else covariates[None].contiguous()
+
+
+def fixed_tiling(
+    problem: Problem, covariates: Tensor, diagonal: float, kernels: CellKernels, team: Team
+) -> Tiling:
+    """All cells. Pairs have only the upper triangle, whose tiles on the `diagonal` weigh so much."""
+    hands = tuple(_in_order(count, covariates) for count in problem.data.shape[1:])
+    parts = torch.cartesian_prod(*(torch.arange(len(x.nodes), device=x.nodes.device) for x in hands))
+    weights = covariates.new_ones(len(parts))
+    if problem.undirected or problem.reciprocity:
+        weights = weights.masked_fill(parts[:, 0] == parts[:, 1], diagonal)
+        parts, weights = (x[parts[:, 0] <= parts[:, 1]] for x in (parts, weights))
+    ours = slice(team.rank, None, team.size)
+    plan = kernels.plan_tiles(parts[ours], weights[ours].contiguous(), None)
+    return Tiling(plan, _by_half(problem, covariates), hands)
+
+
+def _in_order(count: int, like: Tensor) -> Hand:
+    nodes = torch.arange(count, dtype=torch.int32, device=like.device)
+    size = min(count, TILE_SIDE)
+    padding = 0, -count % size
+    share = pad(like.new_ones(count), padding)
+    return Hand(pad(nodes, padding).view(-1, size), share.view(-1, size), nodes // size)
+
+
+def random_tiling(
+    problem: Problem, covariates: Tensor, deck: Deck, kernels: CellKernels, team: Team
+) -> Tiling:
+    numbers = torch.arange(deck.tiles, device=covariates.device)[team.rank :: team.size]
+    weights = covariates.new_full(numbers.shape, deck.tiles / (1 + deck.paired))
+    plan = kernels.plan_tiles(torch.stack([numbers, numbers], 1), weights, deck.tiles)
+    return Tiling(plan, _by_half(problem, covariates), deck=deck)
