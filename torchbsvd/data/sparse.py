@@ -141,7 +141,7 @@ class SparseObservations(Observations):
     def _lists(values: Tensor) -> Tensor:
         return values != 0
 
-    @property
+    @cached_property
     def seen_counts(self) -> Tensor:
         return math.prod(self.shape[1:]) - self._count(self._cells[self.values.isnan()])
 
@@ -220,7 +220,7 @@ class StoredObservations(SparseObservations):
     def _lists(values: Tensor) -> Tensor:
         return ~values.isnan()
 
-    @property
+    @cached_property
     def seen_counts(self) -> Tensor:
         return self._count(self._cells)
 

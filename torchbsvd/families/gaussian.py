@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbsvd.families.family import Rule
-from torchbsvd.families.likelihood import Cells, Given, Likelihood, Setting
+from torchbsvd.families.likelihood import ByRow, Cells, Given, Likelihood, Setting
 from torchbsvd.families.theta import ThetaFamily
 from torchbsvd.numerics.random import Random
 
@@ -66,9 +66,13 @@ class Normal(Likelihood):
 
     kernel = staticmethod(normal_kernel)
 
-    @property
-    def varies_by_row(self) -> bool:
-        return self.setting.varies
+    def by_row(self, own: Tensor) -> ByRow | None:
+        if not self.setting.varies:
+            return None
+        rows = slice(1, 1 + self.setting.shape[0])
+        alike = own.clone()
+        alike[..., rows] = 0
+        return ByRow(alike, own[..., rows].exp(), own[..., rows].double() / 2)
 
     def first_own(self) -> Tensor:
         return torch.zeros(

@@ -35,6 +35,14 @@ class Cells(NamedTuple):
     size: Tensor
 
 
+class ByRow(NamedTuple):
+    """A likelihood's own parameters, with the part of the rows taken out."""
+
+    own: Tensor  # [C, D, count]: under which all rows are alike
+    factors: Tensor  # [C, D, m]: of the first thing given
+    log_constants: Tensor  # [C, D, m]: added to that of each of a row's cells
+
+
 class Likelihood(ABC):
     """Unless a family says otherwise, `own` holds `kinds` runs of one value for each group.
 
@@ -52,10 +60,9 @@ class Likelihood(ABC):
     def __init__(self, setting: Setting) -> None:
         self.setting, self.groups = setting, setting.shape[1] if setting.varies else 1
 
-    @property
-    def varies_by_row(self) -> bool:
-        """Whether `at` depends on a cell's row."""
-        return False
+    def by_row(self, own: Tensor) -> ByRow | None:
+        """If `at` depends on a cell's row by more than its size, this has to say how."""
+        return None
 
     def first_own(self) -> Tensor:
         return torch.full(

@@ -3,10 +3,12 @@
 Such a formula uses these and arithmetic alone. As it stands it runs on tensors.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from types import FunctionType
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 Formula = Callable[..., Any]
@@ -21,7 +23,8 @@ def softplus(x: Tensor) -> Tensor:
 
 
 def exp(x: Tensor) -> Tensor:
-    return x.exp()
+    """It is bounded, so that the product of two is finite."""
+    return x.clamp(max=0.44 * math.log(torch.finfo(x.dtype).max)).exp()
 
 
 def log1p(x: Tensor) -> Tensor:

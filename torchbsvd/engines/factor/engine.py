@@ -214,7 +214,7 @@ class FactorEngine(Engine):
         return self.held.empty()
 
     def accumulate(self, sums: Tensors, failed: Tensor) -> None:
-        self.held.add(sums, self.model.terms(self.point, self.slots.sign), self.own, failed)
+        self.held.add(sums, self.model.node_terms(self.point, self.slots.sign), self.own, failed)
 
     @staticmethod
     def footprint(problem: Problem, chains: int) -> Footprint:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbsvd.engines.base import Tensors
 from torchbsvd.engines.factor.law import FactorLaw, paired_log_odds
-from torchbsvd.engines.factor.sums.interface import Terms
+from torchbsvd.engines.factor.sums.interface import NodeTerms
 from torchbsvd.engines.factor.sums.layouts import CellList
 from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.problem import Problem
@@ -27,13 +27,14 @@ class HeldMeans:
         held = torch.stack([torch.zeros_like(y), torch.full_like(y, -math.inf)], 1)
         return {"weight": y.new_zeros(self.data.datasets), "held": held}
 
-    def add(self, sums: Tensors, terms: Terms, own: Tensor, failed: Tensor) -> None:
+    def add(self, sums: Tensors, nodes: NodeTerms, own: Tensor, failed: Tensor) -> None:
         """A failed chain stops counting."""
         cells, held = self.data.held_cells, sums["held"]
-        failed, rho = (x.view(self.data.datasets, -1) for x in (failed, terms.rho))
+        failed, rho = (x.view(self.data.datasets, -1) for x in (failed, nodes.rho))
         sums["weight"] += (~failed).sum(1)
         if not len(cells):
             return
+        terms = nodes.as_terms()
         both_ways = terms, terms._replace(left=terms.right, right=terms.left)
         eta, *mirror = (x.eta(way).T for x, way in zip(self.layouts, both_ways, strict=False))
         law, failed, rho = self.law.given(own), failed[cells[:, 0]], rho[cells[:, 0]]

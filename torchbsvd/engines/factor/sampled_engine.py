@@ -43,7 +43,8 @@ class SampledFactorEngine(FactorEngine):
     def state_dict(self) -> dict[str, Any]:
         # Copies, since a scan changes them in place.
         motions = [map_tensors(motion._asdict(), Tensor.clone) for motion in self.motions]
-        return super().state_dict() | {"motions": motions}
+        point = map_tensors(self.point._asdict(), Tensor.clone)
+        return super().state_dict() | {"motions": motions, "point": point}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         super().load_state_dict(saved)

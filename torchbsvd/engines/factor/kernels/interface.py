@@ -5,6 +5,7 @@ With reciprocity it takes each pair once, and has two halves: the cell, and its 
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -50,8 +51,8 @@ class Totals(NamedTuple):
     margins: Tensor  # [halves, B, nodes + spare], in float64: G alone
 
 
-# A sum also returns [B, 2 + covariates] in float64: the log likelihood if it was asked for, its
-# gradient in rho, and G times each covariate; for two draws, times its square.
+# A sum also returns [B, parts, 2 + covariates] in float64: the log likelihood if it was asked for,
+# its gradient in rho, and G times each covariate; for two draws, times its square.
 VALUE, RHO, COVARIATES = 0, 1, 2
 
 
@@ -84,8 +85,10 @@ class Hand(NamedTuple):
 class Zeros(NamedTuple):
     """Every cell of a tile is a zero: log p = -weight softplus(eta)."""
 
-    weights: Tensor  # [B, n]
-    seen: Tensor | None  # [D, period, period]: False where a hold-out pattern hides a cell
+    weights: Tensor | None  # [B, n], unless all are 1
+    # A hold-out pattern [D, period, words]. For each column it has a bit for each row that is
+    # seen, in words of 32, and then as many for the mirrors.
+    seen: Tensor | None
 
 
 class Dense(NamedTuple):
@@ -94,6 +97,7 @@ class Dense(NamedTuple):
     kernel: Formula
     y: Tensor  # [halves, D, m, n], NaN where it says nothing
     given: tuple[Tensor, Tensor]  # of the kernel: [chains, D, m, n], perhaps expanded
+    row_factors: Tensor | None  # [B, m]: of the first of those
 
 
 class Listed(NamedTuple):
@@ -110,6 +114,7 @@ class Listed(NamedTuple):
     y: Tensor  # NaN where a cell says nothing
     entries: Tensor
     records: Tensor  # [chains, entries, 1, 2 or 4]
+    row_factors: Tensor | None  # [B, m]: of a record's first number
     times: Tensor  # [cells]: how often the tiles have counted each
     covariates: Tensor  # [halves, covariates, cells]
 
@@ -169,6 +174,7 @@ class NodeKernels(NamedTuple):
 class CellKernels(NamedTuple):
     """Fused sums over cells. A plan is a back end's own order of work, which is made once."""
 
+    empty: Callable[..., Tensor]  # from a shape, a tensor like it, and perhaps another dtype
     width: Callable[[int, Tensor], int]  # of a table, from its slots and a tensor like it
     pack: Callable[[Tensor, Tensor, Tensor], None]  # [B, S, nodes] times [B, S], into a table
     unpack: Callable[[Sequence[Part], Tensor], None]  # the sum of one part or two
@@ -177,9 +183,11 @@ class CellKernels(NamedTuple):
     spare: Callable[[Deck, int], int]  # of the totals of one side
     times_counted: Callable[[Deck, Sequence[Hand], Tensor, Tensor], Tensor]
     plan_tiles: Callable[[Tensor, Tensor, int | None], Any]
-    sum_tiles: Callable[..., Tensor]
+    sum_tiles: Callable[..., Tensor]  # adds to the totals
     plan_cells: Callable[[Tensor, Sequence[int]], Any]
-    sum_cells: Callable[..., Tensor]
+    sum_cells: Callable[..., Tensor]  # overwrites them
+    # Only if the functions above do nothing but launch, once their tiles have been dealt.
+    recording: Callable[[], AbstractContextManager[Sequence[Callable[[], None]]]] | None = None
 
 
 class Backend(NamedTuple):

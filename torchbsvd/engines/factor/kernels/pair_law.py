@@ -21,14 +21,13 @@ def pair_kernel(
 
     `seen` is 1 or 0. Where it is 0, so is y, and the cell is summed out.
     """
+    # The weights of a pair's four outcomes, divided by that of two ties at rho = 0.
     odds = exp(rho)
-    chance = sigmoid(eta)
-    mirror_chance = sigmoid(mirror_eta)
-    independent = chance * mirror_chance
-    coupling = (odds - 1) * independent
-    inverse = 1 / (1 + coupling)
-    mean = (chance + coupling) * inverse
-    mirror_mean = (mirror_chance + coupling) * inverse
+    against = exp(-eta)
+    mirror_against = exp(-mirror_eta)
+    inverse = 1 / (against * mirror_against + against + mirror_against + odds)
+    mean = (mirror_against + odds) * inverse
+    mirror_mean = (against + odds) * inverse
 
     conditional = eta + rho * mirror_y
     mirror_conditional = mirror_eta + rho * y
@@ -39,10 +38,11 @@ def pair_kernel(
     log_weight = y * conditional + mirror_y * mirror_eta
     log_weight += (1 - seen) * softplus(conditional)
     log_weight += (1 - mirror_seen) * softplus(mirror_conditional)
+    coupling = (odds - 1) * sigmoid(eta) * sigmoid(mirror_eta)
     log_normaliser = softplus(eta) + softplus(mirror_eta) + log1p(coupling)
     return (
         informed * (known - mean),
         informed * (mirror_known - mirror_mean),
-        informed * (known * mirror_known - odds * independent * inverse),
+        informed * (known * mirror_known - odds * inverse),
         informed * (log_weight - log_normaliser),
     )

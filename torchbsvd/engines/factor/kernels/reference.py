@@ -28,8 +28,8 @@ def by_side(nodes: Tensor, ends: Sequence[int]) -> Sequence[Tensor]:
 
 
 def arranged(nodes: Tensor) -> Tensor:
-    """A copy, in the order of memory that `langevin_step` wants."""
-    return nodes.mT.clone(memory_format=torch.contiguous_format).mT
+    """The same numbers, in the order of memory that `langevin_step` wants."""
+    return nodes.mT.contiguous().mT
 
 
 def gram(upper: Tensor, lower: Tensor) -> Tensor:

@@ -40,7 +40,10 @@ def langevin(
     motions: tuple[Motion, Motion],
     rng: Random,
 ) -> tuple[Point, Tensor]:
-    """Move the nodes, beta and rho. Also returns an estimate of the log likelihood."""
+    """Move the nodes, beta and rho. It may overwrite the nodes.
+
+    Also returns an estimate of the log likelihood.
+    """
     kernels = model.kernels
     prior = node_prior(log_variances(point, slots), point.alignment, model)
     # Two roles move far more freely together than apart.

@@ -4,8 +4,6 @@ The factors of a side are Gamma(nu, rate nu). nu is one of `SHAPES`, all equally
 data say how much their rows differ. It is drawn with the factors summed out, and not kept.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -13,6 +11,7 @@ from torchbsvd.engines.factor.model import FactorPrior
 from torchbsvd.engines.factor.sums.interface import CellSums, Terms
 from torchbsvd.families.likelihood import Setting
 from torchbsvd.numerics.random import Random
+from torchbsvd.numerics.trees import compact
 
 SHAPES = (2.0, 3.0, 4.5, 7.0, 10.0, 15.0, 25.0, 40.0, 70.0, 150.0, 500.0)
 
@@ -26,7 +25,7 @@ def draw_noise(
     def totals(parts: list[Tensor], axis: int) -> tuple[Tensor, Tensor]:
         """What the cells add to the shape and to the rate of one of the parts."""
         minus_halves = log_kernels(torch.cat(parts, 1).log().to(own.dtype), axis)
-        return sums.counts(axis) / 2, -minus_halves / parts[axis]
+        return (sums.counts(axis) / 2).expand_as(minus_halves), -minus_halves / parts[axis]
 
     parts = list(own.double().exp().split([1, *setting.shape] if setting.varies else [1], 1))
     counts, halves = totals(parts, 0)
@@ -43,9 +42,9 @@ def draw_noise(
 
 
 def _draw_shape(counts: Tensor, halves: Tensor, rng: Random) -> Tensor:
-    def evidence(nu: float) -> Tensor:
-        each = (nu + counts).lgamma() - (nu + counts) * (nu + halves).log()
-        return (each + (nu * math.log(nu) - math.lgamma(nu))).sum(1)
-
-    chosen = rng.choose(torch.stack(list(map(evidence, SHAPES)), 1).softmax(1))
-    return torch.stack([(chosen == k).double() * nu for k, nu in enumerate(SHAPES)]).sum(0)
+    nu = torch.stack([halves.new_full((), x) for x in SHAPES])[:, None, None]
+    # The chains of one data set have the same counts.
+    of_counts = (nu + compact(counts)).lgamma_().sum(2)
+    of_halves = (nu + halves).log_().mul_(nu + counts).sum(2)
+    of_prior = halves.shape[1] * (nu * nu.log() - nu.lgamma())[..., 0]
+    return nu.flatten()[rng.choose((of_counts - of_halves + of_prior).T.softmax(1))]

@@ -15,9 +15,8 @@ from torchbsvd.numerics.random import Random
 
 
 def shear(point: Point, model: FactorModel, slots: Slots, rng: Random) -> Point:
-    if not any(model.has_effects):
-        return point
-    point = point._replace(nodes=point.nodes.clone(), beta=point.beta.clone())
+    """It overwrites the nodes."""
+    point = point._replace(beta=point.beta.clone())
     prior = node_prior(log_variances(point, slots), point.alignment, model)
     for side, has_effects in enumerate(model.has_effects):
         if has_effects:

@@ -88,7 +88,7 @@ class CellSums(ABC):
         raise TypeError("this sum counts zeros that are not stored")
 
     def counts(self, axis: int) -> Tensor:
-        """Of the cells in those totals."""
+        """Of the cells in those totals. With one data set, the first axis has length 1."""
         raise TypeError("this sum counts zeros that are not stored")
 
 

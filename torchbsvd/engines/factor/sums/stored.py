@@ -96,7 +96,8 @@ class StoredCells(TorchSums):
     def counts(self, axis: int) -> Tensor:
         assert self.own is not None
         seen = self.masked(torch.ones_like(self.cells.y))
-        return self.layout.total(seen[None], axis).repeat_interleave(len(self.own), 0)
+        counts = self.layout.total(seen[None], axis)
+        return counts if len(counts) == 1 else counts.repeat_interleave(len(self.own), 0)
 
 
 def cells_in(problem: Problem, layout: Layout, y: Tensor) -> tuple[Cells, Tensor]:

@@ -20,7 +20,7 @@ def load(device: torch.device, dtype: torch.dtype, insist: bool) -> Backend:
 @functools.cache
 def _working(dtype: torch.dtype) -> Backend:
     """It tries the smallest kernel, so that a broken compiler shows before a run begins."""
-    from torchbsvd.engines.factor.kernels.cpu import dealing, nodes, sums, tables
+    from torchbsvd.engines.factor.kernels.cpu import dealing, launch, memory, nodes, sums, tables
 
     tables.clear(torch.ones(1, dtype=dtype, device="cpu"))
     return Backend(
@@ -34,6 +34,7 @@ def _working(dtype: torch.dtype) -> Backend:
             langevin_step=nodes.langevin_step,
         ),
         CellKernels(
+            empty=memory.empty,
             width=tables.width,
             pack=tables.pack,
             unpack=tables.unpack,
@@ -45,5 +46,6 @@ def _working(dtype: torch.dtype) -> Backend:
             sum_tiles=sums.sum_tiles,
             plan_cells=sums.plan_cells,
             sum_cells=sums.sum_cells,
+            recording=launch.recording,
         ),
     )

@@ -51,7 +51,7 @@ def spare(deck: Deck, side: int) -> int:
 
 
 def deal(deck: Deck, rng: Random) -> tuple[Hand, ...]:
-    def empty(side: int) -> _Dealt:
+    def undealt(side: int) -> _Dealt:
         copies = deck.copies[side]
         size = deck.sizes[side]
         return _Dealt(
@@ -69,7 +69,7 @@ def deal(deck: Deck, rng: Random) -> tuple[Hand, ...]:
             owners=copies.new_empty(spare(deck, side)),
         )
 
-    hands = empty(0), empty(1)
+    hands = undealt(0), undealt(1)
     launch(
         "dealing.deal",
         Tasks(2, 1, 100 * deck.tiles * sum(deck.sizes)),

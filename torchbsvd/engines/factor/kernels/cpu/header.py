@@ -15,10 +15,11 @@ ENTRY = "torchbsvd_kernel"
     SCRATCH_SIZE,  # of one thread
     PERIOD,  # the tasks of one chain, or 0 if no task waits for another
     AFTER,  # [PERIOD, 2]: the earlier tasks that each waits for, or -1
-    DONE,  # [TASKS]
+    DONE,  # [TASKS]: the last round in which each was done
+    ROUND,  # how often this launch has been made
     YIELD,  # a C function that lets another thread run
     LENGTH,
-) = range(12)
+) = range(13)
 
 
 class Constant(NamedTuple):

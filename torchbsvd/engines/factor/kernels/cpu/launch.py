@@ -9,6 +9,9 @@ import ctypes
 import functools
 import os
 import struct
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -21,6 +24,8 @@ from torchbsvd.numerics.threads import run_on_threads, thread_count
 
 # Waking a thread costs some microseconds, which is the time of so many multiplications.
 _LEAST_WORK_A_THREAD = 50_000
+_entries: dict[tuple[Any, ...], int] = {}
+_recording = threading.local()
 
 
 class Strided(NamedTuple):
@@ -39,8 +44,8 @@ def strided(tensor: Tensor) -> Strided:
 
 
 def by_rows(tensor: Tensor) -> Strided:
-    """A tensor of which only the last axis has to be contiguous."""
-    if tensor.stride(-1) != 1 and tensor.shape[-1] > 1:
+    """A tensor of which only the last axis has to be contiguous, or else expanded."""
+    if tensor.stride(-1) > 1 and tensor.shape[-1] > 1:
         raise ValueError("a kernel got a tensor whose last axis is not contiguous")
     return strided(tensor)
 
@@ -53,25 +58,42 @@ class Tasks(NamedTuple):
     work: int  # of them all: about their multiplications
     after: Tensor | None = None  # [each, 2]: the earlier tasks of its chain that one waits for
 
+    def shared_out(self) -> tuple[int, bool]:
+        """The threads, and whether each takes whole chains, which then stay in its cache."""
+        threads = min(thread_count(), self.chains * self.each, 1 + self.work // _LEAST_WORK_A_THREAD)
+        threads = max(threads, 1)
+        return threads, self.chains % threads == 0 or self.chains >= 8 * threads
 
-def flatten(value: Any, words: list[int]) -> Any:
-    """Append the words of an argument, and return its kind."""
-    kind = type(value)
-    if kind is int or kind is bool:
-        words.append(value)
-        return int
-    if kind is Tensor or kind is _Start:
-        tensor = value if kind is Tensor else value.tensor
-        if not tensor.is_cpu or (kind is Tensor and not tensor.is_contiguous()):
-            raise ValueError("a kernel got a tensor that is not contiguous, or not on the CPU")
-        words.append(tensor.data_ptr())
-        return tensor.dtype
-    if kind is float:
-        words.extend(struct.unpack("q", struct.pack("d", value)))
-        return float
-    if kind is Constant:
+
+def _flatten(values: Iterable[Any], words: list[int], marks: list[Any]) -> None:
+    """Append the words of some arguments, and what tells their kinds from others of the kernel."""
+    for value in values:
+        kind = type(value)
+        if kind is int or kind is bool:
+            words.append(value)
+        elif kind is Tensor or kind is _Start:
+            tensor = value if kind is Tensor else value.tensor
+            if not tensor.is_cpu or (kind is Tensor and not tensor.is_contiguous()):
+                raise ValueError("a kernel got a tensor that is not contiguous, or not on the CPU")
+            words.append(tensor.data_ptr())
+            marks.append(tensor.dtype)
+        elif kind is float:
+            words.extend(struct.unpack("q", struct.pack("d", value)))
+            marks.append(len(words))
+        elif kind is Constant:
+            marks.append(value)
+        else:
+            _flatten(value, words, marks)
+
+
+def _kind(value: Any) -> Any:
+    if isinstance(value, Tensor | _Start):
+        return (value.tensor if isinstance(value, _Start) else value).dtype
+    if isinstance(value, Constant):
         return value
-    return Group(getattr(value, "_fields", ()), tuple([flatten(x, words) for x in value]))
+    if isinstance(value, tuple):
+        return Group(getattr(value, "_fields", ()), tuple(map(_kind, value)))
+    return float if isinstance(value, float) else int
 
 
 def launch(name: str, tasks: Tasks, real: torch.dtype, scratch: int = 0, **given: Any) -> None:
@@ -80,28 +102,59 @@ def launch(name: str, tasks: Tasks, real: torch.dtype, scratch: int = 0, **given
     if not count:
         return
     words = [0] * header.LENGTH
-    kind = Group(tuple(given), tuple([flatten(x, words) for x in given.values()]))
-    entry = entry_of(name, kind, real)
-    threads = min(thread_count(), count, 1 + tasks.work // _LEAST_WORK_A_THREAD)
-    # A chain that stays with one thread stays in its cache, and never waits.
-    whole_chains = threads == 1 or tasks.chains % threads == 0 or tasks.chains >= 8 * threads
+    marks = [name, real]
+    _flatten(given.values(), words, marks)
+    key = (*marks, len(words))
+    if (entry := _entries.get(key)) is None:
+        kind = Group(tuple(given), tuple(map(_kind, given.values())))
+        entry = _entries[key] = entry_of(name, kind, real)
+    threads, whole_chains = tasks.shared_out()
     words[header.TASKS] = count
     words[header.GRAIN] = tasks.each if whole_chains else 1
+    kept: list[Any] = [given]
     if scratch:
         # Whole lines of the cache, so that every vector is aligned.
         words[header.SCRATCH_SIZE] = size = -(-scratch // 32) * 32
-        memory = torch.empty(threads * size, dtype=real, device="cpu")
-        words[header.SCRATCH] = memory.data_ptr()
+        kept.append(torch.empty(threads * size, dtype=real, device="cpu"))
+        words[header.SCRATCH] = kept[-1].data_ptr()
     if tasks.after is not None and not whole_chains:
-        done = torch.zeros(count, dtype=torch.int64, device="cpu")
+        kept += [tasks.after, torch.zeros(count, dtype=torch.int64, device="cpu")]
         words[header.PERIOD] = tasks.each
-        words[header.AFTER] = tasks.after.data_ptr()
-        words[header.DONE] = done.data_ptr()
+        words[header.AFTER] = kept[-2].data_ptr()
+        words[header.DONE] = kept[-1].data_ptr()
         words[header.YIELD] = _yielding()
-    shared = array.array("q", words)
-    run_on_threads(entry, shared.buffer_info()[0], threads)
-    if shared[header.FAILED]:
-        raise RuntimeError(f"the kernel {name} failed")
+    bound = _Bound(name, entry, array.array("q", words), threads, kept)
+    if (tape := getattr(_recording, "tape", None)) is not None:
+        tape.append(bound)
+    bound()
+
+
+class _Bound(NamedTuple):
+    """A launch that can be repeated. It keeps its tensors alive."""
+
+    name: str
+    entry: int
+    words: array.array
+    threads: int
+    kept: list[Any]
+
+    def __call__(self) -> None:
+        words = self.words
+        words[header.TASKS_SO_FAR] = words[header.THREADS_SO_FAR] = 0
+        words[header.ROUND] += 1
+        run_on_threads(self.entry, words.buffer_info()[0], self.threads)
+        if words[header.FAILED]:
+            raise RuntimeError(f"the kernel {self.name} failed")
+
+
+@contextmanager
+def recording() -> Iterator[Sequence[Callable[[], None]]]:
+    """It yields the launches within, to be repeated on the same memory at far less cost."""
+    tape = _recording.tape = list[_Bound]()
+    try:
+        yield tape
+    finally:
+        _recording.tape = None
 
 
 def predecessors(blocks: Tensor) -> Tensor:

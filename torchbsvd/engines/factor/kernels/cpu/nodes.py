@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbsvd.engines.factor.kernels.cpu.launch import Tasks, by_rows, launch
+from torchbsvd.engines.factor.kernels.cpu.memory import empty
 from torchbsvd.engines.factor.kernels.cpu.sizes import GRAM_RUN, RUN
 from torchbsvd.engines.factor.kernels.interface import Dynamics, Flight, Moments, Motion, NodePrior
 from torchbsvd.numerics.random import Random
@@ -16,7 +17,7 @@ _MOST_GRAM_TASKS = 32
 
 
 def arranged(nodes: Tensor) -> Tensor:
-    return nodes.clone(memory_format=torch.contiguous_format)
+    return nodes if nodes.is_contiguous() else empty(nodes.shape, nodes).copy_(nodes)
 
 
 def gram(upper: Tensor, lower: Tensor) -> Tensor:
@@ -29,7 +30,7 @@ def gram(upper: Tensor, lower: Tensor) -> Tensor:
         "nodes.gram",
         Tasks(batch, each, batch * nodes * terms**2),
         lower.dtype,
-        2 * (terms + 1) * (GRAM_RUN + 8 * terms),
+        2 * (terms + 3) * (GRAM_RUN + 8 * (terms + 3)),
         upper=by_rows(upper),
         lower=by_rows(lower),
         upper_terms=upper.shape[1],

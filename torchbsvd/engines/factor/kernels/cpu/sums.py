@@ -13,9 +13,9 @@ from torch.nn.functional import pad
 
 from torchbsvd.engines.factor.kernels.cpu.dealing import Routes, tiles_a_run
 from torchbsvd.engines.factor.kernels.cpu.header import Constant
-from torchbsvd.engines.factor.kernels.cpu.launch import Tasks, launch, predecessors, strided
+from torchbsvd.engines.factor.kernels.cpu.launch import Strided, Tasks, by_rows, launch, predecessors, strided
 from torchbsvd.engines.factor.kernels.cpu.processor import host
-from torchbsvd.engines.factor.kernels.cpu.sizes import BLOCK, RUN, SIDE, STRIDE, STRIP
+from torchbsvd.engines.factor.kernels.cpu.sizes import AHEAD, BLOCK, SIDE, STRIDE, STRIP
 from torchbsvd.engines.factor.kernels.interface import (
     COVARIATES,
     Dense,
@@ -27,7 +27,7 @@ from torchbsvd.engines.factor.kernels.interface import (
 )
 
 _MOST_RUNS, _LEAST_CELLS_A_RUN = 64, 2048
-_CACHE_BYTES = 2**18  # a larger table does not stay in the cache
+_MOST_PARTS_A_BLOCK = 4
 
 
 class TilePlan(NamedTuple):
@@ -50,7 +50,7 @@ class Runs(NamedTuple):
 class CellPlan(NamedTuple):
     rows: Runs
     columns: Runs
-    order: Tensor  # of the cells, by column
+    order: Tensor  # of the cells, by column; this and the next are padded for prefetching
     rows_in_order: Tensor
     scores: dict[tuple[int, ...], Tensor]  # room for G, by its shape
 
@@ -70,8 +70,17 @@ class _Totals(NamedTuple):
     length: int
 
 
+class _Dense(NamedTuple):
+    kernel: Constant
+    y: Tensor
+    given: tuple[Strided, ...]
+    row_factors: Tensor
+    has_row_factors: bool
+
+
 class _Zeros(NamedTuple):
     weights: Tensor
+    weighted: bool
     seen: Tensor
     period: int
     words: int
@@ -82,10 +91,13 @@ def plan_tiles(parts: Tensor, weights: Tensor, dealt: int | None) -> TilePlan:
     if dealt is not None:
         counts = (parts[:, 0] // tiles_a_run(dealt)).bincount()
         return TilePlan(pad(counts.cumsum(0), (1, 0)), None, parts.int(), weights)
-    # In this order neighbours share no rows and no columns, so they seldom wait for each other.
-    order = (parts.sum(1) % (int(parts.max()) + 1 if len(parts) else 1)).argsort(stable=True)
-    starts = torch.arange(len(parts) + 1, device="cpu")
-    return TilePlan(starts, predecessors(parts[order]), parts[order].int(), weights[order])
+    # A task is a square of tiles. In this order, neighbours share no rows and no columns.
+    blocks = parts // min(_MOST_PARTS_A_BLOCK, 1 + int(parts.max() if len(parts) else 0) // 16)
+    groups = int(blocks.max()) + 1 if len(parts) else 1
+    keys, order = (blocks.sum(1) % groups * groups + blocks[:, 0]).sort(stable=True)
+    starts = pad(keys.unique_consecutive(return_counts=True)[1].cumsum(0), (1, 0))
+    after = predecessors(blocks[order][starts[:-1]])
+    return TilePlan(starts, after, parts[order].int(), weights[order])
 
 
 def plan_cells(cells: Tensor, shape: Sequence[int]) -> CellPlan:
@@ -103,7 +115,8 @@ def plan_cells(cells: Tensor, shape: Sequence[int]) -> CellPlan:
 
     columns, keys = runs(2)
     order = keys.argsort(stable=True)
-    return CellPlan(runs(1)[0], columns, order.int(), cells[:, 1].int()[order], {})
+    order, rows = (pad(x.int(), (0, AHEAD)) for x in (order, cells[order, 1]))
+    return CellPlan(runs(1)[0], columns, order, rows, {})
 
 
 @functools.cache
@@ -134,24 +147,20 @@ def _shared(request: Request, totals: Sequence[Totals], datasets: int, each: int
         "chains": batch // datasets,
         "covariate_count": covariate_count,
         "totals": tuple(_Totals(*each, each.margins.shape[2]) for each in totals),
-        "sums": totals[0].margins.new_zeros(batch, each, COVARIATES + covariate_count),
+        "sums": totals[0].margins.new_empty(batch, each, COVARIATES + covariate_count),
     }
 
 
-def pattern_bits(seen: Tensor) -> Tensor:
-    """[D, period, words]: for each column the rows that are seen, then those whose mirrors are."""
-    rows = pad(torch.stack([seen.mT, seen], 2).long(), (0, -seen.shape[1] % 32))
-    return (rows.view(*seen.shape[:2], -1, 32) << torch.arange(32, device="cpu")).sum(3).int()
+def _row_factors(cells: Dense | Listed) -> tuple[Tensor, bool]:
+    return (cells.y, False) if cells.row_factors is None else (cells.row_factors, True)
 
 
-def _tile_cells(cells: Zeros | Dense) -> Any:
+def _tile_cells(cells: Zeros | Dense, like: Tensor) -> Any:
     if isinstance(cells, Dense):
-        given = [x if x.stride(3) <= 1 else x.contiguous() for x in cells.given]
-        return cells._replace(kernel=Constant(cells.kernel), given=tuple(map(strided, given)))
-    if cells.seen is None:
-        return _Zeros(cells.weights, cells.weights.new_zeros(0, dtype=torch.int32), 0, 0)
-    bits = pattern_bits(cells.seen)
-    return _Zeros(cells.weights, bits, *bits.shape[1:])
+        return _Dense(Constant(cells.kernel), cells.y, tuple(map(by_rows, cells.given)), *_row_factors(cells))
+    weights = (like, False) if cells.weights is None else (cells.weights, True)
+    bits = like.new_empty(0, 0, 0, dtype=torch.int32) if cells.seen is None else cells.seen
+    return _Zeros(*weights, bits, *bits.shape[1:])
 
 
 def _hand(hand: Hand) -> _Hand:
@@ -174,7 +183,7 @@ def sum_tiles(
     real = covariates.dtype
     lanes = host().lanes(real.itemsize)
     widest = max(given["width"], given["partner_width"])
-    tile_cells = _tile_cells(cells)
+    tile_cells = _tile_cells(cells, covariates)
     room, scratch = _room(
         strip=2 * STRIP * STRIDE,
         panels=12 * SIDE * widest,
@@ -192,14 +201,16 @@ def sum_tiles(
     own_partners = request.partners[0] is request.draws[0].sides[0].factors
     assert max(hand.nodes.shape[1] for hand in hands) <= SIDE
     cell_count = len(plan.parts) * math.prod(hand.nodes.shape[1] for hand in hands)
+    tasks = Tasks(given["batch"], each, given["batch"] * cell_count * widest, plan.after)
     launch(
         f"tiles.{names[halves - 1]}",
-        Tasks(given["batch"], each, given["batch"] * cell_count * widest, plan.after),
+        tasks,
         real,
         scratch,
         **given,
         starts=plan.starts,
         each=each,
+        in_sequence=tasks.shared_out()[1],
         room=room,
         widest=widest,
         source_count=len(request.draws) + (not own_partners),
@@ -212,7 +223,7 @@ def sum_tiles(
     for hand, of_hand in zip(hands, totals, strict=True):
         if hand.routes is not None:
             _merge(hand.routes, of_hand, len(hand.start))
-    return given["sums"].sum(1)
+    return given["sums"]
 
 
 def _merge(routes: Routes, totals: Totals, nodes: int) -> None:
@@ -244,8 +255,8 @@ def sum_cells(request: Request, cells: Listed, plan: CellPlan, totals: Sequence[
     if shape not in plan.scores:
         plan.scores[shape] = cells.y.new_empty(shape)
     kept = {"scores": plan.scores[shape], "cell_count": len(cells.y)}
+    row_factors, has_row_factors = _row_factors(cells)
     work = 4 * math.prod(shape) * given["width"]
-    sizes = [count * given["width"] * real.itemsize for count in given["shape"]]
     launch(
         f"cells.{('values', 'pairs')[halves - 1]}",
         Tasks(given["batch"], plan.rows.each, work),
@@ -254,17 +265,16 @@ def sum_cells(request: Request, cells: Listed, plan: CellPlan, totals: Sequence[
         **given,
         **kept,
         **plan.rows._asdict(),
-        **cells._replace(kernel=Constant(cells.kernel))._asdict(),
+        **cells._replace(kernel=Constant(cells.kernel), row_factors=row_factors)._asdict(),
+        has_row_factors=Constant(int(has_row_factors)),
         room=room,
         record_length=Constant(cells.records.shape[2]),
         records_a_chain=math.prod(cells.records.shape[1:]) if len(cells.records) > 1 else 0,
-        scattered=sizes[1] > _CACHE_BYTES,
     )
     launch(
         "cells.by_column",
         Tasks(given["batch"], plan.columns.each, work),
         real,
-        RUN,
         **{name: given[name] for name in ("partners", "partner_width", "shape", "batch", "chains")},
         **kept,
         **plan.columns._asdict(),
@@ -272,6 +282,5 @@ def sum_cells(request: Request, cells: Listed, plan: CellPlan, totals: Sequence[
         halves=halves,
         order=plan.order,
         rows=plan.rows_in_order,
-        scattered=sizes[0] > _CACHE_BYTES,
     )
-    return given["sums"].sum(1)
+    return given["sums"]

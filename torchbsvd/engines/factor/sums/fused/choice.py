@@ -38,8 +38,7 @@ def make_fused_sums(
         tiling = fixed_tiling(problem, covariates, 1.0, kernels, team)
         tiles = tiling, DenseCells(problem, y, covariates)
     elif counted:
-        pattern = as_sparse(data).pattern
-        zeros = ZeroCells(problem, None if pattern is None else ~pattern)
+        zeros = ZeroCells(problem, as_sparse(data).pattern)
         if problem.sampled_zeros:
             deck = make_deck(problem)
             tiles = random_tiling(problem, covariates, deck, kernels, team), zeros
@@ -53,8 +52,7 @@ def make_fused_sums(
         y = data.at(cells) / units.unit[cells[:, 0]]
         listed = ListedCells(problem, cells, y, covariates, counted, kernels, team)
     workspace = Workspace(kernels, 1 + problem.reciprocity, lengths)
-    groups = problem.likelihood.groups
-    return FusedSums(kernels, tiles, listed, workspace, data.datasets, groups, rng, team)
+    return FusedSums(kernels, tiles, listed, workspace, data.datasets, problem.likelihood, rng, team)
 
 
 def _loops(problem: Problem) -> Tensor:

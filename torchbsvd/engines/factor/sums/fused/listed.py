@@ -66,12 +66,11 @@ class ListedCells:
             facts = _of_pairs(problem, cells, counted)
             entries = distinct([x.nan_to_num(-1) for x in facts])
             self.pair_records = torch.stack([x[entries.examples] for x in facts], 1)[None]
-        elif self.likelihood.varies_by_row:
-            entries = Entries(*[torch.arange(len(y), device=y.device)] * 2)
         else:
             group = self.likelihood.group_of(every).expand_as(column)
             entries = distinct([seen, dataset, every.size, every.y, group])
         self.entries = Cells(*(x[entries.examples] for x in every))
+        self._counts = [_counts(every, seen, self.shape, axis) for axis in range(3)]
         self.repeats = entries.of_cells[seen].bincount(minlength=len(entries.examples)).double()
 
         halves = [covariates, covariates.mT][: 1 + problem.reciprocity]
@@ -85,6 +84,7 @@ class ListedCells:
             y,
             entries.of_cells.int(),
             records=y[:0],
+            row_factors=None,
             times=(1 - loops.to(y) / 2) * counted,
             covariates=torch.stack([x[dataset, :, row, column].T for x in halves]),
         )
@@ -110,7 +110,7 @@ class ListedCells:
 
     def counts(self, axis: int) -> Tensor:
         """[D, 1, m or n]: the cells with a value, by data set (axis 0), row (1) or column (2)."""
-        return self._totals(self.repeats[None], axis)[0]
+        return self._counts[axis]
 
     def _totals(self, values: Tensor, axis: int) -> Tensor:
         """From [chains, entries] to [chains, D, 1, m or n]."""
@@ -122,6 +122,12 @@ class ListedCells:
         # Unlike `index_add_`, this adds in a fixed order on a GPU too.
         totals.index_put_((place,), values.T, accumulate=True)
         return totals.T.unflatten(1, (-1, size))
+
+
+def _counts(cells: Cells, seen: Tensor, shape: Sequence[int], axis: int) -> Tensor:
+    size = shape[axis] if axis else 1
+    place = cells.dataset * size + (cells[axis] if axis else 0)
+    return place[seen].bincount(minlength=shape[0] * size).view(-1, size).double()
 
 
 def _of_pairs(problem: Problem, cells: Tensor, counted: bool) -> list[Tensor]:

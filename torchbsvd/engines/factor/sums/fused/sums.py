@@ -14,6 +14,7 @@ from torchbsvd.engines.factor.kernels.interface import (
     RHO,
     VALUE,
     CellKernels,
+    Dense,
     Draw,
     Hand,
     Listed,
@@ -25,7 +26,7 @@ from torchbsvd.engines.factor.sums.fused.listed import ListedCells
 from torchbsvd.engines.factor.sums.fused.tiles import Law, TileCells, Tiling
 from torchbsvd.engines.factor.sums.fused.workspace import Workspace
 from torchbsvd.engines.factor.sums.interface import CellSums, NodeGradient, NodeTerms, Terms
-from torchbsvd.families.likelihood import Given
+from torchbsvd.families.likelihood import ByRow, Given, Likelihood
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.team import Team
 
@@ -44,65 +45,91 @@ class FusedSums(CellSums):
     listed: ListedCells | None
     workspace: Workspace
     datasets: int
-    groups: int  # of the likelihood's own parameters
+    likelihood: Likelihood
     rng: Random
     team: Team
-    own: Tensor | None = None  # [chains, D, count]
+    own: Tensor | None = None  # [chains, D, count], without the part of the rows
+    by_row: ByRow | None = None
 
     def given(self, own: Tensor) -> "FusedSums":
-        return replace(self, own=own.unflatten(0, (self.datasets, -1)).transpose(0, 1))
+        own = own.unflatten(0, (self.datasets, -1)).transpose(0, 1)
+        by_row = self.likelihood.by_row(own)
+        return replace(self, own=own if by_row is None else by_row.own, by_row=by_row)
 
     def node_gradient(
         self, terms: NodeTerms, with_value: bool = False
     ) -> tuple[NodeGradient, Tensor]:
         workspace = self.workspace
-        batch, slots, nodes = terms.factors.shape
-        rows, columns = terms.sides[0], terms.sides[-1]
-        weights = torch.ones_like(terms.weights), terms.weights.contiguous()
-        draw = self._draw(
-            [terms.factors[..., rows], terms.factors[..., columns]],
-            [terms.effects[:, rows], terms.effects[:, columns]],
-            weights,
-            terms,
-            kept=True,
-        )
-        partners = draw.sides[0].factors, draw.sides[1].factors
-        totals, sums = self._add_up(Request((draw,), slots, partners, with_value=with_value))
+        small = [terms.weights, terms.cells, terms.rho]
+        small += [terms.effects[:, terms.sides[side]] for side in (0, -1)]
+        weights, cells, rho, *effects = workspace.copies(small)
+        shifted = self._shifted(effects, kept=True)
+        # A trajectory asks for one gradient after another, of factors that stay where they are.
+        key = terms.factors.data_ptr(), terms.factors.shape, terms.factors.stride(), with_value
+        if (again := workspace.recorded(self, key)) is None:
+            dealt = self._deal()
+            with workspace.recording(self, key, wanted=dealt.times is None) as results:
+                terms = terms._replace(weights=weights, cells=cells, rho=rho)
+                results += self._launch_gradient(terms, effects, shifted, dealt, with_value)
+            again = results
+        gradient, *parts = again
+        sums = _added(parts)
+        if with_value:
+            sums[:, VALUE] += self._whole_log_constant()
+        if self.team.size > 1:
+            gradient, sums = (self.team.add_up([x])[0] for x in (gradient, sums))
+        linear = sums.to(gradient.dtype)
+        return NodeGradient(gradient, linear[:, COVARIATES:], linear[:, RHO, None]), sums[:, VALUE]
 
-        gradient = workspace.buffer("gradient", (batch, 1 + slots, nodes), terms.factors)
+    def _launch_gradient(
+        self,
+        terms: NodeTerms,
+        effects: Sequence[Tensor],
+        shifted: Sequence[Tensor],
+        dealt: Dealt,
+        with_value: bool,
+    ) -> list[Tensor]:
+        """The gradient of the nodes, and the other sums. All arithmetic here is in kernels."""
+        workspace = self.workspace
+        batch, slots, nodes = terms.factors.shape
+        weights = torch.ones_like(terms.weights), terms.weights
+        left = workspace.table(terms.factors[..., terms.sides[0]], weights[0], "rows")
+        right = workspace.table(terms.factors[..., terms.sides[-1]], weights[1], "columns")
+        draw = Draw((Table(left, effects[0]), Table(right, effects[1])), terms.cells, terms.rho)
+        request = Request((draw,), slots, (left, right), with_value=with_value)
+        totals, sums = self._add_up(request, dealt, [shifted])
+
+        gradient = workspace.buffer("gradient", (batch, 1 + slots, nodes), left)
         parts = [workspace.parts(totals, side, weights[side]) for side in (0, 1)]
         if len(terms.sides) == 1:
             self.kernels.unpack(parts[0] + parts[1], gradient)
         else:
-            self.kernels.unpack(parts[0], gradient[..., rows])
-            self.kernels.unpack(parts[1], gradient[..., columns])
-        if with_value:
-            sums[:, VALUE] += self._log_constants.sum(1)
-        gradient, sums = (self.team.add_up([x])[0] for x in (gradient, sums))
-        linear = sums.to(gradient.dtype)
-        return NodeGradient(gradient, linear[:, COVARIATES:], linear[:, RHO, None]), sums[:, VALUE]
+            for side, of_side in zip(terms.sides, parts, strict=True):
+                self.kernels.unpack(of_side, gradient[..., side])
+        return [gradient, *sums]
 
     def score_products(self, one: Terms, other: Terms | None, weights: Terms) -> list[Tensor]:
         first = self._draw_of(one, kept=True)
         second = first if other is None else self._draw_of(other, kept=False)
-        ones = torch.ones_like(weights.left[..., 0])
+        ones = weights.left.new_ones(weights.left.shape[:2])
         left, right = (self.workspace.table(side, ones) for side in weights[:2])
         slots = max(x.left.shape[1] - 2 for x in (one, other) if x is not None)
         first, second = _equally_wide(first, second)
-        totals, sums = self._add_up(Request((first, second), slots, (left, right)))
+        totals, sums = self._add_up(Request((first, second), slots, (left, right)), self._deal())
         found = []
         for side, like in enumerate(weights[:2]):
             with_margins = like.new_empty(len(like), 1 + like.shape[1], like.shape[2])
             self.kernels.unpack(self.workspace.parts(totals, side, ones), with_margins)
             found.append(with_margins[:, 1:])
-        return self.team.add_up([*found, sums[:, COVARIATES:].to(ones.dtype)])
+        return self.team.add_up([*found, _added(sums)[:, COVARIATES:].to(ones.dtype)])
 
     def evidence(self, terms: Terms) -> Callable[[Tensor], Tensor]:
         margins = self._margins(terms)
 
         def log_likelihood(own: Tensor) -> Tensor:
             sums = self.given(own)
-            totals = margins(sums, 2 if self.groups > 1 else 0) + sums._log_constants
+            assert sums.by_row is None, "the constants of rows belong to no group"
+            totals = margins(sums, 2 if self.likelihood.groups > 1 else 0) + sums._log_constants
             return self.team.add_up([totals])[0]
 
         return log_likelihood
@@ -113,9 +140,10 @@ class FusedSums(CellSums):
 
     def counts(self, axis: int) -> Tensor:
         assert self.own is not None
-        part = self.listed or (self.tiles and self.tiles[1])
-        assert part
-        return torch.as_tensor(part.counts(axis), device=self.own.device).repeat_interleave(len(self.own), 0)
+        part = self.listed if self.tiles is None else self.tiles[1]
+        assert part is not None
+        counts = part.counts(axis)
+        return counts if len(counts) == 1 else counts.repeat_interleave(len(self.own), 0)
 
     def _margins(self, terms: Terms) -> Callable[["FusedSums", int], Tensor]:
         """At a fixed eta and on the same tiles, until this sum is next used for something else."""
@@ -132,24 +160,22 @@ class FusedSums(CellSums):
 
         return margins
 
-    def _draw(
-        self,
-        factors: Sequence[Tensor],
-        effects: Sequence[Tensor],
-        weights: Sequence[Tensor],
-        rest: Terms | NodeTerms,
-        kept: bool,
-    ) -> Draw:
-        """If it is `kept`, its tables are the workspace's."""
-        names = ("rows", "columns") if kept else (None, None)
-        tables = map(self.workspace.table, factors, weights, names)
-        rows, columns = (Table(x, y.contiguous()) for x, y in zip(tables, effects, strict=True))
-        return Draw((rows, columns), rest.cells.contiguous(), rest.rho.contiguous())
-
     def _draw_of(self, terms: Terms, kept: bool) -> Draw:
-        factors = terms.left[:, 2:], terms.right[:, 2:]
-        ones = factors[0].new_ones(factors[0].shape[:2])
-        return self._draw(factors, (terms.left[:, 0], terms.right[:, 1]), (ones, ones), terms, kept)
+        """If it is `kept`, its tables are the workspace's."""
+        ones = torch.ones_like(terms.left[:, 2:, 0], memory_format=torch.contiguous_format)
+        left = self.workspace.table(terms.left[:, 2:], ones, "rows" if kept else None)
+        right = self.workspace.table(terms.right[:, 2:], ones, "columns" if kept else None)
+        sides = Table(left, terms.left[:, 0].contiguous()), Table(right, terms.right[:, 1].contiguous())
+        return Draw(sides, terms.cells.contiguous(), terms.rho.contiguous())
+
+    def _shifted(self, effects: Sequence[Tensor], kept: bool = False) -> Sequence[Tensor]:
+        """The effects of both sides, as the tiles take them."""
+        if self.tiles is None or (shifts := self._law_of_tiles.shifts) is None:
+            return effects
+        return [
+            torch.add(x, shift, out=self.workspace.buffer(f"shifted {k}", x.shape, x) if kept else torch.empty_like(x))
+            for k, (x, shift) in enumerate(zip(effects, shifts, strict=True))
+        ]
 
     def _deal(self) -> Dealt:
         if self.tiles is None or (deck := self.tiles[0].deck) is None:
@@ -159,24 +185,35 @@ class FusedSums(CellSums):
         cells = self.listed.cells
         return Dealt(hands, self.kernels.times_counted(deck, hands, cells.rows, cells.columns))
 
-    def _add_up(self, request: Request, dealt: Dealt | None = None) -> tuple[list[Totals], Tensor]:
-        hands, times = dealt or self._deal()
-        totals = self.workspace.cleared(request.partners[0])
+    def _add_up(
+        self, request: Request, dealt: Dealt, shifted: Sequence[Sequence[Tensor]] = ()
+    ) -> tuple[list[Totals], list[Tensor]]:
+        """`shifted` holds the `_shifted` effects of each draw, if they are at hand."""
+        hands, times = dealt
+        totals = self.workspace.totals(request.partners[0], cleared=self.listed is None)
         sums = []
-        if self.tiles is not None:
-            tiling, law = self.tiles[0], self._law_of_tiles
-            shifted = request._replace(draws=tuple(_shifted(x, law) for x in request.draws))
-            given = law.cells, tiling.covariates, hands, tiling.plan
-            sums.append(self.kernels.sum_tiles(shifted, *given, totals))
         if self.listed is not None:
             cells = self._listed if times is None else self._listed._replace(times=times)
             sums.append(self.kernels.sum_cells(request, cells, self.listed.plan, totals))
-        return totals, sum(sums[1:], sums[0])
+        if self.tiles is not None:
+            tiling, law = self.tiles[0], self._law_of_tiles
+            shifted = shifted or [self._shifted([x.effects for x in draw.sides]) for draw in request.draws]
+            draws = tuple(map(_with_effects, request.draws, shifted))
+            given = law.cells, tiling.covariates, hands, tiling.plan
+            sums.append(self.kernels.sum_tiles(request._replace(draws=draws), *given, totals))
+        return totals, sums
+
+    @cached_property
+    def _row_factors(self) -> Tensor | None:
+        return None if self.by_row is None else _by_batch(self.by_row.factors).contiguous()
 
     @cached_property
     def _law_of_tiles(self) -> Law:
         assert self.tiles is not None and self.own is not None
-        return self.tiles[1].at(self.own)
+        law = self.tiles[1].at(self.own)
+        if isinstance(law.cells, Dense):
+            return law._replace(cells=law.cells._replace(row_factors=self._row_factors))
+        return law
 
     @cached_property
     def _given(self) -> Given:
@@ -186,26 +223,40 @@ class FusedSums(CellSums):
     @cached_property
     def _listed(self) -> Listed:
         assert self.listed is not None
-        return self.listed.at(self._given)
+        return self.listed.at(self._given)._replace(row_factors=self._row_factors)
 
     @cached_property
     def _log_constants(self) -> Tensor:
         """[B, groups]: this process's share."""
         assert self.own is not None
         chains = len(self.own)
-        total = self.own.new_zeros(chains * self.datasets, self.groups, dtype=torch.float64)
+        groups = self.likelihood.groups
+        total = self.own.new_zeros(chains * self.datasets, groups, dtype=torch.float64)
         if self.tiles is not None and self.team.rank == 0:
             total += self.tiles[1].log_constants(self._law_of_tiles, self.own)
         if self.listed is not None:
             total += self.listed.log_constants(self._given, chains)
         return total
 
+    def _whole_log_constant(self) -> Tensor:
+        """[B]."""
+        total = self._log_constants.sum(1)
+        if self.by_row is None:
+            return total
+        return total + (_by_batch(self.by_row.log_constants) * self.counts(1)).sum(1)
 
-def _shifted(draw: Draw, law: Law) -> Draw:
-    if law.shifts is None:
-        return draw
-    sides = zip(draw.sides, law.shifts, strict=True)
-    rows, columns = (Table(x.factors, (x.effects + shift).contiguous()) for x, shift in sides)
+
+def _by_batch(values: Tensor) -> Tensor:
+    """From [chains, D, ...] to [B, ...]."""
+    return values.transpose(0, 1).flatten(0, 1)
+
+
+def _added(sums: Sequence[Tensor]) -> Tensor:
+    return (sums[0] if len(sums) == 1 else torch.cat(list(sums), 1)).sum(1)
+
+
+def _with_effects(draw: Draw, effects: Sequence[Tensor]) -> Draw:
+    rows, columns = (Table(x.factors, y) for x, y in zip(draw.sides, effects, strict=True))
     return draw._replace(sides=(rows, columns))
 
 

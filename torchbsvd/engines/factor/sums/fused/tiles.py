@@ -50,22 +50,29 @@ class TileCells(ABC):
         """[B, groups]: what the kernels leave out of the log likelihood."""
         return 0.0
 
-    def counts(self, axis: int) -> Tensor | float:
+    def counts(self, axis: int) -> Tensor:
         """[D, 1, m or n]: the cells with a value, by data set (axis 0), row (1) or column (2)."""
-        return 0.0
+        raise TypeError("these tiles count zeros that are not stored")
 
 
 class ZeroCells(TileCells):
-    def __init__(self, problem: Problem, seen: Tensor | None) -> None:
+    def __init__(self, problem: Problem, pattern: Tensor | None) -> None:
         self.likelihood = problem.likelihood
         self.borders = borders_of(problem)
-        self.seen = seen
-        self.shifted = not problem.family.logistic
+        self.seen = None if pattern is None else _as_bits(~pattern)
+        self.are_plain = problem.family.binary
 
     def at(self, own: Tensor) -> Law:
-        weights, *shifts = zero_law(self.likelihood, own, self.borders)
-        cells = Zeros(weights.contiguous(), self.seen)
-        return Law(cells, (shifts[0], shifts[1]) if self.shifted else None)
+        if self.are_plain:
+            return Law(Zeros(None, self.seen))
+        weights, row_shifts, column_shifts = zero_law(self.likelihood, own, self.borders)
+        return Law(Zeros(weights.contiguous(), self.seen), (row_shifts, column_shifts))
+
+
+def _as_bits(seen: Tensor) -> Tensor:
+    """From [D, period, period] to `Zeros.seen`."""
+    rows = pad(torch.stack([seen.mT, seen], 2).long(), (0, -seen.shape[1] % 32))
+    return (rows.view(*seen.shape[:2], -1, 32) << torch.arange(32, device=seen.device)).sum(3).int()
 
 
 class DenseCells(TileCells):
@@ -75,6 +82,7 @@ class DenseCells(TileCells):
         self.likelihood = problem.likelihood
         self.layout = Matrix(problem.data.shape, covariates)
         self.cells, self.seen = cells_in(problem, self.layout, y)
+        self._counts = [self.layout.total(self.seen[None], axis) for axis in range(3)]
         halves = [y, y.mT][: 1 + problem.reciprocity]
         self.y = torch.stack(halves).to(problem.dtype)
         if problem.undirected or problem.reciprocity:
@@ -83,20 +91,23 @@ class DenseCells(TileCells):
 
     def at(self, own: Tensor) -> Law:
         assert self.likelihood.kernel is not None
-        given = self.likelihood.at(own, self.cells)
+        # The rows are alike, but for their sizes.
+        given = self.likelihood.at(own, self.cells._replace(row=self.cells.row[:, :1]))
         shape = len(own), *self.layout.shape
-        first, second = (given[k].expand(shape) for k in (0, min(1, len(given) - 1)))
-        return Law(Dense(self.likelihood.kernel, self.y, (first, second)))
+        first, second = (given[k].contiguous().expand(shape) for k in (0, min(1, len(given) - 1)))
+        return Law(Dense(self.likelihood.kernel, self.y, (first, second), None))
 
     def log_constants(self, law: Law, own: Tensor) -> Tensor:
         assert isinstance(law.cells, Dense)
         given = tuple(map(compact, law.cells.given))
-        constants = self.likelihood.log_constant(self.cells.y, given) * self.seen
-        constants = constants.expand(len(own), *self.layout.shape)
+        constants = self.likelihood.log_constant(self.cells.y, given)
+        alike_by_row = constants.shape[-2] == 1
+        constants = constants * (self.counts(2)[:, None] if alike_by_row else self.seen)
+        constants = constants.expand(len(own), *constants.shape[-3:])
         return self.layout.total(constants, 2 if self.likelihood.groups > 1 else 0)
 
     def counts(self, axis: int) -> Tensor:
-        return self.layout.total(self.seen[None], axis)
+        return self._counts[axis]
 
 
 def _by_half(problem: Problem, covariates: Tensor) -> Tensor:

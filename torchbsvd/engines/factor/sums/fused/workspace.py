@@ -1,12 +1,23 @@
 """The tables and the totals of a fused sum. New ones for each use would cost more than the use."""
 
 import math
-from collections.abc import Sequence
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbsvd.engines.factor.kernels.interface import CellKernels, Part, Totals
+from torchbsvd.numerics.threads import thread_count
+
+
+class _Tape(NamedTuple):
+    owner: weakref.ref
+    key: object
+    launches: Sequence[Callable[[], None]]
+    results: list[Tensor]
 
 
 class Workspace:
@@ -15,15 +26,51 @@ class Workspace:
         self.kernels = kernels
         self.halves = halves
         self.lengths = tuple(lengths)
-        self._buffers: dict[str, Tensor] = {}
+        self._memory: dict[str, Tensor] = {}
+        self._views: dict[str, Tensor] = {}
+        self._tape: _Tape | None = None
 
-    def buffer(self, name: str, shape: Sequence[int], like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    def __getstate__(self) -> dict[str, Any]:
+        # A tape holds addresses.
+        return vars(self) | {"_memory": {}, "_views": {}, "_tape": None}
+
+    def recorded(self, owner: object, key: object) -> list[Tensor] | None:
+        """Repeat the launches that were last recorded, if they are these, and return the results."""
+        tape = self._tape
+        if tape is None or tape.owner() is not owner or tape.key != (key, thread_count()):
+            self._tape = None
+            return None
+        for launch in tape.launches:
+            launch()
+        return tape.results
+
+    @contextmanager
+    def recording(self, owner: object, key: object, wanted: bool) -> Iterator[list[Tensor]]:
+        """It yields a list for the results."""
+        results: list[Tensor] = []
+        if not wanted or self.kernels.recording is None:
+            yield results
+            return
+        with self.kernels.recording() as launches:
+            yield results
+        self._tape = _Tape(weakref.ref(owner), (key, thread_count()), launches, results)
+
+    def copies(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """Contiguous ones, which are in the same places each time."""
+        return [self.buffer(f"copy {k}", x.shape, x).copy_(x) for k, x in enumerate(tensors)]
+
+    def buffer(self, name: str, shape: tuple[int, ...], like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """The next use of this name overwrites it."""
+        if name in self._views and self._views[name].shape == shape:
+            return self._views[name]
         size = math.prod(shape)
-        if name not in self._buffers or len(self._buffers[name]) < size:
-            self._buffers.pop(name, None)
-            self._buffers[name] = like.new_empty(size, dtype=dtype)
-        return self._buffers[name][:size].view(*shape)
+        self._tape = None
+        self._views.pop(name, None)
+        if name not in self._memory or len(self._memory[name]) < size:
+            self._memory.pop(name, None)
+            self._memory[name] = self.kernels.empty((size,), like, dtype)
+        self._views[name] = self._memory[name][:size].view(shape)
+        return self._views[name]
 
     def table(self, factors: Tensor, weights: Tensor, name: str | None = None) -> Tensor:
         """From [B, S, nodes] times [B, S]. Without a name it is a new tensor."""
@@ -33,19 +80,19 @@ class Workspace:
         self.kernels.pack(factors, weights, table)
         return table
 
-    def cleared(self, partners: Tensor) -> list[Totals]:
+    def totals(self, partners: Tensor, cleared: bool) -> list[Totals]:
         """For products with partners like these."""
         batch, _, width = partners.shape
-        rows = [self.halves * batch * length for length in self.lengths]
-        products = self.buffer("products", (sum(rows), width), partners)
-        margins = self.buffer("margins", (sum(rows),), partners, torch.float64)
-        self.kernels.clear(products)
-        margins.zero_()
-        parts = zip(products.split(rows), margins.split(rows), self.lengths, strict=True)
-        return [
-            Totals(x.view(self.halves, batch, length, width), y.view(self.halves, batch, length))
-            for x, y, length in parts
-        ]
+        found = []
+        for side, length in enumerate(self.lengths):
+            shape = self.halves, batch, length
+            products = self.buffer(f"products {side}", (*shape, width), partners)
+            margins = self.buffer(f"margins {side}", shape, partners, torch.float64)
+            if cleared:
+                self.kernels.clear(products)
+                self.kernels.clear(margins)
+            found.append(Totals(products, margins))
+        return found
 
     def parts(self, totals: Sequence[Totals], side: int, weights: Tensor) -> list[Part]:
         """All that was added to one side. In the second half, the hands have changed sides."""

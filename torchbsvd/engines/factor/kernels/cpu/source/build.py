@@ -35,7 +35,7 @@ def _record(names: tuple[str, ...]) -> type:
 
 
 def _numba_type(kind: Any) -> types.Type:
-    """`launch.flatten` makes the kinds."""
+    """`launch.py` makes the kinds."""
     if isinstance(kind, torch.dtype):
         return types.CPointer(getattr(types, str(kind).removeprefix("torch.")))
     if isinstance(kind, header.Constant):
@@ -82,8 +82,8 @@ def _peek(flag: Value) -> Value:
 
 
 @traced
-def _raise_flag(flag: Value) -> None:
-    flag.builder.store_atomic(INT64(1), flag.code, "release", 8)
+def _publish(flag: Value, number: Value) -> None:
+    flag.builder.store_atomic(number.code, flag.code, "release", 8)
 
 
 @traced
@@ -106,6 +106,7 @@ def _worker(kernel: Any, given_type: types.Type, real: torch.dtype) -> Any:
         tasks = words[header.TASKS]
         period = words[header.PERIOD]
         grain = words[header.GRAIN]
+        this_round = words[header.ROUND]
         while True:
             first = _take(words + header.TASKS_SO_FAR, grain)
             if first >= tasks:
@@ -115,11 +116,11 @@ def _worker(kernel: Any, given_type: types.Type, real: torch.dtype) -> Any:
                     place = task % period
                     for k in range(2):
                         earlier = after[2 * place + k]
-                        while earlier >= 0 and not _peek(done + (task - place + earlier)):
+                        while earlier >= 0 and _peek(done + (task - place + earlier)) < this_round:
                             _call(words[header.YIELD])
                 kernel(given, task, scratch)
                 if period:
-                    _raise_flag(done + task)
+                    _publish(done + task, this_round)
 
     return inlined(work)
 

@@ -6,7 +6,7 @@ goes by column. In both, a node's sum stays in registers, and only the partners 
 
 from typing import Any
 
-from torchbsvd.engines.factor.kernels.cpu.sizes import BLOCK, RUN
+from torchbsvd.engines.factor.kernels.cpu.sizes import AHEAD, BLOCK, RUN
 from torchbsvd.engines.factor.kernels.cpu.source import laws
 from torchbsvd.engines.factor.kernels.cpu.source.tracing import (
     Given,
@@ -21,11 +21,12 @@ from torchbsvd.engines.factor.kernels.cpu.source.vectors import (
     copy,
     fields,
     filled,
+    first_lane,
     keep_first,
     lanes_of,
     load,
     load_some,
-    prefetch,
+    prefetch_near,
     read,
     splat,
     store,
@@ -35,7 +36,6 @@ from torchbsvd.engines.factor.kernels.cpu.source.vectors import (
 )
 from torchbsvd.engines.factor.kernels.interface import COVARIATES, RHO, VALUE
 
-_AHEAD = 32  # cells, by which the partners are asked for before they are needed
 
 
 @traced
@@ -82,17 +82,26 @@ def _covariate(given: Given, half: int, k: int, cell: int, rest: int) -> Vector:
     return load_some(given.covariates + (line * given.cell_count + cell), rest)
 
 
-@inlined
-def _fetch(factors: Pointer, width: int) -> None:
-    for slot in range(0, width, lanes_of(factors)):
-        prefetch(factors + slot)
+def _for_usual_widths(function: Any) -> Any:
+    """A function of (given, scratch, what, width), in copies that know a width of 1 or 2 vectors."""
+    general = inlined(function)
+
+    def chosen(given: Given, scratch: Pointer, what: Any, width: int) -> None:
+        lanes = lanes_of(scratch)
+        if width == lanes:
+            general(given, scratch, what, lanes)
+        elif width == 2 * lanes:
+            general(given, scratch, what, 2 * lanes)
+        else:
+            general(given, scratch, what, width)
+
+    return inlined(chosen)
 
 
-@inlined
-def _find_etas(given: Given, scratch: Pointer, block: Any, draw: int, half: int) -> None:
-    chain, start, count = block
+@_for_usual_widths
+def _find_etas(given: Given, scratch: Pointer, what: Any, width: int) -> None:
+    (chain, start, count), draw, half = what
     lanes = lanes_of(scratch)
-    width = given.width
     sides = given.draws[draw].sides
     left = sides[half].factors + chain * given.shape[0] * width
     right = sides[1 - half].factors + chain * given.shape[1] * width
@@ -100,60 +109,98 @@ def _find_etas(given: Given, scratch: Pointer, block: Any, draw: int, half: int)
     column_effects = sides[1 - half].effects + chain * given.shape[1]
     etas = scratch + (given.room.etas + half * BLOCK)
     dots = scratch + given.room.dots
-    last = given.cell_count - 1 - start
+    rows = given.rows + start
+    columns = given.columns + start
+    ahead = given.columns + min(start + AHEAD, given.cell_count - count)
+    length = _number(given.record_length, chain)
+    records = given.records + chain % given.chains * given.records_a_chain
+    found = scratch + given.room.records
     for k in range(count):
-        if given.scattered:
-            _fetch(right + given.columns[start + min(k + _AHEAD, last)] * width, width)
-        row = given.rows[start + k]
-        column = given.columns[start + k]
-        store(dots + k * lanes, _dot(left + row * width, right + column * width, width))
+        row = rows[k]
+        column = columns[k]
+        for slot in range(0, width, lanes):
+            prefetch_near(right + (ahead[k] * width + slot))
+        one = left + row * width
+        other = right + column * width
+        dot = load(one) * load(other)
+        for slot in range(lanes, width, lanes):
+            dot += load(one + slot) * load(other + slot)
+        store(dots + k * lanes, dot)
         etas[k] = row_effects[row] + column_effects[column]
+        copy(found + k * length, records + given.entries[start + k] * length, given.record_length)
+        if _number(given.has_row_factors, chain):
+            found[k * length] *= given.row_factors[chain * given.shape[0] + row]
     for k in range(0, count, lanes):
         add_to(etas + k, totals(dots + k * lanes))
 
 
-@inlined
-def _dot(one: Pointer, other: Pointer, width: int) -> Vector:
-    """The usual widths need no loop."""
-    lanes = lanes_of(one)
-    dot = load(one) * load(other)
-    if width > lanes:
-        dot += load(one + lanes) * load(other + lanes)
-        for slot in range(2 * lanes, width, lanes):
-            dot += load(one + slot) * load(other + slot)
-    return dot
+def _adding(score_of: Any, fetches: bool) -> Any:
+    """Add some cells to the totals of their nodes, which are in order."""
+
+    def add_up(given: Given, scratch: Pointer, what: Any, width: int) -> None:
+        (products, margins), (start, stop), scores, (node, starts, others), partners = what
+        lanes = lanes_of(scratch)
+        while start < stop:
+            while starts[node + 1] <= start:
+                node += 1
+            end = min(starts[node + 1], stop, start + RUN)
+            # Two vectors at a time. An odd one at the end is taken twice.
+            for slot in range(0, max(width, 1), 2 * lanes):
+                gap = lanes if slot + lanes < width else 0
+                first = second = margin = splat(scratch)
+                for cell in range(start, end):
+                    score = splat(scratch, score_of(given, scores, cell))
+                    margin += score
+                    if width and fetches:
+                        ahead = partners + (others[cell + AHEAD] * width + slot)
+                        prefetch_near(ahead)
+                        if gap:
+                            prefetch_near(ahead + gap)
+                    if width:
+                        partner = partners + (others[cell] * width + slot)
+                        first += load(partner) * score
+                        second += load(partner + gap) * score
+                if not slot:
+                    margins[node] += first_lane(margin)
+                if width:
+                    add_to(products + (node * width + slot), first)
+                if gap:
+                    add_to(products + (node * width + slot + gap), second)
+            start = end
+
+    return _for_usual_widths(add_up)
 
 
 @inlined
-def _add_up(
-    totals: Any, place: int, cells: Any, partners: Pointer, width: int, fetching: int
-) -> None:
-    """Add to one node. `cells` holds their G, the nodes at their other ends, and their count.
+def _as_listed(given: Given, scores: Pointer, cell: int) -> Any:
+    return scores[cell]
 
-    Partners are fetched ahead among so many cells as `fetching` says.
-    """
-    scores, others, count = cells
-    lanes = lanes_of(partners)
-    margin = 0.0
-    for k in range(count):
-        margin += scores[k]
-    totals.margins[place] += margin
-    for slot in range(0, width, 2 * lanes):
-        # An odd vector at the end is taken twice, and kept once.
-        gap = lanes if slot + lanes < width else 0
-        out = totals.products + (place * width + slot)
-        first = load(out)
-        second = load(out + gap)
-        for k in range(count):
-            if k + _AHEAD < fetching:
-                ahead = partners + (others[k + _AHEAD] * width + slot)
-                prefetch(ahead)
-                prefetch(ahead + gap)
-            partner = partners + (others[k] * width + slot)
-            first += load(partner) * scores[k]
-            second += load(partner + gap) * scores[k]
-        store(out, first)
-        store(out + gap, second)
+
+@inlined
+def _in_column_order(given: Given, scores: Pointer, cell: int) -> Any:
+    prefetch_near(scores + given.order[cell + AHEAD])
+    return scores[given.order[cell]]
+
+
+_add_up_rows = _adding(_as_listed, fetches=False)
+_add_up_columns = _adding(_in_column_order, fetches=True)
+
+
+@inlined
+def _totals_of(given: Given, totals: Any, chain: int, half: int) -> tuple[Pointer, Pointer]:
+    first = (half * given.batch + chain) * totals.length
+    return totals.products + first * given.partner_width, totals.margins + first
+
+
+@inlined
+def _clear(given: Given, totals: Any, chain: int, half: int, run: int, bounds: Pointer) -> None:
+    """The nodes of one run. The last run has the spare rows too."""
+    products, margins = _totals_of(given, totals, chain, half)
+    end = totals.length if run + 1 == given.each else bounds[1]
+    for node in range(bounds[0], end):
+        margins[node] = 0
+    for k in range(bounds[0] * given.partner_width, end * given.partner_width, lanes_of(products)):
+        store(products + k, splat(products))
 
 
 @inlined
@@ -165,50 +212,32 @@ def _scores_of(given: Given, chain: int, half: int) -> Pointer:
 @inlined
 def _add_to_rows(given: Given, scratch: Pointer, block: Any, half: int) -> None:
     chain, start, count = block
-    width = given.partner_width
-    totals = given.totals[0]
-    partners = given.partners[1 - half] + chain * given.shape[1] * width
-    first = (half * given.batch + chain) * totals.length
     scores = scratch + (given.room.etas + half * BLOCK)
     kept = _scores_of(given, chain, half) + start
     for k in range(0, count, lanes_of(scratch)):
         store_some(kept + k, count - k, load(scores + k))
-    row_starts = given.starts + chain // given.chains * given.shape[0]
-    k = 0
-    while k < count:
-        row = given.rows[start + k]
-        length = min(row_starts[row + 1] - start, count) - k
-        cells = scores + k, given.columns + (start + k), length
-        _add_up(totals, first + row, cells, partners, width, 0)
-        k += length
+    totals = _totals_of(given, given.totals[0], chain, half)
+    starts = given.starts + chain // given.chains * given.shape[0]
+    ends = given.rows[start] + 0, starts, given.columns
+    partners = given.partners[1 - half] + chain * given.shape[1] * given.partner_width
+    what = totals, (start, start + count), scores + -start, ends, partners
+    _add_up_rows(given, scratch, what, given.partner_width)
 
 
 @inlined
 def by_column(given: Given, task: int, scratch: Pointer) -> None:
     chain, run = divmod(task, given.each)
     dataset = chain // given.chains
-    width = given.partner_width
     bounds = given.bounds + (dataset * (given.each + 1) + run)
     starts = given.starts + dataset * given.shape[1]
     for half in range(given.halves):
-        partners = given.partners[half] + chain * given.shape[0] * width
-        first = (half * given.batch + chain) * given.totals.length
+        _clear(given, given.totals, chain, half, run, bounds)
+        totals = _totals_of(given, given.totals, chain, half)
+        partners = given.partners[half] + chain * given.shape[0] * given.partner_width
         scores = _scores_of(given, chain, half)
-        column = bounds[0]
-        end = starts[bounds[1]]
-        for start in range(starts[column], end, RUN):
-            stop = min(start + RUN, end)
-            for cell in range(start, stop):
-                scratch[cell - start] = scores[given.order[cell]]
-            cell = start
-            while cell < stop:
-                while starts[column + 1] <= cell:
-                    column += 1
-                length = min(starts[column + 1], stop) - cell
-                cells = scratch + (cell - start), given.rows + cell, length
-                fetching = end - cell if given.scattered else 0
-                _add_up(given.totals, first + column, cells, partners, width, fetching)
-                cell += length
+        ends = bounds[0], starts, given.rows
+        what = totals, (starts[bounds[0]], starts[bounds[1]]), scores, ends, partners
+        _add_up_columns(given, scratch, what, given.partner_width)
 
 
 def _cell_step(halves: int, law: Any, plain: bool) -> Any:
@@ -273,22 +302,21 @@ def _kernel(halves: int, law: Any) -> Any:
 
     def sum_cells(given: Given, task: int, scratch: Pointer) -> None:
         chain, run = divmod(task, given.each)
-        dataset, within = divmod(chain, given.chains)
+        dataset = chain // given.chains
         sums = given.sums + task * (COVARIATES + given.covariate_count)
-        length = _number(given.record_length, chain)
-        records = given.records + within * given.records_a_chain
+        for k in range(COVARIATES + given.covariate_count):
+            sums[k] = 0
         bounds = given.bounds + (dataset * (given.each + 1) + run)
         starts = given.starts + dataset * given.shape[0]
         end = starts[bounds[1]]
+        for half in range(halves):
+            _clear(given, given.totals[0], chain, half, run, bounds)
         for start in range(starts[bounds[0]], end, BLOCK):
             count = min(BLOCK, end - start)
             block = chain, start, count
-            for k in range(count):
-                record = records + given.entries[start + k] * length
-                copy(scratch + (given.room.records + k * length), record, given.record_length)
             for draw in range(given.draw_count):
                 for half in range(halves):
-                    _find_etas(given, scratch, block, draw, half)
+                    _find_etas(given, scratch, (block, draw, half), given.width)
                 if given.plain:
                     plain_step(given, scratch, sums, block, draw)
                 else:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchbsvd.engines.factor.kernels.cpu.sizes import BLOCK
+from torchbsvd.engines.factor.kernels.cpu.sizes import AHEAD, BLOCK
 from torchbsvd.engines.factor.kernels.cpu.source.functions import at_least, at_most
 from torchbsvd.engines.factor.kernels.cpu.source.random import uniforms
 from torchbsvd.engines.factor.kernels.cpu.source.tracing import Given, Pointer, inlined, traced
@@ -13,6 +13,7 @@ from torchbsvd.engines.factor.kernels.cpu.source.vectors import (
     fields,
     filled,
     lanes_of,
+    prefetch_near,
     read,
     store,
     store_some,
@@ -25,8 +26,12 @@ def _shuffle(order: Pointer, count: int, key: int, stream: int, room: Pointer) -
     for start in range(0, count, BLOCK):
         for k in range(0, BLOCK, lanes_of(room)):
             store(room + k, uniforms(key, start + k, stream, room))
-        for node in range(start, min(count, start + BLOCK)):
-            other = int(room[node - start] * (node + 1))
+        stop = min(count, start + BLOCK)
+        for node in range(start, stop):
+            room[node - start] *= node + 1
+            prefetch_near(order + int(room[node - start]))
+        for node in range(start, stop):
+            other = int(room[node - start])
             order[node] = order[other]
             order[other] = node
 
@@ -46,6 +51,9 @@ def deal(given: Given, side: int, scratch: Pointer) -> None:
     place = 0
     for k in range(hand.count + 1):
         # The rest of the last round is one more node, without weight.
+        ahead = hand.order[min(k + AHEAD, hand.count - 1)]
+        prefetch_near(hand.copies + ahead)
+        prefetch_near(hand.start + ahead)
         node = hand.order[k] if k < hand.count else 0
         copies = hand.copies[node] if k < hand.count else hand.padding
         share = 1 / copies if k < hand.count else 0.0
@@ -100,7 +108,9 @@ def times_counted(given: Given, task: int, scratch: Pointer) -> None:
     of_columns = scratch + 4 * BLOCK
     for start in range(task * given.length, end, BLOCK):
         count = min(BLOCK, end - start)
+        ahead = given.columns + min(start + AHEAD, given.count - count)
         for k in range(count):
+            prefetch_near(given.arcs + 4 * ahead[k])
             copy(scratch + 4 * k, given.arcs + 4 * given.rows[start + k], 4)
             copy(of_columns + 4 * k, given.arcs + 4 * given.columns[start + k], 4)
         for k in range(0, count, lanes_of(scratch)):

@@ -1,25 +1,31 @@
 """Passes over the nodes [B, terms, N], which `reference.py` defines. A task has a run of them."""
 
+import itertools
 from typing import Any
 
 from torchbsvd.engines.factor.kernels.cpu.sizes import GRAM_RUN, RUN
 from torchbsvd.engines.factor.kernels.cpu.source.random import normals
 from torchbsvd.engines.factor.kernels.cpu.source.tables import run_of
-from torchbsvd.engines.factor.kernels.cpu.source.tracing import Given, Pointer, inlined
+from torchbsvd.engines.factor.kernels.cpu.source.tracing import Given, Pointer, inlined, traced
+from torchbsvd.engines.factor.kernels.cpu.source.values import Value
 from torchbsvd.engines.factor.kernels.cpu.source.vectors import (
     add_to,
     as_doubles,
     at_least,
     exp,
+    filled,
     lanes_of,
     load,
     load_as_double,
     load_some,
+    prefetch,
+    read,
     splat,
     sqrt,
     store,
     store_some,
     total,
+    write,
 )
 
 
@@ -32,38 +38,48 @@ def _run_in_a_side(given: Given, task: int) -> tuple[int, int, int, int]:
     return chain, side, start, min(RUN, given.ends[side] - start)
 
 
+@traced
+def _add_products(sums: Value, stride: Value, rows: Value, others: Value) -> None:
+    """Of two rows of a run with four others, lane by lane."""
+    lanes = filled(rows).lanes
+    found = dict.fromkeys(itertools.product(range(2), range(4)), 0)
+    for k in range(0, GRAM_RUN, lanes):
+        for row, other in found:
+            product = read(rows + (row * GRAM_RUN + k)) * read(others + (other * GRAM_RUN + k))
+            found[row, other] += product
+    for (row, other), vector in found.items():
+        place = sums + (row * stride + other) * lanes
+        write(place, read(place) + vector)
+
+
 @inlined
 def gram(given: Given, task: int, scratch: Pointer) -> None:
-    """The lower triangle, in float64, over the task's share of the nodes."""
+    """In float64, over the task's share of the nodes."""
     chain, run = divmod(task, given.each)
     terms = given.terms
+    padded = terms + 3
     rows = as_doubles(scratch)
     lanes = lanes_of(rows)
-    sums = rows + (terms + 1) * GRAM_RUN
+    sums = rows + padded * GRAM_RUN
     end = min(given.nodes, (run + 1) * given.length)
-    for k in range(terms * (terms + 1)):
-        store(sums + k * lanes, splat(rows))
+    for k in range(0, padded * (GRAM_RUN + padded * lanes), lanes):
+        store(rows + k, splat(rows))
     for start in range(run * given.length, end, GRAM_RUN):
         for term in range(terms):
             source = given.upper if term < given.upper_terms else given.lower
             row = term if term < given.upper_terms else term - given.upper_terms
             line = source.data + (chain * source.strides[0] + row * source.strides[1] + start)
             for k in range(0, GRAM_RUN, lanes):
+                prefetch(line + (GRAM_RUN + k))
                 store(rows + (term * GRAM_RUN + k), load_as_double(line + k, end - start - k))
-        for term in range(terms):
-            # Two at a time, so that neither sum waits for its own last addition.
-            for other in range(0, term + 1, 2):
-                first = second = splat(rows)
-                for k in range(0, GRAM_RUN, lanes):
-                    values = load(rows + (term * GRAM_RUN + k))
-                    first += values * load(rows + (other * GRAM_RUN + k))
-                    second += values * load(rows + ((other + 1) * GRAM_RUN + k))
-                add_to(sums + (term * (terms + 1) + other) * lanes, first)
-                add_to(sums + (term * (terms + 1) + other + 1) * lanes, second)
+        for term in range(0, terms, 2):
+            for other in range(0, min(term + 2, terms), 4):
+                corner = sums + (term * padded + other) * lanes
+                _add_products(corner, padded, rows + term * GRAM_RUN, rows + other * GRAM_RUN)
     out = given.out + task * terms * terms
     for term in range(terms):
         for other in range(term + 1):
-            found = total(load(sums + (term * (terms + 1) + other) * lanes))
+            found = total(load(sums + (term * padded + other) * lanes))
             out[term * terms + other] = out[other * terms + term] = found
 
 
@@ -113,6 +129,8 @@ def _fly_alone(given: Given, chain: int, side: int, start: int, count: int, sums
         squares = along = splat(given.own)
         for k in range(0, count, lanes_of(given.own)):
             rest = count - k
+            for stream in (given.gradient, given.position, given.scale, given.momentum):
+                prefetch(stream + (first + given.ends[1] + k))
             position = load_some(given.position + (first + k), rest)
             gradient = load_some(given.gradient + (first + k), rest) - position * own
             scale = load_some(given.scale + (first + k), rest)
@@ -189,6 +207,8 @@ def _find_forces(given: Given, chain: int, side: int, start: int, count: int, ro
         other = first - given.ends[0] if side else first + given.ends[0]
         for k in range(0, count, lanes_of(room)):
             rest = count - k
+            for stream in (given.gradient, given.position, given.scale, given.velocity):
+                prefetch(stream + (first + given.ends[1] + k))
             force = load_some(given.gradient + (first + k), rest)
             force -= load_some(given.position + (first + k), rest) * own
             if given.two_roles:

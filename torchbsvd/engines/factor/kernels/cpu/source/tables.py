@@ -7,6 +7,7 @@ from torchbsvd.engines.factor.kernels.cpu.source.vectors import (
     lanes_of,
     load,
     load_some,
+    prefetch,
     splat,
     store,
     store_some,
@@ -37,9 +38,11 @@ def pack(given: Given, task: int, scratch: Pointer) -> None:
         for node in range(start, end, lanes):
             for k in range(slots):
                 line = source + ((slot + k) * given.source.strides[1] + node)
+                prefetch(line + 8 * lanes)
                 store(scratch + k * lanes, load_some(line, end - node))
             transpose(turned, lanes, scratch, lanes)
             for k in range(min(lanes, end - node)):
+                prefetch(table + ((node + k + 2 * lanes) * width + slot))
                 store(table + ((node + k) * width + slot), load(turned + k * lanes) * weights)
 
 
@@ -62,14 +65,17 @@ def unpack(given: Given, task: int, scratch: Pointer) -> None:
         other_weights = load_some(other.weights + (chain * given.slots + slot), slots)
         for node in range(start, end, lanes):
             for k in range(min(lanes, end - node)):
+                prefetch(one.products + ((chain * one.length + node + k + 2 * lanes) * width + slot))
                 row = load(one.products + ((chain * one.length + node + k) * width + slot)) * weights
                 if given.part_count == 2:
                     place = (chain * other.length + node + k) * width + slot
+                    prefetch(other.products + (place + 2 * lanes * width))
                     row += load(other.products + place) * other_weights
                 store(scratch + k * lanes, row)
             transpose(turned, lanes, scratch, lanes)
             for k in range(slots):
                 line = out + ((1 + slot + k) * given.out.strides[1] + node)
+                prefetch(line + 4 * lanes)
                 store_some(line, end - node, load(turned + k * lanes))
 
 

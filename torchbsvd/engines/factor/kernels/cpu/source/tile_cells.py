@@ -1,6 +1,6 @@
 """What the cells of a tile can be: zeros, or values from a dense matrix; alone, or in pairs.
 
-A kind has three steps. `of_tile` prepares, `of_row` finds three numbers that locate a row, and
+A kind has three steps. `of_tile` prepares, `of_row` finds the numbers that locate a row, and
 `of_vector` gives the scores in eta, in the mirror's eta and in rho, and the log density.
 """
 
@@ -20,7 +20,7 @@ from torchbsvd.engines.factor.kernels.cpu.source.tracing import (
 from torchbsvd.engines.factor.kernels.cpu.source.values import INT32, Value, where
 from torchbsvd.engines.factor.kernels.cpu.source.vectors import filled, load_some, read, splat
 
-Row = tuple[int, int, int]
+Row = tuple[int, ...]
 
 
 class Kind(NamedTuple):
@@ -52,9 +52,10 @@ def _note_the_pattern(
     patterns = cells.seen + chain // given.chains * cells.period * cells.words
     for column in range(columns):
         node = hand.nodes[part * hand.by_part + column * hand.by_place]
-        weight = cells.weights[chain * given.shape[1] + node]
-        # A score is proportional to the weight, so a product of two is so to its square.
-        shares[column] *= weight * weight if given.draw_count == 2 else weight
+        if cells.weighted:
+            weight = cells.weights[chain * given.shape[1] + node]
+            # A score is proportional to the weight, so a product of two is so to its square.
+            shares[column] *= weight * weight if given.draw_count == 2 else weight
         if cells.period:
             words = patterns + node % cells.period * cells.words
             for k in range(cells.words):
@@ -113,7 +114,7 @@ def _offset(strides: Any, chain: int, dataset: int, row: int, column: int) -> An
 
 @inlined
 def _row_in_the_matrix(given: Given, chain: int, node: int, first_column: int) -> Row:
-    """Where the row begins in y, and in the two things that the kernel is given."""
+    """Where the row begins in y and in the two things that the kernel is given, and its factor."""
     dataset = chain // given.chains
     within = chain - dataset * given.chains
     first, second = given.cells.given
@@ -121,6 +122,7 @@ def _row_in_the_matrix(given: Given, chain: int, node: int, first_column: int) -
         (dataset * given.shape[0] + node) * given.shape[1] + first_column,
         _offset(first.strides, within, dataset, node, first_column),
         _offset(second.strides, within, dataset, node, first_column),
+        chain * given.shape[0] + node,
     )
 
 
@@ -139,6 +141,8 @@ def _values(
     y = load_some(cells.y + (row[0] + column), rest)
     first = _along_the_row(cells.given[0], row[1], column, rest)
     second = _along_the_row(cells.given[1], row[2], column, rest)
+    if cells.has_row_factors:
+        first *= cells.row_factors[row[3]]
     score, density = laws.of_values(cells.kernel, etas[0], y, first, second)
     return score, score, splat(scratch), density
 

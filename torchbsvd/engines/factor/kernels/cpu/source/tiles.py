@@ -165,10 +165,13 @@ def _kernel(kind: tile_cells.Kind) -> Any:
     def sum_tiles(given: Given, task: int, scratch: Pointer) -> None:
         chain, run = divmod(task, given.each)
         sums = given.sums + task * (COVARIATES + given.covariate_count)
+        for k in range(COVARIATES + given.covariate_count):
+            sums[k] = 0
         end = given.starts[run + 1]
+        horizon = given.starts[given.each] if given.in_sequence else end
         for number in range(given.starts[run], end):
             parts = given.parts + 2 * number
-            ahead = (parts[2] + 0, parts[3] + 0) if number + 1 < end else (-1, -1)
+            ahead = (parts[2] + 0, parts[3] + 0) if number + 1 < horizon else (-1, -1)
             height = panels.take_shares(given, scratch, 0, parts[0])
             width = panels.take_shares(given, scratch, 1, parts[1])
             if not height or not width:

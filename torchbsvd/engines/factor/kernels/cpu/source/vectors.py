@@ -49,9 +49,9 @@ def first_lanes(vector: Value, count: Any) -> Value:
     return lane_numbers(vector) < count
 
 
-def read_some(pointer: Value, count: Any, otherwise: float = 0) -> Value:
-    """It touches no memory behind the first `count` lanes, and nor does `write_some`."""
-    rest = filled(pointer, otherwise)
+def read_some(pointer: Value, count: Any, lanes: int | None = None) -> Value:
+    """Zeros follow the first `count` lanes. It touches no memory there, nor does `write_some`."""
+    rest = pointer.new(ir.VectorType(pointer.type.pointee, lanes or _lanes(pointer))(None))
     address = _cast(pointer, rest.type)
     operands = address, INT32(_alignment(pointer)), first_lanes(rest, count).code, rest.code
     return rest.call(f"llvm.masked.load.{rest.suffix}.p0", rest.type, *operands)
@@ -79,6 +79,10 @@ def fields(vectors: list[Value]) -> list[Value]:
     return vectors
 
 
+def _first_lane(vector: Value) -> Value:
+    return vector.new(vector.builder.extract_element(vector.code, INT32(0)))
+
+
 def _lanes(pointer: Value) -> int:
     return int(vector_of(pointer.type.pointee).count)
 
@@ -88,6 +92,7 @@ store = traced(write)
 load_some = traced(read_some)
 store_some = traced(write_some)
 splat = traced(filled)
+first_lane = traced(_first_lane)
 at_least = traced(functions.at_least)
 sqrt = traced(functions.sqrt)
 exp = traced(functions.exp)
@@ -121,7 +126,7 @@ def total(vector: Value) -> Value:
         half = vector.lanes // 2
         lower = vector.shuffled(vector, range(half))
         vector = lower + vector.shuffled(vector, range(half, 2 * half))
-    return vector.new(vector.builder.extract_element(vector.code, INT32(0)))
+    return _first_lane(vector)
 
 
 @traced
@@ -146,8 +151,7 @@ def transpose(target: Value, target_stride: Any, source: Value, source_stride: A
 def load_as_double(pointer: Value, count: Any) -> Value:
     """A vector of float64, whatever the pointer's type, with zeros behind `count` lanes."""
     lanes = vector_of(ir.DoubleType()).count
-    found = read_some(pointer, where(count < lanes, count, lanes))
-    return found.shuffled(found, range(lanes)).to(ir.DoubleType())
+    return read_some(pointer, count, lanes=lanes).to(ir.DoubleType())
 
 
 @traced
@@ -155,9 +159,20 @@ def as_doubles(pointer: Value) -> Value:
     return pointer.new(_cast(pointer, ir.DoubleType()))
 
 
+def _prefetch(pointer: Value, nearness: int) -> None:
+    for_reading = INT32(0)
+    of_data = INT32(1)
+    address = _cast(pointer, ir.IntType(8))
+    pointer.call("llvm.prefetch.p0", ir.VoidType(), address, for_reading, INT32(nearness), of_data)
+
+
 @traced
 def prefetch(pointer: Value) -> None:
-    for_reading, into_the_second_cache, data = INT32(0), INT32(2), INT32(1)
-    address = _cast(pointer, ir.IntType(8))
-    hints = for_reading, into_the_second_cache, data
-    pointer.call("llvm.prefetch.p0", ir.VoidType(), address, *hints)
+    """Into the second cache."""
+    _prefetch(pointer, 2)
+
+
+@traced
+def prefetch_near(pointer: Value) -> None:
+    """Into the first."""
+    _prefetch(pointer, 3)
