@@ -30,7 +30,8 @@ BETA_PRECISION, EDGE = 2.0, 0.8
 
 
 def sums_of(engine, problem):
-    return make_cell_sums(problem, engine.units, 1, engine.design.cells, engine.rng, ALONE)
+    given = engine.design.cells, engine.rng, ALONE, engine.kernels.cells
+    return make_cell_sums(problem, engine.units, 1, *given)
 
 
 class Experiment:
@@ -38,11 +39,14 @@ class Experiment:
 
     form = SparseObservations
 
-    def __init__(self, data, batch, seed, pattern=None, **options):
+    def __init__(self, data, batch, seed, pattern=None, backend="torch", dense=None, **options):
+        """`dense` says whether kernels take the data as a matrix, or as zeros and a list."""
+        self.dense = dense
         options = Options(**{"family": "bernoulli", "method": "factor"} | options)
         problem = make_problem(np.broadcast_to(data, (batch, *data.shape)), options)
         self.pattern = None if pattern is None else torch.tensor(pattern).expand(batch, -1, -1)
-        self.engine = engine = FactorEngine(problem, 1, 0, seed, False)
+        self.engine = engine = FactorEngine(problem, 1, 0, seed, False, backend=backend)
+        assert engine.backend == backend
         self.own = engine.own
         self.problem, self.rng, self.batch = problem, np.random.default_rng(seed), batch
         self.gaps, self.size = np.isnan(problem.data.dense().numpy()), problem.data.size
@@ -113,7 +117,10 @@ class Experiment:
         if self.pattern is not None:
             with mock.patch("torchbsvd.data.sparse._SCORED_ZEROS", 1):
                 data = data.hiding_pattern(self.pattern)
-        with mock.patch.object(choose, "tile_side", lambda *_: 6):
+        rules = {"tile_side": lambda *_: 6}
+        if self.dense is not None:
+            rules["fuses_a_matrix"] = lambda _: self.dense
+        with mock.patch.multiple(choose, **rules):
             sums = sums_of(self.engine, replace(self.problem, data=data))
         return replace(self.model, sums=sums.given(self.own))
 
@@ -125,7 +132,7 @@ class Experiment:
             return variances.draw_variances(point, model, self.slots, self.engine.rng)
 
     def shear(self, point, model):
-        return shear(point, model, self.slots, self.engine.rng)
+        return shear(point._replace(nodes=point.nodes.clone()), model, self.slots, self.engine.rng)
 
     def residual(self, y, eta):
         return y - (1 if self.size is None else self.size.numpy()) * expit(eta)

@@ -23,7 +23,7 @@ class FamilyExperiment(Experiment):
     """`way` is "list" or "matrix" for stored cells, or "zeros" for tiles and the cells beside."""
 
     def __init__(self, data, batch, seed, way, **options):
-        super().__init__(data, batch, seed, **options)
+        super().__init__(data, batch, seed, dense=way == "matrix", **options)
         self.way, self.name = way, self.problem.family.name
         self.form = SparseObservations if way == "zeros" else StoredObservations
         self.engine.units = replace(self.engine.units, unit=self.engine.units.unit * 0 + 1)
@@ -83,7 +83,7 @@ class FamilyExperiment(Experiment):
         """It comes last, since the model holds the old values."""
         given = self.own, model.terms(point, self.slots.sign), model.sums
         if self.name == "gaussian":
-            self.own = draw_noise(*given, NOISE, self.engine.rng)
+            self.own = draw_noise(*given, self.likelihood.setting, NOISE, self.engine.rng)
         else:
             size = torch.full_like(self.own, 0.7)
             self.own = step_own(*given, self.likelihood, size, self.engine.rng)[0]

@@ -84,10 +84,10 @@ def assert_every_result_is_finite(posterior):
     assert "nan" not in posterior.summary().lower()
 
 
-def python(*arguments, cwd=None, check=True):
+def python(*arguments, cwd=None, check=True, **variables):
     command = [sys.executable, *map(str, arguments)]
     done = subprocess.run(
-        command, capture_output=True, text=True, cwd=cwd, env=ENVIRONMENT, timeout=900
+        command, capture_output=True, text=True, cwd=cwd, env=ENVIRONMENT | variables, timeout=900
     )
     assert done.returncode == 0 or not check, done.stderr[-3000:]
     return done
@@ -109,6 +109,12 @@ def problem_of(data, options):
 
 def engine_for(data, **options):
     return torchbsvd.Sampler(data, **{"seed": 0} | options)._run.engine
+
+
+def node_kernels(backend):
+    return engine_for(
+        directed(9), family="bernoulli", method="factor", backend=backend
+    ).kernels.nodes
 
 
 def stream(seed=0):

@@ -2,8 +2,8 @@
 
 import importlib.util
 import inspect
-from types import MethodType
 from dataclasses import replace
+from types import MethodType
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -93,7 +93,9 @@ class BayesianSVDModule(_Module):
             parsed = parse_options(options)
             problem = make_problem(Y, parsed)
             self._given = to_assemble_again(Y, parsed, problem)
-            settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile, backend)
+            settings = make_settings(
+                problem, chains, warmup, draws, seed, factor_draws, compile, backend
+            )
             self._job = Job(problem, settings, [])
 
     def posterior(self) -> Posterior:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbsvd.api.stopping import Goal
 from torchbsvd.checks import check_count
 from torchbsvd.engines import choose
-from torchbsvd.monitoring.progress import progress_bar
+from torchbsvd.monitoring.progress import progress_bar, speed_advisor
 from torchbsvd.results import convergence
 from torchbsvd.runtime import storage
 from torchbsvd.runtime.job import Job, Observer
@@ -50,6 +50,8 @@ def drive(
             observers.append(log.observe)
         bar = stack.enter_context(progress_bar(progress if group.rank == 0 else False))
         observers.append(lambda *_: bar.update())
+        if group.rank == 0:
+            observers.append(speed_advisor())
         while True:
             bar.total += sum(map(job.remaining, group.own(job)))
             finished = all(group.everyones(job.advance(group.own(job), observers, group.team)))

@@ -159,7 +159,9 @@ def fit(
     saved = group.saved_job(checkpoint, resume)
     if saved is not None:
         problem = as_resumed(problem, saved.problem, (Y, options))
-        settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile, backend)
+        settings = make_settings(
+            problem, chains, warmup, draws, seed, factor_draws, compile, backend
+        )
     enough = choose.adaptive_length(problem, chains, settings.draws)
     enough = enough if draws is None and target_ess is None else None
     job = group.new_job(
@@ -193,5 +195,7 @@ def _resumed(
         if value not in (None, used := getattr(job.settings, name)):
             raise ValueError(f"{path} was run with {name}={used}, not {value}")
     draws = draws or job.settings.draws
-    settings = replace(job.settings, draws=draws, compile=new.settings.compile, backend=new.settings.backend)
+    settings = replace(
+        job.settings, draws=draws, compile=new.settings.compile, backend=new.settings.backend
+    )
     return replace(job.to(new.problem.data.device), settings=settings)

@@ -71,7 +71,9 @@ class Sampler(CopiesOnItsDevice):
         options = parse_options(locals(), unknown)
         problem = make_problem(Y, options)
         self._given = to_assemble_again(Y, options, problem)
-        settings = make_settings(problem, chains, warmup, None, seed, factor_draws, compile, backend)
+        settings = make_settings(
+            problem, chains, warmup, None, seed, factor_draws, compile, backend
+        )
         piece = {"start": 0, "stop": problem.data.datasets, "chains": settings.chains, "process": 0}
         self._open(Job(problem, settings, [piece]))
 

@@ -1,10 +1,11 @@
-"""`torchbsvd check`: each engine on a device, held against the CPU."""
+"""`torchbsvd check`: each engine on a device against the CPU, and each back end against torch."""
 
 import time
 import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 import torch
 
 from torchbsvd.api.fitting import fit
@@ -12,12 +13,15 @@ from torchbsvd.api.simulation import simulate
 from torchbsvd.checks import check_device
 from torchbsvd.diagnostics import mcse_mean
 from torchbsvd.engines import choose
+from torchbsvd.engines.assemble import make_problem
+from torchbsvd.engines.options import Options
+from torchbsvd.engines.table import report_on_backends
 
 # Two sound runs differ by Monte Carlo error alone: in cells, by a small share of a 90% interval.
 _MOST_CELL_GAP, _MOST_ERRORS = 0.15, 6
 _MOST_SPREAD = 1.6  # the ratio of two posterior sds
 _COMPARED = ("detected_rank", "noise_sd", "log_likelihood")
-_ROW = "{:30}{:>9}{:>13}{:>13}  {}"
+_ROW = "{:30}{:>9}{:>13}{:>15}  {}"
 
 
 class Answer(NamedTuple):
@@ -66,8 +70,35 @@ def _differences(ours: Answer, theirs: Answer) -> list[str]:
     return found
 
 
+def _sparse_example(nodes: int) -> scipy.sparse.coo_array:
+    """Some ten stored cells for each node, of which a few are zeros."""
+    rng = np.random.default_rng(0)
+    keys = np.unique(rng.integers(nodes**2, size=10 * nodes))
+    values = (rng.random(len(keys)) < 0.9).astype(np.float32)
+    return scipy.sparse.coo_array((values, np.divmod(keys, nodes)), shape=(nodes, nodes))
+
+
+def _check_kernels(device: torch.device) -> bool:
+    print(f"\nThe factor engine's kernels on {device} in float32, against plain torch there")
+    print(_ROW.format("back end", "", "error", "times as fast", "sums"))
+    sound = True
+    for kind, (nodes, options) in choose.KERNEL_CHECKS.items():
+        problem = make_problem(_sparse_example(nodes), Options(device=device, slots=32, **options))
+        for name, trial, is_safe in report_on_backends(problem):
+            sound &= is_safe
+            if isinstance(trial, str):
+                cells = "", "", trial
+            else:
+                verdict = "agree" if trial.matches else "DIFFER"
+                cells = f"{trial.error:.0e}", f"{trial.speed_up:.1f}", verdict
+            print(_ROW.format(f"{name}, {kind}", "", *cells), flush=True)
+    if not sound:
+        print("Do not rely on these kernels: pass --backend torch.")
+    return sound
+
+
 def check(asked: str | None) -> int:
-    """Prints a line for each engine, and returns the exit status."""
+    """Prints a line for each engine and for each back end, and returns the exit status."""
     device = check_device(asked or torch.accelerator.current_accelerator(True) or "cpu")
     print(f"torch {torch.__version__}: small fits on {device}, against the CPU in float64")
     print(_ROW.format("engine", "chains", "ms a scan", "on the CPU", "answers"))
@@ -85,4 +116,5 @@ def check(asked: str | None) -> int:
         cells = name, options["chains"], speed, f"{reference.milliseconds:.1f}", verdict
         print(_ROW.format(*cells), flush=True)
     print(f"{device} gives the CPU's answers." if sound else f"Do not rely on {device}.")
+    sound &= _check_kernels(device)
     return 0 if sound else 1

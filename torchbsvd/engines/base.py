@@ -65,6 +65,10 @@ class Engine(ABC):
     def take_backend(self, wanted: str) -> None:  # noqa: B027
         """An engine with kernels takes that one if it can, and otherwise the fastest."""
 
+    def speed_advice(self) -> str | None:
+        """What would make a long run much faster, if anything."""
+        return None
+
     @contextmanager
     def scope(self) -> Iterator[None]:
         """All that leads to a draw runs within this."""

@@ -59,6 +59,12 @@ DEVICE_CHECKS: list[tuple[str, dict[str, Any]]] = [
     ("binary", {**_SHORT, "method": "latent", "family": "bernoulli", "max_rank": 4}),
     ("binary", {**_SHORT, "method": "factor", "family": "bernoulli"}),
 ]
+# And what it holds the kernels to: the nodes of a sparse example, and the options of its problem.
+KERNEL_CHECKS: dict[str, tuple[int, dict[str, Any]]] = {
+    "all cells": (2000, {"family": "bernoulli", "reciprocity": False, "zeros": "all"}),
+    "sampled zeros": (20_000, {"family": "bernoulli", "reciprocity": False, "zeros": "sampled"}),
+    "stored cells": (20_000, {"family": "bernoulli", "reciprocity": False, "absent": "missing"}),
+}
 
 
 def takes_factor_engine(

@@ -1,8 +1,8 @@
 """The engines, by the names that `choose` gives and that saved files hold."""
 
 from torchbsvd.engines.base import Engine
+from torchbsvd.engines.factor import backends
 from torchbsvd.engines.factor.engine import FactorEngine
-from torchbsvd.engines.factor.kernels import choice
 from torchbsvd.engines.factor.sampled_engine import SampledFactorEngine
 from torchbsvd.engines.latent.engine import LatentEngine
 from torchbsvd.engines.problem import Problem
@@ -16,8 +16,8 @@ ENGINES: dict[str, type[Engine]] = {
     "factor": FactorEngine,
 }
 # Only the factor engine has kernels. The others run in plain torch, whichever is asked for.
-check_backend = choice.check_backend
-backend_advice = choice.advice
+check_backend = backends.check_backend
+report_on_backends = backends.report
 
 
 def engine_of(problem: Problem) -> type[Engine]:

@@ -72,11 +72,16 @@ def logistic_kernel(eta: Tensor, y: Tensor, trials: Tensor, _: Tensor) -> tuple[
     return y - trials * sigmoid(eta), y * eta - trials * softplus(eta)
 
 
+def logistic_mean(eta: Tensor, trials: Tensor, _: Tensor) -> Tensor:
+    return trials * sigmoid(eta)
+
+
 class Logistic(Likelihood):
     """The binomial law with theta = eta."""
 
     family = Binomial()
     kernel = staticmethod(logistic_kernel)
+    mean_kernel = staticmethod(logistic_mean)
 
     def at(self, own: Tensor, cells: Cells) -> Given:
         return (cells.size,)

@@ -61,10 +61,15 @@ def normal_kernel(eta: Tensor, y: Tensor, precision: Tensor, _: Tensor) -> tuple
     return score, -0.5 * (y - eta) * score
 
 
+def normal_mean(eta: Tensor, *_: Tensor) -> Tensor:
+    return eta
+
+
 class Normal(Likelihood):
     """`own` is the log precision, and, if it varies, the logs of its row and column factors."""
 
     kernel = staticmethod(normal_kernel)
+    mean_kernel = staticmethod(normal_mean)
 
     def by_row(self, own: Tensor) -> ByRow | None:
         if not self.setting.varies:

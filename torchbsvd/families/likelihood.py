@@ -56,6 +56,8 @@ class Likelihood(ABC):
     # It takes eta, y and the first two things `given`, or the only one twice. Without it, the
     # sums run in plain torch.
     kernel: Formula | None = None
+    # Likewise one term of `mean`, from eta and a weight and a shift in `mean_terms`.
+    mean_kernel: Formula | None = None
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.groups = setting, setting.shape[1] if setting.varies else 1
@@ -100,6 +102,10 @@ class Likelihood(ABC):
     @abstractmethod
     def rough(self, total: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
         """A finite eta and the information about it, from the sums of y and w over some cells."""
+
+    def mean_terms(self, given: Given) -> tuple[Tensor, Tensor]:
+        """The weights and the shifts of `mean_kernel`, with the terms along a last axis."""
+        return given[0][..., None], given[-1][..., None]
 
     def zero(self, given: Given) -> tuple[Tensor, Tensor]:
         """The weight and the shift in log p(0 | eta) = -weight softplus(eta + shift)."""

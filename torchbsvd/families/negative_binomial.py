@@ -8,7 +8,7 @@ from torch.nn.functional import logsigmoid
 
 from torchbsvd.families.family import Family, Rule
 from torchbsvd.families.likelihood import Cells, Given, Likelihood, Setting, logistic_information
-from torchbsvd.numerics.elementwise import sigmoid, softplus
+from torchbsvd.numerics.elementwise import exp, sigmoid, softplus
 from torchbsvd.numerics.random import Random
 
 
@@ -34,11 +34,16 @@ def gamma_poisson_kernel(eta: Tensor, y: Tensor, r: Tensor, shift: Tensor) -> tu
     return y - (y + r) * sigmoid(z), -y * softplus(-z) - r * softplus(z)
 
 
+def gamma_poisson_mean(eta: Tensor, r: Tensor, shift: Tensor) -> Tensor:
+    return r * exp(eta + shift)
+
+
 class GammaPoisson(Likelihood):
     """y has the mean m = w exp(eta) and the variance m + m^2 / r. `own` is log r."""
 
     kinds, centre = 1, (2.0, 2.0)
     kernel = staticmethod(gamma_poisson_kernel)
+    mean_kernel = staticmethod(gamma_poisson_mean)
 
     def at(self, own: Tensor, cells: Cells) -> Given:
         place = slice(None), cells.dataset, self.group_of(cells)

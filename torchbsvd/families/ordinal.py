@@ -29,6 +29,10 @@ def ordinal_kernel(eta: Tensor, y: Tensor, lower: Tensor, upper: Tensor) -> tupl
     return sigmoid(below) - sigmoid(above), -softplus(below) - softplus(above)
 
 
+def ordinal_mean(eta: Tensor, rise: Tensor, cut: Tensor) -> Tensor:
+    return rise * sigmoid(eta - cut)
+
+
 class CumulativeLogit(Likelihood):
     """P(y > level l) = sigmoid(eta - cut l).
 
@@ -37,6 +41,7 @@ class CumulativeLogit(Likelihood):
 
     centre, spread = (0.0, 1.5), 0.5
     kernel = staticmethod(ordinal_kernel)
+    mean_kernel = staticmethod(ordinal_mean)
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
@@ -69,6 +74,11 @@ class CumulativeLogit(Likelihood):
         for cut, rise in zip(given[2].unbind(-1), levels.diff(), strict=True):
             total.addcmul_((eta - cut).sigmoid_(), rise)
         return total
+
+    def mean_terms(self, given: Given) -> tuple[Tensor, Tensor]:
+        """The first rises from 0 to the lowest level, at a cut that every eta passes."""
+        levels = self.levels.to(given[2])
+        return levels.diff(prepend=levels.new_zeros(1)), pad(given[2], (1, 0), value=-_BEYOND)
 
     def sample(self, eta: Tensor, given: Given, rng: Random) -> Tensor:
         noisy = eta + rng.uniform(*eta.shape).logit()

@@ -1,13 +1,37 @@
-"""The progress bar."""
+"""The progress bar, and a word on speed."""
 
+import sys
+import threading
+import time
 from typing import Any
 
 from tqdm.auto import tqdm
 
-_QUIET_SECONDS = 3
+from torchbsvd.runtime.job import Job, Observer
+from torchbsvd.runtime.run import Run
+
+_QUIET_SECONDS, _LONG_SECONDS = 3, 15
+_advised = threading.Event()
 
 
 def progress_bar(wanted: bool | None) -> Any:
     """It counts scans. By default it shows only once a run has taken some seconds."""
     delay, hidden = 0 if wanted else _QUIET_SECONDS, wanted is False
     return tqdm(total=0, desc="sampling", unit="scan", disable=hidden, delay=delay, mininterval=0.5)
+
+
+def speed_advisor() -> Observer:
+    """Once a run has proved to be long, it says what would make it faster, once in a process."""
+    start = time.monotonic()
+    scans = 0
+
+    def observe(job: Job, run: Run) -> None:
+        nonlocal scans
+        scans += 1
+        spent = time.monotonic() - start
+        is_long = spent > _QUIET_SECONDS and spent / scans * job.scans > _LONG_SECONDS
+        if is_long and not _advised.is_set() and (advice := run.engine.speed_advice()):
+            _advised.set()
+            tqdm.write(advice, file=sys.stderr)
+
+    return observe

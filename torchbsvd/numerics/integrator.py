@@ -31,7 +31,9 @@ def schedule(gradients: int, scheme: Scheme) -> list[tuple[float, float]]:
     """For each gradient and one more, a kick and then a drift. The drifts add up to `gradients`."""
     stages = len(scheme.drifts)
     # The last kick of a step and the first of the next share a gradient.
-    kicks = [scheme.kicks[k % stages] * (2 if k and not k % stages else 1) for k in range(gradients)]
+    kicks = [
+        scheme.kicks[k % stages] * (2 if k and not k % stages else 1) for k in range(gradients)
+    ]
     steps = [(kick * stages, scheme.drifts[k % stages] * stages) for k, kick in enumerate(kicks)]
     return [*steps, (scheme.kicks[-1] * stages, 0.0)]
 

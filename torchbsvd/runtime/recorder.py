@@ -65,7 +65,9 @@ class Recorder:
         traces, engine = join(self.chunks, 2), self.engine
         self.chunks = [traces] if traces else []
         failed, snapshots = self.failed.view(-1, engine.chains), [[list(self.snapshots)]]
-        return Record(engine.problem, engine.units, failed, traces, dict(self.sums), snapshots, engine.backend)
+        return Record(
+            engine.problem, engine.units, failed, traces, dict(self.sums), snapshots, engine.backend
+        )
 
     def state_dict(self) -> dict[str, Any]:
         return plain_record(self.record(), self.count) | {"stride": self.stride}

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 import torch
 from factor_joint import Experiment, z_scores
+from helpers import stream
 from joint import failures
 
-from torchbsvd.engines.compiler import eager
-from torchbsvd.engines.factor import density
-from torchbsvd.engines.factor.moves import metric
+from torchbsvd.engines.factor.moves import metric, trajectory
 from torchbsvd.engines.factor.moves.trajectory import Course
 from torchbsvd.engines.factor.sums import all_cells
 from torchbsvd.numerics.random import Random
@@ -61,16 +60,40 @@ CASES |= {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+# Kernels take ties as a matrix, or as zeros and a list, unless the trials differ by cell.
+ON_KERNELS = {
+    f"{case}, numba, {'matrix' if dense else 'zeros'}": (
+        data,
+        options | {"backend": "numba", "dense": dense},
+    )
+    for case, (data, options) in CASES.items()
+    for dense in (True, False)
+    if ("alone" not in case or dense) and (dense or not np.ndim(options.get("trials")))
+}
+QUICK = CASES | {
+    case: ON_KERNELS[case]
+    for case in (
+        "directed, numba, zeros",
+        "reciprocity, numba, zeros",
+        "reciprocity, loops, column effects, numba, matrix",
+        "reciprocity, a hold-out pattern, numba, zeros",
+        "two-mode, binomial, no effects, numba, matrix",
+        "undirected, binomial, a hold-out pattern, numba, zeros",
+        "reciprocity, variances alone, numba, matrix",
+    )
+}
+
+
+@pytest.mark.parametrize("case", QUICK)
 def test_the_moves_keep_the_joint_distribution(case):
-    data, options = CASES[case]
+    data, options = QUICK[case]
     assert failures(z_scores(data, 1500, 8, **options)) == {}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", CASES | ON_KERNELS)
 def test_the_moves_keep_the_joint_distribution_at_length(case):
-    data, options = CASES[case]
+    data, options = (CASES | ON_KERNELS)[case]
     assert failures(z_scores(data, 4000, 20, seed=1, repeats=3, **options)) == {}
 
 
@@ -100,7 +123,7 @@ def never_refusing(_):
         ("directed", metric.Metric, "__init__", without_jacobian),
         ("two-mode", metric.Metric, "__init__", without_jacobian),
         ("reciprocity", all_cells, "_listed_terms", without_open_cells),
-        ("reciprocity", density, "_log_prior", without_the_prior_of_rho),
+        ("reciprocity", trajectory, "log_prior", without_the_prior_of_rho),
         ("undirected, shear alone", Random, "accept", never_refusing),
     ],
 )
@@ -134,13 +157,19 @@ def test_each_move_changes_its_fields_in_a_sane_share_of_chains(case):
 def test_the_forces_are_those_of_the_density(case):
     """Wrong ones would cost acceptance only, and so pass every test of exactness."""
     experiment, point, model = prior_state(case, 20)
-    rng = experiment.engine.rng
-    course = Course(point, model, experiment.slots, experiment.steps, rng)
-    here, way = ([0.1 * rng.normal(*x.shape) for x in (course.start, point.rho)] for _ in range(2))
-    ahead, behind = (
-        course.forces(*(x + h * v for x, v in zip(here, way, strict=True)), True, eager)[2]
-        for h in (1e-5, -1e-5)
-    )
-    white, in_stretch, *_ = course.forces(*here, False, eager)
-    slope = (white * way[0]).sum(1) + (in_stretch * course.metric.stretch_scale * way[1])[:, 0]
-    torch.testing.assert_close(slope, (ahead - behind) / 2e-5, rtol=1e-5, atol=1e-5)
+
+    def course():
+        return Course(point, model, experiment.slots, experiment.steps, stream())
+
+    def log_density_after(drift):
+        moving = course()
+        moving.advance(0, drift, with_value=False)
+        return moving.advance(0, 0, with_value=True).log_density
+
+    # A kick adds the force to the momentum, which is the way in which a drift goes.
+    before, after = course(), course()
+    after.advance(1, 0, with_value=False)
+    slope = (before.momentum * (after.momentum - before.momentum)).sum(1)
+    slope += (before.flight.momentum * (after.flight.momentum - before.flight.momentum)).sum((1, 2))
+    difference = (log_density_after(1e-5) - log_density_after(-1e-5)) / 2e-5
+    torch.testing.assert_close(slope, difference, rtol=1e-5, atol=1e-5)

@@ -43,15 +43,17 @@ def scores(case, *arguments, **more):
     return z_scores(data, *arguments, **{"moves": moves} | more, kind=FamilyExperiment, **options)
 
 
+@pytest.mark.parametrize("backend", ["torch", "numba"])
 @pytest.mark.parametrize("case", CASES)
-def test_the_moves_keep_the_joint_distribution(case):
-    assert failures(scores(case, 1500, 8)) == {}
+def test_the_moves_keep_the_joint_distribution(case, backend):
+    assert failures(scores(case, 1500, 8, backend=backend)) == {}
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("backend", ["torch", "numba"])
 @pytest.mark.parametrize("case", CASES)
-def test_the_moves_keep_the_joint_distribution_at_length(case):
-    assert failures(scores(case, 4000, 20, seed=1, repeats=3)) == {}
+def test_the_moves_keep_the_joint_distribution_at_length(case, backend):
+    assert failures(scores(case, 4000, 20, seed=1, repeats=3, backend=backend)) == {}
 
 
 @pytest.mark.parametrize(

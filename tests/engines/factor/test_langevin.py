@@ -6,14 +6,16 @@ from unittest import mock
 import pytest
 import torch
 from factor_joint import Experiment, z_scores
-from helpers import stream
+from helpers import node_kernels, stream
 from joint import failures
 from test_factor_joint_distribution import AGE, DIRECTED, NODES, UNDIRECTED, with_gaps
 
-from torchbsvd.engines.factor.density import posterior_slopes
+from torchbsvd.engines.factor.density import log_variances
+from torchbsvd.engines.factor.kernels.interface import NodePrior
 from torchbsvd.engines.factor.moves import langevin
 
 pytestmark = pytest.mark.filterwarnings("ignore")
+BACKENDS = "torch", "numba"
 CASES = {
     "reciprocity": (DIRECTED, {"row_covariates": AGE}),
     "directed": (DIRECTED, {"reciprocity": False, "column_covariates": AGE}),
@@ -27,19 +29,39 @@ class LangevinExperiment(Experiment):
         batch, terms, nodes = point.nodes.shape
         rng = self.engine.rng
         linear = point.beta.shape[1] + 1
-        return langevin.at_rest(batch, nodes, terms, rng), langevin.at_rest(batch, linear, 1, rng)
+        of_nodes = langevin.arranged(langevin.at_rest(batch, nodes, terms, rng), self.model.kernels)
+        return of_nodes, langevin.at_rest(batch, linear, 1, rng)
 
     def langevin(self, point, model, motions=None):
         motions = motions or self.motions(point)
+        point = point._replace(nodes=point.nodes.clone())
         return langevin.langevin(point, model, self.slots, self.steps, motions, self.engine.rng)[0]
 
 
+def gradient_by_autograd(experiment, point, model):
+    """The prior is written out here. The likelihood's gradient is that of the exact move."""
+    nodes, beta, rho = (x.clone().requires_grad_() for x in point[:3])
+    sd = (log_variances(point, experiment.slots) / 2).exp()
+    white = [nodes[..., side] / sd[..., k, None] for k, side in enumerate(model.sides)]
+    if model.two_roles:
+        correlation = point.alignment.tanh()[..., None]
+        white[1] = (white[1] - correlation * white[0]) / (1 - correlation**2).sqrt()
+    squares = [*white, beta * model.beta_precision.sqrt(), rho / model.prior.rho_variance**0.5]
+    (sum(x.square().sum() for x in squares) / -2).backward()
+    gradient, _ = model.sums.node_gradient(model.node_terms(point, experiment.slots.sign))
+    linear = model.linear_gradient(gradient) + torch.cat([beta.grad, rho.grad], 1)
+    return point._replace(
+        nodes=gradient.nodes + nodes.grad, beta=linear[:, :-1], rho=linear[:, -1:]
+    )
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("case", CASES)
-def test_the_force_is_the_gradient_of_the_exact_move(monkeypatch, case):
+def test_the_force_is_the_gradient_of_the_exact_move(monkeypatch, case, backend):
     """From rest, one step gives the velocity c force and the shift c velocity, whatever c is."""
     monkeypatch.setattr(langevin, "STEPS", 1)
     data, options = CASES[case]
-    experiment = LangevinExperiment(data, 20, 0, **options)
+    experiment = LangevinExperiment(data, 20, 0, backend=backend, **options)
     before = experiment.draw_prior()
     model = experiment.model_of(experiment.draw_data(before))
     nodes, linear = experiment.motions(before)
@@ -47,8 +69,7 @@ def test_the_force_is_the_gradient_of_the_exact_move(monkeypatch, case):
     linear.velocity.zero_()
     after = experiment.langevin(before, model, (nodes, linear))
 
-    of_likelihood = model.sums.gradient(model.terms(before, experiment.slots.sign))[0]
-    wanted = posterior_slopes(before, of_likelihood, model, experiment.slots, False)[0]
+    wanted = gradient_by_autograd(experiment, before, model)
     free = torch.zeros_like(before.nodes)
     for side, moves in zip(model.sides, model.free(experiment.slots), strict=True):
         free[..., side] = moves
@@ -61,19 +82,24 @@ def test_the_force_is_the_gradient_of_the_exact_move(monkeypatch, case):
         torch.testing.assert_close(force, getattr(wanted, name) * moves, rtol=1e-6, atol=1e-6)
 
 
-def scores(case):
+def scores(case, backend="torch"):
     """A step or a friction that follows the chain biases it. Without them the move is BAOAB.
 
     Its velocity lies half a step behind, which a new one does not, so it gets time to forget that.
     """
     data, options = CASES[case]
-    with mock.patch.multiple(langevin, _FORGETTING=0, _THERMOSTAT=0, STEPS=32):
+    fixed = langevin.DYNAMICS._replace(forgetting=0, thermostat=0)
+    options = options | {"backend": backend}
+    with mock.patch.multiple(langevin, DYNAMICS=fixed, STEPS=32):
         return z_scores(data, 1500, 8, moves=["langevin"], kind=LangevinExperiment, **options)
 
 
+@pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("case", CASES)
-def test_with_an_exact_gradient_and_no_adaptation_the_move_keeps_the_joint_distribution(case):
-    assert failures(scores(case)) == {}
+def test_with_an_exact_gradient_and_no_adaptation_the_move_keeps_the_joint_distribution(
+    case, backend
+):
+    assert failures(scores(case, backend)) == {}
 
 
 def test_a_dropped_prior_is_caught(monkeypatch):
@@ -87,19 +113,22 @@ def test_a_dropped_prior_is_caught(monkeypatch):
     assert failures(scores("undirected"))
 
 
-def variance_under_a_noisy_force():
+def variance_under_a_noisy_force(kernels, dynamics):
     """Of a standard normal, whose force carries noise of sd 3."""
     rng = stream()
-    x, motion = rng.normal(1, 50, 33), langevin.at_rest(1, 50, 33, rng)
+    x = kernels.arranged(rng.normal(1, 33, 50))
+    motion = langevin.arranged(langevin.at_rest(1, 50, 33, rng), kernels)
+    prior = NodePrior((50,), torch.ones(1, 33, 1).double(), None)
     variances = []
     for step in range(4000):
-        force = 3 * rng.normal(*x.shape) - x
-        motion.advance(x, force, torch.ones_like(x), rng if step % 2 else None)
+        given = x, kernels.arranged(3 * rng.normal(*x.shape)), torch.ones_like(x), prior, motion
+        kernels.langevin_step(*given, dynamics, rng if step % 2 else None)
         variances.append(x.square().mean())
     return float(torch.stack(variances[2000:]).mean())
 
 
-def test_the_friction_takes_out_the_heat_of_a_noisy_gradient(monkeypatch):
-    assert variance_under_a_noisy_force() == pytest.approx(1, abs=0.06)
-    monkeypatch.setattr(langevin, "_THERMOSTAT", 0)
-    assert variance_under_a_noisy_force() > 1.3
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_the_friction_takes_out_the_heat_of_a_noisy_gradient(backend):
+    kernels, dynamics = node_kernels(backend), langevin.DYNAMICS
+    assert variance_under_a_noisy_force(kernels, dynamics) == pytest.approx(1, abs=0.06)
+    assert variance_under_a_noisy_force(kernels, dynamics._replace(thermostat=0)) > 1.3

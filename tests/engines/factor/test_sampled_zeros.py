@@ -28,21 +28,23 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("period", [None, 8])
-def test_the_sample_is_unbiased(monkeypatch, case, period):
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+def test_the_sample_is_unbiased(monkeypatch, case, period, backend):
     monkeypatch.setattr(choose, "sampled_tile", lambda _: (8, 2))
     monkeypatch.setattr(choose, "holdout_period", lambda _: period)
     y, options = CASES[case]
     exact, sampled = (
-        engine_for(y, method="factor", zeros=zeros, chains=1, slots=2, holdout=0.2, **options)
-        for zeros in ("all", "sampled")
+        engine_for(
+            y, method="factor", zeros=zeros, chains=1, slots=2, holdout=0.2, backend=on, **options
+        )
+        for zeros, on in (("all", "torch"), ("sampled", backend))
     )
     point = exact.point._replace(rho=exact.point.rho + 1.3 * exact.problem.reciprocity)
-    terms = exact.model.terms(point, exact.slots.sign)
+    terms = exact.model.node_terms(point, exact.slots.sign)
 
     def sums(engine):
-        slopes, value = engine.model.sums.gradient(terms, with_value=True)
-        nodes = engine.model.by_node(slopes.left, slopes.right, exact.slots.sign)
-        return torch.cat([nodes.flatten(), slopes.rho[0], value])
+        gradient, value = engine.model.sums.node_gradient(terms, with_value=True)
+        return torch.cat([gradient.nodes.flatten(), gradient.rho[0], value])
 
     draws = torch.stack([sums(sampled) for _ in range(500)])
     error = draws.std(0) / len(draws) ** 0.5

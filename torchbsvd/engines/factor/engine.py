@@ -10,8 +10,8 @@ from torch import Tensor
 from torchbsvd.engines import choose
 from torchbsvd.engines.base import Engine, Footprint, Tensors
 from torchbsvd.engines.compiler import eager
+from torchbsvd.engines.factor.backends import advice, choose_backend
 from torchbsvd.engines.factor.held_means import HeldMeans, join_held
-from torchbsvd.engines.factor.kernels.choice import choose_backend
 from torchbsvd.engines.factor.model import (
     Point,
     Slots,
@@ -64,12 +64,17 @@ class FactorEngine(Engine):
         has_no_use = self.kernels.cells is not None or choose.is_tiny(self.problem)
         self.holds_threads = has_no_use and self.rng.device.type == "cpu"
 
+    def speed_advice(self) -> str | None:
+        return advice(self.problem)
+
     def prepare(self, problem: Problem, chains: int) -> None:
         self.design, self.tie = tied_design(problem, self.units)
         backend = self.kernels
         given = self.design.cells, self.rng, self.team, backend.cells
         sums = make_cell_sums(problem, self.units, chains, *given)
-        self.model = make_model(problem, self.units, self.design, self.tie, chains, sums, backend.nodes)
+        self.model = make_model(
+            problem, self.units, self.design, self.tie, chains, sums, backend.nodes
+        )
         self.held = HeldMeans(problem, self.units, self.design.cells)
         self.likelihood, self.most_slots = problem.likelihood, problem.most_slots or 0
         self.rounds = int(_SHAPING_SHARE * self.warmup) // self.scans_a_round

@@ -161,7 +161,13 @@ def squared_level(problem: Problem, units: Units) -> Tensor:
 
 
 def make_model(
-    problem: Problem, units: Units, design: Design, tie: Tensor, chains: int, sums: CellSums, kernels: NodeKernels
+    problem: Problem,
+    units: Units,
+    design: Design,
+    tie: Tensor,
+    chains: int,
+    sums: CellSums,
+    kernels: NodeKernels,
 ) -> FactorModel:
     _, m, n = problem.data.shape
     by_row = 1 + (design.outer // 2 if problem.undirected else len(problem.row_covariates))

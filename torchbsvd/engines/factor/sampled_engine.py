@@ -20,7 +20,9 @@ class SampledFactorEngine(FactorEngine):
         super().init()
         batch, terms, nodes = self.point.nodes.shape
         linear = self.point.beta.shape[1] + 1
-        self._set_motions(at_rest(batch, nodes, terms, self.rng), at_rest(batch, linear, 1, self.rng))
+        self._set_motions(
+            at_rest(batch, nodes, terms, self.rng), at_rest(batch, linear, 1, self.rng)
+        )
 
     def _set_motions(self, nodes: Motion, linear: Motion) -> None:
         self.motions = arranged(nodes, self.model.kernels), linear
@@ -38,7 +40,9 @@ class SampledFactorEngine(FactorEngine):
     def end_round(self, number: int) -> None:
         super().end_round(number)
         nodes, linear = self.motions
-        self._set_motions(nodes._replace(velocity=self.rng.normal(*self.point.nodes.mT.shape)), linear)
+        self._set_motions(
+            nodes._replace(velocity=self.rng.normal(*self.point.nodes.mT.shape)), linear
+        )
 
     def state_dict(self) -> dict[str, Any]:
         # Copies, since a scan changes them in place.

@@ -1,5 +1,6 @@
 """The factor engine's draws, as the results read them. Dense results are built only on request."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
@@ -13,6 +14,7 @@ from torchbsvd.data.observations import EVERY, keys_of, look_up, mirrors
 from torchbsvd.engines import choose
 from torchbsvd.engines.cell_law import CellLaw
 from torchbsvd.engines.factor.fold_in import fold_in
+from torchbsvd.engines.factor.fused_means import FusedMeans, fused_means
 from torchbsvd.engines.factor.law import FactorLaw, paired_log_odds
 from torchbsvd.engines.factor.model import tied_design
 from torchbsvd.engines.linear.design import Design
@@ -174,11 +176,20 @@ class FactorSignal(Signal):
                 part = wanted[start : start + step]
                 values = of_part(draws, law, slice(part.start, part.stop, part.step))
                 total[..., start : start + step] += values.sum(1)
+        return self._as_mean(total)
+
+    def _as_mean(self, total: Tensor) -> Tensor:
         total *= self.units.unit[:, None, None] / self.record.snapshot_count
         return self._unless_lost(total)
 
+    @cached_property
+    def _fused(self) -> FusedMeans | None:
+        return fused_means(self.problem, self.record.backend)
+
     def ordering_of_rows(self, rows: slice) -> Tensor:
         draws, law = self._typical
+        if self._fused is not None:
+            return self._fused(draws, law, rows, None)
         eta = draws.predictor.block(rows)
         if self.problem.reciprocity:
             mirror = draws.predictor.transposed().block(rows)
@@ -190,6 +201,9 @@ class FactorSignal(Signal):
 
     def means_of_rows(self, rows: slice | Tensor, returned: Tensor | None = None) -> Tensor:
         """E[y] over the kept draws; given the mirrors' values, where `returned` has them."""
+        if self._fused is not None:
+            sums = (self._fused(draws, law, rows, returned) for draws, law in self._batches())
+            return self._as_mean(functools.reduce(Tensor.add_, sums))
 
         def means(draws: SignalDraws, law: FactorLaw, columns: slice) -> Tensor:
             eta = draws.predictor.block(rows, columns)

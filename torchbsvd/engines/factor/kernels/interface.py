@@ -119,6 +119,28 @@ class Listed(NamedTuple):
     covariates: Tensor  # [halves, covariates, cells]
 
 
+class Block(NamedTuple):
+    """Some cells at many draws: eta = left' right + the coefficients times the covariates."""
+
+    lefts: tuple[Tensor, ...]  # for each half [D * draws, terms, rows]
+    rights: tuple[Tensor, ...]  # likewise [D * draws, terms, columns]
+    covariates: Tensor  # [halves, D, covariates, rows, columns]
+    coefficients: Tensor  # [D * draws, covariates]
+
+
+class MeanTerms(NamedTuple):
+    """A cell's mean is the sum of the kernel over its terms."""
+
+    kernel: Formula
+    weights: Tensor  # broadcasts to [D, draws, rows, columns, terms]
+    shifts: Tensor
+
+
+class PairMeans(NamedTuple):
+    rho: Tensor  # [D, draws]
+    returned: Tensor  # broadcasts to [D, rows, columns]: the mirrors' values, or NaN
+
+
 class NodePrior(NamedTuple):
     """The precision of the nodes [B, 1 + S, N], whose sides end at `ends`."""
 
@@ -194,4 +216,5 @@ class Backend(NamedTuple):
     name: str
     nodes: NodeKernels
     cells: CellKernels | None = None  # without them, the sums are chains of torch operations
-    mean_of_draws: Callable[..., Tensor] | None = None
+    # [D, rows, columns]: the sum over the draws of each cell's mean.
+    sum_of_means: Callable[[Block, MeanTerms | PairMeans], Tensor] | None = None

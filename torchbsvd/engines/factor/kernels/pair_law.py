@@ -46,3 +46,17 @@ def pair_kernel(
         informed * (known * mirror_known - odds * inverse),
         informed * (log_weight - log_normaliser),
     )
+
+
+def pair_mean(
+    eta: Tensor, mirror_eta: Tensor, rho: Tensor, returned: Tensor, known: Tensor
+) -> Tensor:
+    """The probability of a tie: given the mirror's value where `known` is 1, and by itself at 0."""
+    odds = exp(rho)
+    against = exp(-eta)
+    mirror_against = exp(-mirror_eta)
+    # The weights of the mirror's two values, of which a known one leaves only one.
+    of_zero = mirror_against * (1 - returned)
+    of_one = 1 - known + returned
+    for_tie = of_zero + of_one * odds
+    return for_tie / (for_tie + against * (of_zero + of_one))

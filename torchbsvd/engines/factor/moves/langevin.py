@@ -52,13 +52,17 @@ def langevin(
     linear_scale = torch.cat(linear_scales(model, steps), 1)[:, None]
     precision = pad(model.beta_precision, (0, 1), value=1 / model.prior.rho_variance)
     no_prior = NodePrior((linear.shape[1],), linear.new_zeros(1, 1, 1), None)
-    point = point._replace(nodes=kernels.arranged(point.nodes), beta=linear[:, :-1], rho=linear[:, -1:])
+    point = point._replace(
+        nodes=kernels.arranged(point.nodes), beta=linear[:, :-1], rho=linear[:, -1:]
+    )
     for step in range(STEPS):
         terms = model.node_terms(point, slots.sign)
         gradient, log_likelihood = model.sums.node_gradient(terms, with_value=step == STEPS - 1)
         in_linear = model.linear_gradient(gradient).addcmul_(linear, precision, value=-1)
         noise = rng if step % 2 else None
-        kernels.langevin_step(point.nodes, gradient.nodes, scale, prior, motions[0], DYNAMICS, noise)
+        kernels.langevin_step(
+            point.nodes, gradient.nodes, scale, prior, motions[0], DYNAMICS, noise
+        )
         given = linear[:, None], in_linear[:, None], linear_scale, no_prior, motions[1]
         reference.langevin_step(*given, DYNAMICS, noise)
     return point._replace(nodes=point.nodes.contiguous()), log_likelihood.to(linear.dtype)

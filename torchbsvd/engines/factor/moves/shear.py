@@ -39,7 +39,9 @@ def _shear_side(
     pull = here[:, :1] * prior.own[:, :1, side, None]
     if prior.across is not None:
         pull.addcmul_(there[:, :1], prior.across[:, :1])
-    gram = model.kernels.gram(torch.cat([pull, covariates.expand(len(pull), -1, -1)], 1), here[:, 1:])
+    gram = model.kernels.gram(
+        torch.cat([pull, covariates.expand(len(pull), -1, -1)], 1), here[:, 1:]
+    )
     sums_here = gram[:, 1, 1 + outer :] / constant
     sums_there = sums_here if model.undirected else there[:, 1:].sum(2)
     pull_there = prior.own[:, 1:, opposite] * sums_there

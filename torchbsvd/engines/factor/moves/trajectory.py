@@ -91,7 +91,9 @@ class Course:
         gradient, log_likelihood = model.sums.node_gradient(terms, with_value)
         in_linear = model.linear_gradient(gradient)
         gradient.nodes[:, 0].mul_(growth)
-        moments, along = model.kernels.kick_and_drift(self.flight, gradient.nodes, prior, kick, drift)
+        moments, along = model.kernels.kick_and_drift(
+            self.flight, gradient.nodes, prior, kick, drift
+        )
         given = state, prior, moments, along, in_linear, with_value
         force, log_rest = run(Course._force)(self, *given)
         self.momentum.addcmul_(self.scale, force, value=kick)

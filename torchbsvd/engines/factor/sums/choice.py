@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torchbsvd.data.sparse import as_sparse
 from torchbsvd.engines import choose
-from torchbsvd.engines.factor.sums.all_cells import sum_all_cells
 from torchbsvd.engines.factor.kernels.interface import CellKernels
+from torchbsvd.engines.factor.sums.all_cells import sum_all_cells
 from torchbsvd.engines.factor.sums.fused.choice import make_fused_sums
 from torchbsvd.engines.factor.sums.interface import CellSums, ZeroSums
 from torchbsvd.engines.factor.sums.layouts import CellList, Matrix

@@ -5,8 +5,8 @@ The tiles are drawn anew for every use: a model would learn fixed ones.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
@@ -38,11 +38,12 @@ class SampledZeros(ZeroSums):
     rng: Random
     team: Team
     buffers: dict[str, Tensor]  # fresh tensors of this size would cost more than their use
+    dealer: Callable[[Deck, Random], tuple[Hand, ...]] = field(default_factory=lambda: deal)
     hands: tuple[Hand, ...] = ()
     weights: Tensor | None = None
 
     def drawn(self) -> "SampledZeros":
-        return replace(self, hands=deal(self.deck, self.rng))
+        return replace(self, hands=self.dealer(self.deck, self.rng))
 
     def weighted(self, by_column: Tensor) -> "SampledZeros":
         return replace(self, weights=by_column)

@@ -121,7 +121,9 @@ def sum_zeros_and_stored(problem: Problem, zeros: ZeroSums, covariates: Tensor) 
     if problem.reciprocity:
         seen = (~data.hides(cells)).to(problem.dtype)
         as_zeros = Pairs(0 * seen, seen, layout)
-    return ZerosAndStored(zeros, sum_stored_cells(problem, layout, y), borders_of(problem), as_zeros)
+    return ZerosAndStored(
+        zeros, sum_stored_cells(problem, layout, y), borders_of(problem), as_zeros
+    )
 
 
 def borders_of(problem: Problem) -> tuple[Cells, Cells]:

@@ -4,24 +4,17 @@ import functools
 
 import torch
 
-from torchbsvd.engines.factor.kernels.choice import Unfit
+from torchbsvd.engines.factor.kernels.cpu import dealing, launch, means, memory, nodes, sums, tables
 from torchbsvd.engines.factor.kernels.interface import Backend, CellKernels, NodeKernels
 
 
-def load(device: torch.device, dtype: torch.dtype, insist: bool) -> Backend:
-    if device.type != "cpu":
-        raise Unfit(f"its kernels are for the CPU, and the data are on {device}", is_fault=False)
-    try:
-        return _working(dtype)
-    except Exception as error:  # numba and LLVM have errors of their own
-        raise Unfit(f"numba is installed but fails: {error}") from error
+def serves(device: torch.device) -> bool:
+    return device.type == "cpu"
 
 
 @functools.cache
-def _working(dtype: torch.dtype) -> Backend:
+def load(dtype: torch.dtype) -> Backend:
     """It tries the smallest kernel, so that a broken compiler shows before a run begins."""
-    from torchbsvd.engines.factor.kernels.cpu import dealing, launch, memory, nodes, sums, tables
-
     tables.clear(torch.ones(1, dtype=dtype, device="cpu"))
     return Backend(
         "numba",
@@ -48,4 +41,5 @@ def _working(dtype: torch.dtype) -> Backend:
             sum_cells=sums.sum_cells,
             recording=launch.recording,
         ),
+        means.sum_of_means,
     )

@@ -60,7 +60,9 @@ class Tasks(NamedTuple):
 
     def shared_out(self) -> tuple[int, bool]:
         """The threads, and whether each takes whole chains, which then stay in its cache."""
-        threads = min(thread_count(), self.chains * self.each, 1 + self.work // _LEAST_WORK_A_THREAD)
+        threads = min(
+            thread_count(), self.chains * self.each, 1 + self.work // _LEAST_WORK_A_THREAD
+        )
         threads = max(threads, 1)
         return threads, self.chains % threads == 0 or self.chains >= 8 * threads
 

@@ -13,7 +13,14 @@ from torch.nn.functional import pad
 
 from torchbsvd.engines.factor.kernels.cpu.dealing import Routes, tiles_a_run
 from torchbsvd.engines.factor.kernels.cpu.header import Constant
-from torchbsvd.engines.factor.kernels.cpu.launch import Strided, Tasks, by_rows, launch, predecessors, strided
+from torchbsvd.engines.factor.kernels.cpu.launch import (
+    Strided,
+    Tasks,
+    by_rows,
+    launch,
+    predecessors,
+    strided,
+)
 from torchbsvd.engines.factor.kernels.cpu.processor import host
 from torchbsvd.engines.factor.kernels.cpu.sizes import AHEAD, BLOCK, SIDE, STRIDE, STRIP
 from torchbsvd.engines.factor.kernels.interface import (
@@ -157,7 +164,9 @@ def _row_factors(cells: Dense | Listed) -> tuple[Tensor, bool]:
 
 def _tile_cells(cells: Zeros | Dense, like: Tensor) -> Any:
     if isinstance(cells, Dense):
-        return _Dense(Constant(cells.kernel), cells.y, tuple(map(by_rows, cells.given)), *_row_factors(cells))
+        return _Dense(
+            Constant(cells.kernel), cells.y, tuple(map(by_rows, cells.given)), *_row_factors(cells)
+        )
     weights = (like, False) if cells.weights is None else (cells.weights, True)
     bits = like.new_empty(0, 0, 0, dtype=torch.int32) if cells.seen is None else cells.seen
     return _Zeros(*weights, bits, *bits.shape[1:])

@@ -26,7 +26,12 @@ from torchbsvd.numerics.team import Team
 
 
 def make_fused_sums(
-    problem: Problem, units: Units, covariates: Tensor, kernels: CellKernels, rng: Random, team: Team
+    problem: Problem,
+    units: Units,
+    covariates: Tensor,
+    kernels: CellKernels,
+    rng: Random,
+    team: Team,
 ) -> FusedSums:
     data = problem.data
     lengths = list(data.shape[1:])
@@ -52,7 +57,9 @@ def make_fused_sums(
         y = data.at(cells) / units.unit[cells[:, 0]]
         listed = ListedCells(problem, cells, y, covariates, counted, kernels, team)
     workspace = Workspace(kernels, 1 + problem.reciprocity, lengths)
-    return FusedSums(kernels, tiles, listed, workspace, data.datasets, problem.likelihood, rng, team)
+    return FusedSums(
+        kernels, tiles, listed, workspace, data.datasets, problem.likelihood, rng, team
+    )
 
 
 def _loops(problem: Problem) -> Tensor:

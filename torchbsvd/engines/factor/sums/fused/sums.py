@@ -165,7 +165,10 @@ class FusedSums(CellSums):
         ones = torch.ones_like(terms.left[:, 2:, 0], memory_format=torch.contiguous_format)
         left = self.workspace.table(terms.left[:, 2:], ones, "rows" if kept else None)
         right = self.workspace.table(terms.right[:, 2:], ones, "columns" if kept else None)
-        sides = Table(left, terms.left[:, 0].contiguous()), Table(right, terms.right[:, 1].contiguous())
+        sides = (
+            Table(left, terms.left[:, 0].contiguous()),
+            Table(right, terms.right[:, 1].contiguous()),
+        )
         return Draw(sides, terms.cells.contiguous(), terms.rho.contiguous())
 
     def _shifted(self, effects: Sequence[Tensor], kept: bool = False) -> Sequence[Tensor]:
@@ -173,7 +176,13 @@ class FusedSums(CellSums):
         if self.tiles is None or (shifts := self._law_of_tiles.shifts) is None:
             return effects
         return [
-            torch.add(x, shift, out=self.workspace.buffer(f"shifted {k}", x.shape, x) if kept else torch.empty_like(x))
+            torch.add(
+                x,
+                shift,
+                out=self.workspace.buffer(f"shifted {k}", x.shape, x)
+                if kept
+                else torch.empty_like(x),
+            )
             for k, (x, shift) in enumerate(zip(effects, shifts, strict=True))
         ]
 
@@ -197,7 +206,9 @@ class FusedSums(CellSums):
             sums.append(self.kernels.sum_cells(request, cells, self.listed.plan, totals))
         if self.tiles is not None:
             tiling, law = self.tiles[0], self._law_of_tiles
-            shifted = shifted or [self._shifted([x.effects for x in draw.sides]) for draw in request.draws]
+            shifted = shifted or [
+                self._shifted([x.effects for x in draw.sides]) for draw in request.draws
+            ]
             draws = tuple(map(_with_effects, request.draws, shifted))
             given = law.cells, tiling.covariates, hands, tiling.plan
             sums.append(self.kernels.sum_tiles(request._replace(draws=draws), *given, totals))

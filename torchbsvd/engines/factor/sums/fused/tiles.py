@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-
 from typing import Any, NamedTuple
 
 import torch
@@ -111,7 +110,11 @@ class DenseCells(TileCells):
 
 
 def _by_half(problem: Problem, covariates: Tensor) -> Tensor:
-    return torch.stack([covariates, covariates.mT]) if problem.reciprocity else covariates[None].contiguous()
+    return (
+        torch.stack([covariates, covariates.mT])
+        if problem.reciprocity
+        else covariates[None].contiguous()
+    )
 
 
 def fixed_tiling(
@@ -119,7 +122,9 @@ def fixed_tiling(
 ) -> Tiling:
     """All cells. Pairs have only the upper triangle, whose tiles on the `diagonal` weigh so much."""
     hands = tuple(_in_order(count, covariates) for count in problem.data.shape[1:])
-    parts = torch.cartesian_prod(*(torch.arange(len(x.nodes), device=x.nodes.device) for x in hands))
+    parts = torch.cartesian_prod(
+        *(torch.arange(len(x.nodes), device=x.nodes.device) for x in hands)
+    )
     weights = covariates.new_ones(len(parts))
     if problem.undirected or problem.reciprocity:
         weights = weights.masked_fill(parts[:, 0] == parts[:, 1], diagonal)

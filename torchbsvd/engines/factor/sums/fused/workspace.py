@@ -59,7 +59,9 @@ class Workspace:
         """Contiguous ones, which are in the same places each time."""
         return [self.buffer(f"copy {k}", x.shape, x).copy_(x) for k, x in enumerate(tensors)]
 
-    def buffer(self, name: str, shape: tuple[int, ...], like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    def buffer(
+        self, name: str, shape: tuple[int, ...], like: Tensor, dtype: torch.dtype | None = None
+    ) -> Tensor:
         """The next use of this name overwrites it."""
         if name in self._views and self._views[name].shape == shape:
             return self._views[name]

@@ -141,7 +141,9 @@ def _entry(worker_name: str) -> binding.ModuleRef:
     return binding.parse_assembly(str(module))
 
 
-def build(name: str, kind: header.Group, real: torch.dtype, machine: binding.TargetMachine) -> bytes:
+def build(
+    name: str, kind: header.Group, real: torch.dtype, machine: binding.TargetMachine
+) -> bytes:
     """An object file of the kernel, whose name is "module.function"."""
     module_name, function_name = name.split(".")
     kernel = getattr(importlib.import_module(f"{__package__}.{module_name}"), function_name)

@@ -37,7 +37,6 @@ from torchbsvd.engines.factor.kernels.cpu.source.vectors import (
 from torchbsvd.engines.factor.kernels.interface import COVARIATES, RHO, VALUE
 
 
-
 @traced
 def _number(constant: int, like: Value) -> Value:
     return like.like(constant)

@@ -5,7 +5,6 @@ from typing import Any
 
 from torchbsvd.engines.factor.kernels.cpu.sizes import GRAM_RUN, RUN
 from torchbsvd.engines.factor.kernels.cpu.source.random import normals
-from torchbsvd.engines.factor.kernels.cpu.source.tables import run_of
 from torchbsvd.engines.factor.kernels.cpu.source.tracing import Given, Pointer, inlined, traced
 from torchbsvd.engines.factor.kernels.cpu.source.values import Value
 from torchbsvd.engines.factor.kernels.cpu.source.vectors import (

@@ -13,7 +13,6 @@ from torchbsvd.engines.factor.kernels.cpu.source.vectors import filled, lanes_of
 _ROWS = host().registers // 4
 
 
-
 @traced
 def _block(vectors: int, out: Any, left: Any, right: Any, steps: Value, add: Any) -> None:
     """`_ROWS` rows by so many vectors. Each matrix is a pointer and its strides."""

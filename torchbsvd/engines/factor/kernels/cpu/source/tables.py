@@ -65,8 +65,12 @@ def unpack(given: Given, task: int, scratch: Pointer) -> None:
         other_weights = load_some(other.weights + (chain * given.slots + slot), slots)
         for node in range(start, end, lanes):
             for k in range(min(lanes, end - node)):
-                prefetch(one.products + ((chain * one.length + node + k + 2 * lanes) * width + slot))
-                row = load(one.products + ((chain * one.length + node + k) * width + slot)) * weights
+                prefetch(
+                    one.products + ((chain * one.length + node + k + 2 * lanes) * width + slot)
+                )
+                row = (
+                    load(one.products + ((chain * one.length + node + k) * width + slot)) * weights
+                )
                 if given.part_count == 2:
                     place = (chain * other.length + node + k) * width + slot
                     prefetch(other.products + (place + 2 * lanes * width))

@@ -40,9 +40,7 @@ def _cell_step(kind: tile_cells.Kind, plain: bool) -> Any:
     """
     halves, _, of_row, of_vector = kind
 
-    def step(
-        given: Given, scratch: Pointer, sums: Pointer, tile: Any, top: int, draw: int
-    ) -> None:
+    def step(given: Given, scratch: Pointer, sums: Pointer, tile: Any, top: int, draw: int) -> None:
         chain, parts, height, width, ahead, tile_weight = tile
         lanes = lanes_of(scratch)
         rows, columns = given.hands
@@ -179,13 +177,17 @@ def _kernel(kind: tile_cells.Kind) -> Any:
             of_tile(given, scratch, chain, parts[1], width, panels.shares(given, scratch, 1))
             for k in range(2 * halves):
                 hand = k & 1
-                panels.gather(given, scratch, chain, k >> 1, hand, parts[hand], width if hand else height)
+                panels.gather(
+                    given, scratch, chain, k >> 1, hand, parts[hand], width if hand else height
+                )
             tile = chain, parts, height, width, ahead, given.weights[number]
             for top in range(0, height, STRIP):
                 sum_strip(given, scratch, sums, tile, top)
             for k in range(2 * halves):
                 hand = k & 1
-                panels.scatter(given, scratch, chain, k >> 1, hand, parts[hand], width if hand else height)
+                panels.scatter(
+                    given, scratch, chain, k >> 1, hand, parts[hand], width if hand else height
+                )
 
     return inlined(sum_tiles)
 

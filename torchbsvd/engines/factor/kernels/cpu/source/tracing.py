@@ -24,7 +24,9 @@ _OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrappe
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A part of a kernel. It becomes part of its caller, so that constants reach into it."""
-    return numba.njit(forceinline=True, pipeline_class=UpToInstructions, _nrt=False, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, pipeline_class=UpToInstructions, _nrt=False, **_OPTIONS)(
+        function
+    )
 
 
 class VectorType(types.Type):
