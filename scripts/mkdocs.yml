@@ -30,7 +30,7 @@ plugins:
 nav:
   - index.md
   - Tutorials: [matrix.md, network.md, ratings.md]
-  - Guides: [methods.md, files.md, diagnostics.md, runs.md, gpu.md]
+  - Guides: [methods.md, files.md, diagnostics.md, runs.md, kernels.md, gpu.md]
   - Reference: [api.md, reference.md]
   - How it works: [model.md, algorithms.md, factor.md, code.md]
   - Evidence: [evidence.md, speed.md, paper.md]
