@@ -130,37 +130,6 @@ def wiki_path(arguments: Namespace) -> Any:
     return arguments.data / ("email_eu_core" if arguments.quick else "wiki_vote") / "edges.csv"
 
 
-def gradient(arguments: Namespace) -> None:
-    """A whole gradient pass against its three products on the same tiles, timed in turns."""
-    rows = []
-    for chains in (1, 4):
-        options = {"reciprocity": False, "slots": 32, "chains": chains, "device": arguments.device}
-        engine = torchbsvd.Sampler(wiki_path(arguments), seed=0, **options)._run.engine
-        sums, terms = engine.model.sums, engine.model.terms(engine.point, engine.slots.sign)
-        lefts, rights = sums._sides(terms.left, terms.right, 0.0)
-
-        def products(sums: Any = sums, lefts: Any = lefts, rights: Any = rights) -> None:
-            sides, totals = (
-                (lefts.unbind(), rights.unbind()),
-                (lefts.clone().unbind(), rights.clone().unbind()),
-            )
-            tile = torch.bmm(lefts[0].mT, rights[0])
-            for row, column in sums.grid.corners():
-                torch.bmm(sides[0][row].mT, sides[1][column], out=tile)
-                totals[0][row].baddbmm_(sides[1][column], tile.mT)
-                totals[1][column].baddbmm_(sides[0][row], tile)
-
-        with torch.inference_mode():
-            works = products, partial(sums.gradient, terms)
-            times = np.array(
-                [[timed(x)[1] for x in works] for _ in range(1 if arguments.quick else 15)]
-            )
-        cells = chains * np.prod(engine.model.shape)
-        row = {"chains": chains, "ns a cell": np.median(times[:, 1]) / cells * 1e9}
-        rows.append(row | {"over the products alone": np.median(times[:, 1] / times[:, 0])})
-    show("A gradient pass on wiki_vote, at 32 slots", rows)
-
-
 def memory(arguments: Namespace) -> None:
     """The peak is that of the whole process, so this part runs first.
 
@@ -176,7 +145,7 @@ def memory(arguments: Namespace) -> None:
 
 
 SIMULATED = (small_nulls,)
-REAL = (memory, gradient, email, email_starts, usair_starts, small, links, links_large)
+REAL = (memory, email, email_starts, usair_starts, small, links, links_large)
 
 if __name__ == "__main__":
     run_parts(__doc__, *({part.__name__: part for part in parts} for parts in (SIMULATED, REAL)))

@@ -43,20 +43,25 @@ DATA = {
     "insteval": ("ratings.csv.gz", {}),
     "pbmc": ("counts.npz", {"family": "negative_binomial"}),
 }
-AVX2 = {"NUMBA_CPU_NAME": "haswell", "ATEN_CPU_CAPABILITY": "avx2", "MKL_ENABLE_INSTRUCTIONS": "AVX2"}
-SECONDS_A_ROW, FEWEST_TURNS, MOST_TURNS = 40, 3, 15
+AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+}
+SECONDS_A_ROW, FEWEST_TURNS, MOST_TURNS = 30, 3, 15
 # It reads a number of threads, makes a scan, and prints what that took.
 WORKER = """
 import json, resource, sys, time, warnings
 import torch, torchbsvd
 warnings.simplefilter("ignore")
 torch.set_num_threads(1)
-make = torchbsvd.Sampler
+make = torchbsvd.Sampler  # the package loads lazily
 start = time.perf_counter()
 sampler = make(sys.argv[1], seed=0, warmup=0, factor_draws=4, **json.loads(sys.argv[2]))
 while True:
     draw = sampler.step()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak *= 1e-6 if sys.platform == "darwin" else 1024e-6
     facts = time.perf_counter() - start, peak, len(draw["rank"]), int(draw["slots"].max())
     print(json.dumps(facts), flush=True)
     if not (line := sys.stdin.readline()):
@@ -64,14 +69,21 @@ while True:
     torch.set_num_threads(int(line))
     start = time.perf_counter()
 """
+IMPORTING = "from time import time; t = time(); import llvmlite.binding; print(time() - t)"
 Scan = Callable[[int | None], list[float]]
 
 
 @contextmanager
 def worker(name: str, arguments: Namespace, folder: str, **variables: str) -> Iterator[Scan]:
-    """In a `folder` that holds a package, that one runs. Without threads, it reads the first scan."""
+    """If `folder` holds a package, that one runs. Without threads, it reads the first scan."""
     file, options = DATA[name]
-    command = [sys.executable, "-c", WORKER, (arguments.data / name / file).resolve(), json.dumps(options)]
+    command = [
+        sys.executable,
+        "-c",
+        WORKER,
+        (arguments.data / name / file).resolve(),
+        json.dumps(options),
+    ]
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, cwd=folder, env=os.environ | variables, **pipes) as process:
 
@@ -85,10 +97,13 @@ def worker(name: str, arguments: Namespace, folder: str, **variables: str) -> It
 
 def side_by_side(name: str, arguments: Namespace, release: str, variables: dict[str, str]) -> dict:
     here = str(Path(__file__).parent)
+    # So that the compiler's memory is no part of the figures.
     with worker(name, arguments, here, **variables) as compiling:
         compiling(None)
     with ExitStack() as stack:
-        old, new = (stack.enter_context(worker(name, arguments, x, **variables)) for x in (release, here))
+        old, new = (
+            stack.enter_context(worker(name, arguments, x, **variables)) for x in (release, here)
+        )
         old(None), new(None)
         turns = []
         while len(turns) < (1 if arguments.quick else MOST_TURNS):
@@ -113,7 +128,9 @@ def scans(arguments: Namespace, title: str = "A scan", variables: dict | None = 
         export = ["git", "archive", "--output", f"{release}/source.tar", RELEASE, "torchbsvd"]
         subprocess.run(export, cwd=Path(__file__).parents[1], check=True)
         shutil.unpack_archive(f"{release}/source.tar", release)
-        show(title, [side_by_side(x, arguments, release, variables or {}) for x in names(arguments)])
+        show(
+            title, [side_by_side(x, arguments, release, variables or {}) for x in names(arguments)]
+        )
 
 
 def compiling(arguments: Namespace) -> None:
@@ -125,8 +142,7 @@ def compiling(arguments: Namespace) -> None:
                 with worker(name, arguments, folder, TORCHBSVD_CACHE=folder) as scan:
                     seconds.append(scan(None)[0])
             code = [x.read_bytes()[cache._DIGEST_BYTES :] for x in Path(folder).iterdir()]
-            load = "import time; t = time.perf_counter(); import llvmlite.binding; print(time.perf_counter() - t)"
-            importing = float(subprocess.check_output([sys.executable, "-c", load]))
+            importing = float(subprocess.check_output([sys.executable, "-c", IMPORTING]))
             loading = importing + timed(partial(list, map(cache._load, code)))[1]
         row = {"data": name, "kernels": len(code), "seconds to compile": seconds[0] - seconds[1]}
         rows.append(row | {"seconds from the cache": loading})
@@ -135,26 +151,28 @@ def compiling(arguments: Namespace) -> None:
 
 def multiply_adds() -> Callable[[], float]:
     """A function that times multiply-adds in registers alone, and returns how many fit a second."""
-    module = ir.Module()
+    module, depth = ir.Module(), 32
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [INT64, INT64]), "peak")
     builder, kind = ir.IRBuilder(function.append_basic_block()), vector_of(ir.FloatType())
     memory = builder.inttoptr(function.args[0], kind.as_pointer())
     places = [builder.gep(memory, [INT64(k)]) for k in range(12)]
     factor = Value(builder, builder.load(places[0]))
     with cgutils.for_range(builder, function.args[1]):
-        for place in places:
-            total = Value(builder, builder.load(place))
-            for _ in range(4):
-                total = total * factor + factor
+        sums = [Value(builder, builder.load(place)) for place in places]
+        for _ in range(depth):
+            sums = [total * factor + factor for total in sums]
+        for place, total in zip(places, sums, strict=True):
             builder.store(total.code, place)
     builder.ret_void()
     engine = binding.create_mcjit_compiler(binding.parse_assembly(str(module)), cache._machine())
     engine.finalize_object()
-    zeros, rounds = torch.zeros(len(places), kind.count), 10**7
+    zeros, rounds = torch.zeros(len(places), kind.count), 10**6
 
     def rate() -> float:
-        call = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(engine.get_function_address("peak"))
-        return 4 * rounds * zeros.numel() / timed(partial(call, zeros.data_ptr(), rounds))[1]
+        call = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(
+            engine.get_function_address("peak")
+        )
+        return depth * rounds * zeros.numel() / timed(partial(call, zeros.data_ptr(), rounds))[1]
 
     return rate
 
@@ -164,8 +182,12 @@ def peak(arguments: Namespace) -> None:
     nodes, slots, rate = 256 if arguments.quick else 7168, 32, multiply_adds()
     options = {"family": "bernoulli", "reciprocity": False, "zeros": "all", "backend": "numba"}
     ties = sparse_network(nodes, 0, 1, 0)
-    engine = torchbsvd.Sampler(ties, chains=1, slots=slots, dtype=torch.float32, **options)._run.engine
-    gradient = partial(engine.model.sums.node_gradient, engine.model.node_terms(engine.point, engine.slots.sign))
+    engine = torchbsvd.Sampler(
+        ties, chains=1, slots=slots, dtype=torch.float32, **options
+    )._run.engine
+    gradient = partial(
+        engine.model.sums.node_gradient, engine.model.node_terms(engine.point, engine.slots.sign)
+    )
     gradient()
     turns = np.array([(timed(gradient)[1], rate()) for _ in range(1 if arguments.quick else 25)])
     row = {"ns a cell": np.median(turns[:, 0]) / nodes**2 * 1e9}
@@ -184,7 +206,9 @@ def against_als(arguments: Namespace) -> None:
     for length in lengths[:2] if arguments.quick else [*lengths, {}]:
         posterior, seconds = timed(partial(torchbsvd.fit, path, **options, **length))
         name = f"{length['warmup']} + {length['draws']} scans" if length else "the default"
-        rows.append({"fit": name, "seconds": seconds, "AUC": float(posterior.holdout_scores()["auc"])})
+        rows.append(
+            {"fit": name, "seconds": seconds, "AUC": float(posterior.holdout_scores()["auc"])}
+        )
     if importlib.util.find_spec("implicit"):
         rows.append(als(posterior._data))
     # The first fit has paid for the imports.

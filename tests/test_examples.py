@@ -79,7 +79,12 @@ def test_experiment_on_real_data(run, real_data, name, expected):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "expected"), [("large_networks", "| gain |"), ("ratings_and_counts", "| PCA, 50 |")]
+    ("name", "expected"),
+    [
+        ("large_networks", "| gain |"),
+        ("ratings_and_counts", "| PCA, 50 |"),
+        ("kernels", "| share of the peak |"),
+    ],
 )
 def test_experiment_on_large_real_data(real_data, name, expected):
     script = ROOT / "experiments" / f"{name}.py"

@@ -34,6 +34,9 @@ for zeros in ("all", "sampled"):
     run |= {"chains": 1, "warmup": 2, "zeros": zeros, "checkpoint": zeros, "resume": True}
     torchbsvd.fit(y[1] > 0, **run | {"draws": 2})
     torchbsvd.fit(y[1] > 0, **run | {"draws": 4}).save(f"{zeros}{me}.pt")
+    fused = run | {"draws": 4, "checkpoint": None, "resume": False, "backend": "numba"}
+    ties = torchbsvd.simulate(300, 140, 2, seed=2) > 3
+    torchbsvd.fit(ties, **fused).save(f"fused {zeros}{me}.pt")
 """
 
 
@@ -62,6 +65,10 @@ def test_two_processes_share_chains_or_data_sets(tmp_path):
         ties = torchbsvd.simulate(30, 12, 2, strength=(3, 5), seed=2) > 0
         one = quick(ties, chains=1, warmup=2, draws=4, **options)
         torch.testing.assert_close(results[f"{zeros}0"].mean, one.mean, atol=1e-6, rtol=0)
+        ties = torchbsvd.simulate(300, 140, 2, seed=2) > 3
+        one = quick(ties, chains=1, warmup=2, draws=4, backend="numba", **options)
+        assert_identical(results[f"fused {zeros}0"], results[f"fused {zeros}1"])
+        torch.testing.assert_close(results[f"fused {zeros}0"].mean, one.mean, atol=1e-6, rtol=0)
     shared = results["chains0"]
     for other in ("chains1", "lightning0", "lightning1", "run"):
         assert_identical(shared, results[other])

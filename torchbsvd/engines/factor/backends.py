@@ -126,5 +126,6 @@ def advice(problem: Problem) -> str | None:
         return None
     for name in made_for(problem):
         if OFFERS[name].is_proven and not is_installed(name):
-            return f"With {name} this run would be two to four times as fast: {OFFERS[name].how_to_get}."
+            gain = f"With {name} this run would be two to four times as fast"
+            return f"{gain}: {OFFERS[name].how_to_get}."
     return None

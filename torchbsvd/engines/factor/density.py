@@ -62,7 +62,7 @@ def prior_gradient(
 def log_prior_by_term(
     point: Point, nodes: NodePrior, moments: Moments, model: FactorModel, slots: Slots
 ) -> Tensor:
-    """[B, 1 + S], up to a constant: of each row of the nodes, with its variances and correlation."""
+    """[B, 1 + S], up to a constant: of each row of nodes, with its variances and correlation."""
     prior = model.prior
     total = _quadratic_forms(nodes, moments).addcmul_(log_variances(point, slots), model.counts)
     total = total.sum(2).mul_(-0.5)

@@ -12,6 +12,7 @@ from torchbsvd.engines.base import Engine, Footprint, Tensors
 from torchbsvd.engines.compiler import eager
 from torchbsvd.engines.factor.backends import advice, choose_backend
 from torchbsvd.engines.factor.held_means import HeldMeans, join_held
+from torchbsvd.engines.factor.kernels import reference
 from torchbsvd.engines.factor.model import (
     Point,
     Slots,
@@ -59,10 +60,13 @@ class FactorEngine(Engine):
 
     def take_backend(self, wanted: str) -> None:
         self.kernels = choose_backend(self.problem, wanted)
+        if self.team.any(self.kernels.cells is None, self.rng.device):
+            # Processes that share a sum have to cut it in the same way.
+            self.kernels = reference.BACKEND
         self.backend = self.kernels.name
         # Plain torch needs its threads for a large problem.
-        has_no_use = self.kernels.cells is not None or choose.is_tiny(self.problem)
-        self.holds_threads = has_no_use and self.rng.device.type == "cpu"
+        needs_none = self.kernels.cells is not None or choose.is_tiny(self.problem)
+        self.holds_threads = needs_none and self.rng.device.type == "cpu"
 
     def speed_advice(self) -> str | None:
         return advice(self.problem)

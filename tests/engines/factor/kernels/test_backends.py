@@ -4,9 +4,12 @@ import copy
 import json
 import os
 import pickle
+import signal
 import textwrap
+import threading
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from helpers import assert_identical, directed, quick
@@ -166,7 +169,7 @@ def test_a_run_of_the_kernels_opens_and_goes_on_without_them(tmp_path, request):
     links = posterior.likely_links(5)
     request.getfixturevalue("without_numba")
     opened = torchbsvd.load(tmp_path / "run.pt")
-    np.testing.assert_allclose(opened.likely_links(5), links)
+    pd.testing.assert_frame_equal(opened.likely_links(5), links)
     assert (opened.backend, opened.extend(1).backend) == ("numba", "torch")
 
 
@@ -247,9 +250,6 @@ def test_a_cache_that_is_damaged_or_cannot_be_written_is_no_obstacle(tmp_path):
 
 @pytest.mark.skipif(os.name == "nt", reason="a process cannot send itself Ctrl-C there")
 def test_ctrl_c_returns_the_draws_so_far(restore_threads):
-    import signal
-    import threading
-
     def soon(scan, _):
         if scan == 2:
             threading.Timer(0.02, os.kill, (os.getpid(), signal.SIGINT)).start()

@@ -9,7 +9,7 @@ from helpers import ROOT, python
 pytestmark = pytest.mark.skipif(
     not importlib.util.find_spec("triton"), reason="Triton is not installed"
 )
-slow = pytest.mark.slow
+EXTENTS = pytest.mark.parametrize("everything", ["", pytest.param("all", marks=pytest.mark.slow)])
 
 
 def run(*arguments, interpret):
@@ -18,9 +18,9 @@ def run(*arguments, interpret):
     return done.stdout.strip()
 
 
-@pytest.mark.parametrize("share", range(2))
-def test_every_sum_agrees_with_plain_torch_on_random_shapes(share):
-    assert run("agree", share, 2, interpret=True) == "passed"
+@EXTENTS
+def test_every_sum_agrees_with_plain_torch_on_random_shapes(everything):
+    assert run("agree", everything, interpret=True) == "passed"
 
 
 @pytest.mark.parametrize("job", ["several_blocks", "fit", "sabotage"])
@@ -29,6 +29,6 @@ def test_in_the_interpreter(job):
 
 
 @pytest.mark.parametrize("capability", [80, 90])
-@pytest.mark.parametrize("everything", ["", pytest.param("everything", marks=slow)])
+@EXTENTS
 def test_the_kernels_compile_without_atomics_or_tf32(capability, everything):
     assert run("compile", capability, everything, interpret=False) == "passed"

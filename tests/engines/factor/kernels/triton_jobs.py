@@ -19,12 +19,19 @@ import torchbsvd
 from torchbsvd.engines.factor.kernels.cuda import backend, sums
 from torchbsvd.engines.factor.trial import hold_trial
 
+# Between them these take every branch of the kernels, and the formula of every family.
+BRANCHES = [("reciprocity", way) for way in ("zeros", "sampled", "matrix")]
+BRANCHES += [("undirected ties", "zeros"), ("counts", "sampled"), ("binomial", "matrix")]
+BRANCHES += [("ordinal", "list"), ("measurements", "matrix"), ("measurements", "list")]
 
-def agree(share, shares):
-    for number, (model, way) in list(enumerate(KINDS))[int(share) :: int(shares)]:
+
+def agree(everything=""):
+    for number, (model, way) in enumerate(KINDS if everything else BRANCHES):
         dtype = torch.float32 if number % 3 else torch.float64
 
-        @settings(max_examples=2, derandomize=True, deadline=None, database=None)
+        @settings(
+            max_examples=6 if everything else 2, derandomize=True, deadline=None, database=None
+        )
         @given(cases(model, way, largest=9, most_slots=20, dtype=dtype), st.integers(1, 2))
         def check(case, chains):
             trial = Case(**vars(case) | {"chains": chains // case.datasets or 1}).trial("triton")

@@ -103,7 +103,10 @@ def langevin_step(
     Friction and noise act in every other step, which has `rng`.
     """
     _add_the_prior(gradient, position, prior)
-    position, force, scale = position.mT, gradient.mT, scale.mT
+    position = position.mT
+    scale = scale.mT
+    # The noise is drawn into it, in the order of its memory.
+    force = gradient.mT.contiguous()
     velocity, squared_force, friction = motion
     squared_force.lerp_(_mean_squares(force.mul_(scale)), dynamics.forgetting)
     step = dynamics.step * squared_force.clamp(min=1).rsqrt_()

@@ -102,7 +102,7 @@ class Course:
         return Reading(force[:, -1:], log_density, log_likelihood)
 
     def _stretched(self) -> tuple[Tensor, NodePrior, NodeTerms, Tensor]:
-        """The parameters besides the nodes, the prior and the terms of the base nodes, and exp(t)."""
+        """The other parameters, the prior and the terms of the base nodes, and exp(t)."""
         metric, model = self.metric, self.model
         t = self.position[:, -1:]
         state = metric.stretched(self.position, t)

@@ -101,7 +101,7 @@ class StoredCells(TorchSums):
 
 
 def cells_in(problem: Problem, layout: Layout, y: Tensor) -> tuple[Cells, Tensor]:
-    """The cells, and 1 where they count. `y` is in working units, with NaN where it says nothing."""
+    """The cells, and 1 where they count. `y` is in working units, and NaN where not."""
     size, (dataset, row, column) = problem.data.size, layout.index
     if problem.undirected:
         y = y.masked_fill(row > column, math.nan)

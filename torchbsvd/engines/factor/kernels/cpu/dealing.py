@@ -22,7 +22,7 @@ class Routes(NamedTuple):
 
 class _Dealt(NamedTuple):
     copies: Tensor
-    count: int
+    node_count: int
     size: int
     padding: int
     offset: int
@@ -38,7 +38,7 @@ class _Dealt(NamedTuple):
 class _Arcs(NamedTuple):
     start: Tensor
     copies: Tensor
-    count: int
+    node_count: int
 
 
 def tiles_a_run(tiles: int) -> int:

@@ -152,7 +152,7 @@ class _Bound(NamedTuple):
 @contextmanager
 def recording() -> Iterator[Sequence[Callable[[], None]]]:
     """It yields the launches within, to be repeated on the same memory at far less cost."""
-    tape = _recording.tape = list[_Bound]()
+    tape = _recording.tape = list[Callable[[], None]]()
     try:
         yield tape
     finally:

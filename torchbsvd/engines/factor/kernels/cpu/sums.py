@@ -130,7 +130,8 @@ def plan_cells(cells: Tensor, shape: Sequence[int]) -> CellPlan:
 def _room(**sizes: int) -> tuple[Any, int]:
     """Where each part of a thread's scratch begins, and the size of the whole."""
     *starts, size = itertools.accumulate((-(-x // 16) * 16 for x in sizes.values()), initial=0)
-    return collections.namedtuple("Room", sizes)(*starts), size
+    room: Any = collections.namedtuple("Room", sizes)  # type: ignore[misc]
+    return room(*starts), size
 
 
 def _shared(request: Request, totals: Sequence[Totals], datasets: int, each: int) -> dict[str, Any]:
@@ -174,8 +175,9 @@ def _tile_cells(cells: Zeros | Dense, like: Tensor) -> Any:
 
 def _hand(hand: Hand) -> _Hand:
     targets = hand.nodes if hand.routes is None else hand.routes.targets
-    tensors = [strided(x).data for x in (hand.nodes, hand.share, targets)]
-    return _Hand(*tensors, *hand.nodes.stride(), hand.nodes.shape[1])
+    nodes, share, targets = (strided(x).data for x in (hand.nodes, hand.share, targets))
+    by_part, by_place = hand.nodes.stride()
+    return _Hand(nodes, share, targets, by_part, by_place, hand.nodes.shape[1])
 
 
 def sum_tiles(
@@ -263,7 +265,7 @@ def sum_cells(request: Request, cells: Listed, plan: CellPlan, totals: Sequence[
     shape = halves, given["chains"], len(cells.y)
     if shape not in plan.scores:
         plan.scores[shape] = cells.y.new_empty(shape)
-    kept = {"scores": plan.scores[shape], "cell_count": len(cells.y)}
+    kept: dict[str, Any] = {"scores": plan.scores[shape], "cell_count": len(cells.y)}
     row_factors, has_row_factors = _row_factors(cells)
     work = 4 * math.prod(shape) * given["width"]
     launch(
@@ -274,7 +276,7 @@ def sum_cells(request: Request, cells: Listed, plan: CellPlan, totals: Sequence[
         **given,
         **kept,
         **plan.rows._asdict(),
-        **cells._replace(kernel=Constant(cells.kernel), row_factors=row_factors)._asdict(),
+        **cells._asdict() | {"kernel": Constant(cells.kernel), "row_factors": row_factors},
         has_row_factors=Constant(int(has_row_factors)),
         room=room,
         record_length=Constant(cells.records.shape[2]),

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbsvd.data.observations import mirrors
+from torchbsvd.data.sparse import as_sparse
 from torchbsvd.engines.factor.kernels.interface import CellKernels, Listed
 from torchbsvd.engines.problem import Problem
 from torchbsvd.families.likelihood import Cells, Given
@@ -37,7 +38,7 @@ def distinct(columns: Sequence[Tensor]) -> Entries:
 
 
 class ListedCells:
-    """`y` is in working units. If the tiles have `counted` the cells as zeros, that is taken out."""
+    """`y` is in working units. If tiles have `counted` the cells as zeros, that is undone."""
 
     def __init__(
         self,
@@ -132,7 +133,7 @@ def _counts(cells: Cells, seen: Tensor, shape: Sequence[int], axis: int) -> Tens
 
 def _of_pairs(problem: Problem, cells: Tensor, counted: bool) -> list[Tensor]:
     """The fields of a pair's record."""
-    data = problem.data
+    data = as_sparse(problem.data)
     facts = [data.at(mirrors(cells)), cells[:, 1] != cells[:, 2]]
     facts += [~data.hides(x) & counted for x in (cells, mirrors(cells))]
     return [x.to(problem.dtype) for x in facts]

@@ -120,7 +120,7 @@ def _by_half(problem: Problem, covariates: Tensor) -> Tensor:
 def fixed_tiling(
     problem: Problem, covariates: Tensor, diagonal: float, kernels: CellKernels, team: Team
 ) -> Tiling:
-    """All cells. Pairs have only the upper triangle, whose tiles on the `diagonal` weigh so much."""
+    """All cells. Pairs take the upper triangle, whose tiles on the `diagonal` weigh so much."""
     hands = tuple(_in_order(count, covariates) for count in problem.data.shape[1:])
     parts = torch.cartesian_prod(
         *(torch.arange(len(x.nodes), device=x.nodes.device) for x in hands)

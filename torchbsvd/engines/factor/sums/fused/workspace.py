@@ -35,7 +35,7 @@ class Workspace:
         return vars(self) | {"_memory": {}, "_views": {}, "_tape": None}
 
     def recorded(self, owner: object, key: object) -> list[Tensor] | None:
-        """Repeat the launches that were last recorded, if they are these, and return the results."""
+        """Repeat the last recorded launches, if they are these, and return their results."""
         tape = self._tape
         if tape is None or tape.owner() is not owner or tape.key != (key, thread_count()):
             self._tape = None

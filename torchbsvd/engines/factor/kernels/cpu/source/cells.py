@@ -82,7 +82,7 @@ def _covariate(given: Given, half: int, k: int, cell: int, rest: int) -> Vector:
 
 
 def _for_usual_widths(function: Any) -> Any:
-    """A function of (given, scratch, what, width), in copies that know a width of 1 or 2 vectors."""
+    """A function of (given, scratch, what, width), with copies for one and for two vectors."""
     general = inlined(function)
 
     def chosen(given: Given, scratch: Pointer, what: Any, width: int) -> None:

@@ -44,27 +44,27 @@ def deal(given: Given, side: int, scratch: Pointer) -> None:
     """
     hand = given.hands[side]
     tiles = given.tiles
-    _shuffle(hand.order, hand.count, given.key, side, as_doubles(scratch))
+    _shuffle(hand.order, hand.node_count, given.key, side, as_doubles(scratch))
     for k in range(hand.spare):
         hand.owners[k] = -1
     tile = hand.offset
     place = 0
-    for k in range(hand.count + 1):
+    for k in range(hand.node_count + 1):
         # The rest of the last round is one more node, without weight.
-        ahead = hand.order[min(k + AHEAD, hand.count - 1)]
+        ahead = hand.order[min(k + AHEAD, hand.node_count - 1)]
         prefetch_near(hand.copies + ahead)
         prefetch_near(hand.start + ahead)
-        node = hand.order[k] if k < hand.count else 0
-        copies = hand.copies[node] if k < hand.count else hand.padding
-        share = 1 / copies if k < hand.count else 0.0
-        if k < hand.count:
+        node = hand.order[k] if k < hand.node_count else 0
+        copies = hand.copies[node] if k < hand.node_count else hand.padding
+        share = 1 / copies if k < hand.node_count else 0.0
+        if k < hand.node_count:
             hand.start[node] = tile
         target = node
         for number in range(copies):
-            if number and not tile & (given.run - 1) and k < hand.count:
+            if number and not tile & (given.run - 1) and k < hand.node_count:
                 spare = tile // given.run * hand.size + place
                 hand.owners[spare] = node
-                target = hand.count + spare
+                target = hand.node_count + spare
             hand.nodes[place * tiles + tile] = node
             hand.targets[place * tiles + tile] = target
             hand.share[place * tiles + tile] = share
@@ -79,7 +79,7 @@ def note_arcs(given: Given, task: int, scratch: Pointer) -> None:
     for node in range(task * given.length, min(given.nodes, (task + 1) * given.length)):
         for side in range(2):
             hand = columns if side else rows
-            if node < hand.count:
+            if node < hand.node_count:
                 given.arcs[4 * node + 2 * side] = hand.start[node]
                 given.arcs[4 * node + 2 * side + 1] = hand.copies[node]
 
