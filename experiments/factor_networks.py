@@ -136,7 +136,7 @@ def memory(arguments: Namespace) -> None:
     Short trajectories reach the slots and the kept draws of a default run in less time.
     """
     start = time.perf_counter()
-    with mock.patch("torchbsvd.engines.choose.gradients", lambda _: 2):
+    with mock.patch("torchbsvd.engines.factor.rules.gradients", lambda _: 2):
         posterior = run(arguments, wiki_path(arguments), holdout=0.1, slots=64, warmup=0, draws=18)
     row = {"slots": int(posterior.draws["slots"].max()), "MB after the fit": peak_bytes() / 1e6}
     posterior.summary(), posterior.likely_links(10, per_row=True)

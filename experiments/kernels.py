@@ -1,19 +1,20 @@
 """The CPU's kernels beside the release before them, which comes from the git history.
 
 Each version has a process of its own, and they take turns, so that a ratio is of two scans made
-within moments. Leave the machine idle. ALS is left out unless the package `implicit` is installed.
+within moments. It needs Linux, and an idle machine.
+ALS is left out unless the package `implicit` is installed.
 """
 
 import ctypes
 import importlib.util
 import json
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -22,7 +23,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
-from common import run_parts, show, timed, use_threads
+from common import released_source, run_parts, show, timed, use_threads
 from llvmlite import binding, ir
 from numba.core import cgutils
 from planted import sparse_network
@@ -32,7 +33,6 @@ from torchbsvd.engines.factor.kernels.cpu import cache
 from torchbsvd.engines.factor.kernels.cpu.source.values import INT64, Value, vector_of
 from torchbsvd.results.scores import area_under_roc
 
-RELEASE = "0fa9527"
 # Each scan is one after warm-up, with the slots that a default warm-up starts from.
 DATA = {
     "wiki_vote": ("edges.csv", {}),
@@ -48,10 +48,10 @@ AVX2 = {
     "ATEN_CPU_CAPABILITY": "avx2",
     "MKL_ENABLE_INSTRUCTIONS": "AVX2",
 }
-SECONDS_A_ROW, FEWEST_TURNS, MOST_TURNS = 30, 3, 15
+SECONDS_A_ROW, FEWEST_TURNS, MOST_TURNS = 20, 3, 15
 # It reads a number of threads, makes a scan, and prints what that took.
 WORKER = """
-import json, resource, sys, time, warnings
+import json, re, sys, time, warnings
 import torch, torchbsvd
 warnings.simplefilter("ignore")
 torch.set_num_threads(1)
@@ -60,8 +60,8 @@ start = time.perf_counter()
 sampler = make(sys.argv[1], seed=0, warmup=0, factor_draws=4, **json.loads(sys.argv[2]))
 while True:
     draw = sampler.step()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak *= 1e-6 if sys.platform == "darwin" else 1024e-6
+    # The peak that `resource` gives would start from that of the parent.
+    peak = 1024e-6 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
     facts = time.perf_counter() - start, peak, len(draw["rank"]), int(draw["slots"].max())
     print(json.dumps(facts), flush=True)
     if not (line := sys.stdin.readline()):
@@ -124,10 +124,7 @@ def names(arguments: Namespace) -> list[str]:
 
 
 def scans(arguments: Namespace, title: str = "A scan", variables: dict | None = None) -> None:
-    with tempfile.TemporaryDirectory() as release:
-        export = ["git", "archive", "--output", f"{release}/source.tar", RELEASE, "torchbsvd"]
-        subprocess.run(export, cwd=Path(__file__).parents[1], check=True)
-        shutil.unpack_archive(f"{release}/source.tar", release)
+    with released_source() as release:
         show(
             title, [side_by_side(x, arguments, release, variables or {}) for x in names(arguments)]
         )
@@ -166,9 +163,10 @@ def multiply_adds() -> Callable[[], float]:
     builder.ret_void()
     engine = binding.create_mcjit_compiler(binding.parse_assembly(str(module)), cache._machine())
     engine.finalize_object()
-    zeros, rounds = torch.zeros(len(places), kind.count), 10**6
+    rounds = 10**6
 
     def rate() -> float:
+        zeros = torch.zeros(len(places), kind.count)
         call = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(
             engine.get_function_address("peak")
         )
@@ -185,13 +183,16 @@ def peak(arguments: Namespace) -> None:
     engine = torchbsvd.Sampler(
         ties, chains=1, slots=slots, dtype=torch.float32, **options
     )._run.engine
-    gradient = partial(
-        engine.model.sums.node_gradient, engine.model.node_terms(engine.point, engine.slots.sign)
-    )
+    gradient = partial(engine.target.sums.node_gradient, engine.target.eta(engine.state))
     gradient()
     turns = np.array([(timed(gradient)[1], rate()) for _ in range(1 if arguments.quick else 25)])
     row = {"ns a cell": np.median(turns[:, 0]) / nodes**2 * 1e9}
     row["peak, 1e9 multiply-adds a second"] = np.median(turns[:, 1]) / 1e9
+    with ThreadPoolExecutor(2) as pool:
+        gains = [
+            sum(x.result() for x in [pool.submit(rate) for _ in range(2)]) / rate() for _ in turns
+        ]
+    row["the peak's gain from two threads"] = np.median(gains)
     row["share of the peak"] = np.median(3 * slots * nodes**2 / turns.prod(1))
     show(f"A gradient over all cells of {nodes} nodes, at {slots} slots", [row])
 

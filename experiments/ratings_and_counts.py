@@ -24,7 +24,7 @@ from sklearn.neighbors import KNeighborsClassifier
 
 from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.loading import read_with
-from torchbsvd.engines import choose
+from torchbsvd.engines.factor.rules import run_length
 
 # The held-out RMSE to reach, and the rank that myfm and SMURFF are given.
 RATINGS = {"jester": (3.939, 32), "insteval": (1.187, 12)}
@@ -47,7 +47,7 @@ def fit_ratings(arguments: Namespace, table: Any, held: Any, **options: Any) -> 
 def our_curve(arguments: Namespace, table: Any, held: Any) -> tuple[Curve, Any]:
     """The default run, made in steps of 20 draws, which changes none of them."""
     posterior, seconds = timed(partial(fit_ratings, arguments, table, held, draws=20))
-    usual = choose.run_length(posterior._record.problem, 1)[2]
+    usual = run_length(posterior._record.problem, 1).draws
     curve = [(seconds, float(posterior.holdout_scores()["rmse"]))]
     for _ in range(0 if arguments.quick else usual // 20 - 1):
         posterior, more = timed(partial(posterior.extend, 20, progress=False))

@@ -20,7 +20,7 @@ from common import (
 from planted import sparse_network
 
 import torchbsvd
-from torchbsvd.engines import choose
+from torchbsvd.engines.factor import rules as factor_rules
 
 
 def warmed(arguments: Namespace, y: Any, scans: int = 30, **options: Any) -> torchbsvd.Sampler:
@@ -80,7 +80,7 @@ def operations(arguments: Namespace) -> None:
         row["waits a scan"] = tally.waits.total() / scans
         if options is factor:
             row["launches a gradient"] = row["launches a scan"] / (
-                choose.gradients(run.engine.problem) + 1
+                factor_rules.gradients(run.engine.problem) + 1
             )
         rows.append(row)
     show("Launches and waits", rows)

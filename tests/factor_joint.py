@@ -4,6 +4,7 @@ The prior, eta and the data are made here in NumPy, from the formulas of the man
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -12,21 +13,35 @@ from joint import compare
 from scipy.special import expit
 
 from torchbsvd.data.sparse import SparseObservations, as_dense, as_sparse
-from torchbsvd.engines import choose
-from torchbsvd.engines.assemble import make_problem
-from torchbsvd.engines.factor.density import log_variances
+from torchbsvd.engines.factor import rules
 from torchbsvd.engines.factor.engine import FactorEngine
-from torchbsvd.engines.factor.model import FactorPrior, Point, Slots
-from torchbsvd.engines.factor.moves import variances
+from torchbsvd.engines.factor.model.nodes import Slots
+from torchbsvd.engines.factor.model.priors.scalars import Exponential, LogOfInverseGamma
+from torchbsvd.engines.factor.model.terms.covariates import tied_design
+from torchbsvd.engines.factor.moves import langevin, variances
 from torchbsvd.engines.factor.moves.metric import Steps
 from torchbsvd.engines.factor.moves.shear import shear
 from torchbsvd.engines.factor.moves.trajectory import trajectory
 from torchbsvd.engines.factor.sums.choice import make_cell_sums
-from torchbsvd.engines.options import Options
+from torchbsvd.engines.specify.assemble import make_problem
+from torchbsvd.engines.specify.options import Options
 from torchbsvd.numerics.team import ALONE
 
-PRIOR = FactorPrior(slot_tail=3.0, effect_df=10.0, effect_variance=0.4, rho_variance=2.0)
+SLOT_TAIL, EFFECT_DF, EFFECT_VARIANCE, RHO_VARIANCE, ALIGNMENT_SHAPE = 3.0, 10.0, 0.4, 2.0, 2.0
 BETA_PRECISION, EDGE = 2.0, 0.8
+
+
+class Point(NamedTuple):
+    nodes: torch.Tensor
+    beta: torch.Tensor
+    rho: torch.Tensor
+    log_effect_variance: torch.Tensor
+    height: torch.Tensor
+    alignment: torch.Tensor
+
+
+def as_point(state):
+    return Point(state.nodes, **state.named)
 
 
 def sums_of(engine, problem):
@@ -50,35 +65,45 @@ class Experiment:
         self.own = engine.own
         self.problem, self.rng, self.batch = problem, np.random.default_rng(seed), batch
         self.gaps, self.size = np.isnan(problem.data.dense().numpy()), problem.data.size
-        precision = torch.full_like(engine.model.beta_precision, BETA_PRECISION)
-        self.model = replace(engine.model, prior=PRIOR, beta_precision=precision)
         ones = torch.ones(batch, 1).double()
-        self.slots = Slots(
-            ones * torch.tensor([1, -1 if problem.undirected else 1, 0]), ones * EDGE
+        sign = ones * torch.tensor([1, -1 if problem.undirected else 1, 0])
+        self.slots = Slots(sign, ones * EDGE)
+        covariates, reciprocity = engine.target.terms
+        terms = (
+            replace(covariates, precision=torch.full_like(covariates.precision, BETA_PRECISION)),
+            replace(reciprocity, variance=RHO_VARIANCE),
         )
-        nodes, cells = self.model.sides[-1].stop, engine.design.cells.shape[1]
+        prior = replace(
+            engine.target.node_prior,
+            of_effect_variances=LogOfInverseGamma(EFFECT_DF, EFFECT_VARIANCE),
+            of_heights=Exponential(SLOT_TAIL),
+        )
+        self.target = replace(engine.target, terms=terms, node_prior=prior).with_slots(self.slots)
+        self.sides, self.has_effects = self.target.nodes.sides, self.target.nodes.has_effects
+        self.two_roles, self.tie = prior.has_two_roles, tied_design(problem, engine.units)[1]
+        nodes, cells = self.sides[-1].stop, engine.design.cells.shape[1]
         information = 2 * ones[..., None].expand(-1, 2, nodes)
         self.steps = Steps(ones * np.log(0.25), information, 10 * ones.expand(-1, cells), 10 * ones)
 
     def draw_prior(self):
-        model, rng, batch = self.model, self.rng, self.batch
-        height = rng.exponential(1 / PRIOR.slot_tail, (batch, 3))
-        rate = PRIOR.effect_df * PRIOR.effect_variance / 2
-        effects = rate / rng.gamma(PRIOR.effect_df / 2, size=(batch, len(model.sides)))
-        correlation = 2 * rng.beta(PRIOR.alignment_shape, PRIOR.alignment_shape, (batch, 4)) - 1
+        rng, batch = self.rng, self.batch
+        height = rng.exponential(1 / SLOT_TAIL, (batch, 3))
+        rate = EFFECT_DF * EFFECT_VARIANCE / 2
+        effects = rate / rng.gamma(EFFECT_DF / 2, size=(batch, len(self.sides)))
+        correlation = 2 * rng.beta(ALIGNMENT_SHAPE, ALIGNMENT_SHAPE, (batch, 4)) - 1
         correlation *= (
-            np.array([all(model.has_effects), *[model.reciprocity] * 2, 0]) * model.two_roles
+            np.array([all(self.has_effects), *[self.problem.reciprocity] * 2, 0]) * self.two_roles
         )
-        white = [rng.normal(size=(batch, 4, side.stop - side.start)) for side in model.sides]
-        if model.two_roles:
+        white = [rng.normal(size=(batch, 4, side.stop - side.start)) for side in self.sides]
+        if self.two_roles:
             r = correlation[..., None]
             white[1] = r * white[0] + np.sqrt(1 - r**2) * white[1]
         sides = []
-        for k, present in enumerate(model.has_effects):
+        for k, present in enumerate(self.has_effects):
             variance = np.c_[effects[:, k] * present, 0.6 * EDGE * np.exp(height) * [1, 1, 0]]
             sides.append(white[k] * np.sqrt(variance)[..., None])
-        beta = rng.normal(size=model.beta_precision.shape) / BETA_PRECISION**0.5
-        rho = rng.normal(size=(batch, 1)) * PRIOR.rho_variance**0.5 * model.reciprocity
+        beta = rng.normal(size=self.target.terms[0].precision.shape) / BETA_PRECISION**0.5
+        rho = rng.normal(size=(batch, 1)) * RHO_VARIANCE**0.5 * self.problem.reciprocity
         parts = (
             np.concatenate(sides, 2),
             beta,
@@ -90,8 +115,8 @@ class Experiment:
         return Point(*map(torch.from_numpy, parts))
 
     def eta(self, point):
-        design, beta = self.engine.design, (point.beta @ self.engine.tie.T).numpy()
-        rows, columns = (point.nodes[..., self.model.sides[k]].numpy() for k in (0, -1))
+        design, beta = self.engine.design, (point.beta @ self.tie.T).numpy()
+        rows, columns = (point.nodes[..., self.sides[k]].numpy() for k in (0, -1))
         eta = np.einsum("bki,bk,bkj->bij", rows[:, 1:], self.slots.sign.numpy(), columns[:, 1:])
         eta += np.einsum("bki,bk,bkj->bij", design.left, beta[:, : design.outer], design.right)
         eta += np.einsum("bk,bkij->bij", beta[:, design.outer :], design.cells)
@@ -110,29 +135,41 @@ class Experiment:
             y = np.triu(y, 1) + np.triu(y, 1).swapaxes(1, 2)
         return np.where(self.gaps, np.nan, y)
 
-    def model_of(self, y):
+    def target_of(self, y):
         data = as_sparse(
             replace(as_dense(self.problem.data), values=torch.from_numpy(y)), self.form
         )
         if self.pattern is not None:
             with mock.patch("torchbsvd.data.sparse._SCORED_ZEROS", 1):
                 data = data.hiding_pattern(self.pattern)
-        rules = {"tile_side": lambda *_: 6}
+        patched = {"tile_side": lambda *_: 6}
         if self.dense is not None:
-            rules["fuses_a_matrix"] = lambda _: self.dense
-        with mock.patch.multiple(choose, **rules):
+            patched["fuses_a_matrix"] = lambda _: self.dense
+        with mock.patch.multiple(rules, **patched):
             sums = sums_of(self.engine, replace(self.problem, data=data))
-        return replace(self.model, sums=sums.given(self.own))
+        return replace(self.target, sums=sums.given(self.own))
 
-    def trajectory(self, point, model):
-        return trajectory(point, model, self.slots, self.steps, 6, self.engine.rng).point
+    def state_of(self, point):
+        return self.target.layout.state(point.nodes.clone(), point._asdict())
 
-    def variances(self, point, model):
-        with mock.patch.object(variances, "MOST_ALIGNMENT", np.inf):
-            return variances.draw_variances(point, model, self.slots, self.engine.rng)
+    def trajectory(self, point, target):
+        return as_point(
+            trajectory(self.state_of(point), target, self.steps, 6, self.engine.rng).state
+        )
 
-    def shear(self, point, model):
-        return shear(point._replace(nodes=point.nodes.clone()), model, self.slots, self.engine.rng)
+    def variances(self, point, target):
+        with mock.patch.object(variances, "MOST_CORRELATION", np.inf):
+            return as_point(variances.draw_variances(self.state_of(point), target, self.engine.rng))
+
+    def shear(self, point, target):
+        return as_point(shear(self.state_of(point), target, self.engine.rng))
+
+    def log_variances(self, point):
+        """[B, 1 + S, sides]."""
+        factors = (np.log(0.6 * EDGE) + point.height.abs())[..., None].expand(
+            -1, -1, len(self.sides)
+        )
+        return torch.cat([point.log_effect_variance[:, None], factors], 1)
 
     def residual(self, y, eta):
         return y - (1 if self.size is None else self.size.numpy()) * expit(eta)
@@ -146,16 +183,16 @@ class Experiment:
         for name in Point._fields[1:]:
             for k, each in enumerate(scalars[name].numpy().T):
                 values |= {f"{name} {k}": each, f"{name} {k}^2": each**2}
-        log_variance = log_variances(point, self.slots).numpy()
+        log_variance = self.log_variances(point).numpy()
         white = [
             point.nodes[..., side].numpy() * np.exp(-log_variance[..., k, None] / 2)
-            for k, side in enumerate(self.model.sides)
+            for k, side in enumerate(self.sides)
         ]
         for k, (side, slot) in enumerate(np.ndindex(len(white), 3)):
             each = white[side][:, slot]
             values |= {f"nodes {k}": (each**2).sum(1), f"mean {k}": each.sum(1) ** 2}
             values[f"mean {k} by intercept"] = each.sum(1) * point.beta[:, 0].numpy()
-        if self.model.two_roles:
+        if self.two_roles:
             products = (white[0] * white[1]).sum(2) * point.alignment.tanh().numpy()
             values |= {f"roles {k}": each for k, each in enumerate(products.T)}
         residual = np.nan_to_num(self.residual(y, eta))
@@ -170,6 +207,25 @@ class Experiment:
         return values
 
 
+class LangevinExperiment(Experiment):
+    def motions(self, point):
+        batch, terms, nodes = point.nodes.shape
+        rng = self.engine.rng
+        linear = point.beta.shape[1] + 1
+        of_nodes = langevin.arranged(
+            langevin.at_rest(batch, nodes, terms, rng), self.target.kernels
+        )
+        return of_nodes, langevin.at_rest(batch, linear, 1, rng)
+
+    def langevin(self, point, target, motions=None):
+        motions = motions or self.motions(point)
+        return as_point(
+            langevin.langevin(
+                self.state_of(point), target, self.steps.information, motions, self.engine.rng
+            )[0]
+        )
+
+
 def z_scores(
     data, batch, scans, seed=0, repeats=1, moves=("trajectory", "shear"), kind=Experiment, **options
 ):
@@ -178,9 +234,9 @@ def z_scores(
         point = experiment.draw_prior()
         for _ in range(scans):
             y = experiment.draw_data(point)
-            model = experiment.model_of(y)
+            target = experiment.target_of(y)
             for move in moves:
-                point = getattr(experiment, move)(point, model)
+                point = getattr(experiment, move)(point, target)
         ends.append(experiment.statistics(point, y))
         for _ in range(3):
             point = experiment.draw_prior()

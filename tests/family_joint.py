@@ -5,15 +5,16 @@ from unittest import mock
 
 import numpy as np
 import torch
-from factor_joint import PRIOR, Experiment
+from factor_joint import Experiment
+from scipy import stats
 from scipy.special import expit
 
 from torchbsvd.data.sparse import SparseObservations, StoredObservations
-from torchbsvd.engines import choose
-from torchbsvd.engines.factor.moves.noise import SHAPES, draw_noise
-from torchbsvd.engines.factor.moves.own import step_own
+from torchbsvd.engines.factor import rules as factor_rules
+from torchbsvd.families.scaled_noise import SHAPES
 
-NOISE = replace(PRIOR, noise_df=8.0, noise_variance=1.5)
+NOISE_DF, NOISE_VARIANCE, TAILS = 8.0, 1.5, (2.0, 1.7)
+MEASUREMENTS = "gaussian", "student_t"
 # The mean and sd of the centre, and the spread around it.
 OWN_PRIORS = {"negative_binomial": (2.0, 2.0, 1.0), "poisson": (2.0, 2.0, 1.0)}
 OWN_PRIORS["ordinal"] = 0.0, 1.5, 0.5
@@ -28,14 +29,17 @@ class FamilyExperiment(Experiment):
         self.form = SparseObservations if way == "zeros" else StoredObservations
         self.engine.units = replace(self.engine.units, unit=self.engine.units.unit * 0 + 1)
         self.likelihood, (_, self.m, self.n) = self.problem.likelihood, self.problem.data.shape
+        self.likelihood.df, self.likelihood.variance = NOISE_DF, NOISE_VARIANCE
 
     def draw_prior(self):
         rng, batch = self.rng, self.batch
-        if self.name == "gaussian":
-            parts = [rng.gamma(4, 1 / (4 * NOISE.noise_variance), (batch, 1))]
+        if self.name in MEASUREMENTS:
+            parts = [rng.gamma(4, 1 / (4 * NOISE_VARIANCE), (batch, 1))]
             for size in (self.m, self.n) if self.problem.own_varies else ():
                 nu = rng.choice(SHAPES, (batch, 1))
                 parts.append(rng.gamma(nu, 1 / nu, (batch, size)))
+            if self.name == "student_t":
+                parts.append(rng.lognormal(*TAILS, (batch, 1)))
             self.own = torch.from_numpy(np.log(np.hstack(parts)))
         elif self.name in OWN_PRIORS:
             (mean, sd, spread), kinds = OWN_PRIORS[self.name], self.likelihood.kinds
@@ -48,8 +52,13 @@ class FamilyExperiment(Experiment):
         own = self.own.numpy()
         log = own[:, :1, None]
         if self.problem.own_varies:
-            log = log + own[:, 1 : 1 + self.m, None] + own[:, None, 1 + self.m :]
+            log = (
+                log + own[:, 1 : 1 + self.m, None] + own[:, None, 1 + self.m : 1 + self.m + self.n]
+            )
         return np.exp(-log / 2)
+
+    def df(self):
+        return 1 + np.exp(self.own.numpy()[:, -1:, None])
 
     def cuts(self):
         """[levels - 1, batch, 1, columns or 1]."""
@@ -64,8 +73,10 @@ class FamilyExperiment(Experiment):
         eta = self.eta(point)
         if self.name == "bernoulli":
             return super().draw_data(point)
-        if self.name == "gaussian":
+        if self.name in MEASUREMENTS:
             y = self.rng.normal(eta, self.sd())
+            if self.name == "student_t":
+                y = eta + self.sd() * self.rng.standard_t(self.df(), eta.shape)
         elif self.name == "ordinal":
             y = (eta + self.rng.logistic(size=eta.shape) > self.cuts()).sum(0)
         else:
@@ -75,23 +86,22 @@ class FamilyExperiment(Experiment):
             y = np.triu(y, 1) + np.triu(y, 1).swapaxes(1, 2)
         return np.where(self.gaps, np.nan, y)
 
-    def model_of(self, y):
-        with mock.patch.object(choose, "sums_a_matrix", lambda _: self.way == "matrix"):
-            return super().model_of(y)
+    def target_of(self, y):
+        with mock.patch.object(factor_rules, "sums_a_matrix", lambda _: self.way == "matrix"):
+            return super().target_of(y)
 
-    def own_parameters(self, point, model):
-        """It comes last, since the model holds the old values."""
-        given = self.own, model.terms(point, self.slots.sign), model.sums
-        if self.name == "gaussian":
-            self.own = draw_noise(*given, self.likelihood.setting, NOISE, self.engine.rng)
-        else:
-            size = torch.full_like(self.own, 0.7)
-            self.own = step_own(*given, self.likelihood, size, self.engine.rng)[0]
+    def own_parameters(self, point, target):
+        """It comes last, since the target holds the old values."""
+        evidence = target.sums.evidence(target.eta(self.state_of(point)).as_terms())
+        steps = torch.full_like(self.own, 0.7)
+        self.own = self.likelihood.update(self.own, evidence, steps, self.engine.rng)[0]
         return point
 
     def residual(self, y, eta):
         if self.name == "bernoulli":
             return super().residual(y, eta)
+        if self.name == "student_t":
+            return stats.norm.ppf(stats.t.cdf((y - eta) / self.sd(), self.df()))
         if self.name == "gaussian":
             return (y - eta) / self.sd()
         if self.name == "ordinal":

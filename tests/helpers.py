@@ -10,8 +10,8 @@ from joint import draw_network
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchbsvd
-from torchbsvd.engines.assemble import make_problem
-from torchbsvd.engines.options import Options
+from torchbsvd.engines.specify.assemble import make_problem
+from torchbsvd.engines.specify.options import Options
 from torchbsvd.numerics.random import Random
 
 ROOT = Path(__file__).parents[1]

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from scipy import stats
 
-from torchbsvd.engines.assemble import make_problem
 from torchbsvd.engines.components.state import State, where_chains
 from torchbsvd.engines.components.working import diagonal
 from torchbsvd.engines.latent.engine import LatentEngine
 from torchbsvd.engines.latent.pair_tiles import make_tiles
 from torchbsvd.engines.latent.scan import LatentPlan, dense_scan
-from torchbsvd.engines.options import Options, Prior
+from torchbsvd.engines.specify.assemble import make_problem
+from torchbsvd.engines.specify.options import Options, Prior
 from torchbsvd.engines.spectral.scan import diagonal_scan
 from torchbsvd.engines.table import engine_of
 

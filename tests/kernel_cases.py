@@ -1,6 +1,7 @@
 """Random problems for every sum and family of the factor engine, on which back ends are tried."""
 
 import warnings
+from contextlib import contextmanager
 from dataclasses import dataclass
 from unittest import mock
 
@@ -9,11 +10,11 @@ import scipy.sparse
 import torch
 from hypothesis import strategies as st
 
-from torchbsvd.engines import choose
-from torchbsvd.engines.assemble import make_problem
-from torchbsvd.engines.factor import backends
+from torchbsvd.engines.factor import backends, rules
 from torchbsvd.engines.factor.trial import hold_trial
-from torchbsvd.engines.options import Options
+from torchbsvd.engines.specify import defaults
+from torchbsvd.engines.specify.assemble import make_problem
+from torchbsvd.engines.specify.options import Options
 
 # Of each: the family, how rows and columns are related, and the ways in which it can be summed.
 TIES, VALUES = ("zeros", "sampled", "matrix", "list"), ("matrix", "list")
@@ -26,6 +27,7 @@ MODELS = {
     "undirected counts": ("poisson", "undirected", TIES),
     "ordinal": ("ordinal", "two-mode", TIES),
     "measurements": ("gaussian", "two-mode", VALUES),
+    "heavy tails": ("student_t", "two-mode", VALUES),
     "undirected measurements": ("gaussian", "undirected", VALUES),
 }
 KINDS = [(model, way) for model, (*_, ways) in MODELS.items() for way in ways]
@@ -56,7 +58,7 @@ class Case:
         if self.model not in ("reciprocity", "undirected ties", "two-mode ties"):
             y *= rng.integers(1, 4, shape)
             y[:, 1, 2] = 0
-        if family == "gaussian":
+        if family in ("gaussian", "student_t"):
             y += rng.normal(size=shape)
         gaps = rng.random(shape) < (0.6 if self.way == "list" else 0.1)
         gaps[:, :3, :3] = False
@@ -74,7 +76,7 @@ class Case:
             options["trials"] = rng.integers(3, 9, (m, n)) if self.way in VALUES else 3
         if self.model == "counts":
             options["offset"] = rng.normal(size=(m, n if self.way in VALUES else 1)) / 3
-        if self.model == "measurements":
+        if self.model in ("measurements", "heavy tails"):
             options["noise"] = "scaled"
         if self.way == "sampled":
             options["zeros"] = "sampled"
@@ -89,16 +91,18 @@ class Case:
             y = [scipy.sparse.csr_array(x) for x in y]
         return y if self.datasets > 1 else y[0], options
 
+    @contextmanager
     def rules(self):
         """The choice of a sum follows `way`, whatever the size."""
         dense = self.way == "matrix"
-        return mock.patch.multiple(
-            choose,
-            holdout_period=lambda _: self.period,
+        of_sums = mock.patch.multiple(
+            rules,
             sampled_tile=lambda _: (self.tile, 2),
             fuses_a_matrix=lambda _: dense,
             sums_a_matrix=lambda problem: dense and not problem.family.logistic,
         )
+        with of_sums, mock.patch.object(defaults, "holdout_period", lambda _: self.period):
+            yield
 
     def problem(self):
         data, options = self.data_and_options()

@@ -44,6 +44,7 @@ def test_script(run, script, arguments, expected):
     assert expected in run(f"scripts/{script}.py", *SHORT, *arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
@@ -62,6 +63,7 @@ def test_experiment(run, name, expected):
     assert expected in run(f"experiments/{name}.py", "--quick")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
@@ -84,6 +86,7 @@ def test_experiment_on_real_data(run, real_data, name, expected):
         ("large_networks", "| gain |"),
         ("ratings_and_counts", "| PCA, 50 |"),
         ("kernels", "| share of the peak |"),
+        ("small_networks", "| student_t |"),
     ],
 )
 def test_experiment_on_large_real_data(real_data, name, expected):
@@ -103,7 +106,10 @@ def test_code_in_the_docs(page, monkeypatch, tmp_path, capsys):
         )
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     exec(compile("\n".join(blocks), str(page), "exec"), {})
-    assert capsys.readouterr().out
+    # Each call of print has printed, and no result is NaN.
+    printed = capsys.readouterr().out
+    assert len(printed.splitlines()) >= "".join(blocks).count("print(") > 0
+    assert not re.search(r"\bnan\b", printed)
 
 
 def test_the_reference_names_the_whole_public_surface():

@@ -92,6 +92,27 @@ def test_only_the_choice_and_the_readers_name_a_family():
     assert outside(users, "families.") == []
 
 
+def test_no_move_of_the_factor_engine_but_the_shear_names_a_term_or_a_prior():
+    model, moves = "engines.factor.model.", "engines.factor.moves."
+    users = {x for x, name in imports() if name.startswith((f"{model}terms", f"{model}priors"))}
+    blocks = {
+        node.args[0].value
+        for tree in SOURCES.values()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "Block"
+        if isinstance(node.args[0], ast.Constant)
+    }
+    assert {"beta", "rho", "height"} < blocks
+    users |= modules_that_spell(blocks)
+    users |= {
+        module
+        for module, tree in SOURCES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and node.attr in ("terms", "node_prior")
+    }
+    assert {x for x in users if x.startswith(moves)} == {f"{moves}shear"}
+
+
 def test_no_tensor_is_made_on_torchs_default_device():
     factories = {"zeros", "ones", "empty", "full", "arange", "tensor", "as_tensor", "linspace"}
     factories |= {"eye", "rand", "randn", "randperm", "randint"}

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from .api.simulation import simulate as simulate
     from .api.validation import cross_validate as cross_validate
     from .data.edges import from_edges as from_edges
-    from .engines.options import Prior as Prior
+    from .engines.specify.options import Prior as Prior
     from .results.factors import Factors as Factors
     from .runtime.run import SamplingWarning as SamplingWarning
 
@@ -25,7 +25,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "Factors": "results.factors",
     "Posterior": "api.posterior",
-    "Prior": "engines.options",
+    "Prior": "engines.specify.options",
     "Sampler": "api.sampler",
     "SamplingWarning": "runtime.run",
     "cross_validate": "api.validation",

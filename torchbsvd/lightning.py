@@ -12,9 +12,9 @@ from pytorch_lightning import LightningModule
 from torchbsvd.api.pickling import pickled
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.checks import check_device
-from torchbsvd.engines import choose
-from torchbsvd.engines.assemble import as_resumed, make_problem, to_assemble_again
-from torchbsvd.engines.options import Options, parse_options
+from torchbsvd.engines.sampling import budgets
+from torchbsvd.engines.specify.assemble import as_resumed, make_problem, to_assemble_again
+from torchbsvd.engines.specify.options import Options, parse_options
 from torchbsvd.monitoring import metrics
 from torchbsvd.runtime import old_pickles, schema
 from torchbsvd.runtime.job import Job, scans_made
@@ -73,7 +73,7 @@ class BayesianSVDModule(_Module):
         warmup: int | None = None,
         draws: int | None = None,
         seed: int | None = None,
-        factor_draws: int = choose.FACTOR_DRAWS,
+        factor_draws: int = budgets.FACTOR_DRAWS,
         compile: bool = False,
         backend: str = "auto",
         scans_per_epoch: int = 100,

@@ -6,7 +6,7 @@ from dataclasses import fields
 import pytest
 
 import torchbsvd
-from torchbsvd.engines.options import Options
+from torchbsvd.engines.specify.options import Options
 
 
 @pytest.mark.parametrize("function", [torchbsvd.fit, torchbsvd.Sampler])

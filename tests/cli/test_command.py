@@ -171,7 +171,7 @@ def test_the_engine_can_be_chosen(command, monkeypatch):
         assert json.loads(command(f"fit edges.csv --json {flags}").out)["method"] == method
 
     # A large network gets a table of its likeliest links in place of the dense ones.
-    monkeypatch.setattr("torchbsvd.engines.choose._HUGE_CELLS", 100)
+    monkeypatch.setattr("torchbsvd.data.limits.HUGE_CELLS", 100)
     assert "Method: factor" in command("fit edges.csv --undirected --out out").out
     assert pd.read_csv("out/likely_links.csv")["target"].str.startswith("'=").all()
     assert not Path("out/mean.csv").exists()

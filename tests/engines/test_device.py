@@ -18,6 +18,7 @@ from helpers import (
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchbsvd
+from torchbsvd.engines.factor.model.state import State
 from torchbsvd.engines.latent.scan import dense_scan
 from torchbsvd.engines.spectral.engine import SpectralEngine
 from torchbsvd.engines.spectral.scan import diagonal_scan
@@ -85,14 +86,20 @@ def test_a_factor_scan_never_waits_and_keeps_its_shapes(case):
     engine = engine_for(
         FACTOR_CASES[case][0], chains=2, warmup=0, **FACTOR, **FACTOR_CASES[case][1]
     )
-    shapes = [part.shape for part in engine.point]
-    for name in ("point", "model", "slots", "steps", "tie"):
-        setattr(engine, name, on_meta(getattr(engine, name)))
+    expected = [shapes_of(x) for x in (engine.draw(engine.step()), engine.snapshot())]
+    target = on_meta(replace(engine.target, layout=None))
+    engine.target = target.with_slots(target.nodes.slots)
+    engine.state = State(*on_meta((engine.state.nodes, engine.state.values)), engine.target.layout)
+    engine.steps = on_meta(engine.steps)
     engine.rng = Random(0, torch.device("meta"), torch.float64)
     with DenyWaiting():
         info = engine.step()
-        assert engine.finite(info).is_meta and engine.draw(info) and engine.snapshot()
-    assert [part.shape for part in engine.point] == shapes
+        assert engine.finite(info).is_meta
+        assert [shapes_of(x) for x in (engine.draw(info), engine.snapshot())] == expected
+
+
+def shapes_of(tensors):
+    return {name: tensor.shape for name, tensor in tensors.items()}
 
 
 def test_the_deny_list_catches_a_refresh_of_the_spectrum():

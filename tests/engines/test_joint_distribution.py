@@ -12,7 +12,7 @@ from torchbsvd.engines.components.priors import Priors
 from torchbsvd.engines.latent import reciprocity
 from torchbsvd.engines.latent.moves import hamiltonian_target, reciprocal_pairs, theta
 from torchbsvd.engines.latent.moves.hamiltonian import hamiltonian
-from torchbsvd.engines.options import Prior
+from torchbsvd.engines.specify.options import Prior
 
 RNG = np.random.default_rng(0)
 LINK_SCALE = Prior(
@@ -203,7 +203,7 @@ def test_scan_keeps_the_joint_distribution_at_length(case):
 @pytest.mark.parametrize("case", ["bernoulli", "poisson"])
 def test_the_trajectories_of_large_matrices_keep_the_joint_distribution(monkeypatch, case):
     """They have four stages a step, a lighter d, and anchors nearer to it."""
-    monkeypatch.setattr("torchbsvd.engines.choose.LARGE_SIDES", 1)
+    monkeypatch.setattr("torchbsvd.engines.latent.rules.LARGE_SIDES", 1)
     monkeypatch.setattr("torchbsvd.engines.latent.moves.hamiltonian._WIDEST_ANCHOR", 0.5)
     data, options = CASES[f"{case}, hamiltonian alone"]
     assert failures(z_scores(data, 1500, 8, **options)) == {}
@@ -217,6 +217,7 @@ def without_proposal_density(original):
     return lambda *args: (lambda value, density: (value, density * 0))(*original(*args))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "owner", "name", "spoil"),
     [

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from factor_joint import LangevinExperiment
 from helpers import ROOT, clear, directed, of_family, quick
 from joint import EXPLICIT, draw_data, draw_prior, model_of, prior_engine
 
@@ -125,10 +126,14 @@ def test_no_move_is_left_out():
         "hamiltonian_target",
         "theta_in_tow",
         "metric",
+        "rehearsal",
     }
-    tested |= {"trajectory", "shear", "variances"}  # in factor/test_factor_joint_distribution.py
-    tested |= {"own", "noise"}  # in factor/test_family_joint_distribution.py
-    tested |= {"langevin"}  # which is inexact; see factor/test_sampled_zeros.py
+    # The factor engine's are run by its joint-distribution tests, as methods of an experiment.
+    tested |= {
+        x.stem
+        for x in ROOT.glob("torchbsvd/engines/factor/moves/*.py")
+        if x.stem != "__init__" and hasattr(LangevinExperiment, x.stem)
+    }
     assert {x.stem for x in ROOT.glob("torchbsvd/engines/*/moves/*.py")} - parts_of_moves == tested
 
 

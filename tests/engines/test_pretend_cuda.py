@@ -10,6 +10,8 @@ from scipy import sparse
 import torchbsvd
 from torchbsvd import cli, plots, report
 from torchbsvd.engines import choose
+from torchbsvd.engines.factor import rules as factor_rules
+from torchbsvd.engines.sampling import budgets
 from torchbsvd.engines.table import engine_of
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -46,10 +48,17 @@ def test_from_fit_to_each_result_with_cuda_as_the_default_device(case, determini
         posterior = quick(data, device="cuda", **run, **options)
         assert posterior.mean.is_cuda
         assert_every_result_is_finite(posterior)
-        assert posterior.predict_pairs([0, 1], [1, 2]).is_cuda and posterior.impute() is not None
-        assert len(posterior.diagnostics()) and posterior.rank_probs_error.is_cuda
-        assert len(posterior.predictive_check(2)[1]) == 2
-        assert posterior.to_arviz(log_likelihood=True) is not None
+        assert posterior.predict_pairs([0, 1], [1, 2]).is_cuda
+        imputed = posterior.impute()
+        assert imputed.is_cuda and imputed.shape == posterior.shape and imputed.isfinite().all()
+        assert "log_likelihood" in posterior.diagnostics().index
+        assert posterior.rank_probs_error.is_cuda
+        observed, replicated = posterior.predictive_check(2)
+        assert replicated.shape == (2, len(observed))
+        exported = posterior.to_arviz(log_likelihood=True)
+        assert np.array_equal(
+            exported.posterior["rank"].shape, exported.log_likelihood["y_seen"].shape[:2]
+        )
         if "holdout" in options:
             assert all(x.is_cuda for x in posterior.holdout_scores().values())
         if options.get("family") == "bernoulli":
@@ -74,7 +83,7 @@ def test_a_chunk_of_gaussian_scans_is_lean_and_reads_the_host_only_at_its_ends(s
     with pretend_cuda.cuda() as gpu:
         sampler = torchbsvd.Sampler(y, chains=4, warmup=0, seed=0, prior=prior, device="cuda")
         sampler.step()
-        inside, shapes = choose.scans_a_chunk(pretend_cuda.CUDA) - 2, set()
+        inside, shapes = budgets.scans_a_chunk(pretend_cuda.CUDA) - 2, set()
         with gpu.counting() as tally:
             for _ in range(inside):
                 sampler.step()
@@ -188,5 +197,5 @@ def test_the_check_fails_a_device_that_draws_wrongly(short_checks, capsys, monke
 def test_gathered_factors_give_the_sparse_products(monkeypatch):
     options = {"absent": "missing", "warmup": 0, "draws": 1, "holdout": 0.2}
     usual = quick(RATINGS, **options)
-    monkeypatch.setattr(choose, "gathered_numbers", lambda _: 500)
+    monkeypatch.setattr(factor_rules, "gathered_numbers", lambda _: 500)
     torch.testing.assert_close(quick(RATINGS, **options).mean, usual.mean)

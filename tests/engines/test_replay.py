@@ -5,7 +5,7 @@ from helpers import assert_identical, clear, quick
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torchbsvd.engines import choose, replay
+from torchbsvd.engines.sampling import budgets, replay
 
 
 class Tape(TorchDispatchMode):
@@ -29,7 +29,7 @@ class Tape(TorchDispatchMode):
 
 @pytest.fixture
 def fit_with(monkeypatch):
-    monkeypatch.setattr(choose, "scans_a_chunk", lambda _: 10)
+    monkeypatch.setattr(budgets, "scans_a_chunk", lambda _: 10)
 
     def fit(capture):
         def replayer(rng):

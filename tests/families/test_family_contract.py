@@ -1,5 +1,6 @@
 """What the engines and the results rely on, for every family in the table."""
 
+import numpy as np
 import pytest
 import scipy.sparse
 import torch
@@ -129,6 +130,24 @@ def test_a_sparse_fit_gives_every_result_and_goes_on(name, absent, tmp_path):
     assert posterior.fold_in(y.tocsr()[:2], rank=1)[1].notna().all(axis=None)
     quick(y, draws=2, **options).save(tmp_path / "run.pt")
     assert_identical(torchbsvd.load(tmp_path / "run.pt").extend(2), posterior)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", [name for name in FAMILIES if family_of(name).has_unit])
+@pytest.mark.parametrize("options", [{}, {"absent": "missing", "holdout": 0.2}], ids=str)
+def test_a_change_of_unit_changes_nothing_else(name, options):
+    y = of_family("gaussian") + 3
+    # A power of two, so that not even the rounding differs.
+    one, other = (
+        quick(y * unit, family=name, method="factor", draws=5, **options) for unit in (1, 1024)
+    )
+    assert torch.equal(one.draws["rank"], other.draws["rank"])
+    torch.testing.assert_close(1024 * one.draws["noise_sd"], other.draws["noise_sd"])
+    torch.testing.assert_close(1024 * one.predict(), other.predict())
+    torch.testing.assert_close(1024 * one.predict_interval()[0], other.predict_interval()[0])
+    densities = (x.draws["log_likelihood"] for x in (one, other))
+    seen = int(one._data.seen_counts)
+    torch.testing.assert_close(next(densities) - seen * np.log(1024), next(densities))
 
 
 def test_an_unknown_family_is_an_error(tmp_path):

@@ -11,8 +11,8 @@ from helpers import directed, quick
 from scipy.special import expit
 
 from torchbsvd import report
-from torchbsvd.data import memory
-from torchbsvd.engines import choose
+from torchbsvd.data import limits, memory
+from torchbsvd.engines.sampling import budgets
 from torchbsvd.results import links
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -75,9 +75,9 @@ def test_effects_keep_their_draws_where_the_factors_are_thinned(monkeypatch, cas
     y = {"directed": ties[0], "undirected": np.maximum(ties[0], ties[0].T), "batch": ties}[case]
     fit = partial(quick, y, family="bernoulli", method="factor", slots=3, draws=20)
     whole = fit().effects()
-    monkeypatch.setattr(choose, "RESULT_FACTOR_NUMBERS", 1)
-    monkeypatch.setattr(choose, "least_result_draws", lambda _: 8)
-    monkeypatch.setattr("torchbsvd.engines.factor.signal._NUMBERS_AT_ONCE", 1000)
+    monkeypatch.setattr(budgets, "RESULT_FACTOR_NUMBERS", 1)
+    monkeypatch.setattr(budgets, "least_result_draws", lambda _: 8)
+    monkeypatch.setattr("torchbsvd.engines.factor.results.signal._NUMBERS_AT_ONCE", 1000)
     thinned = fit()
     assert thinned._signal.draws.count == 8
     for found, expected in zip(thinned.effects(), whole, strict=True):
@@ -98,7 +98,7 @@ def test_a_shortlist_finds_the_same_links(monkeypatch, symmetric):
         np.fmax(y, y.T) if symmetric else y, family="bernoulli", method="factor", rank=0
     )
     whole = [posterior.likely_links(3, per_row=x) for x in (True, False)]
-    monkeypatch.setattr(choose, "_EXACT_CELLS", 100)
+    monkeypatch.setattr(limits, "EXACT_CELLS", 100)
     for per_row, expected in zip((True, False), whole, strict=True):
         found = posterior.likely_links(3, per_row=per_row)
         pd.testing.assert_frame_equal(found, expected)
@@ -107,8 +107,8 @@ def test_a_shortlist_finds_the_same_links(monkeypatch, symmetric):
 @pytest.mark.parametrize("absent", ["zero", "missing"])
 def test_the_report_of_a_huge_matrix_needs_no_dense_one(monkeypatch, tmp_path, absent):
     matrix = scipy.sparse.random_array((700, 600), density=0.01, rng=0)
-    monkeypatch.setattr(choose, "_HUGE_CELLS", 10_000)
-    monkeypatch.setattr(choose, "_EXACT_CELLS", 100_000)
+    monkeypatch.setattr(limits, "HUGE_CELLS", 10_000)
+    monkeypatch.setattr(limits, "EXACT_CELLS", 100_000)
     monkeypatch.setattr(memory, "available_bytes", lambda _: 700 * 600)
     options = {"family": "bernoulli"} if absent == "zero" else {"noise": "even"}
     data = matrix.sign() if absent == "zero" else matrix

@@ -6,7 +6,7 @@ import pytest
 import torch
 from helpers import clear, directed, quick
 
-from torchbsvd.engines import choose
+from torchbsvd.engines.sampling import budgets
 
 NAMES = [f"node {k}" for k in range(70)]
 Y = pd.DataFrame(directed(70), NAMES, NAMES)
@@ -25,7 +25,7 @@ def posterior(request):
 
 @pytest.fixture(autouse=True)
 def several_blocks(monkeypatch):
-    monkeypatch.setattr(choose, "block_rows", lambda *_: 16)
+    monkeypatch.setattr(budgets, "block_rows", lambda *_: 16)
 
 
 def test_pairs_are_cells_of_the_prediction(posterior):

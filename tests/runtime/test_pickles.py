@@ -121,3 +121,10 @@ def test_an_old_pickle_opens_before_any_import(old, tmp_path):
     (tmp_path / "old.pkl").write_bytes(old["network posterior/pickle"].tobytes())
     code = "import pickle; print(pickle.load(open('old.pkl', 'rb')))"
     assert "shape=(2, 7, 7)" in python("-c", code, cwd=tmp_path).stdout
+
+
+def test_a_pickled_prior_opens_though_its_module_has_moved():
+    prior = torchbsvd.Prior(noise_df=3)
+    now, then = (f"torchbsvd.engines.{x}".encode() for x in ("specify.options", "options"))
+    assert now in (pickled := pickle.dumps(prior, protocol=2))
+    assert pickle.loads(pickled.replace(now, then)) == prior

@@ -29,7 +29,7 @@ torchbsvd.fit(y[1], **run | {"draws": 8})
 torchbsvd.fit(y[1], **run).save(f"chains{me}.pt")
 run |= {"checkpoint": None, "resume": False, "family": "bernoulli", "method": "factor"}
 torchbsvd.fit(y[1] > 0, **run).save(f"factor{me}.pt")
-torchbsvd.engines.choose.tile_side = lambda *_: 8
+torchbsvd.engines.factor.rules.tile_side = lambda *_: 8
 for zeros in ("all", "sampled"):
     run |= {"chains": 1, "warmup": 2, "zeros": zeros, "checkpoint": zeros, "resume": True}
     torchbsvd.fit(y[1] > 0, **run | {"draws": 2})

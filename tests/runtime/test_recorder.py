@@ -6,7 +6,7 @@ import pytest
 import torch
 from helpers import clear, quick
 
-from torchbsvd.engines import choose
+from torchbsvd.engines.sampling import budgets
 from torchbsvd.runtime import recorder
 
 
@@ -18,7 +18,7 @@ def test_freed_memory_is_released_as_kept_draws_add_up_and_no_draw_changes(monke
     release.assert_not_called()
 
     a_draw = sum(x.nbytes for x in small._record.snapshot_list()[0].values())
-    monkeypatch.setattr(choose, "BYTES_BETWEEN_RELEASES", 5 * a_draw)
+    monkeypatch.setattr(budgets, "BYTES_BETWEEN_RELEASES", 5 * a_draw)
     large = quick(clear(), rank=2, draws=20)
     assert release.call_count == 4
     assert torch.equal(large.interval()[0], small.interval()[0])

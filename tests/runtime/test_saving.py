@@ -28,7 +28,7 @@ from helpers import (
 
 import torchbsvd
 from torchbsvd import SamplingWarning
-from torchbsvd.engines.base import Footprint
+from torchbsvd.engines.sampling.base import Footprint
 from torchbsvd.engines.table import ENGINES
 from torchbsvd.runtime import schema
 
@@ -237,8 +237,8 @@ def test_one_bad_chain_does_not_cost_the_run(case):
         sampler.step()
     engine = sampler._run.engine
     if case == "factor":
-        engine.point = engine.point._replace(
-            nodes=engine.point.nodes.index_fill(0, torch.tensor(1), torch.nan)
+        engine.state = engine.state.with_nodes(
+            engine.state.nodes.index_fill(0, torch.tensor(1), torch.nan)
         )
     else:
         engine.state = replace(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbsvd.api.stopping import Goal
 from torchbsvd.checks import check_count
-from torchbsvd.engines import choose
+from torchbsvd.engines.sampling import budgets
 from torchbsvd.monitoring.progress import progress_bar, speed_advisor
 from torchbsvd.results import convergence
 from torchbsvd.runtime import storage
@@ -28,7 +28,7 @@ def drive(
     group: Group | None = None,
     goal: Goal | None = None,
     checkpoint: FilePath | None = None,
-    checkpoint_every: int = choose.CHECKPOINT_EVERY,
+    checkpoint_every: int = budgets.CHECKPOINT_EVERY,
     log_dir: FilePath | None = None,
     callback: Callback | None = None,
     progress: bool | None = None,

@@ -9,9 +9,10 @@ import torch
 from torchbsvd.api.driver import Callback, drive
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.api.stopping import asked_goal, default_goal
-from torchbsvd.engines import choose
-from torchbsvd.engines.assemble import as_resumed, make_problem
-from torchbsvd.engines.options import Prior, parse_options
+from torchbsvd.engines.sampling import budgets
+from torchbsvd.engines.specify.assemble import as_resumed, make_problem
+from torchbsvd.engines.specify.options import Prior, parse_options
+from torchbsvd.engines.table import engine_of
 from torchbsvd.runtime import schema
 from torchbsvd.runtime.job import Job
 from torchbsvd.runtime.processes import Group, join_group, own_device
@@ -28,9 +29,9 @@ def fit(
     seed: int | None = None,
     target_ess: float | None = None,
     max_draws: int | None = None,
-    factor_draws: int = choose.FACTOR_DRAWS,
+    factor_draws: int = budgets.FACTOR_DRAWS,
     checkpoint: FilePath | None = None,
-    checkpoint_every: int = choose.CHECKPOINT_EVERY,
+    checkpoint_every: int = budgets.CHECKPOINT_EVERY,
     resume: bool = False,
     log_dir: FilePath | None = None,
     callback: Callback | None = None,
@@ -104,8 +105,8 @@ def fit(
 
     Keyword Args:
         family: "gaussian" (default), "bernoulli" (default for graphs and edge lists), "poisson",
-            "negative_binomial" or "ordinal".
-        method: "auto" takes "factor" for the last two families, for `absent="missing"`, for
+            "negative_binomial", "ordinal", or "student_t" for measurements with heavy tails.
+        method: "auto" takes "factor" for the last three families, for `absent="missing"`, for
             undirected networks, and above 250,000 cells for data that are discrete or mostly
             missing, unless an option needs "latent"; "spectral" for complete Gaussian data; and
             otherwise "latent", the paper's model with a theta for every cell.
@@ -162,7 +163,7 @@ def fit(
         settings = make_settings(
             problem, chains, warmup, draws, seed, factor_draws, compile, backend
         )
-    enough = choose.adaptive_length(problem, chains, settings.draws)
+    enough = engine_of(problem).enough(problem, chains, settings.draws)
     enough = enough if draws is None and target_ess is None else None
     job = group.new_job(
         problem, replace(settings, draws=enough.first_draws) if enough else settings

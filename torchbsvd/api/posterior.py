@@ -11,7 +11,7 @@ from torchbsvd.api.driver import drive
 from torchbsvd.api.pickling import CopiesOnItsDevice, pickled
 from torchbsvd.api.stopping import asked_goal
 from torchbsvd.checks import check_count, check_device
-from torchbsvd.engines.record import Record
+from torchbsvd.engines.reading.record import Record
 from torchbsvd.numerics.precision import shielded
 from torchbsvd.results import convergence
 from torchbsvd.results.inference_data import to_inference_data

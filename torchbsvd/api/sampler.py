@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchbsvd.api.pickling import CopiesOnItsDevice, pickled
 from torchbsvd.api.posterior import Posterior
-from torchbsvd.engines import choose
-from torchbsvd.engines.assemble import as_resumed, make_problem, to_assemble_again
-from torchbsvd.engines.options import Prior, parse_options
+from torchbsvd.engines.sampling import budgets
+from torchbsvd.engines.specify.assemble import as_resumed, make_problem, to_assemble_again
+from torchbsvd.engines.specify.options import Prior, parse_options
 from torchbsvd.engines.table import signal_of
 from torchbsvd.numerics.precision import shielded_class
 from torchbsvd.runtime import old_pickles, schema
@@ -34,7 +34,7 @@ class Sampler(CopiesOnItsDevice):
         chains: int | None = None,
         warmup: int | None = None,
         seed: int | None = None,
-        factor_draws: int = choose.FACTOR_DRAWS,
+        factor_draws: int = budgets.FACTOR_DRAWS,
         compile: bool = False,
         backend: str = "auto",
         family: str | None = None,

@@ -2,11 +2,16 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from torchbsvd.checks import check_count
-from torchbsvd.engines import choose
-from torchbsvd.engines.record import Record
+from torchbsvd.engines.reading.record import Record
+from torchbsvd.engines.sampling import budgets
+from torchbsvd.engines.sampling.length import Enough
+from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.precision import shielded
 from torchbsvd.results import convergence
 from torchbsvd.runtime.job import Job
@@ -19,7 +24,7 @@ class Goal:
     ess: float  # of every diagnosed quantity
     most_draws: int
     rank_ess: float = 0  # if it is set, the chains are short, and must also agree
-    bounds_work: bool = False
+    most_scans: Callable[[Problem, Tensor], int] | None = None  # as in `Enough`
 
     @shielded
     def draws_wanted(self, job: Job) -> int | None:
@@ -32,8 +37,8 @@ class Goal:
         lack = max(self.ess / max(ess, 1), self._lack_of_short_chains(record, rows))
         if lack <= 1:
             return None
-        if self.bounds_work:
-            scans = choose.affordable_scans(job.problem, record.traces["rank"])
+        if self.most_scans:
+            scans = self.most_scans(job.problem, record.traces["rank"])
             most = min(most, scans - job.settings.warmup)
         if draws < most:
             return min(most, math.ceil(draws * min(3, max(1.25, 1.1 * lack))))
@@ -57,11 +62,11 @@ def asked_goal(target_ess: float | None, max_draws: int | None, draws: int) -> G
     """What a user's two arguments ask of a run that first makes `draws`."""
     if target_ess is not None and not 0 < target_ess < math.inf:
         raise ValueError(f"target_ess must be a positive number, not {target_ess}")
-    most = choose.MOST_TIMES_THE_DRAWS * draws if max_draws is None else max_draws
+    most = budgets.MOST_TIMES_THE_DRAWS * draws if max_draws is None else max_draws
     most = check_count("max_draws", most, draws)
     return None if target_ess is None else Goal(target_ess, most)
 
 
-def default_goal(enough: choose.Enough, max_draws: int | None) -> Goal:
+def default_goal(enough: Enough, max_draws: int | None) -> Goal:
     most = check_count("max_draws", max_draws or enough.most_draws, enough.first_draws)
-    return Goal(enough.ess, most, enough.rank_ess, bool(enough.rank_ess) and max_draws is None)
+    return Goal(enough.ess, most, enough.rank_ess, enough.most_scans if max_draws is None else None)

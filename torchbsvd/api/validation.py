@@ -12,9 +12,10 @@ from torchbsvd.api.driver import drive
 from torchbsvd.checks import check_count
 from torchbsvd.data.holdout import batch_of_folds
 from torchbsvd.engines import choose
-from torchbsvd.engines.assemble import make_problem
-from torchbsvd.engines.options import parse_options
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.specify import defaults
+from torchbsvd.engines.specify.assemble import make_problem
+from torchbsvd.engines.specify.options import parse_options
+from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.engines.table import signal_of
 from torchbsvd.numerics.precision import shielded
 from torchbsvd.numerics.trees import map_tensors
@@ -73,7 +74,7 @@ def cross_validate(
 
 
 def _batch_of_folds(problem: Problem, folds: int, ranks: list[int] | None, seed: int) -> Problem:
-    period = choose.holdout_period(problem.data)
+    period = defaults.holdout_period(problem.data)
     data = batch_of_folds(problem.data, folds, len(ranks or [0]), seed, period)
     fixed = None if ranks is None else torch.tensor(ranks, device="cpu").repeat_interleave(folds)
     scales = {"row_scales": problem.row_scales, "column_scales": problem.column_scales}

@@ -13,8 +13,8 @@ from torchbsvd.api.simulation import simulate
 from torchbsvd.checks import check_device
 from torchbsvd.diagnostics import mcse_mean
 from torchbsvd.engines import choose
-from torchbsvd.engines.assemble import make_problem
-from torchbsvd.engines.options import Options
+from torchbsvd.engines.specify.assemble import make_problem
+from torchbsvd.engines.specify.options import Options
 from torchbsvd.engines.table import report_on_backends
 
 # Two sound runs differ by Monte Carlo error alone: in cells, by a small share of a 90% interval.

@@ -120,10 +120,13 @@ def read_matrix(
     return matrix, chosen
 
 
+_OF_TIES = "bernoulli", "poisson", "negative_binomial"
+
+
 def _is_a_network(shape: Sequence[int], family: str, absent: str | None) -> bool:
     """Whether a sparse matrix may be."""
     square = len(shape) > 1 and shape[-1] == shape[-2]
-    return square and family not in ("gaussian", "ordinal") and absent != "missing"
+    return square and family in _OF_TIES and absent != "missing"
 
 
 def _drops_loops(stored: int, family: str, absent: str | None, notes: list[str]) -> bool:

@@ -106,6 +106,15 @@ class Observations(ABC):
         return ~self.dense().isnan()
 
     @property
+    def cell_count(self) -> int:
+        """Of one data set."""
+        return math.prod(self.shape[1:])
+
+    @property
+    def is_mostly_missing(self) -> bool:
+        return 2 * int(self.seen_counts.sum()) < math.prod(self.shape)
+
+    @property
     def seen_counts(self) -> Tensor:
         """[D]: the cells that have a value. A hold-out pattern is not taken off."""
         return self.seen().sum((1, 2))

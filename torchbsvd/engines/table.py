@@ -1,13 +1,13 @@
 """The engines, by the names that `choose` gives and that saved files hold."""
 
-from torchbsvd.engines.base import Engine
 from torchbsvd.engines.factor import backends
 from torchbsvd.engines.factor.engine import FactorEngine
 from torchbsvd.engines.factor.sampled_engine import SampledFactorEngine
 from torchbsvd.engines.latent.engine import LatentEngine
-from torchbsvd.engines.problem import Problem
-from torchbsvd.engines.record import Record
-from torchbsvd.engines.signal import Signal
+from torchbsvd.engines.reading.record import Record
+from torchbsvd.engines.reading.signal import Signal
+from torchbsvd.engines.sampling.base import Engine
+from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.engines.spectral.engine import SpectralEngine
 
 ENGINES: dict[str, type[Engine]] = {

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
 
 FAMILIES = {
     "gaussian": "gaussian:Gaussian",
+    "student_t": "student_t:StudentT",
     "bernoulli": "binomial:Bernoulli",
     "poisson": "poisson:Poisson",
     "negative_binomial": "negative_binomial:NegativeBinomial",

@@ -21,7 +21,9 @@ class Family(ABC):
     discrete: ClassVar[bool] = True
     binary: ClassVar[bool] = False  # y is 0 or 1, so its mean is its whole law
     logistic: ClassVar[bool] = False  # log p(y | theta) is y theta - w softplus(theta) + a constant
-    conjugate: ClassVar[bool] = False  # y is eta plus normal noise, in any unit
+    has_unit: ClassVar[bool] = False  # y is eta plus noise, and is fitted alike in any unit
+    normal_noise: ClassVar[bool] = False  # so its residuals can be checked as normal ones
+    simple_zeros: ClassVar[bool] = True  # its likelihood has a `zero`
     ordered: ClassVar[bool] = False  # y is one of a few levels, of which only the order counts
 
     def with_sizes(self) -> "Family":
@@ -37,6 +39,24 @@ class Family(ABC):
         """What finite values must satisfy. NaN breaks no rule."""
         return [((y < 0) | (y.frac() > 0), "counts must be whole numbers, and not negative")]
 
+    def varies_by_column(self, shape: tuple[int, int]) -> bool:
+        """Whether by default each column of such a matrix has parameters of its own."""
+        return False
+
     @abstractmethod
     def likelihood(self, setting: Setting) -> Likelihood:
         """The law of y given eta itself, with no theta between them."""
+
+
+class Measurements(Family):
+    """Any number is a value."""
+
+    size_option: ClassVar[str | None] = None
+    options: ClassVar[tuple[str, ...]] = ()
+    priors: ClassVar[tuple[str, ...]] = ()
+    discrete = False
+    has_unit = True
+    simple_zeros = False
+
+    def rules(self, y: Tensor, w: Tensor | None) -> list[Rule]:
+        return []

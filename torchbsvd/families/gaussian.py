@@ -1,26 +1,25 @@
-"""Measurements."""
+"""Measurements with normal noise."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from torchbsvd.families.family import Rule
-from torchbsvd.families.likelihood import ByRow, Cells, Given, Likelihood, Setting
+from torchbsvd.families.family import Measurements
+from torchbsvd.families.likelihood import Evidence, Given, Likelihood, Setting
+from torchbsvd.families.scaled_noise import ScaledNoise, draw_shape, shapes_like
 from torchbsvd.families.theta import ThetaFamily
 from torchbsvd.numerics.random import Random
 
 
-class Gaussian(ThetaFamily):
+class Gaussian(Measurements, ThetaFamily):
     """y ~ N(theta, 1 / w). Given eta, y is a mean of w replicates: N(eta, 1 / (w phi))."""
 
     name, size_option, noise_name = "gaussian", "replicates", "noise sd"
     options = ("noise_scales", "u_prior", "v_prior")
     priors = ("empirical_bayes", "detectable", "by_rank", "diffuse", "cusp")
-    discrete, conjugate = False, True
-
-    def rules(self, y: Tensor, w: Tensor | None) -> list[Rule]:
-        return []
+    conjugate = True
+    normal_noise = True
 
     def likelihood(self, setting: Setting) -> Likelihood:
         return Normal(setting)
@@ -61,36 +60,8 @@ def normal_kernel(eta: Tensor, y: Tensor, precision: Tensor, _: Tensor) -> tuple
     return score, -0.5 * (y - eta) * score
 
 
-def normal_mean(eta: Tensor, *_: Tensor) -> Tensor:
-    return eta
-
-
-class Normal(Likelihood):
-    """`own` is the log precision, and, if it varies, the logs of its row and column factors."""
-
+class Normal(ScaledNoise):
     kernel = staticmethod(normal_kernel)
-    mean_kernel = staticmethod(normal_mean)
-
-    def by_row(self, own: Tensor) -> ByRow | None:
-        if not self.setting.varies:
-            return None
-        rows = slice(1, 1 + self.setting.shape[0])
-        alike = own.clone()
-        alike[..., rows] = 0
-        return ByRow(alike, own[..., rows].exp(), own[..., rows].double() / 2)
-
-    def first_own(self) -> Tensor:
-        return torch.zeros(
-            1 + self.setting.varies * sum(self.setting.shape), dtype=torch.float64, device="cpu"
-        )
-
-    def at(self, own: Tensor, cells: Cells) -> Given:
-        parts, dataset = own.exp(), cells.dataset
-        precision = parts[:, dataset, 0]
-        if self.setting.varies:
-            rows, columns = parts[..., 1:].split(list(self.setting.shape), 2)
-            precision = precision * rows[:, dataset, cells.row] * columns[:, dataset, cells.column]
-        return (precision,)
 
     def log_kernel(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
         return (y - eta).square_().mul_(given[0]).mul_(-0.5)
@@ -104,30 +75,33 @@ class Normal(Likelihood):
     def information(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
         return given[0].expand_as(eta)
 
-    def mean(self, eta: Tensor, given: Given) -> Tensor:
-        return eta
-
     def sample(self, eta: Tensor, given: Given, rng: Random) -> Tensor:
         return eta + rng.normal(*eta.shape).to(eta.dtype) * given[0].rsqrt()
 
-    def rough(self, total: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
-        return total / size.clamp(min=1), size
+    def update(
+        self, own: Tensor, evidence: Evidence, steps: Tensor, rng: Random
+    ) -> tuple[Tensor, None]:
+        """Gibbs steps. nu is drawn with the factors summed out."""
+        parts = [part.double().exp() for part in self.log_parts(own)]
 
-    def for_a_new_row(self, own: Tensor) -> Tensor:
-        own = own.clone()
-        own[..., 1:2] = 0
-        return own
+        def joined() -> Tensor:
+            return torch.cat(parts, 1).log().to(own.dtype)
 
-    def noise_sd(self, own: Tensor) -> Tensor:
-        """That of a cell whose two scales are 1."""
-        if not self.setting.varies:
-            return (-own[..., 0] / 2).exp()
-        rows, columns = (-own[..., 1:]).exp().split(list(self.setting.shape), 2)
-        return ((-own[..., 0]).exp() * rows.mean(2) * columns.mean(2)).sqrt()
+        def from_the_cells(axis: int) -> tuple[Tensor, Tensor]:
+            """What they add to the shape and to the rate of one of the parts."""
+            rate = -evidence.log_kernels(joined(), axis) / parts[axis]
+            return evidence.counts(axis) / 2, rate
 
-    def noise_scales(self, own: Tensor) -> tuple[Tensor, Tensor]:
-        if not self.setting.varies:
-            return super().noise_scales(own)
-        sides = (-own[..., 1:]).exp().split(list(self.setting.shape), 2)
-        rows, columns = (x / x.mean(2, keepdim=True) for x in sides)
-        return rows, columns
+        shape, rate = from_the_cells(0)
+        draws = rng.gamma((self.df / 2 + shape).expand_as(rate).contiguous())
+        parts[0] = draws / (self.df * self.variance / 2 + rate)
+        for axis in range(1, len(parts)):
+            shape, rate = from_the_cells(axis)
+            shapes = shapes_like(rate) + shape
+            of_rates = (shapes_like(rate) + rate).log_().mul_(shapes).sum(2)
+            nu = draw_shape(shapes.lgamma().sum(2) - of_rates, rate.shape[1], rng)
+            factors = rng.gamma(nu + shape) / (nu + rate)
+            gain = self.trade(parts[0], factors, nu, rng)
+            parts[0] = parts[0] / gain
+            parts[axis] = factors * gain
+        return joined(), None

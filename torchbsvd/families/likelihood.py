@@ -6,12 +6,14 @@ for C chains or draws, and unconstrained. Tensors of cells are [C, ...].
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbsvd.families.groups import GroupPrior, step_groups
 from torchbsvd.numerics.elementwise import Formula
 from torchbsvd.numerics.random import Random
 
@@ -43,6 +45,24 @@ class ByRow(NamedTuple):
     log_constants: Tensor  # [C, D, m]: added to that of each of a row's cells
 
 
+def _no_totals(*_: object) -> Tensor:
+    raise TypeError("these cells hold zeros that are not stored")
+
+
+class Evidence(NamedTuple):
+    """The cells at a fixed eta, as functions of the own parameters [B, count].
+
+    Totals are in float64: by data set [B, 1] (axis 0), by row [B, m] (1) or by column [B, n] (2).
+    """
+
+    # [B, groups]. It is not for a likelihood that differs `by_row`.
+    log_likelihood: Callable[[Tensor], Tensor]
+    # The totals along an axis, and the cells in them, of which one data set has only one row.
+    # They are not for a likelihood with a `zero`.
+    log_kernels: Callable[[Tensor, int], Tensor] = _no_totals
+    counts: Callable[[int], Tensor] = _no_totals
+
+
 class Likelihood(ABC):
     """Unless a family says otherwise, `own` holds `kinds` runs of one value for each group.
 
@@ -61,6 +81,10 @@ class Likelihood(ABC):
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.groups = setting, setting.shape[1] if setting.varies else 1
+
+    @property
+    def group_prior(self) -> GroupPrior:
+        return GroupPrior(self.kinds, self.groups, *self.centre, self.spread)
 
     def by_row(self, own: Tensor) -> ByRow | None:
         """If `at` depends on a cell's row by more than its size, this has to say how."""
@@ -91,7 +115,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def information(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
-        """Minus the slope of the score, which is never negative."""
+        """Minus the derivative of the score; or its expectation, where that could be negative."""
 
     @abstractmethod
     def mean(self, eta: Tensor, given: Given) -> Tensor: ...
@@ -114,6 +138,19 @@ class Likelihood(ABC):
     def for_a_new_row(self, own: Tensor) -> Tensor:
         """The parameters, with those of a typical row in the place of the first row's."""
         return own
+
+    def update(
+        self, own: Tensor, evidence: Evidence, steps: Tensor, rng: Random
+    ) -> tuple[Tensor, Tensor | None]:
+        """A Markov move of `own` [B, count], and the acceptance of each entry's Metropolis step.
+
+        Warm-up tunes their sizes, `steps`, by that.
+        """
+        return step_groups(own, evidence.log_likelihood, self.group_prior, steps, rng)
+
+    def traces(self, own: Tensor) -> dict[str, Tensor]:
+        """[C, D] each, under the names of `Posterior.draws`."""
+        return {"noise_sd": self.noise_sd(own)}
 
     def noise_sd(self, own: Tensor) -> Tensor:
         """[C, D]: of the noise around eta. By default it is logistic."""

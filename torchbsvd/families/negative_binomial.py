@@ -25,6 +25,9 @@ class NegativeBinomial(Counts):
 
     name, options, priors = "negative_binomial", (), ()
 
+    def varies_by_column(self, shape: tuple[int, int]) -> bool:
+        return True
+
     def likelihood(self, setting: Setting) -> Likelihood:
         return GammaPoisson(setting)
 

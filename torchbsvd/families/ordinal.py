@@ -9,6 +9,7 @@ from torchbsvd.families.likelihood import Cells, Given, Likelihood, Setting, log
 from torchbsvd.numerics.elementwise import sigmoid, softplus
 from torchbsvd.numerics.random import Random
 
+_MOST_QUESTIONS = 500
 _BEYOND = 1e4  # the cut below the lowest level and above the highest
 
 
@@ -18,6 +19,10 @@ class Ordinal(Family):
 
     def rules(self, y: Tensor, w: Tensor | None) -> list[Rule]:
         return []
+
+    def varies_by_column(self, shape: tuple[int, int]) -> bool:
+        """A survey has few, full columns."""
+        return shape[1] <= _MOST_QUESTIONS and shape[0] > shape[1]
 
     def likelihood(self, setting: Setting) -> Likelihood:
         return CumulativeLogit(setting)

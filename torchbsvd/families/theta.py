@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -19,6 +20,8 @@ class ThetaFamily(Family):
 
     Its own parameter is phi, the precision of normal noise: theta ~ N(eta, 1 / phi).
     """
+
+    conjugate: ClassVar[bool] = False  # theta is normal given y, and needs no Metropolis step
 
     @abstractmethod
     def log_kernel(self, theta: Tensor, y: Tensor, w: Tensor) -> Tensor:

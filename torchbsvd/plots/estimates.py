@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchbsvd.api.posterior import Posterior
-from torchbsvd.engines.record import Record
+from torchbsvd.engines.reading.record import Record
 from torchbsvd.results import figures
 from torchbsvd.results.figures import BLUE, GREY, RED, panels
 

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from torchbsvd.api.posterior import Posterior
-from torchbsvd.engines import choose
+from torchbsvd.engines.sampling import budgets
 
 _OF_CELLS = ("mean", "prediction", "likely_links")
 _ALWAYS = ("u", "d", "v", "rank", "diagnostics")
@@ -40,7 +40,7 @@ def make_tables(posterior: Posterior) -> dict[str, pd.DataFrame]:
         ),
         "diagnostics": posterior.diagnostics(),
     }
-    if choose.fits_a_table(problem.data):
+    if budgets.fits_a_table(problem.data):
         tables["mean"] = posterior.to_frame()
         if problem.family.discrete:
             tables["prediction"] = posterior.to_frame(posterior.predict())

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbsvd import diagnostics
-from torchbsvd.engines.record import Record
+from torchbsvd.engines.reading.record import Record
 from torchbsvd.engines.table import signal_of
 from torchbsvd.numerics.special import lower_median
 
@@ -31,6 +31,7 @@ def monitored(record: Record) -> dict[str, Tensor]:
     values["|mu|"] = traces["mu"].abs()
     if traces["singular_values"].shape[-1]:
         values["top_singular_value"] = traces["singular_values"][..., 0]
+    values |= {name: traces[name] for name in record.problem.family_traces}
     if "reciprocity" in traces:
         values["reciprocity"] = traces["reciprocity"]
     if "coefficients" in traces:

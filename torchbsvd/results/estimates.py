@@ -12,9 +12,9 @@ from torch import Tensor
 from torchbsvd import diagnostics
 from torchbsvd.checks import check_count
 from torchbsvd.data.observations import Observations
-from torchbsvd.engines.record import Record
-from torchbsvd.engines.signal import Signal
-from torchbsvd.engines.signal_draws import CellFunction
+from torchbsvd.engines.reading.record import Record
+from torchbsvd.engines.reading.signal import Signal
+from torchbsvd.engines.reading.signal_draws import CellFunction
 from torchbsvd.engines.table import signal_of
 from torchbsvd.numerics.precision import shielded_class
 from torchbsvd.results import convergence

@@ -6,8 +6,8 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from torchbsvd.engines.signal import Signal
-from torchbsvd.engines.signal_draws import SignalDraws
+from torchbsvd.engines.reading.signal import Signal
+from torchbsvd.engines.reading.signal_draws import SignalDraws
 from torchbsvd.numerics.stiefel import singular_triples
 
 _SUBSPACE_ITERATIONS = 12

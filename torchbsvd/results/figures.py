@@ -8,7 +8,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchbsvd.engines.record import Record
+from torchbsvd.engines.reading.record import Record
 from torchbsvd.results.convergence import monitored, plain_name
 
 BLUE, RED, GREY = "#2166ac", "#d6604d", "#777777"

@@ -8,10 +8,10 @@ import pandas as pd
 from torch import Tensor
 
 from torchbsvd.data.memory import check_result_size
-from torchbsvd.engines import choose
-from torchbsvd.engines.base import MOVE_STATISTICS
-from torchbsvd.engines.record import Record
-from torchbsvd.engines.signal import Signal
+from torchbsvd.engines.reading.record import Record
+from torchbsvd.engines.reading.signal import Signal
+from torchbsvd.engines.sampling import budgets
+from torchbsvd.engines.sampling.base import MOVE_STATISTICS
 from torchbsvd.optional import require
 
 
@@ -42,7 +42,7 @@ def to_inference_data(signal: Signal, log_likelihood: bool) -> Any:
             # ArviZ takes the name log_likelihood for pointwise values.
             name = "total_log_likelihood" if name == "log_likelihood" else name
             groups[group][name], dims[name] = values.cpu().numpy(), batch + last.get(name, [])
-    if choose.fits_a_table(data):
+    if budgets.fits_a_table(data):
         groups["observed_data"] = {
             "y": data.dense().cpu().numpy().copy()[slice(None) if data.batched else 0]
         }

@@ -7,16 +7,15 @@ from torch import Tensor
 
 from torchbsvd.data.observations import cells_of
 from torchbsvd.data.sparse import SparseObservations, StoredObservations
-from torchbsvd.engines import choose
-from torchbsvd.engines.problem import Problem
-from torchbsvd.engines.signal import Signal, row_blocks
+from torchbsvd.engines.reading.signal import Signal, row_blocks
+from torchbsvd.engines.specify.problem import Problem
 
 _SHORTLIST, _RUN = 5, 256
 
 
 def best_absent_cells(signal: Signal, count: int, per_row: bool) -> tuple[Tensor, Tensor]:
     """Cells of one matrix and their predictions, the largest first: overall, or in each row."""
-    data, shortlists = signal.problem.data, choose.shortlists_links(signal.problem)
+    data, shortlists = signal.problem.data, signal.has_a_quicker_ordering
     wanted = _SHORTLIST * max(count, 2 if per_row else 200) if shortlists else count
     one_mode, n, found = data.is_one_mode, data.shape[2], []
     for rows in row_blocks(data):
@@ -48,7 +47,7 @@ def _taken(problem: Problem, rows: slice) -> tuple[Tensor, ...]:
     if not isinstance(data, SparseObservations):
         return (data.dense(rows)[0].abs() > 0).nonzero(as_tuple=True)
     cells, y = (x[data.within_rows(rows)] for x in data.coordinates())
-    zero_is_a_value = problem.family.conjugate or problem.family.ordered
+    zero_is_a_value = problem.family.has_unit or problem.family.ordered
     if not (isinstance(data, StoredObservations) and zero_is_a_value):
         cells = cells[y.abs() > 0]
     return cells[:, 1] - rows.start, cells[:, 2]

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbsvd.engines.signal import Signal
+from torchbsvd.engines.reading.signal import Signal
 from torchbsvd.results.convergence import which_datasets
 from torchbsvd.results.uneven_noise import noise_is_uneven
 
@@ -27,12 +27,12 @@ _MEANS_SHARE = 0.9
 
 def misfits(signal: Signal) -> list[str]:
     problem = signal.problem
-    if not problem.family.conjugate:
+    if not problem.family.has_unit:
         return []
     found = {_BINARY: _are_binary(signal)}
     if not problem.coefficient_names:
         found[_GRAND_MEAN] = _leads_with_the_mean(signal)
-    if not problem.scaled_noise:
+    if problem.family.normal_noise and not problem.scaled_noise:
         found[_UNEVEN_NOISE] = noise_is_uneven(signal) & ~found[_BINARY]
     return [
         text.format(which_datasets(signal.record, where))

@@ -14,9 +14,9 @@ from torchbsvd.data.labelled import find_labels
 from torchbsvd.data.matching import as_new_rows, per_cell
 from torchbsvd.data.networks import Meaning
 from torchbsvd.data.sparse import StoredObservations
-from torchbsvd.engines.cell_law import CellLaw
-from torchbsvd.engines.problem import Problem
-from torchbsvd.engines.signal_draws import CellFunction
+from torchbsvd.engines.reading.cell_law import CellLaw
+from torchbsvd.engines.reading.signal_draws import CellFunction
+from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.precision import shielded_class
 from torchbsvd.numerics.random import Random
 from torchbsvd.results.estimates import Estimates

@@ -7,8 +7,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchbsvd.engines import choose
-from torchbsvd.engines.signal import Signal, row_blocks
+from torchbsvd.engines.reading.signal import Signal, row_blocks
+from torchbsvd.engines.sampling import budgets
 from torchbsvd.numerics.random import Random
 
 Statistics = dict[str, float]
@@ -20,7 +20,7 @@ def predictive_statistics(
 ) -> tuple[Statistics, list[Statistics]]:
     data, law, draws = signal.problem.data, signal.law, signal.draws
     family = signal.problem.family
-    if count := choose.checked_rows(signal.problem):
+    if count := budgets.checked_rows(signal.problem):
         return _in_some_rows(signal, count, chosen, rng)
     if family.ordered or not family.discrete:
         y = data.dense()[0]

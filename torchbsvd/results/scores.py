@@ -7,7 +7,7 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-from torchbsvd.engines.signal import Signal
+from torchbsvd.engines.reading.signal import Signal
 
 
 def area_under_roc(labels: Tensor, scores: Tensor) -> float:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from torchbsvd.engines.record import Record
+from torchbsvd.engines.reading.record import Record
 from torchbsvd.engines.table import signal_of
 from torchbsvd.results import convergence
 from torchbsvd.results.factors import central_interval
@@ -55,7 +55,7 @@ def _heading(record: Record) -> list[str]:
 def _counts_unseen(record: Record) -> bool:
     """Whether the rank is sampled under a prior that admits components below the noise edge."""
     problem = record.problem
-    gaussian = problem.family.conjugate and signal_of(record).counts_weak_components
+    gaussian = problem.family.has_unit and signal_of(record).counts_weak_components
     return gaussian and problem.ranks is None and problem.prior != "detectable"
 
 
@@ -108,6 +108,7 @@ def _estimate_lines(record: Record) -> list[str]:
     rows = {}
     if noise_name := record.problem.family.noise_name:
         rows[noise_name] = record.masked("noise_sd")
+    rows |= {name.replace("_", " "): record.masked(name) for name in record.problem.family_traces}
     if record.problem.reciprocity:
         rows["reciprocity"] = record.masked("reciprocity")
     rank = int(record.probabilities("rank").argmax())

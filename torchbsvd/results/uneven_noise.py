@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchbsvd.engines.linear.rough_fits import equalizer_scales, residual_variances
-from torchbsvd.engines.signal import Signal
+from torchbsvd.engines.reading.signal import Signal
 from torchbsvd.numerics.random import Random
 
 _LEAST_FREEDOM = 4

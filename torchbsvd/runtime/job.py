@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.team import ALONE, Team
 from torchbsvd.numerics.trees import compact, map_tensors
 from torchbsvd.runtime.run import Run

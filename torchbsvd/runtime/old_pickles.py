@@ -1,4 +1,4 @@
-"""Pickles from before saved format 3, which hold the classes of that time.
+"""Pickles that hold the classes of an earlier release, or name their modules.
 
 Their modules are gone. Stand-ins collect the attributes, from which the saved form is rebuilt.
 This file loads with the package, so it imports nothing heavy.
@@ -13,7 +13,7 @@ from typing import Any
 
 _GONE = re.compile(
     r"torchbsvd\.((inputs|files|model|moves|sampling)(\.\w+)?|results\.(record|signal)"
-    r"|bayes_factor|fitting|posterior|sampler|simulation|validation)"
+    r"|engines\.options|bayes_factor|fitting|posterior|sampler|simulation|validation)"
 )
 
 

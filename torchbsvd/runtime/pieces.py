@@ -8,10 +8,10 @@ from typing import Any
 import torch
 
 from torchbsvd.data.memory import available_bytes, gigabytes
-from torchbsvd.engines import choose
 from torchbsvd.engines.linear.units import Units
-from torchbsvd.engines.problem import Problem
-from torchbsvd.engines.record import Record
+from torchbsvd.engines.reading.record import Record
+from torchbsvd.engines.sampling import budgets
+from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.engines.table import engine_of
 from torchbsvd.numerics.trees import join, map_tensors
 from torchbsvd.runtime.job import Job, recorded
@@ -44,7 +44,7 @@ def plan_pieces(problem: Problem, settings: Settings, processes: int) -> list[di
 
 def _datasets_that_fit(problem: Problem, settings: Settings, datasets: int, chains: int) -> int:
     snapshot, running, kept = engine_of(problem).footprint(problem, chains)
-    traces = 2 * settings.draws * (12 + choose.expected_slots(problem)) * 8
+    traces = 2 * settings.draws * (12 + budgets.expected_slots(problem)) * 8
     kept = datasets * (kept + chains * (snapshot * (settings.snapshots + 1) + traces))
     free = available_bytes(problem.data.device)
     fitting = int(0.9 * free - kept) // running

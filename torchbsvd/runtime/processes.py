@@ -11,8 +11,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from torchbsvd.engines import choose
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.specify.problem import Problem
+from torchbsvd.engines.table import engine_of
 from torchbsvd.numerics.team import ALONE, Team
 from torchbsvd.numerics.trees import map_tensors
 from torchbsvd.runtime import schema, storage
@@ -39,7 +39,7 @@ class Group:
     def sharing(self, problem: Problem, chains: int) -> "Group":
         """Processes that outnumber the chains and the data sets share tiles, if there are any."""
         outnumber = self.size > max(chains, problem.data.datasets)
-        return replace(self, together=outnumber and choose.sums_tiles(problem))
+        return replace(self, together=outnumber and engine_of(problem).shares_cells(problem))
 
     def everyones(self, value: Any) -> list[Any]:
         if self.size == 1:

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchbsvd.data.memory import release_freed_memory
-from torchbsvd.engines import choose
-from torchbsvd.engines.base import Engine, Tensors
-from torchbsvd.engines.record import Record
+from torchbsvd.engines.reading.record import Record
+from torchbsvd.engines.sampling import budgets
+from torchbsvd.engines.sampling.base import Engine, Tensors
 from torchbsvd.numerics.trees import join, map_tensors
 
 
@@ -55,7 +55,7 @@ class Recorder:
         # What is kept splits the holes that a scan's temporaries leave. They are then too small
         # for the next scan's, and the heap grows by several times what it holds.
         self.bytes_since_release += sum(x.nbytes for x in snapshot.values() if x.is_cpu)
-        if self.bytes_since_release >= choose.BYTES_BETWEEN_RELEASES:
+        if self.bytes_since_release >= budgets.BYTES_BETWEEN_RELEASES:
             release_freed_memory()
             self.bytes_since_release = 0
 

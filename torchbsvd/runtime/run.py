@@ -3,9 +3,9 @@
 import warnings
 from typing import Any
 
-from torchbsvd.engines import choose
-from torchbsvd.engines.base import Tensors
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.sampling import budgets
+from torchbsvd.engines.sampling.base import Tensors
+from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.engines.table import engine_of
 from torchbsvd.numerics.team import Team
 from torchbsvd.runtime.recorder import Recorder, trimmed
@@ -35,7 +35,7 @@ class Run:
         self.engine = engine_of(part)(
             part, piece["chains"], settings.warmup, seed, settings.compile, team, derived, backend
         )
-        self.chunk = choose.scans_a_chunk(part.data.device)
+        self.chunk = budgets.scans_a_chunk(part.data.device)
         with self.engine.scope():
             if "sampler" in piece:
                 self.engine.load_state_dict(piece["sampler"])

@@ -22,7 +22,7 @@ from torch import Tensor
 
 from torchbsvd.data.dense import DenseObservations
 from torchbsvd.data.sparse import SparseObservations, StoredObservations
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.engines.table import ENGINES, engine_of, method_before_names
 from torchbsvd.families import FAMILIES, family_of
 from torchbsvd.numerics.trees import compact

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchbsvd.checks import check_count
-from torchbsvd.engines import choose
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.engines.table import check_backend, engine_of
 
 
@@ -35,7 +34,7 @@ def make_settings(
 ) -> Settings:
     check_backend(backend, problem)
     chains = None if chains is None else check_count("chains", chains, 1)
-    usual_chains, usual_warmup, usual_draws = choose.run_length(problem, chains)
+    usual_chains, usual_warmup, usual_draws = engine_of(problem).run_length(problem, chains)
     chains = chains or usual_chains
     each = problem.data.datasets * chains * engine_of(problem).footprint(problem, chains).snapshot
     wanted = math.ceil(check_count("factor_draws", factor_draws, 1) / chains)
@@ -44,7 +43,7 @@ def make_settings(
         warmup=check_count("warmup", usual_warmup if warmup is None else warmup, 0),
         draws=check_count("draws", usual_draws if draws is None else draws, 1),
         seed=secrets.randbits(63) if seed is None else check_count("seed", seed, 0),
-        snapshots=max(1, min(choose.snapshot_bytes(problem) // each, wanted)),
+        snapshots=max(1, min(engine_of(problem).snapshot_bytes(problem) // each, wanted)),
         compile=bool(compile),
         backend=backend,
     )

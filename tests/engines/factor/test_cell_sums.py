@@ -6,7 +6,8 @@ from helpers import directed, engine_for
 from scipy import stats
 from scipy.special import expit
 
-from torchbsvd.engines import choose
+from torchbsvd.engines.factor import rules as factor_rules
+from torchbsvd.engines.specify import defaults
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 RNG = np.random.default_rng(0)
@@ -33,14 +34,14 @@ def dense_log_likelihood(y, eta, rho, problem):
 @pytest.mark.parametrize("side", [8, 100])
 @pytest.mark.parametrize("period", [None, 8])
 def test_the_log_likelihood_is_that_of_the_seen_cells(monkeypatch, case, side, period):
-    monkeypatch.setattr(choose, "tile_side", lambda *_: side)
-    monkeypatch.setattr(choose, "holdout_period", lambda _: period)
+    monkeypatch.setattr(factor_rules, "tile_side", lambda *_: side)
+    monkeypatch.setattr(defaults, "holdout_period", lambda _: period)
     y, options = CASES[case]
     engine = engine_for(y, family="bernoulli", method="factor", chains=2, holdout=0.3, **options)
-    point = engine.point._replace(rho=engine.point.rho + 1.3 * engine.problem.reciprocity)
-    terms, seen = engine.model.terms(point, engine.slots.sign), engine.problem.data.dense()[0]
+    state = engine.state.with_blocks(rho=engine.state["rho"] + 1.3 * engine.problem.reciprocity)
+    terms, seen = engine.target.eta(state).as_terms(), engine.problem.data.dense()[0]
     assert 0.2 < seen.isnan().double().mean() < 0.45
-    _, found = engine.model.sums.gradient(terms, with_value=True)
+    _, found = engine.target.sums.gradient(terms, with_value=True)
     for chain, eta in enumerate((terms.left.mT @ terms.right).numpy()):
         expected = dense_log_likelihood(seen.numpy(), eta, 1.3, engine.problem)
         assert float(found[chain]) == pytest.approx(expected, rel=1e-10)
@@ -52,4 +53,6 @@ def test_the_edge_of_an_even_network_is_that_of_the_theory():
     engine = engine_for(y, family="bernoulli", method="factor", chains=1, warmup=45)
     for _ in range(30):
         engine.step()
-    assert float(engine.slots.edge) == pytest.approx((0.16 * 60_000**0.5) ** -0.5, rel=0.08)
+    assert float(engine.target.nodes.slots.edge) == pytest.approx(
+        (0.16 * 60_000**0.5) ** -0.5, rel=0.08
+    )

@@ -13,7 +13,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchbsvd
 from torchbsvd import SamplingWarning, plots
 from torchbsvd.data.observations import mirrors
-from torchbsvd.engines import choose
+from torchbsvd.engines.factor import rules as factor_rules
+from torchbsvd.engines.specify import defaults
 
 planted_network = runpy.run_path(str(ROOT / "experiments" / "planted.py"))["planted_network"]
 
@@ -186,7 +187,7 @@ def test_extreme_data_give_finite_results(y, options, dtype):
 
 @pytest.mark.parametrize("period", [None, 16])
 def test_cross_validation_finds_the_rank(monkeypatch, network, period):
-    monkeypatch.setattr(choose, "holdout_period", lambda _: period)
+    monkeypatch.setattr(defaults, "holdout_period", lambda _: period)
     options = {"family": "bernoulli", "folds": 5, "dtype": torch.float32, "warmup": 27, "draws": 15}
     density = torchbsvd.cross_validate(network[0], [0, 4], **options)["log_density"]
     assert -0.5 < density[0] < density[4] - 0.02
@@ -206,7 +207,7 @@ class LargestTensor(TorchDispatchMode):
 
 @pytest.mark.parametrize("form", ["graph", "sparse matrix", "file"])
 def test_sparse_stays_sparse(monkeypatch, tmp_path, form):
-    monkeypatch.setattr(choose, "gradients", lambda _: 2)
+    monkeypatch.setattr(factor_rules, "gradients", lambda _: 2)
     monkeypatch.setattr("torchbsvd.data.sparse._SCORED_ZEROS", 10_000)
     nodes, options = 2500, {"holdout": 0.1}
     data = graph = nx.gnm_random_graph(nodes, 20_000, seed=0, directed=form != "graph")

@@ -7,7 +7,8 @@ from factor_joint import Experiment, z_scores
 from helpers import stream
 from joint import failures
 
-from torchbsvd.engines.factor.moves import metric, trajectory
+from torchbsvd.engines.factor.model.target import Target
+from torchbsvd.engines.factor.moves import metric
 from torchbsvd.engines.factor.moves.trajectory import Course
 from torchbsvd.engines.factor.sums import all_cells
 from torchbsvd.numerics.random import Random
@@ -110,20 +111,21 @@ def without_open_cells(original):
 
 
 def without_the_prior_of_rho(original):
-    return lambda point, *rest: original(point._replace(rho=point.rho * 0), *rest)
+    return lambda self, state, *rest: original(self, state.with_blocks(rho=0 * state["rho"]), *rest)
 
 
 def never_refusing(_):
     return lambda self, log_ratio: torch.ones_like(log_ratio, dtype=torch.bool)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "owner", "name", "spoil"),
     [
         ("directed", metric.Metric, "__init__", without_jacobian),
         ("two-mode", metric.Metric, "__init__", without_jacobian),
         ("reciprocity", all_cells, "_listed_terms", without_open_cells),
-        ("reciprocity", trajectory, "log_prior", without_the_prior_of_rho),
+        ("reciprocity", Target, "log_prior", without_the_prior_of_rho),
         ("undirected, shear alone", Random, "accept", never_refusing),
     ],
 )
@@ -137,16 +139,16 @@ def prior_state(case, batch):
     data, options = CASES[case]
     experiment = Experiment(data, batch, 0, **options)
     point = experiment.draw_prior()
-    return experiment, point, experiment.model_of(experiment.draw_data(point))
+    return experiment, point, experiment.target_of(experiment.draw_data(point))
 
 
 @pytest.mark.parametrize("case", ["reciprocity", "two-mode", "undirected"])
 def test_each_move_changes_its_fields_in_a_sane_share_of_chains(case):
-    experiment, before, model = prior_state(case, 400)
+    experiment, before, target = prior_state(case, 400)
     fields = ["nodes", "beta", "log_effect_variance", "height"]
-    fields += ["rho", "alignment"] if model.reciprocity else []
+    fields += ["rho", "alignment"] if experiment.problem.reciprocity else []
     for move, names in ((experiment.trajectory, fields), (experiment.shear, fields[:2])):
-        after = move(before, model)
+        after = move(before, target)
         for name in names:
             moved = (getattr(after, name) - getattr(before, name)).flatten(1).abs().amax(1) > 1e-6
             assert 0.5 < moved.double().mean() < 0.995, name
@@ -156,10 +158,10 @@ def test_each_move_changes_its_fields_in_a_sane_share_of_chains(case):
 @pytest.mark.parametrize("case", [case for case in CASES if "alone" not in case])
 def test_the_forces_are_those_of_the_density(case):
     """Wrong ones would cost acceptance only, and so pass every test of exactness."""
-    experiment, point, model = prior_state(case, 20)
+    experiment, point, target = prior_state(case, 20)
 
     def course():
-        return Course(point, model, experiment.slots, experiment.steps, stream())
+        return Course(experiment.state_of(point), target, experiment.steps, stream())
 
     def log_density_after(drift):
         moving = course()

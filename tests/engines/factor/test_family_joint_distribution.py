@@ -7,7 +7,7 @@ from factor_joint import z_scores
 from family_joint import FamilyExperiment
 from joint import failures
 
-from torchbsvd.engines.factor.moves import noise
+from torchbsvd.families import gaussian, student_t
 from torchbsvd.families.negative_binomial import GammaPoisson
 from torchbsvd.families.ordinal import CumulativeLogit
 
@@ -26,6 +26,11 @@ CASES = {
     "even noise, undirected": (
         UNDIRECTED,
         {"family": "gaussian", "effects": "both", "way": "list"},
+    ),
+    "heavy tails, list": (TABLE, RATINGS | {"family": "student_t", "way": "list"}),
+    "heavy tails, even, matrix": (
+        TABLE,
+        {"family": "student_t", "effects": "both", "way": "matrix"},
     ),
     "counts, list": (TABLE, COUNTS | {"way": "list"}),
     "counts, zeros": (TABLE, COUNTS | {"way": "zeros"}),
@@ -56,12 +61,19 @@ def test_the_moves_keep_the_joint_distribution_at_length(case, backend):
     assert failures(scores(case, 4000, 20, seed=1, repeats=3, backend=backend)) == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "owner", "name", "spoilt"),
     [
         ("counts, zeros", GammaPoisson, "log_constant", lambda _, y, given: 0 * given[0].double()),
         ("survey, matrix", CumulativeLogit, "log_constant", lambda _, y, given: 0 * given[0]),
-        ("ratings, list", noise, "_draw_shape", lambda x, *_: torch.full_like(x[:, :1], 5.0)),
+        (
+            "ratings, list",
+            gaussian,
+            "draw_shape",
+            lambda x, *_: torch.full_like(x[0, :, None], 5.0),
+        ),
+        ("heavy tails, list", student_t, "_log_normaliser", lambda df: 0 * df),
     ],
 )
 def test_a_dropped_term_is_caught(monkeypatch, case, owner, name, spoilt):
@@ -74,18 +86,18 @@ def test_the_moves_move_and_the_gradient_is_that_of_the_value(case):
     data, options = CASES[case]
     experiment = FamilyExperiment(data, 200, 0, **options)
     point = experiment.draw_prior()
-    model, own = experiment.model_of(experiment.draw_data(point)), experiment.own
-    terms = model.terms(point, experiment.slots.sign)
+    target, own = experiment.target_of(experiment.draw_data(point)), experiment.own
+    terms = target.eta(experiment.state_of(point)).as_terms()
     way = [torch.randn(x.shape, generator=experiment.engine.rng.generator).double() for x in terms]
     way[0][:, 1] = way[1][:, 0] = 0
     ahead, behind = (
-        model.sums.gradient(terms._make(x + h * v for x, v in zip(terms, way, strict=True)), True)
+        target.sums.gradient(terms._make(x + h * v for x, v in zip(terms, way, strict=True)), True)
         for h in (1e-6, -1e-6)
     )
-    slopes = zip(model.sums.gradient(terms)[0], way, strict=True)
+    slopes = zip(target.sums.gradient(terms)[0], way, strict=True)
     slope = sum((x * v).flatten(1).sum(1) for x, v in slopes)
     assert torch.isclose(slope, (ahead[1] - behind[1]) / 2e-6, 1e-4, 1e-4).double().mean() > 0.97
-    assert (experiment.trajectory(point, model).nodes != point.nodes).any(2).any(1).sum() > 40
+    assert (experiment.trajectory(point, target).nodes != point.nodes).any(2).any(1).sum() > 40
     if own.numel():
-        experiment.own_parameters(point, model)
+        experiment.own_parameters(point, target)
         assert (experiment.own != own).double().mean() > 0.3

@@ -5,13 +5,12 @@ from unittest import mock
 
 import pytest
 import torch
-from factor_joint import Experiment, z_scores
+from factor_joint import BETA_PRECISION, RHO_VARIANCE, Experiment, LangevinExperiment, z_scores
 from helpers import node_kernels, stream
 from joint import failures
 from test_factor_joint_distribution import AGE, DIRECTED, NODES, UNDIRECTED, with_gaps
 
-from torchbsvd.engines.factor.density import log_variances
-from torchbsvd.engines.factor.kernels.interface import NodePrior
+from torchbsvd.engines.factor.kernels.interface import Precision
 from torchbsvd.engines.factor.moves import langevin
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -24,35 +23,19 @@ CASES = {
 }
 
 
-class LangevinExperiment(Experiment):
-    def motions(self, point):
-        batch, terms, nodes = point.nodes.shape
-        rng = self.engine.rng
-        linear = point.beta.shape[1] + 1
-        of_nodes = langevin.arranged(langevin.at_rest(batch, nodes, terms, rng), self.model.kernels)
-        return of_nodes, langevin.at_rest(batch, linear, 1, rng)
-
-    def langevin(self, point, model, motions=None):
-        motions = motions or self.motions(point)
-        point = point._replace(nodes=point.nodes.clone())
-        return langevin.langevin(point, model, self.slots, self.steps, motions, self.engine.rng)[0]
-
-
-def gradient_by_autograd(experiment, point, model):
+def gradient_by_autograd(experiment, point, target):
     """The prior is written out here. The likelihood's gradient is that of the exact move."""
     nodes, beta, rho = (x.clone().requires_grad_() for x in point[:3])
-    sd = (log_variances(point, experiment.slots) / 2).exp()
-    white = [nodes[..., side] / sd[..., k, None] for k, side in enumerate(model.sides)]
-    if model.two_roles:
+    sd = (experiment.log_variances(point) / 2).exp()
+    white = [nodes[..., side] / sd[..., k, None] for k, side in enumerate(experiment.sides)]
+    if experiment.two_roles:
         correlation = point.alignment.tanh()[..., None]
         white[1] = (white[1] - correlation * white[0]) / (1 - correlation**2).sqrt()
-    squares = [*white, beta * model.beta_precision.sqrt(), rho / model.prior.rho_variance**0.5]
+    squares = [*white, beta * BETA_PRECISION**0.5, rho / RHO_VARIANCE**0.5]
     (sum(x.square().sum() for x in squares) / -2).backward()
-    gradient, _ = model.sums.node_gradient(model.node_terms(point, experiment.slots.sign))
-    linear = model.linear_gradient(gradient) + torch.cat([beta.grad, rho.grad], 1)
-    return point._replace(
-        nodes=gradient.nodes + nodes.grad, beta=linear[:, :-1], rho=linear[:, -1:]
-    )
+    in_nodes, linear, _ = target.likelihood_gradient(target.eta(experiment.state_of(point)), False)
+    linear += torch.cat([beta.grad, rho.grad], 1)
+    return point._replace(nodes=in_nodes + nodes.grad, beta=linear[:, :-1], rho=linear[:, -1:])
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -63,20 +46,20 @@ def test_the_force_is_the_gradient_of_the_exact_move(monkeypatch, case, backend)
     data, options = CASES[case]
     experiment = LangevinExperiment(data, 20, 0, backend=backend, **options)
     before = experiment.draw_prior()
-    model = experiment.model_of(experiment.draw_data(before))
+    target = experiment.target_of(experiment.draw_data(before))
     nodes, linear = experiment.motions(before)
     nodes.velocity.zero_()
     linear.velocity.zero_()
-    after = experiment.langevin(before, model, (nodes, linear))
+    after = experiment.langevin(before, target, (nodes, linear))
 
-    wanted = gradient_by_autograd(experiment, before, model)
+    wanted = gradient_by_autograd(experiment, before, target)
     free = torch.zeros_like(before.nodes)
-    for side, moves in zip(model.sides, model.free(experiment.slots), strict=True):
+    for side, moves in zip(experiment.sides, target.nodes.free.split(1, 2), strict=True):
         free[..., side] = moves
     for name, velocity, moves in (
         ("nodes", nodes.velocity.mT, free),
         ("beta", linear.velocity[:, :-1, 0], 1),
-        ("rho", linear.velocity[:, -1], model.reciprocity),
+        ("rho", linear.velocity[:, -1], experiment.problem.reciprocity),
     ):
         force = (velocity.square() / (getattr(after, name) - getattr(before, name))).nan_to_num()
         torch.testing.assert_close(force, getattr(wanted, name) * moves, rtol=1e-6, atol=1e-6)
@@ -102,14 +85,17 @@ def test_with_an_exact_gradient_and_no_adaptation_the_move_keeps_the_joint_distr
     assert failures(scores(case, backend)) == {}
 
 
+@pytest.mark.slow
 def test_a_dropped_prior_is_caught(monkeypatch):
-    model_of = Experiment.model_of
+    target_of = Experiment.target_of
 
     def without_the_prior_of_beta(self, y):
-        model = model_of(self, y)
-        return replace(model, beta_precision=0 * model.beta_precision)
+        target = target_of(self, y)
+        covariates, reciprocity = target.terms
+        terms = replace(covariates, precision=0 * covariates.precision), reciprocity
+        return replace(target, terms=terms).with_slots(self.slots)
 
-    monkeypatch.setattr(Experiment, "model_of", without_the_prior_of_beta)
+    monkeypatch.setattr(Experiment, "target_of", without_the_prior_of_beta)
     assert failures(scores("undirected"))
 
 
@@ -118,7 +104,7 @@ def variance_under_a_noisy_force(kernels, dynamics):
     rng = stream()
     x = kernels.arranged(rng.normal(1, 33, 50))
     motion = langevin.arranged(langevin.at_rest(1, 50, 33, rng), kernels)
-    prior = NodePrior((50,), torch.ones(1, 33, 1).double(), None)
+    prior = Precision((50,), torch.ones(1, 33, 1).double(), None)
     variances = []
     for step in range(4000):
         given = x, kernels.arranged(3 * rng.normal(*x.shape)), torch.ones_like(x), prior, motion

@@ -12,7 +12,8 @@ from scipy.special import expit
 
 import torchbsvd
 from torchbsvd.cli import main
-from torchbsvd.engines import choose
+from torchbsvd.engines.factor import rules as factor_rules
+from torchbsvd.engines.specify import defaults
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 Y = directed(40, intercept=-2.5)
@@ -30,8 +31,8 @@ CASES = {
 @pytest.mark.parametrize("period", [None, 8])
 @pytest.mark.parametrize("backend", ["torch", "numba"])
 def test_the_sample_is_unbiased(monkeypatch, case, period, backend):
-    monkeypatch.setattr(choose, "sampled_tile", lambda _: (8, 2))
-    monkeypatch.setattr(choose, "holdout_period", lambda _: period)
+    monkeypatch.setattr(factor_rules, "sampled_tile", lambda _: (8, 2))
+    monkeypatch.setattr(defaults, "holdout_period", lambda _: period)
     y, options = CASES[case]
     exact, sampled = (
         engine_for(
@@ -39,11 +40,11 @@ def test_the_sample_is_unbiased(monkeypatch, case, period, backend):
         )
         for zeros, on in (("all", "torch"), ("sampled", backend))
     )
-    point = exact.point._replace(rho=exact.point.rho + 1.3 * exact.problem.reciprocity)
-    terms = exact.model.node_terms(point, exact.slots.sign)
+    state = exact.state.with_blocks(rho=exact.state["rho"] + 1.3 * exact.problem.reciprocity)
+    terms = exact.target.eta(state)
 
     def sums(engine):
-        gradient, value = engine.model.sums.node_gradient(terms, with_value=True)
+        gradient, value = engine.target.sums.node_gradient(terms, with_value=True)
         return torch.cat([gradient.nodes.flatten(), gradient.rho[0], value])
 
     draws = torch.stack([sums(sampled) for _ in range(500)])

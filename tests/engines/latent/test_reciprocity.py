@@ -50,7 +50,7 @@ def test_the_likelihood_of_a_pair(coupling, dtype, error):
 @pytest.mark.parametrize("coupling", COUPLINGS)
 def test_the_gradient_is_that_of_the_density(monkeypatch, coupling):
     rng = np.random.default_rng(0)
-    monkeypatch.setattr("torchbsvd.engines.choose.block_rows", lambda *_: 5)
+    monkeypatch.setattr("torchbsvd.engines.sampling.budgets.block_rows", lambda *_: 5)
     options = {"rank": 2, "holdout": 0.2, "covariates": rng.normal(size=(12, 12, 2)), "chains": 2}
     engine = torchbsvd.Sampler(directed(), family="bernoulli", seed=0, **options)._run.engine
     engine.state.coupling.fill_(coupling)

@@ -5,12 +5,12 @@ import pytest
 from helpers import assert_every_result_is_finite, of_family, quick
 
 import torchbsvd
-from torchbsvd.engines import choose
+from torchbsvd.engines.latent import rules as latent_rules
 
 
 @pytest.fixture(autouse=True)
 def every_size_is_large(monkeypatch):
-    monkeypatch.setattr(choose, "VARIATIONAL_START_ABOVE_CELLS", 0)
+    monkeypatch.setattr(latent_rules, "VARIATIONAL_START_ABOVE_CELLS", 0)
 
 
 def test_a_sparse_network_starts_above_its_rank_and_near_the_true_sizes():

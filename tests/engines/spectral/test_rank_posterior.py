@@ -7,7 +7,7 @@ from helpers import clear, quick
 from scipy import stats
 
 import torchbsvd
-from torchbsvd.engines import choose
+from torchbsvd.engines.spectral import rules as spectral_rules
 from torchbsvd.engines.spectral.rank_groups import rank_ceilings
 
 Y = torchbsvd.simulate(8, 4, 2, seed=3)
@@ -66,7 +66,7 @@ def test_grouping_chains_by_rank_changes_nothing(monkeypatch):
         {"chains": 100, "warmup": 30, "draws": 70, "prior": "cusp"},
     )
     whole = by_chain(quick(tall, **options))
-    monkeypatch.setattr(choose, "scan_overhead", lambda _: 4000)
+    monkeypatch.setattr(spectral_rules, "scan_overhead", lambda _: 4000)
     assert len(rank_ceilings([1] * 50 + [4] * 50, 4, 8, torch.device("cpu"))) == 2
     assert_same(whole, by_chain(quick(tall, **options, seed=1)))
 

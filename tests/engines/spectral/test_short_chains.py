@@ -8,8 +8,8 @@ from scipy import stats
 
 import torchbsvd
 from torchbsvd import diagnostics
-from torchbsvd.engines import choose
 from torchbsvd.engines.components.priors import estimates_by_rank
+from torchbsvd.engines.spectral import rules as spectral_rules
 from torchbsvd.engines.spectral.engine import SpectralEngine
 from torchbsvd.results import convergence
 
@@ -50,7 +50,7 @@ def test_chains_that_have_not_left_their_start_are_caught_and_the_run_is_bounded
         return {"log_likelihood": engine.state.phi.log(), "information": engine.state.phi}
 
     monkeypatch.setattr(SpectralEngine, "scan", stay)
-    monkeypatch.setattr(choose, "_SHORT_RUN_WORK", 400)
+    monkeypatch.setattr(spectral_rules, "_SHORT_RUN_WORK", 400)
     with pytest.warns(torchbsvd.SamplingWarning):
         posterior = torchbsvd.fit(clear(), seed=0)
     assert any("Chains disagree" in text for text in posterior.concerns())

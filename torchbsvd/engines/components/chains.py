@@ -6,14 +6,14 @@ from typing import Any, Generic
 import torch
 from torch import Tensor
 
-from torchbsvd.engines import choose
-from torchbsvd.engines.base import MOVE_STATISTICS, Engine, Tensors
-from torchbsvd.engines.compiler import eager
+from torchbsvd.engines.components import rules
 from torchbsvd.engines.components.priors import Priors
 from torchbsvd.engines.components.start import with_hyperparameters
 from torchbsvd.engines.components.state import AnyState
 from torchbsvd.engines.components.sweep import Plan
 from torchbsvd.engines.linear.design import Design
+from torchbsvd.engines.sampling.base import MOVE_STATISTICS, Engine, Tensors
+from torchbsvd.engines.sampling.compiler import eager
 from torchbsvd.numerics.trees import pad_last
 
 FEW_COLUMNS = 3
@@ -41,12 +41,12 @@ class ComponentEngine(Engine, Generic[AnyState]):
         """Whether the state holds room for all births in advance, so that no shape changes."""
         return self.compiler is not None or self.scans_a_read > 1
 
-    def plan(self, jumps: int = choose.JUMPS) -> Plan:
+    def plan(self, jumps: int = rules.JUMPS) -> Plan:
         """Reading the ranks is the one wait for the device, and a fixed rank needs none."""
         series, run = self.problem.rank_move == "series", self.compiler or eager
         if not self.samples_rank:
             return Plan(self.state.slots, rank_steps=0, run=run)
-        steps = choose.SERIES_STEPS if series else jumps
+        steps = rules.SERIES_STEPS if series else jumps
         if self.scans >= self.room_until:
             ranks, scans = self.state.rank.tolist(), self.scans_a_read
             self.room_until = (self.scans // scans + 1) * scans

@@ -16,7 +16,7 @@ from torchbsvd.engines.components.priors import (
 )
 from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.linear.units import Units
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.specify.problem import Problem
 
 # mu_variance is absent where it is tied to psi, and by_rank unless the prior depends on the rank.
 Hyperparameters = dict[str, Any]

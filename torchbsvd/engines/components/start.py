@@ -9,7 +9,7 @@ from torchbsvd.engines.components.priors import Priors
 from torchbsvd.engines.components.state import AnyState, State
 from torchbsvd.engines.components.working import Working
 from torchbsvd.engines.linear.rough_fits import debias, guess_rank
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.stiefel import orthonormalise
 

@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch.nn.functional import pad
 
-from torchbsvd.engines.base import Tensors
-from torchbsvd.engines.compiler import Move, eager
 from torchbsvd.engines.components.moves.columns import sweep_columns
 from torchbsvd.engines.components.moves.hyperparameters import draw_mu_and_psi
 from torchbsvd.engines.components.moves.jump import jump
@@ -19,6 +17,8 @@ from torchbsvd.engines.components.moves.sizes import draw_sizes, flip_signs
 from torchbsvd.engines.components.priors import Priors
 from torchbsvd.engines.components.state import AnyState
 from torchbsvd.engines.components.working import Working
+from torchbsvd.engines.sampling.base import Tensors
+from torchbsvd.engines.sampling.compiler import Move, eager
 from torchbsvd.numerics.random import Random
 
 

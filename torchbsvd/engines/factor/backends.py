@@ -7,11 +7,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from torchbsvd.checks import check_choice
-from torchbsvd.engines import choose
 from torchbsvd.engines.factor.kernels import reference
 from torchbsvd.engines.factor.kernels.interface import Backend
 from torchbsvd.engines.factor.trial import Trial, hold_trial
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.specify.problem import Problem
 
 
 class Offer(NamedTuple):
@@ -70,11 +69,11 @@ def check_backend(asked: str, problem: Problem) -> None:
         raise ValueError(f"backend={asked!r} runs on {where}")
 
 
-def choose_backend(problem: Problem, wanted: str) -> Backend:
+def choose_backend(problem: Problem, wanted: str, is_tiny: bool) -> Backend:
     """The one `wanted` if it can serve this problem here, and otherwise the fastest that can."""
     if wanted == reference.BACKEND.name or problem.likelihood.kernel is None:
         return reference.BACKEND
-    names = [] if choose.is_tiny(problem) else made_for(problem)
+    names = [] if is_tiny else made_for(problem)
     for name in dict.fromkeys([wanted, *names]):
         try:
             backend = load(name, problem)
@@ -122,7 +121,7 @@ def report(problem: Problem) -> Iterator[tuple[str, Trial | str, bool]]:
 
 def advice(problem: Problem) -> str | None:
     """What a long run would gain from a back end that is not installed."""
-    if problem.likelihood.kernel is None or choose.is_tiny(problem):
+    if problem.likelihood.kernel is None:
         return None
     for name in made_for(problem):
         if OFFERS[name].is_proven and not is_installed(name):

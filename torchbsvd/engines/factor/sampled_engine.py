@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbsvd.engines.base import Tensors
 from torchbsvd.engines.factor.engine import FactorEngine
 from torchbsvd.engines.factor.kernels.interface import Motion
 from torchbsvd.engines.factor.moves.langevin import arranged, at_rest, langevin
 from torchbsvd.engines.factor.moves.variances import draw_variances
+from torchbsvd.engines.sampling.base import Tensors
 from torchbsvd.numerics.trees import map_tensors
 
 
@@ -18,19 +18,19 @@ class SampledFactorEngine(FactorEngine):
 
     def init(self) -> None:
         super().init()
-        batch, terms, nodes = self.point.nodes.shape
-        linear = self.point.beta.shape[1] + 1
+        batch, terms, nodes = self.state.nodes.shape
+        linear = self.target.layout.linear_count
         self._set_motions(
             at_rest(batch, nodes, terms, self.rng), at_rest(batch, linear, 1, self.rng)
         )
 
     def _set_motions(self, nodes: Motion, linear: Motion) -> None:
-        self.motions = arranged(nodes, self.model.kernels), linear
+        self.motions = arranged(nodes, self.target.kernels), linear
 
     def move_factors(self) -> Tensors:
-        model, slots, rng = self.model, self.slots, self.rng
-        point, log_likelihood = langevin(self.point, model, slots, self.steps, self.motions, rng)
-        self.point = draw_variances(point, model, slots, rng)
+        given = self.target, self.steps.information, self.motions, self.rng
+        state, log_likelihood = langevin(self.state, *given)
+        self.state = draw_variances(state, self.target, self.rng)
         untested = torch.ones_like(log_likelihood)
         return {"hamiltonian_acceptance": untested, "log_likelihood": log_likelihood}
 
@@ -41,14 +41,14 @@ class SampledFactorEngine(FactorEngine):
         super().end_round(number)
         nodes, linear = self.motions
         self._set_motions(
-            nodes._replace(velocity=self.rng.normal(*self.point.nodes.mT.shape)), linear
+            nodes._replace(velocity=self.rng.normal(*self.state.nodes.mT.shape)), linear
         )
 
     def state_dict(self) -> dict[str, Any]:
         # Copies, since a scan changes them in place.
         motions = [map_tensors(motion._asdict(), Tensor.clone) for motion in self.motions]
-        point = map_tensors(self.point._asdict(), Tensor.clone)
-        return super().state_dict() | {"motions": motions, "point": point}
+        saved = super().state_dict()
+        return saved | {"motions": motions, "point": map_tensors(saved["point"], Tensor.clone)}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         super().load_state_dict(saved)

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbsvd.engines import choose
+from torchbsvd.engines.factor import rules
 from torchbsvd.engines.factor.kernels.interface import CellKernels
-from torchbsvd.engines.factor.model import factor_units, tied_design
+from torchbsvd.engines.factor.model.terms.covariates import tied_design
+from torchbsvd.engines.factor.model.units import factor_units
 from torchbsvd.engines.factor.sums.choice import make_cell_sums
 from torchbsvd.engines.factor.sums.interface import CellSums, NodeTerms
 from torchbsvd.engines.factor.sums.sampled import SampledZeros
 from torchbsvd.engines.factor.sums.split import ZerosAndStored
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.precision import shielded
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.team import ALONE
@@ -37,7 +38,7 @@ def hold_trial(
     timings: int = 3,
 ) -> Trial:
     """At a random state. Random tiles are the same for both, as the back end deals them."""
-    slots = slots or choose.first_slots(problem)
+    slots = slots or rules.first_slots(problem)
     units = factor_units(problem)
     covariates = tied_design(problem, units)[0].cells
     rng = Random(0, problem.data.device, problem.dtype)
@@ -96,11 +97,11 @@ def _results(
         left, right, cells = sums.score_products(terms, second, weights_by_side)
         found += [left + right, cells] if problem.undirected else [left, right, cells]
     if problem.likelihood.kinds:
-        found.append(sums.evidence(terms)(own + 0.1))
-    if problem.family.conjugate:
-        log_kernels = sums.log_kernels(terms)
+        found.append(sums.evidence(terms).log_likelihood(own + 0.1))
+    if not problem.family.simple_zeros:
+        evidence = sums.evidence(terms)
         for axis in range(1 if problem.undirected else 3):
-            found += [log_kernels(own + 0.1, axis), sums.counts(axis)]
+            found += [evidence.log_kernels(own + 0.1, axis), evidence.counts(axis)]
     return found
 
 

@@ -1,37 +1,36 @@
 """What warm-up measures and rearranges. None of it is a Markov move."""
 
-import math
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from torchbsvd.engines import choose
-from torchbsvd.engines.factor.model import FactorModel, Point, Slots
+from torchbsvd.engines.factor.model.priors.normal_nodes import NEW_SLOT_IN_EDGES
+from torchbsvd.engines.factor.model.state import State
+from torchbsvd.engines.factor.model.target import Information, Target
 from torchbsvd.engines.factor.sums.interface import Terms, by_node
 from torchbsvd.numerics.random import Random
 
-_NEW_SLOT_IN_EDGES = 1.2
 _POWER_STEPS = 2
 
 
-def measure_information(point: Point, model: FactorModel, slots: Slots) -> tuple[Tensor, Tensor]:
-    """That of the nodes and of the cells' covariates, from the squared scores of one draw."""
-    terms, used = model.terms(point, slots.sign), slots.sign.abs()
-    weight = used / slots.log_variance(point.height).exp() / used.sum(1, keepdim=True).clamp(min=1)
+def measure_information(state: State, target: Target) -> Information:
+    """From the squared scores of one draw."""
+    terms = target.eta(state).as_terms()
+    used = target.nodes.slots.sign.abs()
+    variances = target.log_variances(state.unfolded())[:, 1:, 0].exp()
+    weight = used / variances / used.sum(1, keepdim=True).clamp(min=1)
+    # An effect's partners are ones. A factor's are the other side's, of variance 1 on average.
     left, right = (
         pad(weight[:, None] @ x[:, 2:].square(), (0, 0, 2, 0), value=1) for x in terms[:2]
     )
-    left, right, cells = model.sums.score_products(
-        terms, None, terms._replace(left=left, right=right)
-    )
+    partners = terms._replace(left=left, right=right)
+    left, right, cells = target.sums.score_products(terms, None, partners)
     # A node with few ties has little information now, but may have more elsewhere.
-    return by_node(left, right, model.undirected) + 1, cells + 1
+    return Information(by_node(left, right, target.nodes.undirected) + 1, cells + 1)
 
 
 def measure_edge(
-    now: Terms, earlier: Terms, vector: Tensor, model: FactorModel
+    now: Terms, earlier: Terms, vector: Tensor, target: Target
 ) -> tuple[Tensor, Tensor]:
     """sigma_max(W)^(-1/2) [B, 1], and the singular vectors [B, 1, N] to go on from.
 
@@ -39,20 +38,19 @@ def measure_edge(
     uncertainty of all other components is allowed for.
     """
     for _ in range(_POWER_STEPS):
-        sides = [normalize(vector[..., side], dim=2) for side in model.sides]
+        sides = [normalize(vector[..., side], dim=2) for side in target.nodes.sides]
         weights = now._replace(left=sides[0], right=sides[-1])
-        left, right, _ = model.sums.score_products(now, earlier, weights)
-        images = [left + right] if model.undirected else [left, right]
+        left, right, _ = target.sums.score_products(now, earlier, weights)
+        images = [left + right] if target.nodes.undirected else [left, right]
         largest = torch.stack([image.norm(dim=2) for image in images]).prod(0) ** (1 / len(images))
         # Half a step, since a matrix of two blocks would make whole ones alternate.
         vector = torch.cat([x + normalize(y, dim=2) for x, y in zip(sides, images, strict=True)], 2)
     return largest.clamp(min=1).rsqrt(), vector
 
 
-def with_edge(point: Point, slots: Slots, edge: Tensor) -> tuple[Point, Slots]:
-    """The same variances over another floor. One that would lie under it is reflected."""
-    height = (point.height.abs() + (slots.edge / edge).log()).abs()
-    return point._replace(height=height), replace(slots, edge=edge)
+def with_edge(state: State, target: Target, edge: Tensor) -> tuple[State, Target]:
+    state = target.node_prior.under_another_edge(state.unfolded(), edge)
+    return state, target.with_slots(target.nodes.slots._replace(edge=edge))
 
 
 def wanted_slots(found: Tensor, most: int, generous: bool) -> Tensor:
@@ -69,38 +67,41 @@ def wanted_slots(found: Tensor, most: int, generous: bool) -> Tensor:
     return torch.where(wanted.sum(1, keepdim=True) > most, squeezed, wanted).long()
 
 
-def with_slots(
-    point: Point, model: FactorModel, slots: Slots, counts: Tensor, rng: Random
-) -> tuple[Point, Slots]:
+def with_slots(state: State, target: Target, counts: Tensor, rng: Random) -> tuple[State, Target]:
     """Each chain keeps its strongest `counts` [B, signs] slots, and draws any that it lacks."""
-    size, old = max(1, int(counts.sum(1).max())), slots.sign.shape[1]
-    position = torch.arange(size, device=counts.device)
-    positive = position < counts[:, :1]
-    sign = torch.where(positive, 1.0, -1.0).to(slots.sign) * (
-        position < counts.sum(1, keepdim=True)
-    )
-    # Where each new slot would come from, among the old ones in order of sign and strength.
-    order = (point.height.abs() + 1e3 * (slots.sign > 0) - 1e3 * (slots.sign == 0)).argsort(
-        dim=1, descending=True
-    )
-    had_positive, had = (
-        (slots.sign > 0).sum(1, keepdim=True),
-        (slots.sign != 0).sum(1, keepdim=True),
-    )
-    place = torch.where(positive, position, position - counts[:, :1] + had_positive)
-    exists = (place < torch.where(positive, had_positive, had)) & (sign != 0)
-    source = torch.where(exists, pad(order, (0, 1)).gather(1, place.clamp(max=old)), old + position)
+    slots = target.nodes.slots
+    strengths = target.log_variances(state.unfolded())[:, 1:, 0]
+    sign, sources = _chosen_slots(slots.sign, strengths, counts)
+    size = sign.shape[1]
+    batch, _, node_count = state.nodes.shape
+    new = rng.normal(batch, size, node_count) * (NEW_SLOT_IN_EDGES * slots.edge[..., None]).sqrt()
+    rows = pad(sources + 1, (1, 0))
+    nodes = torch.cat([state.nodes, new], 1).take_along_dim(rows[..., None], 1)
+    named = dict(state.named)
+    for block in target.layout.blocks:
+        if block.new_slot is not None:
+            others = block.free.shape[1] - slots.sign.shape[1]
+            values = pad(state[block.name], (0, size), value=block.new_slot)
+            by_slot = values[:, others:].gather(1, sources)
+            named[block.name] = torch.cat([values[:, :others], by_slot], 1)
+    target = target.with_slots(slots._replace(sign=sign))
+    return target.layout.state(nodes * pad(sign.abs(), (1, 0), value=1)[..., None], named), target
 
-    batch, _, nodes = point.nodes.shape
-    fresh = rng.normal(batch, size, nodes) * (_NEW_SLOT_IN_EDGES * slots.edge[..., None]).sqrt()
-    columns = pad(source + 1, (1, 0))
-    values = torch.cat([point.nodes, fresh], 1).take_along_dim(columns[..., None], 1)
-    height = pad(
-        point.height, (0, size), value=math.log(_NEW_SLOT_IN_EDGES / choose.FLOOR_IN_EDGES)
+
+def _chosen_slots(old_sign: Tensor, strengths: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+    """The signs of the slots, and where each comes from: among the old ones, or behind them."""
+    old_size = old_sign.shape[1]
+    position = torch.arange(max(1, int(counts.sum(1).max())), device=counts.device)
+    positive = position < counts[:, :1]
+    used = position < counts.sum(1, keepdim=True)
+    sign = torch.where(positive, 1.0, -1.0).to(old_sign) * used
+    # The old ones in order: the positive, the negative and the unused, each by strength.
+    keys = strengths + 1e3 * (old_sign > 0) - 1e3 * (old_sign == 0)
+    order = pad(keys.argsort(dim=1, descending=True), (0, 1))
+    old_positive = (old_sign > 0).sum(1, keepdim=True)
+    old_used = (old_sign != 0).sum(1, keepdim=True)
+    place = torch.where(positive, position, position - counts[:, :1] + old_positive)
+    exists = used & (place < torch.where(positive, old_positive, old_used))
+    return sign, torch.where(
+        exists, order.gather(1, place.clamp(max=old_size)), old_size + position
     )
-    point = point._replace(
-        nodes=values * pad(sign.abs(), (1, 0), value=1)[..., None],
-        height=height.gather(1, source),
-        alignment=pad(point.alignment, (0, size)).gather(1, columns),
-    )
-    return point, replace(slots, sign=sign)

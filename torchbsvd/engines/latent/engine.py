@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbsvd.engines import choose
-from torchbsvd.engines.base import Footprint, Tensors
+from torchbsvd.engines.components import rules as components_rules
 from torchbsvd.engines.components.chains import FEW_COLUMNS, ComponentEngine
 from torchbsvd.engines.components.start import rank_range
+from torchbsvd.engines.latent import rules
 from torchbsvd.engines.latent.model import LatentState, build_model, default_prior, filled_in
 from torchbsvd.engines.latent.moves.hamiltonian import Tuning
 from torchbsvd.engines.latent.pruning import prune, pruning_scans
@@ -19,13 +19,17 @@ from torchbsvd.engines.latent.signal import LatentSignal
 from torchbsvd.engines.latent.start import starting_state
 from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.linear.standardise import make_design
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.sampling import budgets
+from torchbsvd.engines.sampling.base import Footprint, Tensors
+from torchbsvd.engines.specify.problem import Problem
 
 _FIRST_LOG_STEP = -3.0
 
 
 class LatentEngine(ComponentEngine[LatentState]):
     version, signal = 1, LatentSignal
+    run_length = staticmethod(rules.run_length)
+    enough = staticmethod(rules.enough)
     join_sums = staticmethod(join_means)
 
     def prepare(self, problem: Problem, chains: int) -> None:
@@ -35,11 +39,11 @@ class LatentEngine(ComponentEngine[LatentState]):
         self.model = build_model(problem, self.units, design, defaults, chains)
         self.design, self.log_jacobian = self.model.design, self.units.log_jacobian(problem.data)
         self.means = RunningMeans(problem, self.units, self.model)
-        self.leapfrog_steps = 0 if problem.family.conjugate else problem.leapfrog_steps
+        self.leapfrog_steps = 0 if problem.theta_family.conjugate else problem.leapfrog_steps
 
     def _default_prior(self, design: Design) -> dict[str, Any]:
-        if not self.problem.family.conjugate:
-            return choose.link_scale_prior(self.problem)
+        if not self.problem.theta_family.conjugate:
+            return rules.link_scale_prior(self.problem)
         self.filled = filled_in(self.problem, self.units, design)
         return default_prior(self.problem, self.units, design, self.filled)
 
@@ -53,8 +57,8 @@ class LatentEngine(ComponentEngine[LatentState]):
             torch.full_like(self.state.column_effects, m / 8),
         )
 
-    def plan(self, jumps: int = choose.JUMPS) -> LatentPlan:
-        period = choose.scans_between_spectra(self.problem)
+    def plan(self, jumps: int = components_rules.JUMPS) -> LatentPlan:
+        period = rules.scans_between_spectra(self.problem)
         if period is not None and period > 1:
             jumps = 0 if self.scans % period else 2 * jumps
         plan = super().plan(jumps)
@@ -98,10 +102,10 @@ class LatentEngine(ComponentEngine[LatentState]):
     @staticmethod
     def footprint(problem: Problem, chains: int) -> Footprint:
         (_, m, n), item = problem.data.shape, problem.dtype.itemsize
-        snapshot = (choose.expected_slots(problem) + 1) * (m + n) * item
-        copies = 2 + 3 * problem.cell_covariates.shape[1] + 12 * problem.family.conjugate
+        snapshot = (budgets.expected_slots(problem) + 1) * (m + n) * item
+        copies = 2 + 3 * problem.cell_covariates.shape[1] + 12 * problem.theta_family.conjugate
         # Passes over the cells go in blocks of rows, which saves nothing on a small matrix.
-        rows = choose.block_rows(problem.data.datasets * chains * min(m, n), problem.data.device)
+        rows = budgets.block_rows(problem.data.datasets * chains * min(m, n), problem.data.device)
         temporaries = 12 * min(1, rows / max(m, n))
         running = m * n * item * (copies + chains * (4 + temporaries)) + 24 * chains * snapshot
         return Footprint(snapshot, int(running), kept=m * n * item * (2 + chains))

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbsvd.engines import choose
 from torchbsvd.engines.components.prior_choice import (
     Hyperparameters,
     gaussian_defaults,
@@ -20,7 +19,8 @@ from torchbsvd.engines.linear.design import Design, Predictor
 from torchbsvd.engines.linear.regression import Linear, least_squares
 from torchbsvd.engines.linear.rough_fits import complete
 from torchbsvd.engines.linear.units import Units
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.sampling import budgets
+from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.families.theta import ThetaFamily
 
 
@@ -82,7 +82,7 @@ def _blocks(y: Tensor, w: Tensor, chains: int) -> Iterator[Block]:
 
     That stops glibc from reusing the block's temporaries, which then add up to a whole matrix.
     """
-    step = choose.block_rows(len(y) * chains * y.shape[2], y.device)
+    step = budgets.block_rows(len(y) * chains * y.shape[2], y.device)
     for start in range(0, y.shape[1], step):
         rows = slice(start, start + step)
         yield Block(rows, y[:, None, rows], w[:, None, rows])
@@ -121,7 +121,7 @@ def build_model(
     constant = torch.zeros_like(units.unit)
     for block in _blocks(y, w, 1):
         constant += family.log_constant(block.y.double(), block.w.double()).sum((1, 2, 3))
-    tile_rows = choose.block_rows(2 * len(y) * chains * y.shape[2], y.device)
+    tile_rows = budgets.block_rows(2 * len(y) * chains * y.shape[2], y.device)
     return Model(
         family,
         chains,

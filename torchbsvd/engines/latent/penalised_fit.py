@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchbsvd.engines import choose
+from torchbsvd.engines.latent import rules
 from torchbsvd.engines.latent.model import LatentState, Model, chain_sums
 from torchbsvd.engines.latent.variational_fit import variational_fit
 from torchbsvd.numerics.adam import Adam
@@ -59,7 +59,7 @@ def penalised_fit(
         optimiser.ascend(slopes, 0.1 * (1.02 - iteration / _ITERATIONS))
 
     # The approximation needs a known phi, and learns the scales that a fixed prior would set.
-    large = m * n > choose.VARIATIONAL_START_ABOVE_CELLS
+    large = m * n > rules.VARIATIONAL_START_ABOVE_CELLS
     if large and model.priors.noise.fixed and not model.priors.spread.fixed:
         state, (left, right) = variational_fit(state, model, (left, right), lowest, highest, rng)
     return with_likely_theta(_with_components(state, left, right, lowest, highest, rng), model, rng)

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchbsvd.engines.base import Tensors
-from torchbsvd.engines.cell_law import CellLaw
 from torchbsvd.engines.latent.model import LatentState, Model
 from torchbsvd.engines.latent.reciprocity import chance_given_mirror
 from torchbsvd.engines.linear.units import Units
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.reading.cell_law import CellLaw
+from torchbsvd.engines.sampling.base import Tensors
+from torchbsvd.engines.specify.problem import Problem
 
 
 class RunningMeans:

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 
-from torchbsvd.engines.base import Tensors
 from torchbsvd.engines.components.moves.shuffle import shuffle
 from torchbsvd.engines.components.sweep import Plan, change_rank, update_components
 from torchbsvd.engines.components.working import Dense, in_eigenbasis, with_flat_spectrum
@@ -15,6 +14,7 @@ from torchbsvd.engines.latent.moves.imputation import impute
 from torchbsvd.engines.latent.moves.overdispersion import draw_overdispersion
 from torchbsvd.engines.latent.moves.reciprocal_pairs import draw_coupling, draw_paired_theta
 from torchbsvd.engines.latent.moves.theta import CellSummary, draw_theta
+from torchbsvd.engines.sampling.base import Tensors
 from torchbsvd.numerics.random import Random
 
 

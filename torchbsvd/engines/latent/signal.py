@@ -5,11 +5,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchbsvd.engines.cell_law import CellLaw
 from torchbsvd.engines.latent.reciprocity import draw_ties, mean_given_mirror
 from torchbsvd.engines.linear.design import Design
-from torchbsvd.engines.signal import Signal
-from torchbsvd.engines.signal_draws import SignalDraws
+from torchbsvd.engines.reading.cell_law import CellLaw
+from torchbsvd.engines.reading.signal import Signal
+from torchbsvd.engines.reading.signal_draws import SignalDraws
 from torchbsvd.numerics.random import Random
 
 
@@ -26,7 +26,7 @@ class LatentSignal(Signal):
         return self.to_user(self._unless_lost(self.record.sums["signal"]))
 
     def prediction(self) -> Tensor:
-        if self.problem.family.conjugate:
+        if self.problem.theta_family.conjugate:
             return self.mean
         rate = self.to_user(self._unless_lost(self.record.sums["response"]))
         size = self.problem.data.size
@@ -43,7 +43,7 @@ class LatentSignal(Signal):
 
     @property
     def starts_above_the_rank(self) -> bool:
-        return not self.problem.family.conjugate
+        return not self.problem.theta_family.conjugate
 
 
 class ReciprocalLaw(CellLaw):

@@ -3,10 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchbsvd.engines import choose
 from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.linear.units import Units
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.specify.problem import Problem
+
+# Prior variances of coefficients in working units, for covariates of sd 1. On the logit or log
+# scale an sd of 2.5 is wide, yet keeps a covariate that separates the outcome finite.
+WIDE_VARIANCE = 100.0
+LINK_SCALE_VARIANCE = 2.5**2
 
 
 def _standardise(values: Tensor, dims: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
@@ -57,12 +61,12 @@ def make_design(problem: Problem, units: Units, dtype: torch.dtype) -> Design:
 
 def _prior_variance(problem: Problem, scale: Tensor) -> Tensor:
     """Of the working coefficients, which are the user's times `scale`."""
-    papers = choose.WIDE_VARIANCE if problem.prior == "paper" else None
+    papers = WIDE_VARIANCE if problem.prior == "paper" else None
     if (given := problem.hyperparameters.get("coefficient_variance", papers)) is not None:
         return given * scale.square()
-    variance = torch.full_like(scale, choose.WIDE_VARIANCE)
+    variance = torch.full_like(scale, WIDE_VARIANCE)
     if problem.family.discrete:
-        variance[:, 1:] = choose.LINK_SCALE_VARIANCE
+        variance[:, 1:] = LINK_SCALE_VARIANCE
     return variance
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbsvd.data.observations import Observations
 from torchbsvd.engines.linear.rough_fits import noise_scales
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.specify.problem import Problem
 
 _T = TypeVar("_T")
 
@@ -65,7 +65,7 @@ class Units:
     def working_values(self, problem: Problem) -> Tensor:
         """The data, with zeros in their missing cells."""
         values = problem.data.dense().nan_to_num()
-        if problem.family.conjugate:
+        if problem.family.has_unit:
             values /= self.cell_units() if problem.scaled_noise else self.unit[:, None, None]
         return self.turn(values)
 
@@ -79,7 +79,7 @@ def users_units(problem: Problem) -> Units:
 
 def choose_units(problem: Problem) -> Units:
     data, (rows, columns), plain = problem.data, problem.interior, users_units(problem)
-    if not problem.family.conjugate:
+    if not problem.family.has_unit:
         return replace(plain, transposed=rows < columns)
     ones, scales = plain.unit, (plain.row_scales, plain.column_scales)
 

@@ -8,8 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbsvd.engines import choose
-from torchbsvd.engines.base import Footprint, Tensors
 from torchbsvd.engines.components.chains import ComponentEngine
 from torchbsvd.engines.components.prior_choice import gaussian_defaults, make_priors
 from torchbsvd.engines.components.start import empty_state, near_singular_vectors, rank_range
@@ -17,8 +15,11 @@ from torchbsvd.engines.components.state import LiftedState
 from torchbsvd.engines.components.sweep import Plan
 from torchbsvd.engines.components.working import diagonal
 from torchbsvd.engines.linear.standardise import make_design
-from torchbsvd.engines.problem import Problem
-from torchbsvd.engines.replay import replayer
+from torchbsvd.engines.sampling import budgets
+from torchbsvd.engines.sampling.base import Footprint, Tensors
+from torchbsvd.engines.sampling.replay import replayer
+from torchbsvd.engines.specify.problem import Problem
+from torchbsvd.engines.spectral import rules
 from torchbsvd.engines.spectral.rank_groups import rank_ceilings, scan_in_groups
 from torchbsvd.engines.spectral.scan import diagonal_scan
 from torchbsvd.engines.spectral.signal import SpectralSignal
@@ -29,6 +30,8 @@ _SNAPSHOT = ("u", "v", "d", "phi")
 
 class SpectralEngine(ComponentEngine[LiftedState]):
     version, signal = 3, SpectralSignal
+    run_length = staticmethod(rules.run_length)
+    enough = staticmethod(rules.enough)
 
     def prepare(self, problem: Problem, chains: int) -> None:
         design = make_design(problem, self.units, torch.float64)
@@ -42,19 +45,19 @@ class SpectralEngine(ComponentEngine[LiftedState]):
         self.log_jacobian = self.units.log_jacobian(problem.data, math.prod(problem.interior))
         self.ceilings: list[int] = []
         jumps = problem.rank_move == "jump"
-        self.scans_a_read = choose.scans_a_chunk(self.rng.device) if jumps else 1
+        self.scans_a_read = budgets.scans_a_chunk(self.rng.device) if jumps else 1
         self.replay = replayer(self.rng) if jumps and self.compiler is None else None
 
     def init(self) -> None:
         work, priors, ranks = self.work, self.priors, rank_range(self.problem, self.chains)
         empty = empty_state(priors, work.shape)
         start = near_singular_vectors(empty, work, priors, work.values, None, ranks, self.rng)
-        together = choose.chains_a_start(self.chains)
+        together = rules.chains_a_start(self.chains)
         first = torch.arange(len(start.d), device=self.rng.device) // together * together
         start = map_tensors(start, lambda x: x[first])
         self.begin_at(LiftedState(**start.tensors(), dying=start.direction(self.rng)), priors)
 
-    def plan(self, jumps: int = choose.LIFTED_JUMPS) -> Plan:
+    def plan(self, jumps: int = rules.LIFTED_JUMPS) -> Plan:
         plan = super().plan(jumps)
         if plan.series or not plan.rank_steps:
             return plan
@@ -92,7 +95,7 @@ class SpectralEngine(ComponentEngine[LiftedState]):
         zeros = self.units.unit.new_zeros
         diagonal = zeros(self.problem.data.datasets, self.chains, self.work.shape[1])
         sums = {"diagonal": diagonal, "draws": zeros(*diagonal.shape[:2], 1), "held": zeros(0)}
-        start = torch.arange(self.chains, device=self.rng.device) // choose.chains_a_start(
+        start = torch.arange(self.chains, device=self.rng.device) // rules.chains_a_start(
             self.chains
         )
         return sums | {"start": start.repeat(len(diagonal), 1)}
@@ -110,7 +113,7 @@ class SpectralEngine(ComponentEngine[LiftedState]):
 
     @staticmethod
     def footprint(problem: Problem, chains: int) -> Footprint:
-        (_, m, n), slots = problem.data.shape, choose.expected_slots(problem)
+        (_, m, n), slots = problem.data.shape, budgets.expected_slots(problem)
         snapshot = (slots + 1) * min(m + n, 2 * min(m, n) + 4 * slots + 16) * problem.dtype.itemsize
         return Footprint(snapshot, running=32 * m * n + 16 * chains * snapshot, kept=0)
 

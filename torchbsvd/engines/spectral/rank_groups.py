@@ -11,25 +11,25 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchbsvd.engines import choose
-from torchbsvd.engines.base import Tensors
 from torchbsvd.engines.components.priors import Priors
 from torchbsvd.engines.components.state import AnyState
 from torchbsvd.engines.components.sweep import Plan
 from torchbsvd.engines.components.working import Diagonal
+from torchbsvd.engines.sampling.base import Tensors
+from torchbsvd.engines.spectral import rules
 from torchbsvd.engines.spectral.scan import diagonal_scan
 from torchbsvd.numerics.random import Random
 
 
 def rank_ceilings(ranks: list[int], headroom: int, n: int, device: torch.device) -> list[int]:
     """The highest rank of each group, rising, in the grouping of least estimated time."""
-    overhead, levels = choose.scan_overhead(device), sorted(Counter(ranks).items())
-    if len(ranks) * choose.scan_work(levels[-1][0] + headroom, n) < overhead:
+    overhead, levels = rules.scan_overhead(device), sorted(Counter(ranks).items())
+    if len(ranks) * rules.scan_work(levels[-1][0] + headroom, n) < overhead:
         return [levels[-1][0]]
     # For each prefix of the levels: its chains, its least time, and the ceilings that give it.
     best: list[tuple[int, float, list[int]]] = [(0, 0.0, [])]
     for rank, count in levels:
-        total, each = best[-1][0] + count, choose.scan_work(min(rank + headroom, n), n)
+        total, each = best[-1][0] + count, rules.scan_work(min(rank + headroom, n), n)
         options = [(spent + overhead + (total - done) * each, tops) for done, spent, tops in best]
         time, ceilings = min(options)
         best.append((total, time, [*ceilings, rank]))

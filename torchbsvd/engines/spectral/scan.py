@@ -2,12 +2,12 @@
 
 import math
 
-from torchbsvd.engines.base import Tensors
 from torchbsvd.engines.components.moves.hyperparameters import draw_phi
 from torchbsvd.engines.components.priors import Priors
 from torchbsvd.engines.components.state import AnyState
 from torchbsvd.engines.components.sweep import Plan, change_rank, update_components, update_triples
 from torchbsvd.engines.components.working import Diagonal
+from torchbsvd.engines.sampling.base import Tensors
 from torchbsvd.numerics.random import Random
 
 

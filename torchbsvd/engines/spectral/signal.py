@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.linear.standardise import make_design
-from torchbsvd.engines.signal import Signal
+from torchbsvd.engines.reading.signal import Signal
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.stiefel import orthonormalise
 from torchbsvd.numerics.trees import map_tensors

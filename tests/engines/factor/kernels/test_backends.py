@@ -4,6 +4,7 @@ import copy
 import json
 import os
 import pickle
+import platform
 import signal
 import textwrap
 import threading
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import assert_identical, directed, quick
+from helpers import ROOT, assert_identical, directed, quick
 from helpers import python as run_python
 from kernel_cases import Case
 
@@ -216,7 +217,7 @@ def test_a_tiny_fit_and_a_cached_one_import_no_compiler_and_a_forked_worker_runs
         ours = trace()
         with multiprocessing.get_context("fork").Pool(1) as pool:
             assert pool.map_async(trace, [0]).get(timeout=200) == [ours]
-        print(ours[0], "numba" in sys.modules)
+        print(ours[0], any(x in sys.modules for x in ("numba", "sympy", "torch._dynamo")))
         """
     again = python(code)
     assert again.stdout.split() == ["numba", "False"], first.stderr
@@ -260,3 +261,16 @@ def test_ctrl_c_returns_the_draws_so_far(restore_threads):
     assert stopped.backend == "numba" and 2 <= made < 10_000
     longer = quick(LARGER, **SHORT | {"draws": made + 1})
     assert torch.equal(stopped.extend(1).draws["log_likelihood"], longer.draws["log_likelihood"])
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="AVX2 is of that kind of processor")
+def test_the_kernels_for_avx2_agree_too():
+    code = """
+        from kernel_cases import Case
+        from torchbsvd.engines.factor.kernels.cpu.processor import host
+
+        case = Case("reciprocity", "sampled", m=131, slots=19, period=40, dtype=torch.float32)
+        print(host().vector_bytes, case.trial("numba").matches)
+        """
+    found = python(code, NUMBA_CPU_NAME="haswell", PYTHONPATH=str(ROOT / "tests"))
+    assert found.stdout.split() == ["32", "True"]

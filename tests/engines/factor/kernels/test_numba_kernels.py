@@ -14,8 +14,8 @@ from scipy import stats
 from torchbsvd.engines.factor import backends
 from torchbsvd.engines.factor.kernels import reference
 from torchbsvd.engines.factor.kernels.cpu import dealing
-from torchbsvd.engines.factor.kernels.interface import Deck, Dynamics, Flight, Motion, NodePrior
-from torchbsvd.engines.factor.signal import FactorSignal
+from torchbsvd.engines.factor.kernels.interface import Deck, Dynamics, Flight, Motion, Precision
+from torchbsvd.engines.factor.results.signal import FactorSignal
 from torchbsvd.engines.factor.trial import hold_trial
 from torchbsvd.families.binomial import Logistic
 from torchbsvd.numerics.elementwise import sigmoid, softplus
@@ -79,7 +79,7 @@ def layouts(draw):
 def random_prior(layout, rng):
     shape, ends, two_roles = layout
     own = 1 + rng.uniform(*shape[:2], len(ends))
-    return NodePrior(ends, own, rng.uniform(*shape[:2], 1) if two_roles else None)
+    return Precision(ends, own, rng.uniform(*shape[:2], 1) if two_roles else None)
 
 
 def on_both(function):
@@ -140,7 +140,7 @@ def noise_of_a_step(rng):
     """From rest and without a force, a step with a huge friction leaves standard normals."""
     zeros = torch.zeros(4, 2, 33, 8000, dtype=torch.float64)
     motion = Motion(zeros[3].mT, *torch.ones(2, 2, 8000, 1, dtype=torch.float64))
-    prior = NodePrior((3000, 8000), zeros.new_zeros(2, 33, 2), None)
+    prior = Precision((3000, 8000), zeros.new_zeros(2, 33, 2), None)
     node_kernels("numba").langevin_step(*zeros[:3], prior, motion, Dynamics(1, 99, 0, 0), rng)
     return zeros[3]
 

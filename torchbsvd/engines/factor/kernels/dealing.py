@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbsvd.engines import choose
+from torchbsvd.engines.factor import rules
 from torchbsvd.engines.factor.kernels.interface import Deck, Hand
 from torchbsvd.numerics.random import Random
 
@@ -45,7 +45,7 @@ def times_counted(deck: Deck, hands: Sequence[Hand], rows: Tensor, columns: Tens
         # A loop is its own mirror, so it has only one half.
         return weight.add_(_weight(deck, hands, columns, rows)).div_(2 + 2 * (rows == columns))
 
-    step = choose.sampled_cells_at_once(rows.device) // 2
+    step = rules.sampled_cells_at_once(rows.device) // 2
     return torch.cat(list(map(of_block, rows.split(step), columns.split(step))))
 
 

@@ -5,7 +5,6 @@ With reciprocity it takes each pair once, and has two halves: the cell, and its 
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -141,7 +140,7 @@ class PairMeans(NamedTuple):
     returned: Tensor  # broadcasts to [D, rows, columns]: the mirrors' values, or NaN
 
 
-class NodePrior(NamedTuple):
+class Precision(NamedTuple):
     """The precision of the nodes [B, 1 + S, N], whose sides end at `ends`."""
 
     ends: tuple[int, ...]
@@ -182,6 +181,10 @@ class Dynamics(NamedTuple):
     forgetting: float
 
 
+# From a function to its result, and the steps that fill that in, again and again.
+Recorder = Callable[[Callable[[], Any]], tuple[Any, Sequence[Callable[[], Any]]]]
+
+
 class NodeKernels(NamedTuple):
     """Passes over the nodes."""
 
@@ -191,6 +194,7 @@ class NodeKernels(NamedTuple):
     moments: Callable[..., Moments]
     kick_and_drift: Callable[..., tuple[Moments, Tensor]]
     langevin_step: Callable[..., None]
+    record: Recorder | None = None
 
 
 class CellKernels(NamedTuple):
@@ -208,8 +212,6 @@ class CellKernels(NamedTuple):
     sum_tiles: Callable[..., Tensor]  # adds to the totals
     plan_cells: Callable[[Tensor, Sequence[int]], Any]
     sum_cells: Callable[..., Tensor]  # overwrites them
-    # Only if the functions above do nothing but launch, once their tiles have been dealt.
-    recording: Callable[[], AbstractContextManager[Sequence[Callable[[], None]]]] | None = None
 
 
 class Backend(NamedTuple):

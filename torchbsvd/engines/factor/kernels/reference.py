@@ -14,7 +14,7 @@ from torchbsvd.engines.factor.kernels.interface import (
     Moments,
     Motion,
     NodeKernels,
-    NodePrior,
+    Precision,
 )
 from torchbsvd.numerics.random import Random
 
@@ -54,7 +54,7 @@ def scales(
     return mass
 
 
-def _add_the_prior(gradient: Tensor, position: Tensor, prior: NodePrior) -> None:
+def _add_the_prior(gradient: Tensor, position: Tensor, prior: Precision) -> None:
     positions = by_side(position, prior.ends)
     for k, side in enumerate(by_side(gradient, prior.ends)):
         side.addcmul_(positions[k], prior.own[..., k : k + 1], value=-1)
@@ -69,7 +69,7 @@ def moments(position: Tensor, ends: Sequence[int], two_roles: bool) -> Moments:
 
 
 def kick_and_drift(
-    flight: Flight, gradient: Tensor, prior: NodePrior, kick: float, drift: float
+    flight: Flight, gradient: Tensor, prior: Precision, kick: float, drift: float
 ) -> tuple[Moments, Tensor]:
     """One step in place, from the likelihood's gradient, which it may overwrite.
 
@@ -93,7 +93,7 @@ def langevin_step(
     position: Tensor,
     gradient: Tensor,
     scale: Tensor,
-    prior: NodePrior,
+    prior: Precision,
     motion: Motion,
     dynamics: Dynamics,
     rng: Random | None,

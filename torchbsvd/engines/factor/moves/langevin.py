@@ -5,15 +5,12 @@ its mean squared velocity is 1, which takes out the heat that the noise brings. 
 instead would cut the rare, large pushes that keep the factors from growing.
 """
 
-import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchbsvd.engines.factor.density import log_variances, node_prior
 from torchbsvd.engines.factor.kernels import reference
-from torchbsvd.engines.factor.kernels.interface import Dynamics, Motion, NodeKernels, NodePrior
-from torchbsvd.engines.factor.model import FactorModel, Point, Slots
-from torchbsvd.engines.factor.moves.metric import Steps, linear_scales, node_scales
+from torchbsvd.engines.factor.kernels.interface import Dynamics, Motion, NodeKernels, Precision
+from torchbsvd.engines.factor.model.state import State
+from torchbsvd.engines.factor.model.target import Information, Target
 from torchbsvd.numerics.random import Random
 
 STEPS = 8
@@ -33,36 +30,34 @@ def arranged(motion: Motion, kernels: NodeKernels) -> Motion:
 
 
 def langevin(
-    point: Point,
-    model: FactorModel,
-    slots: Slots,
-    steps: Steps,
+    state: State,
+    target: Target,
+    information: Information,
     motions: tuple[Motion, Motion],
     rng: Random,
-) -> tuple[Point, Tensor]:
-    """Move the nodes, beta and rho. It may overwrite the nodes.
+) -> tuple[State, Tensor]:
+    """Move the nodes, which it may overwrite, and the linear blocks.
 
     Also returns an estimate of the log likelihood.
     """
-    kernels = model.kernels
-    prior = node_prior(log_variances(point, slots), point.alignment, model)
-    # Two roles move far more freely together than apart.
-    scale = node_scales(point, prior.own / point.alignment.cosh()[..., None], model, slots, steps)
-    linear = torch.cat([point.beta, point.rho], 1)
-    linear_scale = torch.cat(linear_scales(model, steps), 1)[:, None]
-    precision = pad(model.beta_precision, (0, 1), value=1 / model.prior.rho_variance)
-    no_prior = NodePrior((linear.shape[1],), linear.new_zeros(1, 1, 1), None)
-    point = point._replace(
-        nodes=kernels.arranged(point.nodes), beta=linear[:, :-1], rho=linear[:, -1:]
-    )
+    kernels = target.kernels
+    unfolded = state.unfolded()
+    precision = target.precision(unfolded)
+    scale = target.node_scales(unfolded, information)
+    state = State(kernels.arranged(state.nodes), state.values.clone(), state.layout)
+    # The linear entries move like nodes of one term each, whose prior is already in the gradient.
+    linear = state.values[:, None, : state.layout.linear_count]
+    linear_scale = target.linear_scales(information)[:, None]
+    no_prior = Precision((linear.shape[2],), linear.new_zeros(1, 1, 1), None)
     for step in range(STEPS):
-        terms = model.node_terms(point, slots.sign)
-        gradient, log_likelihood = model.sums.node_gradient(terms, with_value=step == STEPS - 1)
-        in_linear = model.linear_gradient(gradient).addcmul_(linear, precision, value=-1)
-        noise = rng if step % 2 else None
-        kernels.langevin_step(
-            point.nodes, gradient.nodes, scale, prior, motions[0], DYNAMICS, noise
+        with_value = step == STEPS - 1
+        in_nodes, in_linear, log_likelihood = target.likelihood_gradient(
+            target.eta(state), with_value
         )
-        given = linear[:, None], in_linear[:, None], linear_scale, no_prior, motions[1]
-        reference.langevin_step(*given, DYNAMICS, noise)
-    return point._replace(nodes=point.nodes.contiguous()), log_likelihood.to(linear.dtype)
+        in_linear = in_linear.add_(target.prior_gradient(state))[:, None]
+        noise = rng if step % 2 else None
+        kernels.langevin_step(state.nodes, in_nodes, scale, precision, motions[0], DYNAMICS, noise)
+        reference.langevin_step(
+            linear, in_linear, linear_scale, no_prior, motions[1], DYNAMICS, noise
+        )
+    return state.with_nodes(state.nodes.contiguous()), log_likelihood.to(linear.dtype)

@@ -10,171 +10,213 @@ a normal prior of its own and a light mass, and is forgotten afterwards.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchbsvd.engines.compiler import Move, eager
-from torchbsvd.engines.factor.density import log_prior, log_variances, node_prior, prior_gradient
-from torchbsvd.engines.factor.kernels.interface import Flight, Moments, NodePrior
-from torchbsvd.engines.factor.model import FactorModel, Point, Slots
+from torchbsvd.engines.factor.kernels.interface import Flight, Moments, Precision
+from torchbsvd.engines.factor.model.state import Kind, State
+from torchbsvd.engines.factor.model.target import Target
 from torchbsvd.engines.factor.moves.metric import ANCHOR_SD, STRETCH_SD, Metric, Steps
-from torchbsvd.engines.factor.sums.interface import NodeTerms
+from torchbsvd.engines.factor.moves.rehearsal import Rehearsal, live
+from torchbsvd.engines.sampling.compiler import Move, eager
 from torchbsvd.numerics.integrator import TWO_STAGE, schedule
 from torchbsvd.numerics.random import Random
 
 
 class Outcome(NamedTuple):
-    point: Point
-    acceptance: Tensor  # [B]: its chance
+    state: State
+    acceptance: Tensor  # [B]: its probability
     log_likelihood: Tensor  # [B]
-    stretch_information: Tensor  # [B, 1]: the mean squared force on t
+    stretch_information: Tensor  # [B, 1]: the mean squared gradient in t
+    course: "Course"  # for the next trajectory to take over
 
 
-class Reading(NamedTuple):
-    """What one gradient has met. The values are there only if they were asked for."""
-
-    stretch_force: Tensor  # [B, 1]
+class Values(NamedTuple):
     log_density: Tensor  # [B]
-    log_likelihood: Tensor  # [B]
+    log_likelihood: Tensor
+
+
+class _Stretched(NamedTuple):
+    """The blocks after the stretch, and what the base nodes need of it."""
+
+    values: Tensor  # [B, count + 1]
+    signs: Tensor  # likewise: -1 where an entry lies beyond its fold
+    unfolded: Tensor  # their product
+    growth: Tensor  # likewise: the derivative of each value in its base
+    gains: Tensor  # [B, 1 + S]
+    precision: Precision
 
 
 class Course:
     """One trajectory of the base point and the stretch, which advances in place.
 
-    The base nodes are never stretched: the stretch goes to the weights of the slots, and to the
-    precision of their prior.
+    The base nodes are never stretched. The stretch goes to the gains of their rows in eta, and to
+    the precision of their prior.
     """
 
-    def __init__(
-        self, point: Point, model: FactorModel, slots: Slots, steps: Steps, rng: Random
-    ) -> None:
-        self.model = model
-        self.slots = slots
-        self.start = point = point._replace(height=point.height.abs())
-        anchors = [x + ANCHOR_SD * rng.normal(*x.shape) for x in point[3:]]
-        self.metric = metric = Metric(Point(*point[:3], *anchors), model, slots, steps)
-        self.anchors = torch.cat(anchors, 1)
-        t = STRETCH_SD * rng.normal(*point.rho.shape)
-        # A jittered step keeps trajectories out of resonance.
-        size = steps.log_step.exp() * (0.8 + 0.4 * rng.uniform(*point.rho.shape))
+    def __init__(self, state: State, target: Target, steps: Steps, rng: Random) -> None:
+        self.target = target
+        self.start = state = state.unfolded()
+        layout = target.layout
+        noise = torch.cat([rng.normal(*block.free.shape) for block in layout.variances], 1)
+        anchors = state.values + ANCHOR_SD * pad(noise, (layout.linear_count, 0))
+        self.metric = metric = Metric(state.with_values(anchors), target, steps)
+        # t is tied to zero as the variances are to their anchors.
+        self.anchors = pad(anchors, (0, 1))
+        is_anchored = (~layout.of_kind[Kind.LINEAR]).to(anchors)
+        self.tightness = pad(is_anchored * ANCHOR_SD**-2, (0, 1), value=STRETCH_SD**-2)
+        self.folded = pad(layout.folded, (0, 1))
+        self.one = anchors.new_ones(())
+        self.powers = torch.cat([metric.powers, metric.shares], 1)
 
-        node_count = point.nodes[0].numel()
-        momentum = rng.normal(len(t), node_count + sum(metric.sizes[:-1]))
+        t = STRETCH_SD * rng.normal(*steps.log_step.shape)
+        # A jittered step keeps trajectories out of resonance.
+        size = steps.log_step.exp() * (0.8 + 0.4 * rng.uniform(*t.shape))
+        node_count = state.nodes[0].numel()
+        momentum = rng.normal(len(t), node_count + state.values.shape[1])
         self.momentum = torch.cat([momentum[:, node_count:], rng.normal(*t.shape)], 1)
-        self.position = metric.stretched(torch.cat([*point[1:], t], 1), -t)
+        self.position = metric.stretched(torch.cat([state.values, t], 1), -t)
         self.scale = metric.scale * size
+        self.in_linear = t.new_zeros(len(t), layout.linear_count)
+        self.stretch_squares = torch.zeros_like(t)  # of the gradients in t so far
+        record = target.kernels.record if target.sums.can_be_replayed else None
+        self.rehearsal: Callable[..., Any] = live if record is None else Rehearsal(record)
         self.flight = Flight(
-            metric.stretched_nodes(point.nodes, -t, model.sides),
-            momentum[:, :node_count].contiguous().view_as(point.nodes),
+            metric.stretched_nodes(state.nodes, -t),
+            momentum[:, :node_count].contiguous().view_as(state.nodes),
             metric.node_scale.mul_(size[..., None]),
             None if metric.link is None else metric.link.mul_(size[..., None]),
         )
 
     def kinetic_energy(self) -> Tensor:
         """[B], in float64."""
-        squares = self.model.kernels.moments(self.flight.momentum, self.model.ends, False).squares
+        squares = self.target.moments(self.flight.momentum).squares
         return (squares.double().sum((1, 2)) + self.momentum.double().square().sum(1)) / 2
 
-    def point(self) -> Point:
+    def state(self) -> State:
         t = self.position[:, -1:]
-        nodes = self.metric.stretched_nodes(self.flight.position, t, self.model.sides)
-        return self.metric.as_point(nodes, self.metric.stretched(self.position, t))
+        nodes = self.metric.stretched_nodes(self.flight.position, t)
+        return State(nodes, self.metric.stretched(self.position, t)[:, :-1], self.target.layout)
+
+    def take_over(self, new: "Course") -> bool:
+        """Become the new course in this one's memory, if what has been rehearsed still holds."""
+        if self.target.layout is not new.target.layout or self.rehearsal is live:
+            return False
+        for mine, theirs in zip(self._tensors(), new._tensors(), strict=True):
+            mine.copy_(theirs)
+        self.target = new.target
+        self.start = new.start
+        return True
+
+    def _tensors(self) -> list[Tensor]:
+        parts = [*vars(self).values(), *vars(self.metric).values(), *self.flight]
+        return list({id(x): x for x in parts if isinstance(x, Tensor)}.values())
 
     def advance(
         self, kick: float, drift: float, with_value: bool, run: Callable[[Move], Move] = eager
-    ) -> Reading:
+    ) -> Values | None:
         """Only the many small operations gain from a compiler, so only those are `run`."""
-        model = self.model
-        state, prior, terms, growth = run(Course._stretched)(self)
-        gradient, log_likelihood = model.sums.node_gradient(terms, with_value)
-        in_linear = model.linear_gradient(gradient)
-        gradient.nodes[:, 0].mul_(growth)
-        moments, along = model.kernels.kick_and_drift(
-            self.flight, gradient.nodes, prior, kick, drift
-        )
-        given = state, prior, moments, along, in_linear, with_value
-        force, log_rest = run(Course._force)(self, *given)
-        self.momentum.addcmul_(self.scale, force, value=kick)
-        self.position = torch.addcmul(self.position, self.scale, self.momentum, value=drift)
-        log_density = log_rest + log_likelihood if with_value else log_likelihood
-        return Reading(force[:, -1:], log_density, log_likelihood)
+        target = self.target
+        play = live if with_value or run is not eager else self.rehearsal
 
-    def _stretched(self) -> tuple[Tensor, NodePrior, NodeTerms, Tensor]:
-        """The other parameters, the prior and the terms of the base nodes, and exp(t)."""
-        metric, model = self.metric, self.model
+        def up_to_eta() -> tuple[State, _Stretched, Any]:
+            state, here = run(Course._stretch)(self)
+            return state, here, target.eta(state, here.gains)
+
+        def likelihood() -> tuple[Tensor, Tensor]:
+            in_nodes, in_linear, value = target.likelihood_gradient(eta, with_value, here.gains)
+            self.in_linear.copy_(in_linear)
+            return in_nodes, value
+
+        def step() -> Tensor | float:
+            given = self.flight, in_nodes, here.precision, kick, drift
+            moments, along = target.kernels.kick_and_drift(*given)
+            gradient, log_rest = run(Course._gradient)(
+                self, state, here, moments, along, with_value
+            )
+            self.stretch_squares.addcmul_(gradient[:, -1:], gradient[:, -1:])
+            self.momentum.addcmul_(self.scale, gradient, value=kick)
+            self.position.addcmul_(self.scale, self.momentum, value=drift)
+            return log_rest
+
+        state, here, eta = play("eta", up_to_eta)
+        in_nodes, log_likelihood = play("likelihood", likelihood, source=target.sums)
+        log_rest = play((kick, drift), step, source=in_nodes)
+        return Values(log_rest + log_likelihood, log_likelihood) if with_value else None
+
+    def _stretch(self) -> tuple[State, _Stretched]:
         t = self.position[:, -1:]
-        state = metric.stretched(self.position, t)
-        point = metric.as_point(self.flight.position, state)
-        log_variance = log_variances(point, self.slots)
-        log_variance.addcmul_(t[..., None], metric.node_powers, value=-2)
-        growth = t.exp()
-        terms = model.node_terms(point, self.slots.sign * (t * metric.share).exp_())
-        terms.effects.addcmul_(point.nodes[:, 0], growth - 1)
-        return state, node_prior(log_variance, point.alignment, model), terms, growth
+        growth, gains = (t * self.powers).exp_().tensor_split([self.position.shape[1]], 1)
+        values = (self.position * growth).addcmul_(t, self.metric.drift)
+        signs = torch.where(self.folded, values.sign(), self.one)
+        unfolded = values * signs
+        state = State(self.flight.position, unfolded[:, :-1], self.target.layout)
+        log_variances = self.target.log_variances(state)
+        log_variances.addcmul_(t[..., None], self.metric.node_powers, value=-2)
+        precision = self.target.precision(state, log_variances)
+        return state, _Stretched(values, signs, unfolded, growth, gains, precision)
 
-    def _force(
+    def _gradient(
         self,
-        state: Tensor,
-        prior: NodePrior,
+        state: State,
+        here: _Stretched,
         moments: Moments,
         along: Tensor,
-        in_linear: Tensor,
         with_value: bool,
     ) -> tuple[Tensor, Tensor | float]:
-        """The gradient in all but the nodes; if asked for, the log density less the likelihood."""
+        """In the base blocks and in t; and if asked for, the log density less the likelihood."""
         metric = self.metric
-        point = metric.as_point(self.flight.position, state)
-        t = state[:, -1:]
-        gradient = torch.cat([*prior_gradient(point, prior, moments, self.model), t], 1)
-        linear = in_linear.shape[1]
-        gradient[:, :linear].add_(in_linear)
-        # The anchors hold the size of a height, whatever its sign.
-        before, after = torch.ones_like(point.log_effect_variance), torch.ones_like(point.alignment)
-        turn = torch.cat([before, point.height.sign(), after], 1)
-        gap = state[:, linear:-1] * turn - self.anchors
-        gradient[:, linear:-1].addcmul_(gap, turn, value=-(ANCHOR_SD**-2))
-
-        rates = torch.addcmul(metric.drift, metric.powers, state)
-        in_stretch = (along * metric.node_powers).sum((1, 2)) + (gradient * rates).sum(1)
-        in_stretch = (in_stretch[:, None] + metric.log_jacobian).sub_(t, alpha=STRETCH_SD**-2)
-        force = gradient.mul_((t * metric.powers).exp_())
-        force[:, -1:] = in_stretch
+        # The last entry starts from what the nodes and the Jacobian add to the gradient in t.
+        from_nodes = (along * metric.node_powers).sum((1, 2))[:, None] + metric.log_jacobian
+        in_blocks = self.target.prior_gradient(state, here.precision, moments)
+        gradient = torch.cat([in_blocks, from_nodes.to(in_blocks.dtype)], 1)
+        gradient[:, : self.in_linear.shape[1]].add_(self.in_linear)
+        gap = here.unfolded - self.anchors
+        gradient.addcmul_(gap, self.tightness, value=-1).mul_(here.signs)
+        rates = torch.addcmul(metric.drift, metric.powers, here.values).mul_(gradient)
+        gradient.mul_(here.growth)[:, -1].add_(rates.sum(1))
         if not with_value:
-            return force, 0.0
-        of_stretch = metric.log_jacobian * t - (t / STRETCH_SD).square() / 2
-        of_anchors = (gap / ANCHOR_SD).square().sum(1) / -2
-        of_rest = log_prior(point, prior, moments, self.model, self.slots)
-        return force, of_rest + of_stretch[:, 0] + of_anchors
+            return gradient, 0.0
+        of_anchors = (gap.square() * self.tightness).sum(1, dtype=torch.float64) / -2
+        of_stretch = (metric.log_jacobian * here.values[:, -1:])[:, 0]
+        log_prior = self.target.log_prior(state, here.precision, moments)
+        return gradient, log_prior + of_anchors + of_stretch
 
 
 def trajectory(
-    point: Point,
-    model: FactorModel,
-    slots: Slots,
+    state: State,
+    target: Target,
     steps: Steps,
     gradients: int,
     rng: Random,
     temperature: float = 1.0,
     run: Callable[[Move], Move] = eager,
+    last_course: Course | None = None,
 ) -> Outcome:
     """A `temperature` above 1 forgives errors in the energy. It is inexact, and for warm-up."""
-    course = Course(point, model, slots, steps, rng)
+    course = Course(state, target, steps, rng)
+    if last_course is not None and last_course.take_over(course):
+        course = last_course
     first_energy = course.kinetic_energy()
-    readings = [
+    first, *_, last = [
         course.advance(kick, drift, number in (0, gradients), run)
         for number, (kick, drift) in enumerate(schedule(gradients, TWO_STAGE))
     ]
-    first, last = readings[0], readings[-1]
+    assert first is not None and last is not None
     gain = last.log_density - first.log_density - (course.kinetic_energy() - first_energy)
     log_ratio = (gain / temperature).nan_to_num(-math.inf, -math.inf)
     accepted = rng.accept(log_ratio)
-    parts = zip(course.point(), course.start, strict=True)
-    squared_force = torch.stack([x.stretch_force for x in readings]).square().mean(0)
+    end = course.state()
+    nodes = torch.where(accepted[:, None, None], end.nodes, course.start.nodes)
+    values = torch.where(accepted[:, None], end.values, course.start.values)
+    mean_square = course.stretch_squares / (gradients + 1)
     return Outcome(
-        Point(*(torch.where(accepted.view(-1, *[1] * (x.ndim - 1)), x, y) for x, y in parts)),
-        log_ratio.clamp(max=0).exp().to(point.rho.dtype),
-        torch.where(accepted, last.log_likelihood, first.log_likelihood).to(point.rho.dtype),
-        squared_force.masked_fill(~accepted[:, None], math.nan),
+        State(nodes, values, target.layout),
+        log_ratio.clamp(max=0).exp().to(values.dtype),
+        torch.where(accepted, last.log_likelihood, first.log_likelihood).to(values.dtype),
+        mean_square.masked_fill(~accepted[:, None], math.nan),
+        course,
     )

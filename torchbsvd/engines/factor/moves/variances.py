@@ -9,38 +9,45 @@ import math
 import torch
 from torch import Tensor
 
-from torchbsvd.engines.factor.density import log_prior_by_term, log_variances, node_prior
-from torchbsvd.engines.factor.model import FactorModel, Point, Slots
+from torchbsvd.engines.factor.model.state import Kind, State
+from torchbsvd.engines.factor.model.target import Target
 from torchbsvd.numerics.random import Random
 
 _LONGEST, _SHRINKING, _STEPS_A_RUNG = 0.2, 0.5, 8
-# Langevin steps understate the gap between a node's two roles, which would close without end.
-MOST_ALIGNMENT = 2.0
+# On the scale of atanh. Langevin steps understate the gap between a node's two roles, which would
+# close without end.
+MOST_CORRELATION = 2.0
 
 
-def draw_variances(point: Point, model: FactorModel, slots: Slots, rng: Random) -> Point:
-    moments = model.kernels.moments(point.nodes, model.ends, model.two_roles)
+def draw_variances(state: State, target: Target, rng: Random) -> State:
+    """The rows of the nodes are independent, so each takes or refuses its own step."""
+    layout = target.layout
+    first = layout.linear_count
+    moments = target.moments(state.nodes)
     moments = moments._replace(squares=moments.squares.double())
-    free, aligned = torch.cat(model.free(slots), 2), model.free_alignments(slots)
+    is_bounded = layout.of_kind[Kind.CORRELATION][first:]
+    free = layout.free[:, first:].double()
 
-    def log_density(x: Point) -> Tensor:
+    def log_density(values: Tensor) -> Tensor:
         """[B, 1 + S]."""
-        prior = node_prior(log_variances(x, slots), x.alignment, model)
-        total = log_prior_by_term(x, prior, moments, model, slots)
-        return total.masked_fill_(x.alignment.abs() > MOST_ALIGNMENT, -math.inf)
+        unfolded = state.with_values(values).unfolded()
+        total = target.log_prior_by_row(unfolded, target.precision(unfolded), moments)
+        beyond = (values[:, first:].abs() > MOST_CORRELATION) & is_bounded
+        return total.masked_fill_(beyond.double() @ layout.to_rows > 0, -math.inf)
 
-    state = Point(*point[:3], *(x.double() for x in point[3:]))
-    current, moving = log_density(state), (free[:, 0], free[:, 1:, 0], aligned)
-    rungs = max(1, math.ceil(math.log(_LONGEST * point.nodes.shape[2] ** 0.5, 1 / _SHRINKING)))
+    values = state.values.to(torch.float64, copy=True)
+    current = log_density(values)
+    narrowest = state.nodes.shape[2] ** -0.5
+    rungs = max(1, math.ceil(math.log(narrowest / _LONGEST, _SHRINKING)))
     for step in range(rungs * _STEPS_A_RUNG):
         size = _LONGEST * _SHRINKING ** (step // _STEPS_A_RUNG)
-        moved = [
-            torch.addcmul(x, moves, rng.normal(*x.shape), value=size)
-            for x, moves in zip(state[3:], moving, strict=True)
-        ]
-        proposed = log_density(Point(*point[:3], *moved))
+        noise = torch.cat([rng.normal(*block.free.shape) for block in layout.variances], 1)
+        proposal = values.clone()
+        proposal[:, first:].addcmul_(free, noise, value=size)
+        proposed = log_density(proposal)
         accepted = rng.accept(proposed - current)
         current = torch.where(accepted, proposed, current)
-        parts = accepted[:, :1], accepted[:, 1:], accepted
-        state = Point(*point[:3], *map(torch.where, parts, moved, state[3:]))
-    return Point(*point[:3], *(x.to(point.nodes.dtype) for x in state[3:]))
+        values[:, first:] = torch.where(
+            accepted[:, layout.rows], proposal[:, first:], values[:, first:]
+        )
+    return state.with_values(values.to(state.values.dtype))

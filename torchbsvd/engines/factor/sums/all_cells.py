@@ -20,7 +20,7 @@ from torch.nn.functional import pad, softplus
 from torchbsvd.data.observations import mirrors
 from torchbsvd.engines.factor.sums.grid import NEVER, Grid, Tile, make_grid, make_tiles
 from torchbsvd.engines.factor.sums.interface import Terms, ZeroSums
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.team import Team
 
 Sides = tuple[Tensor, Tensor]

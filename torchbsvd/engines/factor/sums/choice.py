@@ -5,7 +5,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchbsvd.data.sparse import as_sparse
-from torchbsvd.engines import choose
+from torchbsvd.engines.factor import rules
 from torchbsvd.engines.factor.kernels.interface import CellKernels
 from torchbsvd.engines.factor.sums.all_cells import sum_all_cells
 from torchbsvd.engines.factor.sums.fused.choice import make_fused_sums
@@ -16,7 +16,7 @@ from torchbsvd.engines.factor.sums.shared import Shared
 from torchbsvd.engines.factor.sums.split import listed_cells, sum_zeros_and_stored
 from torchbsvd.engines.factor.sums.stored import sum_stored_cells
 from torchbsvd.engines.linear.units import Units
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.team import Team
 
@@ -34,7 +34,7 @@ def make_cell_sums(
     if kernels is not None:
         return make_fused_sums(problem, units, covariates, kernels, rng, team)
     data = problem.data
-    if choose.sums_a_matrix(problem):
+    if rules.sums_a_matrix(problem):
         y = data.dense() / units.unit[:, None, None]
         return sum_stored_cells(problem, Matrix(data.shape, covariates), y)
     if data.absent != 0:

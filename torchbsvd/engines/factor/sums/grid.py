@@ -16,8 +16,8 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchbsvd.data.observations import mirrors
 from torchbsvd.data.sparse import as_sparse
-from torchbsvd.engines import choose
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.factor import rules
+from torchbsvd.engines.specify.problem import Problem
 
 # Added to eta, this makes a tie impossible, so that a zero there says nothing.
 NEVER = -1e4
@@ -100,7 +100,7 @@ class Grid:
 def make_grid(problem: Problem, chains: int) -> Grid:
     data, halves = as_sparse(problem.data), 1 + problem.reciprocity
     triangular = problem.reciprocity or problem.undirected
-    side = choose.tile_side(data.datasets * chains * halves * problem.dtype.itemsize, data.device)
+    side = rules.tile_side(data.datasets * chains * halves * problem.dtype.itemsize, data.device)
     # A thin matrix gets long tiles. A hold-out pattern falls alike on all tiles.
     longest, unit = max(side, side**2 // min(data.shape[1:])), max(8, data.period)
     counts = [math.ceil(size / (side if triangular else longest)) for size in data.shape[1:]]

@@ -1,11 +1,12 @@
 """What the moves know of a sum over cells."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from torchbsvd.families.likelihood import Evidence
 
 
 class Terms(NamedTuple):
@@ -72,24 +73,18 @@ class CellSums(ABC):
         W is the product of each cell's scores at two draws, or the square at one.
         """
 
+    @property
+    def can_be_replayed(self) -> bool:
+        """Whether a gradient draws nothing, stays in this process, and fills the same tensor."""
+        return False
+
     def given(self, own: Tensor) -> "CellSums":
         """The sums at these values [B, count] of the likelihood's own parameters."""
         return self
 
-    def evidence(self, terms: Terms) -> Callable[[Tensor], Tensor]:
-        """At a fixed eta: from own parameters to the log likelihood [B, groups] of their groups."""
+    def evidence(self, terms: Terms) -> Evidence:
+        """It holds until this sum is next used for something else."""
         raise TypeError("this sum is of a family without parameters of its own")
-
-    def log_kernels(self, terms: Terms) -> Callable[[Tensor, int], Tensor]:
-        """At a fixed eta: from own parameters and an axis to the totals of `log_kernel`.
-
-        They are in float64, by data set [B, 1] (axis 0), by row [B, m] (1) or by column [B, n] (2).
-        """
-        raise TypeError("this sum counts zeros that are not stored")
-
-    def counts(self, axis: int) -> Tensor:
-        """Of the cells in those totals. With one data set, the first axis has length 1."""
-        raise TypeError("this sum counts zeros that are not stored")
 
 
 class TorchSums(CellSums):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
-from torchbsvd.engines import choose
+from torchbsvd.engines.factor import rules
 from torchbsvd.engines.factor.sums.interface import Terms
 
 
@@ -127,7 +127,7 @@ class CellList(Layout):
         return torch.cat([left[:, i].mul_(right[:, j]).sum(2) for i, j in blocks], 1)
 
     def eta(self, terms: Terms) -> Tensor:
-        block = choose.gathered_numbers(terms.left.device)
+        block = rules.gathered_numbers(terms.left.device)
         eta = self._gathered(terms, block) if block else self._by_sparse_products(terms)
         for k, covariate in enumerate(self.covariates):
             eta.addcmul_(self.by_chain(terms.cells)[:, self.index[0], k], covariate)

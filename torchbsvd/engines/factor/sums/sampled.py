@@ -14,11 +14,11 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from torchbsvd.data.sparse import as_sparse
-from torchbsvd.engines import choose
+from torchbsvd.engines.factor import rules
 from torchbsvd.engines.factor.kernels.dealing import deal, times_counted
 from torchbsvd.engines.factor.kernels.interface import Deck, Hand
 from torchbsvd.engines.factor.sums.interface import Terms, ZeroSums
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.team import Team
 
@@ -94,7 +94,7 @@ class SampledZeros(ZeroSums):
         rows, columns = self.hands
         step = max(
             1,
-            choose.sampled_cells_at_once(self.rng.device)
+            rules.sampled_cells_at_once(self.rng.device)
             // (self.halves * batch * math.prod(self.deck.sizes)),
         )
         scaled = rows.share * (self.deck.tiles / (1 + self.deck.paired))
@@ -193,7 +193,7 @@ def make_deck(problem: Problem) -> Deck:
     degrees = [ends[:, k].bincount(minlength=data.shape[k]) / data.datasets for k in (1, 2)]
     if paired:
         degrees = [(degrees[0] + degrees[1]) / 2] * 2
-    side, ties_a_copy = choose.sampled_tile(problem)
+    side, ties_a_copy = rules.sampled_tile(problem)
     wanted = [(x / x.mean().clamp(1, ties_a_copy)).ceil().clamp(min=1) for x in degrees]
     tiles = math.ceil(max(float(x.sum()) for x in wanted) / side)
     rows, columns = (x.clamp(max=tiles).int() for x in wanted)

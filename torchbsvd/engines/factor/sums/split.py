@@ -8,7 +8,7 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
@@ -20,8 +20,8 @@ from torchbsvd.engines.factor.sums.interface import Terms, TorchSums, ZeroSums
 from torchbsvd.engines.factor.sums.layouts import CellList
 from torchbsvd.engines.factor.sums.pairs import Pairs, pair_law
 from torchbsvd.engines.factor.sums.stored import StoredCells, sum_stored_cells
-from torchbsvd.engines.problem import Problem
-from torchbsvd.families.likelihood import Cells, Likelihood
+from torchbsvd.engines.specify.problem import Problem
+from torchbsvd.families.likelihood import Cells, Evidence, Likelihood
 
 
 @dataclass(frozen=True)
@@ -100,10 +100,13 @@ class ZerosAndStored(TorchSums):
         both = map(Tensor.mul, first, first if other is None else scores(other))
         return layout.products(less(*both), weights, 2, products)
 
-    def evidence(self, terms: Terms) -> Callable[[Tensor], Tensor]:
-        (zeros, less), eta = self._draw(), self.stored.layout.eta(terms)
+    def evidence(self, terms: Terms) -> Evidence:
+        eta = self.stored.layout.eta(terms)
+        # At the first use, which is where the released versions drew them from the stream.
+        drawn = cache(self._draw)
 
         def log_likelihood(own: Tensor) -> Tensor:
+            zeros, less = drawn()
             sums = self.given(own)
             with sums._shifted(terms):
                 columns = zeros.column_totals(terms) * sums._zero_law[0]
@@ -111,7 +114,7 @@ class ZerosAndStored(TorchSums):
             groups = sums.stored.by_group(density)
             return groups - columns.view(*groups.shape, -1).sum(2)
 
-        return log_likelihood
+        return Evidence(log_likelihood)
 
 
 def sum_zeros_and_stored(problem: Problem, zeros: ZeroSums, covariates: Tensor) -> ZerosAndStored:

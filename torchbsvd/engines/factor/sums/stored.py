@@ -1,7 +1,6 @@
 """The exact sum over the cells of a layout, for any family."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -11,8 +10,8 @@ from torch import Tensor
 from torchbsvd.engines.factor.sums.interface import Terms, TorchSums
 from torchbsvd.engines.factor.sums.layouts import Layout
 from torchbsvd.engines.factor.sums.pairs import Law, Pairs, pair_law
-from torchbsvd.engines.problem import Problem
-from torchbsvd.families.likelihood import Cells, Given, Likelihood
+from torchbsvd.engines.specify.problem import Problem
+from torchbsvd.families.likelihood import Cells, Evidence, Given, Likelihood
 
 
 @dataclass(frozen=True)
@@ -80,18 +79,17 @@ class StoredCells(TorchSums):
     def by_group(self, values: Tensor) -> Tensor:
         return self.layout.total(values, 2 if self.likelihood.groups > 1 else 0)
 
-    def evidence(self, terms: Terms) -> Callable[[Tensor], Tensor]:
-        eta = self.layout.eta(terms)
-        return lambda own: self.by_group(self.given(own).log_density(eta, terms))
-
-    def log_kernels(self, terms: Terms) -> Callable[[Tensor, int], Tensor]:
+    def evidence(self, terms: Terms) -> Evidence:
         eta = self.layout.eta(terms)
 
-        def totals(own: Tensor, axis: int) -> Tensor:
+        def log_likelihood(own: Tensor) -> Tensor:
+            return self.by_group(self.given(own).log_density(eta, terms))
+
+        def log_kernels(own: Tensor, axis: int) -> Tensor:
             kernel = self.likelihood.log_kernel(eta, self.cells.y, self.given(own).parameters)
             return self.layout.total(self.masked(kernel), axis)
 
-        return totals
+        return Evidence(log_likelihood, log_kernels, self.counts)
 
     def counts(self, axis: int) -> Tensor:
         assert self.own is not None

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbsvd.engines import choose
+from torchbsvd.engines.latent import rules
 from torchbsvd.engines.latent.model import LatentState, Model
 from torchbsvd.engines.latent.moves.hamiltonian_target import Point, Target
 from torchbsvd.engines.latent.moves.theta import CellSummary
@@ -85,7 +85,7 @@ def hamiltonian(
     step = [size.view(-1, *[1] * (each.ndim - 1)) * each.sqrt() for each in inverse_mass]
     momentum = [rng.normal(*part.shape) for part in target.start]
     # With many parameters the summed energy error limits the step, long before stability does.
-    staged = m + n >= choose.LARGE_SIDES and steps % len(FOUR_STAGE.drifts) == 0
+    staged = m + n >= rules.LARGE_SIDES and steps % len(FOUR_STAGE.drifts) == 0
     scheme = FOUR_STAGE if staged else LEAPFROG
     end, last_momentum = integrate(target.start, momentum, force, step, steps, scheme)
     point = Point(*end)
@@ -105,7 +105,7 @@ def _inverse_mass(
     outer = (design.left.square() @ rows[..., None]) * (design.right.square() @ columns[..., None])
     cells = design.gram.diagonal(dim1=1, dim2=2)[:, design.outer :].to(rows.dtype)
     # The many entries of U and V keep the step of a large matrix short, so the few d can be light.
-    lightness = min(max(sum(target.model.shape) / choose.LARGE_SIDES, 1), _MOST_LIGHTNESS)
+    lightness = min(max(sum(target.model.shape) / rules.LARGE_SIDES, 1), _MOST_LIGHTNESS)
     information = Point(
         strength[..., None] * rows[:, None],
         strength[..., None] * columns[:, None],

@@ -4,7 +4,7 @@ import functools
 
 import torch
 
-from torchbsvd.engines.factor.kernels.cpu import dealing, launch, means, memory, nodes, sums, tables
+from torchbsvd.engines.factor.kernels.cpu import dealing, means, memory, nodes, replay, sums, tables
 from torchbsvd.engines.factor.kernels.interface import Backend, CellKernels, NodeKernels
 
 
@@ -25,6 +25,7 @@ def load(dtype: torch.dtype) -> Backend:
             moments=nodes.moments,
             kick_and_drift=nodes.kick_and_drift,
             langevin_step=nodes.langevin_step,
+            record=replay.record,
         ),
         CellKernels(
             empty=memory.empty,
@@ -39,7 +40,6 @@ def load(dtype: torch.dtype) -> Backend:
             sum_tiles=sums.sum_tiles,
             plan_cells=sums.plan_cells,
             sum_cells=sums.sum_cells,
-            recording=launch.recording,
         ),
         means.sum_of_means,
     )

@@ -67,6 +67,7 @@ def _object_file(name: str, kind: header.Group, real: torch.dtype) -> bytes:
 def _surroundings() -> bytes:
     """All that the code depends on, besides the kinds of the arguments."""
     sources = [*sorted(_HERE.glob("source/*.py")), _HERE / "header.py", _HERE / "sizes.py"]
+    sources.append(_HERE / "instructions.py")
     sources += [_HERE.parent / "interface.py", _HERE.parent / "pair_law.py"]
     versions = [importlib.metadata.version(name) for name in ("numba", "llvmlite")]
     facts = repr((versions, host(), binding.get_process_triple())).encode()

@@ -10,10 +10,11 @@ import functools
 import os
 import struct
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -100,9 +101,15 @@ def _kind(value: Any) -> Any:
 
 def launch(name: str, tasks: Tasks, real: torch.dtype, scratch: int = 0, **given: Any) -> None:
     """`name` is "module.function" in `source/`. Each thread gets `scratch` numbers of its own."""
+    bound = bind(name, tasks, real, scratch, **given)
+    if (tape := getattr(_recording, "tape", None)) is not None:
+        tape.append(bound)
+    else:
+        bound()
+
+
+def bind(name: str, tasks: Tasks, real: torch.dtype, scratch: int = 0, **given: Any) -> "Bound":
     count = tasks.chains * tasks.each
-    if not count:
-        return
     words = [0] * header.LENGTH
     marks = [name, real]
     _flatten(given.values(), words, marks)
@@ -112,7 +119,7 @@ def launch(name: str, tasks: Tasks, real: torch.dtype, scratch: int = 0, **given
         entry = _entries[key] = entry_of(name, kind, real)
     threads, whole_chains = tasks.shared_out()
     words[header.TASKS] = count
-    words[header.GRAIN] = tasks.each if whole_chains else 1
+    words[header.GRAIN] = max(1, tasks.each) if whole_chains else 1
     kept: list[Any] = [given]
     if scratch:
         # Whole lines of the cache, so that every vector is aligned.
@@ -120,18 +127,15 @@ def launch(name: str, tasks: Tasks, real: torch.dtype, scratch: int = 0, **given
         kept.append(torch.empty(threads * size, dtype=real, device="cpu"))
         words[header.SCRATCH] = kept[-1].data_ptr()
     if tasks.after is not None and not whole_chains:
-        kept += [tasks.after, torch.zeros(count, dtype=torch.int64, device="cpu")]
+        kept += [tasks.after, np.zeros(count, np.int64)]
         words[header.PERIOD] = tasks.each
         words[header.AFTER] = kept[-2].data_ptr()
-        words[header.DONE] = kept[-1].data_ptr()
+        words[header.DONE] = kept[-1].ctypes.data
         words[header.YIELD] = _yielding()
-    bound = _Bound(name, entry, array.array("q", words), threads, kept)
-    if (tape := getattr(_recording, "tape", None)) is not None:
-        tape.append(bound)
-    bound()
+    return Bound(name, entry, array.array("q", words), threads, kept)
 
 
-class _Bound(NamedTuple):
+class Bound(NamedTuple):
     """A launch that can be repeated. It keeps its tensors alive."""
 
     name: str
@@ -150,9 +154,9 @@ class _Bound(NamedTuple):
 
 
 @contextmanager
-def recording() -> Iterator[Sequence[Callable[[], None]]]:
-    """It yields the launches within, to be repeated on the same memory at far less cost."""
-    tape = _recording.tape = list[Callable[[], None]]()
+def recording() -> Iterator[list[Any]]:
+    """It yields a list, to which each launch within is added in place of being made."""
+    tape = _recording.tape = list[Any]()
     try:
         yield tape
     finally:

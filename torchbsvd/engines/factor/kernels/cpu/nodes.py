@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbsvd.engines.factor.kernels.cpu.launch import Tasks, by_rows, launch
 from torchbsvd.engines.factor.kernels.cpu.memory import empty
 from torchbsvd.engines.factor.kernels.cpu.sizes import GRAM_RUN, RUN
-from torchbsvd.engines.factor.kernels.interface import Dynamics, Flight, Moments, Motion, NodePrior
+from torchbsvd.engines.factor.kernels.interface import Dynamics, Flight, Moments, Motion, Precision
 from torchbsvd.numerics.random import Random
 
 _MOST_GRAM_TASKS = 32
@@ -52,7 +52,7 @@ def _runs(shape: Sequence[int], ends: Sequence[int], two_roles: bool) -> tuple[T
     return Tasks(shape[0], each, 4 * math.prod(shape)), given
 
 
-def _prior(prior: NodePrior) -> dict[str, Any]:
+def _prior(prior: Precision) -> dict[str, Any]:
     across = prior.own if prior.across is None else prior.across
     return {"own": prior.own, "across": across, "two_roles": prior.across is not None}
 
@@ -80,7 +80,7 @@ def moments(position: Tensor, ends: Sequence[int], two_roles: bool) -> Moments:
 
 
 def kick_and_drift(
-    flight: Flight, gradient: Tensor, prior: NodePrior, kick: float, drift: float
+    flight: Flight, gradient: Tensor, prior: Precision, kick: float, drift: float
 ) -> tuple[Moments, Tensor]:
     tasks, given = _runs(gradient.shape, prior.ends, prior.across is not None)
     sums = gradient.new_zeros(*tasks[:2], gradient.shape[1], 5, dtype=torch.float64)
@@ -105,7 +105,7 @@ def langevin_step(
     position: Tensor,
     gradient: Tensor,
     scale: Tensor,
-    prior: NodePrior,
+    prior: Precision,
     motion: Motion,
     dynamics: Dynamics,
     rng: Random | None,

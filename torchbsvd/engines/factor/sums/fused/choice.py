@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchbsvd.data.observations import cells_of, keys_of
 from torchbsvd.data.sparse import as_sparse
-from torchbsvd.engines import choose
+from torchbsvd.engines.factor import rules
 from torchbsvd.engines.factor.kernels.interface import CellKernels
 from torchbsvd.engines.factor.sums.fused.listed import ListedCells
 from torchbsvd.engines.factor.sums.fused.sums import FusedSums
@@ -20,7 +20,7 @@ from torchbsvd.engines.factor.sums.fused.tiles import (
 from torchbsvd.engines.factor.sums.fused.workspace import Workspace
 from torchbsvd.engines.factor.sums.sampled import make_deck
 from torchbsvd.engines.linear.units import Units
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.team import Team
 
@@ -36,7 +36,7 @@ def make_fused_sums(
     data = problem.data
     lengths = list(data.shape[1:])
     tiles: tuple[Tiling, TileCells] | None = None
-    dense = choose.fuses_a_matrix(problem)
+    dense = rules.fuses_a_matrix(problem)
     counted = data.absent == 0 and not dense
     if dense:
         y = data.dense() / units.unit[:, None, None].to(problem.dtype)

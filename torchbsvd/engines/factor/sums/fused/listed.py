@@ -13,7 +13,7 @@ from torch import Tensor
 from torchbsvd.data.observations import mirrors
 from torchbsvd.data.sparse import as_sparse
 from torchbsvd.engines.factor.kernels.interface import CellKernels, Listed
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.families.likelihood import Cells, Given
 from torchbsvd.numerics.team import Team
 

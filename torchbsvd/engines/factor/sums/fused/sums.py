@@ -26,7 +26,7 @@ from torchbsvd.engines.factor.sums.fused.listed import ListedCells
 from torchbsvd.engines.factor.sums.fused.tiles import Law, TileCells, Tiling
 from torchbsvd.engines.factor.sums.fused.workspace import Workspace
 from torchbsvd.engines.factor.sums.interface import CellSums, NodeGradient, NodeTerms, Terms
-from torchbsvd.families.likelihood import ByRow, Given, Likelihood
+from torchbsvd.families.likelihood import ByRow, Evidence, Given, Likelihood
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.team import Team
 
@@ -60,20 +60,23 @@ class FusedSums(CellSums):
         self, terms: NodeTerms, with_value: bool = False
     ) -> tuple[NodeGradient, Tensor]:
         workspace = self.workspace
-        small = [terms.weights, terms.cells, terms.rho]
-        small += [terms.effects[:, terms.sides[side]] for side in (0, -1)]
-        weights, cells, rho, *effects = workspace.copies(small)
-        shifted = self._shifted(effects, kept=True)
-        # A trajectory asks for one gradient after another, of factors that stay where they are.
-        key = terms.factors.data_ptr(), terms.factors.shape, terms.factors.stride(), with_value
-        if (again := workspace.recorded(self, key)) is None:
-            dealt = self._deal()
-            with workspace.recording(self, key, wanted=dealt.times is None) as results:
-                terms = terms._replace(weights=weights, cells=cells, rho=rho)
-                results += self._launch_gradient(terms, effects, shifted, dealt, with_value)
-            again = results
-        gradient, *parts = again
-        sums = _added(parts)
+        batch, slots, nodes = terms.factors.shape
+        sides = terms.sides[0], terms.sides[-1]
+        weights = terms.weights.new_ones(batch, slots), terms.weights.contiguous()
+        factors = [terms.factors[..., side] for side in sides]
+        effects = [terms.effects[:, side] for side in sides]
+        draw = self._draw(factors, effects, weights, terms, kept=True)
+        partners = draw.sides[0].factors, draw.sides[1].factors
+        request = Request((draw,), slots, partners, with_value=with_value)
+        totals, sums = self._add_up(request, self._deal())
+
+        gradient = workspace.buffer("gradient", (batch, 1 + slots, nodes), terms.factors)
+        parts = [workspace.parts(totals, side, weights[side]) for side in (0, 1)]
+        if len(terms.sides) == 1:
+            self.kernels.unpack(parts[0] + parts[1], gradient)
+        else:
+            for side, of_side in zip(sides, parts, strict=True):
+                self.kernels.unpack(of_side, gradient[..., side])
         if with_value:
             sums[:, VALUE] += self._whole_log_constant()
         if self.team.size > 1:
@@ -81,32 +84,9 @@ class FusedSums(CellSums):
         linear = sums.to(gradient.dtype)
         return NodeGradient(gradient, linear[:, COVARIATES:], linear[:, RHO, None]), sums[:, VALUE]
 
-    def _launch_gradient(
-        self,
-        terms: NodeTerms,
-        effects: Sequence[Tensor],
-        shifted: Sequence[Tensor],
-        dealt: Dealt,
-        with_value: bool,
-    ) -> list[Tensor]:
-        """The gradient of the nodes, and the other sums. All arithmetic here is in kernels."""
-        workspace = self.workspace
-        batch, slots, nodes = terms.factors.shape
-        weights = torch.ones_like(terms.weights), terms.weights
-        left = workspace.table(terms.factors[..., terms.sides[0]], weights[0], "rows")
-        right = workspace.table(terms.factors[..., terms.sides[-1]], weights[1], "columns")
-        draw = Draw((Table(left, effects[0]), Table(right, effects[1])), terms.cells, terms.rho)
-        request = Request((draw,), slots, (left, right), with_value=with_value)
-        totals, sums = self._add_up(request, dealt, [shifted])
-
-        gradient = workspace.buffer("gradient", (batch, 1 + slots, nodes), left)
-        parts = [workspace.parts(totals, side, weights[side]) for side in (0, 1)]
-        if len(terms.sides) == 1:
-            self.kernels.unpack(parts[0] + parts[1], gradient)
-        else:
-            for side, of_side in zip(terms.sides, parts, strict=True):
-                self.kernels.unpack(of_side, gradient[..., side])
-        return [gradient, *sums]
+    @property
+    def can_be_replayed(self) -> bool:
+        return self.team.size == 1 and (self.tiles is None or self.tiles[0].deck is None)
 
     def score_products(self, one: Terms, other: Terms | None, weights: Terms) -> list[Tensor]:
         first = self._draw_of(one, kept=True)
@@ -121,9 +101,9 @@ class FusedSums(CellSums):
             with_margins = like.new_empty(len(like), 1 + like.shape[1], like.shape[2])
             self.kernels.unpack(self.workspace.parts(totals, side, ones), with_margins)
             found.append(with_margins[:, 1:])
-        return self.team.add_up([*found, _added(sums)[:, COVARIATES:].to(ones.dtype)])
+        return self.team.add_up([*found, sums[:, COVARIATES:].to(ones.dtype)])
 
-    def evidence(self, terms: Terms) -> Callable[[Tensor], Tensor]:
+    def evidence(self, terms: Terms) -> Evidence:
         margins = self._margins(terms)
 
         def log_likelihood(own: Tensor) -> Tensor:
@@ -132,11 +112,10 @@ class FusedSums(CellSums):
             totals = margins(sums, 2 if self.likelihood.groups > 1 else 0) + sums._log_constants
             return self.team.add_up([totals])[0]
 
-        return log_likelihood
+        def log_kernels(own: Tensor, axis: int) -> Tensor:
+            return self.team.add_up([margins(self.given(own), axis)])[0]
 
-    def log_kernels(self, terms: Terms) -> Callable[[Tensor, int], Tensor]:
-        margins = self._margins(terms)
-        return lambda own, axis: self.team.add_up([margins(self.given(own), axis)])[0]
+        return Evidence(log_likelihood, log_kernels, self.counts)
 
     def counts(self, axis: int) -> Tensor:
         assert self.own is not None
@@ -146,7 +125,7 @@ class FusedSums(CellSums):
         return counts if len(counts) == 1 else counts.repeat_interleave(len(self.own), 0)
 
     def _margins(self, terms: Terms) -> Callable[["FusedSums", int], Tensor]:
-        """At a fixed eta and on the same tiles, until this sum is next used for something else."""
+        """At a fixed eta, and on the same tiles."""
         draw = self._draw_of(terms, kept=True)
         left, right = (side.factors.new_empty(*side.effects.shape, 0) for side in draw.sides)
         request = Request((draw,), terms.left.shape[1] - 2, (left, right), densities=True)
@@ -160,31 +139,24 @@ class FusedSums(CellSums):
 
         return margins
 
-    def _draw_of(self, terms: Terms, kept: bool) -> Draw:
-        """If it is `kept`, its tables are the workspace's."""
-        ones = torch.ones_like(terms.left[:, 2:, 0], memory_format=torch.contiguous_format)
-        left = self.workspace.table(terms.left[:, 2:], ones, "rows" if kept else None)
-        right = self.workspace.table(terms.right[:, 2:], ones, "columns" if kept else None)
-        sides = (
-            Table(left, terms.left[:, 0].contiguous()),
-            Table(right, terms.right[:, 1].contiguous()),
-        )
-        return Draw(sides, terms.cells.contiguous(), terms.rho.contiguous())
+    def _draw(
+        self,
+        factors: Sequence[Tensor],
+        effects: Sequence[Tensor],
+        weights: Sequence[Tensor],
+        rest: Terms | NodeTerms,
+        kept: bool,
+    ) -> Draw:
+        """The first three are by side. If it is `kept`, its tables are the workspace's."""
+        names = ("rows", "columns") if kept else (None, None)
+        tables = map(self.workspace.table, factors, weights, names)
+        rows, columns = (Table(x, y.contiguous()) for x, y in zip(tables, effects, strict=True))
+        return Draw((rows, columns), rest.cells.contiguous(), rest.rho.contiguous())
 
-    def _shifted(self, effects: Sequence[Tensor], kept: bool = False) -> Sequence[Tensor]:
-        """The effects of both sides, as the tiles take them."""
-        if self.tiles is None or (shifts := self._law_of_tiles.shifts) is None:
-            return effects
-        return [
-            torch.add(
-                x,
-                shift,
-                out=self.workspace.buffer(f"shifted {k}", x.shape, x)
-                if kept
-                else torch.empty_like(x),
-            )
-            for k, (x, shift) in enumerate(zip(effects, shifts, strict=True))
-        ]
+    def _draw_of(self, terms: Terms, kept: bool) -> Draw:
+        factors = terms.left[:, 2:], terms.right[:, 2:]
+        ones = factors[0].new_ones(factors[0].shape[:2])
+        return self._draw(factors, (terms.left[:, 0], terms.right[:, 1]), (ones, ones), terms, kept)
 
     def _deal(self) -> Dealt:
         if self.tiles is None or (deck := self.tiles[0].deck) is None:
@@ -194,10 +166,7 @@ class FusedSums(CellSums):
         cells = self.listed.cells
         return Dealt(hands, self.kernels.times_counted(deck, hands, cells.rows, cells.columns))
 
-    def _add_up(
-        self, request: Request, dealt: Dealt, shifted: Sequence[Sequence[Tensor]] = ()
-    ) -> tuple[list[Totals], list[Tensor]]:
-        """`shifted` holds the `_shifted` effects of each draw, if they are at hand."""
+    def _add_up(self, request: Request, dealt: Dealt) -> tuple[list[Totals], Tensor]:
         hands, times = dealt
         totals = self.workspace.totals(request.partners[0], cleared=self.listed is None)
         sums = []
@@ -206,13 +175,10 @@ class FusedSums(CellSums):
             sums.append(self.kernels.sum_cells(request, cells, self.listed.plan, totals))
         if self.tiles is not None:
             tiling, law = self.tiles[0], self._law_of_tiles
-            shifted = shifted or [
-                self._shifted([x.effects for x in draw.sides]) for draw in request.draws
-            ]
-            draws = tuple(map(_with_effects, request.draws, shifted))
+            draws = tuple(_shifted(draw, law) for draw in request.draws)
             given = law.cells, tiling.covariates, hands, tiling.plan
             sums.append(self.kernels.sum_tiles(request._replace(draws=draws), *given, totals))
-        return totals, sums
+        return totals, torch.cat(sums, 1).sum(1)
 
     @cached_property
     def _row_factors(self) -> Tensor | None:
@@ -262,12 +228,11 @@ def _by_batch(values: Tensor) -> Tensor:
     return values.transpose(0, 1).flatten(0, 1)
 
 
-def _added(sums: Sequence[Tensor]) -> Tensor:
-    return (sums[0] if len(sums) == 1 else torch.cat(list(sums), 1)).sum(1)
-
-
-def _with_effects(draw: Draw, effects: Sequence[Tensor]) -> Draw:
-    rows, columns = (Table(x.factors, y) for x, y in zip(draw.sides, effects, strict=True))
+def _shifted(draw: Draw, law: Law) -> Draw:
+    if law.shifts is None:
+        return draw
+    sides = zip(draw.sides, law.shifts, strict=True)
+    rows, columns = (Table(x.factors, (x.effects + shift).contiguous()) for x, shift in sides)
     return draw._replace(sides=(rows, columns))
 
 

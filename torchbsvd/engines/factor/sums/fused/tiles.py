@@ -19,7 +19,7 @@ from torchbsvd.engines.factor.kernels.interface import (
 from torchbsvd.engines.factor.sums.layouts import Matrix
 from torchbsvd.engines.factor.sums.split import borders_of, zero_law
 from torchbsvd.engines.factor.sums.stored import cells_in
-from torchbsvd.engines.problem import Problem
+from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.team import Team
 from torchbsvd.numerics.trees import compact
 

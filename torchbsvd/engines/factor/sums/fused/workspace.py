@@ -1,23 +1,12 @@
 """The tables and the totals of a fused sum. New ones for each use would cost more than the use."""
 
 import math
-import weakref
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchbsvd.engines.factor.kernels.interface import CellKernels, Part, Totals
-from torchbsvd.numerics.threads import thread_count
-
-
-class _Tape(NamedTuple):
-    owner: weakref.ref
-    key: object
-    launches: Sequence[Callable[[], None]]
-    results: list[Tensor]
 
 
 class Workspace:
@@ -28,36 +17,6 @@ class Workspace:
         self.lengths = tuple(lengths)
         self._memory: dict[str, Tensor] = {}
         self._views: dict[str, Tensor] = {}
-        self._tape: _Tape | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A tape holds addresses.
-        return vars(self) | {"_memory": {}, "_views": {}, "_tape": None}
-
-    def recorded(self, owner: object, key: object) -> list[Tensor] | None:
-        """Repeat the last recorded launches, if they are these, and return their results."""
-        tape = self._tape
-        if tape is None or tape.owner() is not owner or tape.key != (key, thread_count()):
-            self._tape = None
-            return None
-        for launch in tape.launches:
-            launch()
-        return tape.results
-
-    @contextmanager
-    def recording(self, owner: object, key: object, wanted: bool) -> Iterator[list[Tensor]]:
-        """It yields a list for the results."""
-        results: list[Tensor] = []
-        if not wanted or self.kernels.recording is None:
-            yield results
-            return
-        with self.kernels.recording() as launches:
-            yield results
-        self._tape = _Tape(weakref.ref(owner), (key, thread_count()), launches, results)
-
-    def copies(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        """Contiguous ones, which are in the same places each time."""
-        return [self.buffer(f"copy {k}", x.shape, x).copy_(x) for k, x in enumerate(tensors)]
 
     def buffer(
         self, name: str, shape: tuple[int, ...], like: Tensor, dtype: torch.dtype | None = None
@@ -66,7 +25,6 @@ class Workspace:
         if name in self._views and self._views[name].shape == shape:
             return self._views[name]
         size = math.prod(shape)
-        self._tape = None
         self._views.pop(name, None)
         if name not in self._memory or len(self._memory[name]) < size:
             self._memory.pop(name, None)

@@ -1,0 +1,4 @@
+"""How many steps on the rank a scan of the paper's engines takes."""
+
+JUMPS = 5
+SERIES_STEPS = 2

@@ -1,0 +1,40 @@
+"""The terms and the prior that a problem calls for."""
+
+from torch import Tensor
+
+from torchbsvd.engines.factor.kernels.interface import NodeKernels
+from torchbsvd.engines.factor.model.nodes import Nodes, Slots
+from torchbsvd.engines.factor.model.priors.normal_nodes import NormalNodes
+from torchbsvd.engines.factor.model.priors.two_roles import TwoRoles
+from torchbsvd.engines.factor.model.target import Target, make_target
+from torchbsvd.engines.factor.model.terms.covariates import make_covariates
+from torchbsvd.engines.factor.model.terms.reciprocity import Reciprocity
+from torchbsvd.engines.factor.sums.all_cells import mutual_pairs
+from torchbsvd.engines.factor.sums.interface import CellSums
+from torchbsvd.engines.linear.design import Design
+from torchbsvd.engines.linear.units import Units
+from torchbsvd.engines.specify.problem import Problem
+
+
+def target_without_slots(
+    problem: Problem,
+    units: Units,
+    design: Design,
+    tie: Tensor,
+    chains: int,
+    sums: CellSums,
+    kernels: NodeKernels,
+) -> Target:
+    _, m, n = problem.data.shape
+    mutual = mutual_pairs(problem).repeat_interleave(chains)[:, None]
+    terms = (
+        make_covariates(problem, units, design, tie, chains),
+        Reciprocity(mutual, problem.reciprocity),
+    )
+    sides = (slice(0, m),) if problem.undirected else (slice(0, m), slice(m, m + n))
+    has_effects = (design.has_row_effects, design.has_column_effects)[: len(sides)]
+    nodes = Nodes((m, n), sides, has_effects, Slots(mutual[:, :0], mutual * 0 + 1))
+    prior = NormalNodes(nodes)
+    if not problem.undirected and (problem.reciprocity or problem.data.is_one_mode):
+        prior = TwoRoles(nodes, factors_correlate=problem.reciprocity)
+    return make_target(terms, prior, sums, kernels)

@@ -1,0 +1,1 @@
+"""The priors of the nodes, and of single numbers."""

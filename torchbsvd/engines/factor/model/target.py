@@ -1,0 +1,132 @@
+"""The posterior, as the moves know it: one eta, one gradient and one prior.
+
+    eta_ij = a_i + b_j + sum_k sign_k p_ik q_jk + the terms
+
+In an undirected network q = p and b = a.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchbsvd.engines.factor.kernels.interface import Moments, NodeKernels, Precision
+from torchbsvd.engines.factor.model.nodes import Nodes, Slots
+from torchbsvd.engines.factor.model.priors.normal_nodes import NormalNodes
+from torchbsvd.engines.factor.model.state import Layout, State
+from torchbsvd.engines.factor.model.terms.interface import Information, Term
+from torchbsvd.engines.factor.sums.interface import CellSums, NodeTerms
+
+__all__ = ["Information", "Target", "make_target"]
+
+
+@dataclass(frozen=True)
+class Target:
+    """Whatever concerns the prior takes a state that is `unfolded`."""
+
+    terms: tuple[Term, ...]
+    node_prior: NormalNodes
+    sums: CellSums
+    kernels: NodeKernels
+    layout: Layout
+
+    @property
+    def nodes(self) -> Nodes:
+        return self.node_prior.nodes
+
+    def with_slots(self, slots: Slots) -> "Target":
+        prior = replace(self.node_prior, nodes=replace(self.nodes, slots=slots))
+        return make_target(self.terms, prior, self.sums, self.kernels)
+
+    def given(self, own: Tensor) -> "Target":
+        """At these values of the likelihood's own parameters."""
+        return replace(self, sums=self.sums.given(own))
+
+    def eta(self, state: State, gains: Tensor | None = None) -> NodeTerms:
+        """`gains` [B, 1 + S] multiply what each row of the nodes adds."""
+        effects = state.nodes[:, 0]
+        weights = self.nodes.slots.sign
+        if gains is not None:
+            effects = effects * gains[:, :1]
+            weights = weights * gains[:, 1:]
+        none = state.values[:, :0]
+        eta = NodeTerms(effects, state.nodes[:, 1:], weights, none, none, self.nodes.sides)
+        for term in self.terms:
+            eta = term.add(eta, state)
+        return eta
+
+    def likelihood_gradient(
+        self, eta: NodeTerms, with_value: bool, gains: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """In the nodes, and in the linear blocks; and if asked for, the log likelihood [B]."""
+        gradient, value = self.sums.node_gradient(eta, with_value)
+        linear = torch.cat([piece for term in self.terms for piece in term.pull_back(gradient)], 1)
+        if gains is not None:
+            gradient.nodes[:, 0].mul_(gains[:, :1])
+        return gradient.nodes, linear, value
+
+    def log_variances(self, state: State) -> Tensor:
+        """[B, 1 + S, sides]: of the nodes."""
+        return self.node_prior.log_variances(state)
+
+    def precision(self, state: State, log_variances: Tensor | None = None) -> Precision:
+        """Of the nodes, perhaps at other log variances, which it overwrites."""
+        log_variances = self.log_variances(state) if log_variances is None else log_variances
+        return self.node_prior.precision(state, log_variances)
+
+    def moments(self, nodes: Tensor) -> Moments:
+        return self.kernels.moments(nodes, self.nodes.ends, self.node_prior.has_two_roles)
+
+    def prior_gradient(
+        self, state: State, precision: Precision | None = None, moments: Moments | None = None
+    ) -> Tensor:
+        """[B, count]: in the blocks. Without the nodes' moments, only in the linear ones."""
+        layout = self.layout
+        if precision is None or moments is None:
+            linear = layout.blocks[: len(self.terms)]
+            return torch.cat([block.prior.gradient(state[block.name]) for block in linear], 1)
+        gradient = torch.cat([x.prior.gradient(state[x.name]) for x in layout.blocks], 1)
+        from_nodes = self.node_prior.twice_the_gradient(state, precision, moments)
+        gradient[:, layout.linear_count :].add_(from_nodes, alpha=0.5)
+        return gradient
+
+    def log_prior_by_row(self, state: State, precision: Precision, moments: Moments) -> Tensor:
+        """[B, 1 + S], in float64 like the state: of each row of nodes, and of what governs it."""
+        total = self.node_prior.log_density(state, precision, moments)
+        own = [block.prior.log_density(state[block.name]) for block in self.layout.variances]
+        return total.addmm_(torch.cat(own, 1), self.layout.to_rows)
+
+    def log_prior(self, state: State, precision: Precision, moments: Moments) -> Tensor:
+        """[B], in float64, up to a constant."""
+        state = state.with_values(state.values.double())
+        moments = moments._replace(squares=moments.squares.double())
+        parts = [block.prior.log_density(state[block.name]) for block in self.layout.blocks]
+        return torch.cat([self.node_prior.log_density(state, precision, moments), *parts], 1).sum(1)
+
+    def linear_scales(self, information: Information) -> Tensor:
+        """[B, linear count]: one over the root of the mass, and 0 for what is not free."""
+        masses = torch.cat([term.mass(information) for term in self.terms], 1)
+        return masses.rsqrt_().mul_(self.layout.free[:, : self.layout.linear_count])
+
+    def node_scales(
+        self, state: State, information: Information, prior_mass: Tensor | None = None
+    ) -> Tensor:
+        """[B, 1 + S, N]: likewise. By default the prior's part is one for a diagonal mass."""
+        if prior_mass is None:
+            prior_mass = self.node_prior.typical_precision(state, self.precision(state))
+        # The information about a factor grows with the variance of its partners.
+        partners = pad(self.log_variances(state)[:, 1:, 0].exp(), (1, 0), value=1)
+        nodes = self.nodes
+        return self.kernels.scales(information.nodes, partners, prior_mass, nodes.free, nodes.ends)
+
+    def kept(self, state: State) -> dict[str, Tensor]:
+        """What a draw holds of the terms."""
+        return {name: x for term in self.terms for name, x in term.kept(state).items()}
+
+
+def make_target(
+    terms: tuple[Term, ...], node_prior: NormalNodes, sums: CellSums, kernels: NodeKernels
+) -> Target:
+    blocks = [*(term.block() for term in terms), *node_prior.blocks()]
+    return Target(terms, node_prior, sums, kernels, Layout(blocks, node_prior.nodes.free.shape[1]))

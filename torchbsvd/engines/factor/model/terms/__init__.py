@@ -1,0 +1,1 @@
+"""What eta is made of, a file each."""

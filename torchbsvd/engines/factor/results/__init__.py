@@ -1,0 +1,1 @@
+"""What is made of the factor engine's draws."""

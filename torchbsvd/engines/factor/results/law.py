@@ -1,0 +1,158 @@
+"""The law of a cell given eta. There is no latent noise, so the place of phi holds rho."""
+
+import copy
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchbsvd.data.memory import check_result_size
+from torchbsvd.data.observations import EVERY, mirrors
+from torchbsvd.engines.factor.sums.pairs import paired_log_odds
+from torchbsvd.engines.linear.units import Units
+from torchbsvd.engines.reading.cell_law import CellLaw
+from torchbsvd.engines.reading.signal_draws import SignalDraws
+from torchbsvd.engines.sampling import budgets
+from torchbsvd.engines.specify.problem import Problem
+from torchbsvd.families.likelihood import Cells, Given
+from torchbsvd.numerics.random import Random
+from torchbsvd.numerics.trees import compact
+
+
+class FactorLaw(CellLaw):
+    """It has to be `given` the likelihood's own parameters of the draws."""
+
+    own: Tensor  # [draws, D, count]
+
+    def __init__(self, problem: Problem, units: Units) -> None:
+        super().__init__(problem, units)
+        self.uses_mirrors, self.undirected = problem.reciprocity, problem.undirected
+        self.likelihood = problem.likelihood
+
+    def given(self, own: Tensor) -> "FactorLaw":
+        """`own` is [D * draws, count]."""
+        law = copy.copy(self)
+        law.own = own.unflatten(0, (self.data.datasets, -1)).transpose(0, 1)
+        return law
+
+    def returned(self, cells: Tensor) -> Tensor:
+        """What a prediction may know of each cell's mirror: its value, if the cell is missing."""
+        if not self.uses_mirrors:
+            return self.data.held_values.new_full((len(cells),), math.nan)
+        return self.data.at(mirrors(cells)).masked_fill(~self.data.at(cells).isnan(), math.nan)
+
+    def _log_odds(
+        self, cells: Tensor, eta: Tensor, rho: Tensor, mirror: tuple[Tensor, ...]
+    ) -> Tensor:
+        if not mirror:
+            return eta
+        rho = rho * (cells[:, 1:2] != cells[:, 2:])
+        return paired_log_odds(eta, mirror[0], rho, self.returned(cells)[:, None])
+
+    def _at(self, cells: Tensor, y: Tensor, dtype: torch.dtype) -> Given:
+        size = self.data.size_at(cells).to(dtype)
+        dataset, i, j = cells.unbind(1)
+        return self.likelihood.at(self.own.to(dtype), Cells(dataset, i, j, y.to(dtype), size))
+
+    def in_block(self, rows: slice | Tensor, columns: slice, draws: slice = EVERY) -> Given:
+        """What the likelihood needs of cells [draws, D, rows, columns]."""
+        data, own = self.data, self.own[draws]
+        dataset, i, j = (torch.arange(size, device=data.device) for size in data.shape)
+        size = own.new_ones(1, 1, 1)
+        if data.size is not None:
+            size = compact(data.size[:, :, columns])
+            size = (size[:, rows] if size.shape[1] > 1 else size).to(own.dtype)
+        index = dataset[:, None, None], i[None, rows, None], j[None, None, columns]
+        cells = Cells(*index, own.new_zeros(1, 1, 1), size.masked_fill(size == 0, 1.0))
+        return self.likelihood.at(own, cells)
+
+    def mean(self, cells: Tensor, eta: Tensor, phi: Tensor, *mirror: Tensor) -> Tensor:
+        eta, given = self._log_odds(cells, eta, phi, mirror), self._at(cells, eta[:, 0], eta.dtype)
+        return self.likelihood.mean(eta.T, given).T * self.units.at(cells).to(eta.dtype)
+
+    def observe(
+        self, rng: Random, cells: Tensor, eta: Tensor, phi: Tensor, *mirror: Tensor
+    ) -> Tensor:
+        eta = self._log_odds(cells, eta, phi, mirror).double()
+        given = self._at(cells, eta[:, 0], eta.dtype)
+        return self.likelihood.sample(eta.T, given, rng).T * self.units.at(cells)
+
+    def log_density(self, cells: Tensor, y: Tensor, eta: Tensor, phi: Tensor) -> Tensor:
+        unit, levels = self.units.at(cells), self.problem.levels
+        y = y.double() / unit[:, 0]
+        given = self._at(cells, y, y.dtype)
+        density = self.likelihood.log_kernel(eta.double().T, y, given)
+        density = (density + self.likelihood.log_constant(y, given)).T - unit.log()
+        if levels is None:
+            return density
+        known = torch.isin(y.float(), levels.float())
+        return density.masked_fill(~known[:, None], -math.inf)
+
+    def log_likelihood(self, cells: Tensor, eta: Tensor, phi: Tensor, *mirror: Tensor) -> Tensor:
+        if mirror:
+            rho = phi * (cells[:, 1:2] != cells[:, 2:])
+            eta = paired_log_odds(eta, mirror[0], rho, self.data.at(mirrors(cells))[:, None])
+        return super().log_likelihood(cells, eta, phi)
+
+    def new_data(self, draws: SignalDraws, chosen: Tensor, rng: Random) -> Tensor:
+        datasets, m, n = self.data.shape
+        check_result_size((datasets, len(chosen), m, n), draws.d, "predictive_check")
+        data = draws.d.new_zeros(datasets, len(chosen), m, n)
+        for matrices, draw in zip(data.unbind(1), chosen.tolist(), strict=True):
+            cells, values = self.new_entries(draws, draw, rng)
+            matrices[cells.unbind(1)] = values
+        return data
+
+    def new_entries(self, draws: SignalDraws, draw: int, rng: Random) -> tuple[Tensor, Tensor]:
+        """The upper triangle is drawn first, and then each other cell given its mirror."""
+        (datasets, m, n), paired = self.data.shape, self.undirected or self.uses_mirrors
+        step, found = budgets.block_rows(datasets * n, self.data.device), []
+        for start in range(0, m, step):
+            rows, columns = slice(start, start + step), slice(start * paired, n)
+            y, back = self._new_block(draws, draw, rows, columns, rng)
+            found.append(_entries(y.triu() if paired else y, start, columns.start))
+            if paired:
+                cells, values = _entries(back().triu(1), start, start)
+                found.append((mirrors(cells), values))
+        cells, values = map(torch.cat, zip(*found, strict=True))
+        return cells, values
+
+    def new_rows(self, draws: SignalDraws, draw: int, rows: Tensor, rng: Random) -> Tensor:
+        return self._new_block(draws, draw, rows, EVERY, rng)[0]
+
+    def _new_block(
+        self, draws: SignalDraws, draw: int, rows: slice | Tensor, columns: slice, rng: Random
+    ) -> tuple[Tensor, Callable[[], Tensor]]:
+        """Values [D, rows, columns], and a way to draw their mirrors."""
+        one = slice(draw, draw + 1)
+        predictor, given = (
+            draws.predictor.select(slice(draw, None, draws.count)),
+            self.in_block(rows, columns, one),
+        )
+
+        def sample(eta: Tensor) -> Tensor:
+            if self.problem.family.binary:
+                return (rng.uniform(*eta.shape) < eta.sigmoid()).to(eta.dtype)
+            y = self.likelihood.sample(eta[None].double(), tuple(map(Tensor.double, given)), rng)[0]
+            return (y * self.units.unit[:, None, None]).to(eta.dtype)
+
+        eta = predictor.block(rows, columns)[:, 0]
+        if not self.uses_mirrors:
+            y = sample(eta)
+            return y, lambda: y
+        mirror, rho = predictor.transposed().block(rows, columns)[:, 0], draws.phi[:, one, None]
+        y = sample(
+            paired_log_odds(eta, mirror, rho * self.off_loops(rows, columns), rho * math.nan)
+        )
+        return y, lambda: sample(mirror + rho * y)
+
+    def off_loops(self, rows: slice | Tensor, columns: slice) -> Tensor:
+        """A loop has no mirror to depend on."""
+        nodes = torch.arange(self.data.shape[1], device=self.data.device)
+        return nodes[rows, None] != nodes[columns]
+
+
+def _entries(block: Tensor, row: int, column: int) -> tuple[Tensor, Tensor]:
+    cells = block.nonzero()
+    return cells + cells.new_tensor([0, row, column]), block[cells.unbind(1)]

@@ -1,0 +1,276 @@
+"""The factor engine's draws, as the results read them. Dense results are built only on request."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from torchbsvd.data import limits
+from torchbsvd.data.memory import check_result_size
+from torchbsvd.data.observations import EVERY, keys_of, look_up, mirrors
+from torchbsvd.engines.factor.model.terms.covariates import tied_design
+from torchbsvd.engines.factor.results.fold_in import fold_in
+from torchbsvd.engines.factor.results.fused_means import FusedMeans, fused_means
+from torchbsvd.engines.factor.results.law import FactorLaw, paired_log_odds
+from torchbsvd.engines.linear.design import Design
+from torchbsvd.engines.reading.cell_law import CellLaw
+from torchbsvd.engines.reading.signal import Signal, row_blocks
+from torchbsvd.engines.reading.signal_draws import CellFunction, SignalDraws
+from torchbsvd.engines.sampling import budgets
+from torchbsvd.numerics.stiefel import eigenpairs, singular_triples
+
+_DRAWS_AT_ONCE, _DRAWS_FOR_NEW_ROWS = 8, 24
+_NUMBERS_AT_ONCE = 2**23  # of factors
+
+
+Batch = tuple[SignalDraws, FactorLaw]
+
+
+class FactorSignal(Signal):
+    meaning = "the rank counts the components that stand clearly above the noise"
+    counts_weak_components = False
+
+    @cached_property
+    def design(self) -> Design:
+        return tied_design(self.problem, self.units)[0]
+
+    @cached_property
+    def law(self) -> FactorLaw:
+        draws = min(self.most_draws, self.record.snapshot_count)
+        return self._law_of(self.record.snapshots(draws, only="own"), draws)
+
+    def _law_of(self, parts: dict[str, Tensor], draws: int) -> FactorLaw:
+        none = self.design.left.new_zeros(self.problem.data.datasets * draws, 0)
+        return FactorLaw(self.problem, self.units).given(parts.get("own", none))
+
+    def noise_scales(self) -> tuple[Tensor, Tensor]:
+        rows, columns = self.problem.likelihood.noise_scales(self.law.own.double())
+        return rows.mean(0), columns.mean(0)
+
+    def fold_in(self, y: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+        parts = self.record.snapshots(min(self.most_draws, _DRAWS_FOR_NEW_ROWS))
+        draws = self.draws_of(parts, 0)
+        return fold_in(y, basis, draws, self._law_of(parts, draws.count))
+
+    def effect_draws(self) -> list[Tensor]:
+        """Effects take far less room than factors, so a large network can afford more of them."""
+        found = []
+        for parts in self._snapshots_by_batch(max(self.most_draws, budgets.INTERVAL_DRAWS)):
+            centred = self._centred(parts, self.design)
+            sides = centred["row_effects"], centred["column_effects"]
+            found.append([x.unflatten(0, (self.problem.data.datasets, -1)) for x in sides])
+        return [torch.cat(side, 1) for side in zip(*found, strict=True)]
+
+    def in_full(self, parts: dict[str, Tensor], design: Design, seed: int) -> dict[str, Tensor]:
+        centred = self._centred(parts, design)
+        u, v = centred["u"], centred["v"]
+        step = max(1, min(_DRAWS_AT_ONCE, _NUMBERS_AT_ONCE // u[0].numel()))
+        chunks = zip(*(x.split(step) for x in (u, parts["d"], v)), strict=True)
+        d = torch.cat([self._orthonormalise(*chunk) for chunk in chunks])
+        return centred | {"d": d, "phi": parts["rho"]}
+
+    def _centred(self, parts: dict[str, Tensor], design: Design) -> dict[str, Tensor]:
+        """The factors less their means, which go to the effects and the intercept."""
+        nodes, sign = parts.pop("nodes").to(self.problem.dtype), parts["d"]
+        _, m, n = self.problem.data.shape
+        u, v = nodes[:, 1:, :m], nodes[:, 1:, -n:]
+        row_mean = u.mean(2, keepdim=True) * design.has_column_effects
+        column_mean = v.mean(2, keepdim=True) * design.has_row_effects
+        u -= row_mean
+        if not self.problem.undirected:
+            v -= column_mean
+        a = nodes[:, 0, :m] + ((column_mean.mT * sign[:, None]) @ u)[:, 0]
+        b = nodes[:, 0, -n:] + ((row_mean.mT * sign[:, None]) @ v)[:, 0]
+        beta = parts["beta"].clone()
+        beta[:, :1] += ((row_mean * column_mean)[..., 0] * sign).sum(1, keepdim=True)
+        return {"u": u, "v": v, "beta": beta, "row_effects": a, "column_effects": b}
+
+    def _orthonormalise(self, u: Tensor, sign: Tensor, v: Tensor) -> Tensor:
+        """In place, since the draws of a large network fill much memory. Returns d."""
+        used = torch.arange(sign.shape[1], device=sign.device) < sign.abs().sum(1, keepdim=True)
+        if self.problem.undirected:
+            d, left = eigenpairs(u.nan_to_num(), sign)
+        else:
+            left, d, right = singular_triples(u.nan_to_num(), sign, v.nan_to_num())
+            v.copy_(right * used[..., None])
+        u.copy_(left * used[..., None])
+        return d * used
+
+    def _as_kept(self, parts: dict[str, Tensor]) -> Batch:
+        """Snapshots as they are, which is enough for eta."""
+        (datasets, m, n), nodes = self.problem.data.shape, parts["nodes"].to(self.problem.dtype)
+        named = {"u": nodes[:, 1:, :m], "v": nodes[:, 1:, -n:], "phi": parts["rho"]}
+        named |= {"row_effects": nodes[:, 0, :m], "column_effects": nodes[:, 0, -n:]}
+        count = len(nodes) // datasets
+        draws = SignalDraws(self.problem, self.units, self.design.for_chains(count), parts | named)
+        return draws, self._law_of(parts, count)
+
+    @property
+    def _batch_size(self) -> int:
+        return 1 + _NUMBERS_AT_ONCE // self._numbers_a_draw
+
+    def _snapshots_by_batch(self, most: int) -> Iterator[dict[str, Tensor]]:
+        """Some at a time, so that they are never all in the full precision."""
+        for start in range(0, min(most, self.record.snapshot_count), self._batch_size):
+            yield self.record.snapshots(most, slice(start, start + self._batch_size))
+
+    def _batches(self) -> Iterable[Batch]:
+        """All kept draws."""
+        count = self.record.snapshot_count
+        if count <= self._batch_size:
+            return [self._only_batch]
+        return map(self._as_kept, self._snapshots_by_batch(count))
+
+    @cached_property
+    def _only_batch(self) -> Batch:
+        return self._as_kept(self.record.snapshots(self.record.snapshot_count))
+
+    @cached_property
+    def _typical(self) -> Batch:
+        """The mean of one chain's draws. At this size its slots hardly turn."""
+        count, mean = self.record.snapshot_count, dict[str, Tensor]()
+        each = count // self.record.failed.shape[1]
+        for k in range(each):
+            for name, x in self.record.snapshots(count, slice(k, k + 1)).items():
+                mean[name] = x.to(self.problem.dtype).div_(each).add_(mean.get(name, 0))
+        return self._as_kept(mean)
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self._whole(lambda rows: self.mean_of(rows, EVERY), "factors")
+
+    def mean_of(self, rows: slice, columns: slice) -> Tensor:
+        return self._averaged(
+            lambda draws, _, part: draws.predictor.block(rows, part), rows, columns
+        )
+
+    def prediction(self) -> Tensor:
+        return self._whole(self.prediction_of_rows, "predict_pairs or likely_links")
+
+    def _whole(self, of_rows: Callable[[slice], Tensor], instead: str) -> Tensor:
+        check_result_size(self.problem.data.shape, self.design.left, instead)
+        whole = self.design.left.new_empty(self.problem.data.shape)
+        for rows in row_blocks(self.problem.data):
+            whole[:, rows] = of_rows(rows)
+        return whole
+
+    def _averaged(
+        self,
+        of_part: Callable[[SignalDraws, FactorLaw, slice], Tensor],
+        rows: slice | Tensor,
+        columns: slice,
+    ) -> Tensor:
+        """The mean over draws of [D, draws, rows, some columns], in the user's units."""
+        datasets, m, n = self.problem.data.shape
+        height, wanted = (
+            len(torch.arange(m, device=self.design.left.device)[rows]),
+            range(n)[columns],
+        )
+        total = self.design.left.new_zeros(datasets, height, len(wanted))
+        for draws, law in self._batches():
+            step = max(32, budgets.RESULT_BLOCK_NUMBERS // (8 * len(draws.d) * height))
+            for start in range(0, len(wanted), step):
+                part = wanted[start : start + step]
+                values = of_part(draws, law, slice(part.start, part.stop, part.step))
+                total[..., start : start + step] += values.sum(1)
+        return self._as_mean(total)
+
+    def _as_mean(self, total: Tensor) -> Tensor:
+        total *= self.units.unit[:, None, None] / self.record.snapshot_count
+        return self._unless_lost(total)
+
+    @cached_property
+    def _fused(self) -> FusedMeans | None:
+        return fused_means(self.problem, self.record.backend)
+
+    @property
+    def has_a_quicker_ordering(self) -> bool:
+        return self.problem.data.cell_count > limits.EXACT_CELLS
+
+    def ordering_of_rows(self, rows: slice) -> Tensor:
+        draws, law = self._typical
+        if self._fused is not None:
+            return self._fused(draws, law, rows, None)
+        eta = draws.predictor.block(rows)
+        if self.problem.reciprocity:
+            mirror = draws.predictor.transposed().block(rows)
+            eta -= softplus(mirror)
+            eta += softplus(mirror.add_(draws.phi[..., None, None]))
+        if self.problem.data.size is None and self.problem.levels is None:
+            return eta[:, 0]
+        return law.likelihood.mean(eta.transpose(0, 1), law.in_block(rows, EVERY))[0]
+
+    def means_of_rows(self, rows: slice | Tensor, returned: Tensor | None = None) -> Tensor:
+        """E[y] over the kept draws; given the mirrors' values, where `returned` has them."""
+        if self._fused is not None:
+            sums = (self._fused(draws, law, rows, returned) for draws, law in self._batches())
+            return self._as_mean(functools.reduce(Tensor.add_, sums))
+
+        def means(draws: SignalDraws, law: FactorLaw, columns: slice) -> Tensor:
+            eta = draws.predictor.block(rows, columns)
+            if self.problem.reciprocity:
+                mirror = draws.predictor.transposed().block(rows, columns)
+                rho = draws.phi[..., None, None] * law.off_loops(rows, columns)
+                known = (
+                    eta.new_full((), math.nan)
+                    if returned is None
+                    else returned[:, None, :, columns]
+                )
+                eta = paired_log_odds(eta, mirror, rho, known)
+            given = law.in_block(rows, columns)
+            return law.likelihood.mean(eta.transpose(0, 1), given).transpose(0, 1)
+
+        return self._averaged(means, rows, EVERY)
+
+    def prediction_of_rows(self, rows: slice) -> Tensor:
+        data, held, returned = self.problem.data, self._held[1], None
+        if self.problem.reciprocity:
+            missing = data.dense(rows).isnan()
+            gaps, returned = missing.nonzero(), torch.full_like(missing, math.nan, dtype=held.dtype)
+            gaps[:, 1] += rows.start
+            returned[missing] = data.at(mirrors(gaps)).to(returned)
+        mean = self.means_of_rows(rows, returned)
+        dataset, i, j = data.held_cells.unbind(1)
+        inside = (rows.start <= i) & (i < rows.stop)
+        mean[dataset[inside], i[inside] - rows.start, j[inside]] = held[inside]
+        return mean
+
+    def prediction_at(self, cells: Tensor) -> Tensor:
+        """A held-out cell has its running mean, and any other the mean over the kept draws."""
+        means = self._over_draws(cells, lambda law: law.mean, lambda x: x.sum(1, keepdim=True))
+        means = means.sum(1) / self.record.snapshot_count
+        means = look_up(keys_of(cells, self.problem.data.shape), *self._held, means)
+        return means.masked_fill_(self.record.failed.all(1)[cells[:, 0]], math.nan)
+
+    def draws_at(self, cells: Tensor, function: Callable[[CellLaw], CellFunction]) -> Tensor:
+        return self._over_draws(cells, function, lambda x: x)
+
+    def _over_draws(
+        self,
+        cells: Tensor,
+        function: Callable[[CellLaw], CellFunction],
+        reduce: Callable[[Tensor], Tensor],
+    ) -> Tensor:
+        found = [
+            draws.at_cells(cells, function(law), law.uses_mirrors, reduce)
+            for draws, law in self._batches()
+        ]
+        return torch.cat(found, 1)
+
+    @cached_property
+    def _held(self) -> tuple[Tensor, Tensor]:
+        data = self.problem.data
+        return keys_of(data.held_cells, data.shape), self.held_prediction().to(self.problem.dtype)
+
+    def held_prediction(self) -> Tensor:
+        return self.record.sums["held"][:, 0] / self._draws_of_held_cells()
+
+    def held_log_density(self) -> Tensor:
+        return self.record.sums["held"][:, 1] - self._draws_of_held_cells().log()
+
+    def _draws_of_held_cells(self) -> Tensor:
+        return self.record.sums["weight"][self.problem.data.held_cells[:, 0]]

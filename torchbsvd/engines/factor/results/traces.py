@@ -1,0 +1,61 @@
+"""The factor engine's draws, under the names that every engine reports."""
+
+import torch
+
+from torchbsvd.engines.factor.model.state import State
+from torchbsvd.engines.factor.model.target import Target
+from torchbsvd.engines.factor.results.spectrum import component_values, means_and_grams
+from torchbsvd.engines.linear.design import Design
+from torchbsvd.engines.linear.units import Units
+from torchbsvd.engines.sampling.base import Tensors
+from torchbsvd.engines.specify.problem import Problem
+
+
+def raw_draw(state: State, target: Target) -> Tensors:
+    means, grams = means_and_grams(state, target)
+    sign = target.nodes.slots.sign
+    kept = target.kept(state)
+    # The intercept takes up what the centring of the factors has taken out.
+    kept["beta"][:, :1] += (means[:, 0] * means[:, -1] * sign).sum(1, keepdim=True)
+    return kept | {"grams": grams, "sign": sign, "line": target.nodes.line}
+
+
+def factor_traces(raw: Tensors, problem: Problem, units: Units, design: Design) -> Tensors:
+    """From raw draws [D, chains, scans, ...]."""
+    values, sign, line = component_values(raw["grams"], raw["sign"]), raw["sign"], raw["line"]
+    seen, slots = values.abs() > line, (sign != 0).sum(-1)
+    used = torch.arange(values.shape[-1], device=values.device) < slots[..., None]
+    counted = seen if problem.ranks is None else used
+    rank, negative = counted.sum(-1), (counted & (values < 0)).sum(-1)
+    counts = {"rank": rank, "detected_rank": seen.sum(-1), "slots": slots}
+    if problem.undirected:
+        counts["negative_rank"] = negative
+    if problem.ranks is None:
+        spare = (sign > 0).sum(-1) - (rank - negative)
+        counts["spare_slots"] = (
+            spare.minimum((sign < 0).sum(-1) - negative) if problem.undirected else spare
+        )
+
+    unit, acceptance = units.unit[:, None, None], raw["hamiltonian_acceptance"]
+    values, line, noise = values * unit[..., None], line * unit[..., None], raw["noise_sd"] * unit
+    measurements = problem.data.seen_counts[:, None, None] / (1 + problem.undirected)
+    mean_square = torch.where(slots > 0, values.square().sum(-1) / slots, line[..., 0].square())
+    traces = {
+        "noise_sd": noise,
+        "noise_precision": noise**-2,
+        "mu": 0 * noise,
+        "psi": 1 / mean_square,
+        "singular_values": values.abs() * counted,
+        "noise_edge": line[..., 0],
+        "log_likelihood": raw["log_likelihood"] - measurements * unit.log(),
+        "hamiltonian_acceptance": acceptance,
+        "theta_acceptance": acceptance,
+    }
+    traces |= {name: raw[name] for name in problem.family_traces}
+    if problem.ranks is None:
+        traces["rank_acceptance"] = acceptance
+    if problem.coefficient_names:
+        traces["coefficients"] = raw["beta"].double() @ design.to_user[:, None].mT
+    if problem.reciprocity:
+        traces["reciprocity"] = (raw["rho"] / 2).tanh()
+    return counts | {name: value.to(problem.dtype, copy=True) for name, value in traces.items()}

@@ -1,0 +1,1 @@
+"""What the results know of a run."""

@@ -1,0 +1,59 @@
+"""The law of a cell of the user's matrix, given the working eta and phi."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchbsvd.engines.linear.units import Units
+from torchbsvd.engines.reading.signal_draws import SignalDraws
+from torchbsvd.engines.specify.problem import Problem
+from torchbsvd.families.theta import ThetaFamily
+from torchbsvd.numerics.random import Random
+
+
+class CellLaw:
+    """Independent cells. `cells` is [count, 3], and tensors of draws are [count, draws]."""
+
+    uses_mirrors = False  # whether `mean` and `observe` also take the eta of each cell's mirror
+
+    def __init__(self, problem: Problem, units: Units) -> None:
+        self.problem, self.data, self.units = problem, problem.data, units
+
+    @property
+    def family(self) -> ThetaFamily:
+        return self.problem.theta_family
+
+    def mean(self, cells: Tensor, eta: Tensor, phi: Tensor, *mirror: Tensor) -> Tensor:
+        working = self.family.mean(self.family.rate(eta, phi), self._size(cells))
+        return working * self.units.at(cells)
+
+    def observe(
+        self, rng: Random, cells: Tensor, eta: Tensor, phi: Tensor, *mirror: Tensor
+    ) -> Tensor:
+        return self.family.observe(eta, phi, self._size(cells), rng) * self.units.at(cells)
+
+    def log_density(self, cells: Tensor, y: Tensor, eta: Tensor, phi: Tensor) -> Tensor:
+        unit, size = self.units.at(cells), self._size(cells)
+        working = self.family.log_marginal(eta.double(), phi.double(), y[:, None] / unit, size)
+        return working - unit.log()
+
+    def log_likelihood(self, cells: Tensor, eta: Tensor, phi: Tensor, *mirror: Tensor) -> Tensor:
+        """Of seen cells. With reciprocity each is given its mirror, as if it were left out."""
+        return self.log_density(cells, self.data.at(cells), eta, phi)
+
+    def new_data(self, draws: SignalDraws, chosen: Tensor, rng: Random) -> Tensor:
+        """[D, chosen, m, n]: a data set from each chosen draw."""
+        return draws.over_cells(partial(self.observe, rng), chosen).movedim(-1, 1)
+
+    def new_entries(self, draws: SignalDraws, draw: int, rng: Random) -> tuple[Tensor, Tensor]:
+        """The cells of one such data set that are not zero, and their values."""
+        matrices = self.new_data(draws, torch.tensor([draw], device="cpu"), rng)[:, 0]
+        return matrices.nonzero(), matrices[matrices != 0]
+
+    def new_rows(self, draws: SignalDraws, draw: int, rows: Tensor, rng: Random) -> Tensor:
+        """[D, rows, n]: some rows of one such data set."""
+        return self.new_data(draws, torch.tensor([draw], device="cpu"), rng)[:, 0, rows]
+
+    def _size(self, cells: Tensor) -> Tensor:
+        return (self.data.size_at(cells) / self.units.replicates[cells[:, 0]])[:, None]

@@ -1,0 +1,141 @@
+"""What the results know of an engine: the signal that a record describes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchbsvd.data.observations import Observations
+from torchbsvd.engines.linear.design import Design
+from torchbsvd.engines.linear.standardise import make_design
+from torchbsvd.engines.reading.cell_law import CellLaw
+from torchbsvd.engines.reading.record import Record
+from torchbsvd.engines.reading.signal_draws import CellFunction, SignalDraws
+from torchbsvd.engines.sampling import budgets
+
+
+class Signal(ABC):
+    """Reads one engine's record. Everything is lazy, and in the user's orientation and units."""
+
+    meaning: ClassVar[str] = "the rank is K, the number of components, seen by the data or not"
+    counts_weak_components: ClassVar[bool] = True
+
+    def __init__(self, record: Record) -> None:
+        self.record, self.problem, self.units = record, record.problem, record.units
+
+    @cached_property
+    def design(self) -> Design:
+        return make_design(self.problem, self.units, self.problem.dtype)
+
+    @cached_property
+    def law(self) -> CellLaw:
+        return CellLaw(self.problem, self.units)
+
+    @cached_property
+    def draws(self) -> SignalDraws:
+        """The kept factor draws, thinned to what a pass over them can afford."""
+        return self.draws_of(self.record.snapshots(self.most_draws), 0)
+
+    @property
+    def most_draws(self) -> int:
+        affordable = budgets.RESULT_FACTOR_NUMBERS // self._numbers_a_draw
+        return max(affordable, budgets.least_result_draws(self.problem))
+
+    @property
+    def _numbers_a_draw(self) -> int:
+        datasets, m, n = self.problem.data.shape
+        return datasets * self.record.snapshot_slots * (m + n)
+
+    def draws_of(self, parts: dict[str, Tensor], seed: int) -> SignalDraws:
+        """From snapshots [D * draws, ...], which it may overwrite."""
+        design = self.design.for_chains(len(parts["d"]) // self.problem.data.datasets)
+        return SignalDraws(self.problem, self.units, design, self.in_full(parts, design, seed))
+
+    @abstractmethod
+    def in_full(self, parts: dict[str, Tensor], design: Design, seed: int) -> dict[str, Tensor]:
+        """Snapshots as `SignalDraws` takes them. `seed` draws whatever they leave out."""
+
+    @cached_property
+    @abstractmethod
+    def mean(self) -> Tensor:
+        """[D, m, n]: of the linear predictor."""
+
+    def prediction(self) -> Tensor:
+        """[D, m, n]: E[y | data]."""
+        return self.mean
+
+    def prediction_of_rows(self, rows: slice) -> Tensor:
+        return self._prediction[:, rows]
+
+    @property
+    def has_a_quicker_ordering(self) -> bool:
+        """Whether only the cells that `ordering_of_rows` ranks high are worth scoring in full."""
+        return False
+
+    def ordering_of_rows(self, rows: slice) -> Tensor:
+        """A new tensor that puts cells in roughly the order of their predictions, at less cost."""
+        return self.prediction_of_rows(rows).clone()
+
+    def mean_of(self, rows: slice, columns: slice) -> Tensor:
+        return self.mean[:, rows, columns]
+
+    def noise_scales(self) -> tuple[Tensor, Tensor]:
+        return self.units.row_scales, self.units.column_scales
+
+    def effect_draws(self) -> list[Tensor]:
+        """[D, draws, m] and [D, draws, n], in working units and orientation."""
+        return [x.unflatten(0, self.draws.phi.shape) for x in self.draws.effects]
+
+    def fold_in(self, y: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+        """For new rows [count, n]: their signal against a `basis` [n, rank], and predictions."""
+        raise ValueError(f"fold_in needs a fit with method='factor', not {self.problem.method!r}")
+
+    def prediction_at(self, cells: Tensor) -> Tensor:
+        return self._prediction[cells.unbind(1)]
+
+    def draws_at(self, cells: Tensor, function: Callable[[CellLaw], CellFunction]) -> Tensor:
+        """[cells, draws]: a function of the law, such as its mean."""
+        return self.draws.at_cells(cells, function(self.law), self.law.uses_mirrors, lambda x: x)
+
+    @cached_property
+    def _prediction(self) -> Tensor:
+        return self.prediction()
+
+    def held_prediction(self) -> Tensor:
+        return self.prediction()[self.problem.data.held_cells.unbind(1)]
+
+    def held_log_density(self) -> Tensor:
+        """The log predictive density of each held-out cell."""
+        return self.record.sums["held"]
+
+    def mean_vectors(self, rank: int) -> tuple[Tensor, Tensor] | None:
+        """The leading singular vectors [D, rank, ...] of the mean, if no draws are needed."""
+        return None
+
+    def data_spectrum(self) -> Tensor | None:
+        """[D, n]: the singular values of the data, if the components are those shrunk."""
+        return None
+
+    @property
+    def starts_above_the_rank(self) -> bool:
+        return False
+
+    def to_user(self, working: Tensor) -> Tensor:
+        matrix = self.units.turn(working)
+        if self.problem.family.has_unit:
+            matrix = matrix * self.units.cell_units()
+        return matrix.to(self.problem.dtype).contiguous()
+
+    def _unless_lost(self, mean: Tensor) -> Tensor:
+        """NaN for a data set whose chains have all failed."""
+        lost = self.record.failed.all(1)
+        return mean.masked_fill(lost[:, None, None], torch.nan) if lost.any() else mean
+
+
+def row_blocks(data: Observations) -> list[slice]:
+    datasets, m, n = data.shape
+    step = budgets.block_rows(1 + datasets * n // 4, data.device)
+    return [slice(start, min(m, start + step)) for start in range(0, m, step)]

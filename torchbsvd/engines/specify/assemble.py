@@ -1,0 +1,263 @@
+"""From what a user passes to a checked `Problem`."""
+
+import math
+import operator
+import os
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchbsvd.data.arrays import as_tensor, is_sparse
+from torchbsvd.data.conversion import as_observations, is_batch, read_matrix
+from torchbsvd.data.covariates import cell_covariates, coefficient_names, node_covariates
+from torchbsvd.data.files.dialect import Reading
+from torchbsvd.data.files.loading import read_for_fit
+from torchbsvd.data.holdout import UNFAIR_SHARE, by_entry, hold_out, is_unfair_share
+from torchbsvd.data.labelled import Labelled, caution, labels_of, own_labels, positions
+from torchbsvd.data.listed import Listed
+from torchbsvd.data.matching import per_cell
+from torchbsvd.data.networks import is_graph, two_modes
+from torchbsvd.data.observations import Observations
+from torchbsvd.data.sparse import SparseObservations, as_dense, as_sparse
+from torchbsvd.data.undirected import as_undirected, from_seen_side, is_symmetric
+from torchbsvd.engines import choose
+from torchbsvd.engines.specify import defaults
+from torchbsvd.engines.specify.options import Options
+from torchbsvd.engines.specify.problem import Problem, interior_shape
+from torchbsvd.engines.specify.ranks import fixed_ranks, rank_probabilities
+from torchbsvd.engines.table import engine_of
+from torchbsvd.families import family_of
+from torchbsvd.families.family import Family
+from torchbsvd.numerics.precision import shielded
+from torchbsvd.numerics.trees import compact
+
+
+def to_assemble_again(data: Any, options: Options, problem: Problem) -> tuple[Any, Options] | None:
+    """What `as_resumed` needs, where another release or device would make another problem."""
+    two_mode_graph = is_graph(data) and problem.data.shape[1] < len(data)
+    may_differ = two_mode_graph or choose.replaces_an_older_default(problem) or not options.dtype
+    return (data, options) if may_differ else None
+
+
+@shielded
+def as_resumed(problem: Problem, saved: Problem, given: tuple[Any, Options] | None) -> Problem:
+    """The problem again from what was `given`, if a saved run settles what the options left open.
+
+    A run keeps its engine, its dtype and its sum over zeros, and a bipartite graph that was fitted
+    as one mode stays so.
+    """
+    settled = operator.attrgetter("method", "data.shape", "dtype", "sampled_zeros")
+    if given is None or settled(problem) == settled(saved):
+        return problem
+    data, options = given
+    options = replace(options, dtype=options.dtype or saved.dtype)
+    if problem.sampled_zeros != saved.sampled_zeros and options.zeros is None:
+        options = replace(options, zeros="sampled" if saved.sampled_zeros else "all")
+    if options.method == "auto" and problem.family.name == saved.family.name:
+        options = replace(options, method=saved.method)
+    return _assemble(data, options, one_mode=not is_graph(data) or saved.data.shape[1] == len(data))
+
+
+@shielded
+def make_problem(given: Any, options: Options) -> Problem:
+    """`given` may be the path of a file."""
+    if not is_graph(given) or options.symmetric or two_modes(given) is None:
+        return _assemble(given, options, one_mode=True)
+    try:
+        return _assemble(given, options, one_mode=False)
+    except ValueError as error:
+        # Covariates and masks may have been made for the square matrix of all the nodes.
+        try:
+            return _assemble(given, options, one_mode=True)
+        except ValueError:
+            raise error from None
+
+
+def _assemble(given: Any, options: Options, one_mode: bool) -> Problem:
+    name, trials, stacked = options.family, options.trials is not None, options.replicates is True
+    if isinstance(given, str | os.PathLike):
+        reading = Reading(family=name, absent=options.absent, trials=trials, replicates=stacked)
+        given, name = read_for_fit(given, reading)
+    matrix, name = read_matrix(given, name, one_mode, options.absent, trials, stacked)
+    notes = list(matrix.notes)
+    options.check_family(family_of(name))
+    device = options.device or (given.device if isinstance(given, Tensor) else None)
+    data = as_observations(matrix, stacked, device)
+    data, family = _with_sizes(data, family_of(name), options)
+    datasets, m, n = data.shape
+    cells, cell_names = cell_covariates(options.covariates, data)
+    by_row, row_names, first_levels = node_covariates(
+        options.row_covariates, data.rows, m, "row_covariates"
+    )
+    by_column, column_names, _ = node_covariates(
+        options.column_covariates, data.columns, n, "column_covariates"
+    )
+    undirected = choose.would_be_undirected(data, family, options)
+    lopsided = _lopsided_part(data, options, cells, by_row, by_column) if undirected else None
+    factor = choose.takes_factor_engine(data, family, options, lopsided)
+    dtype = options.dtype or defaults.dtype(given, data, family, factor)
+    undirected, holdout = undirected and factor, options.holdout
+    ratings = defaults.are_ratings(data, family, options) and (factor or options.absent is not None)
+    if isinstance(matrix, Listed) and matrix.absent != 0:
+        # The other engines hide the same share of a long table as of its matrix.
+        if factor or options.absent or not isinstance(holdout, float):
+            holdout = by_entry(matrix, holdout)
+    elif family.has_unit and options.absent is None and _lacks_cells(given, matrix):
+        hint = "if they are unknown, as with ratings, pass absent='missing' (--absent missing)"
+        caution(notes, f"the cells that are not listed are fitted as zeros; {hint}")
+    data = (
+        as_sparse(data, defaults.listed_form(data, family, options)) if factor else as_dense(data)
+    )
+    if undirected:
+        cells = from_seen_side(cells, data)
+        size = None if data.size is None else from_seen_side(data.size, data)
+        data = as_undirected(replace(as_sparse(data), size=size), isinstance(matrix, Labelled))
+    elif data.symmetric.any():
+        warnings.warn(
+            "the matrix is symmetric, but the model is not: each tie is counted twice, so the "
+            "posterior is too sure of itself and the rank may be too high",
+            stacklevel=5,
+        )
+    stored = torch.float64 if family.has_unit else dtype
+    period = defaults.holdout_period(data)
+    fitted = hold_out(data, holdout, stored, period)
+    if isinstance(options.holdout, float) and not period and is_unfair_share(data, fitted):
+        caution(notes, UNFAIR_SHARE)
+
+    effects = options.effects or defaults.effects(family, ratings)
+    largest = min(interior_shape(data, effects))
+    if largest < 1:
+        raise ValueError(
+            f"effects={effects!r} leaves nothing of a {m} x {n} matrix; use effects='none'"
+        )
+    intercept = family.discrete or effects != "none"
+    names = coefficient_names(row_names, column_names, cell_names, intercept)
+    ranks = fixed_ranks(options, datasets, largest)
+    row_scales, column_scales = _known_scales(options.noise_scales, data)
+    noise = options.noise or ("scaled" if ratings and not undirected else "even")
+    varies = noise == "scaled" or family.varies_by_column((m, n))
+    problem = Problem(
+        data=replace(fitted, rows=own_labels(data.rows), columns=own_labels(data.columns)),
+        family=family,
+        method=choose.method(fitted, family, options, factor, has_covariates=len(names) > 1),
+        effects=effects,
+        reciprocity=not undirected and defaults.reciprocity(data, family, options),
+        reciprocity_is_default=options.reciprocity is None,
+        row_covariates=by_row,
+        column_covariates=by_column,
+        cell_covariates=cells.clone(),
+        coefficient_names=names,
+        ranks=ranks,
+        rank_prior=rank_probabilities(options, ranks, largest),
+        prior=options.prior if isinstance(options.prior, str) else "default",
+        hyperparameters=options.hyperparameters,
+        scaled_noise=noise == "scaled" or row_scales is not None,
+        row_scales=row_scales,
+        column_scales=column_scales,
+        u_prior=_vmf_parameter(options.u_prior, m, ranks, "u_prior"),
+        v_prior=_vmf_parameter(options.v_prior, n, ranks, "v_prior"),
+        rank_move=options.rank_move,
+        theta_proposal=options.theta_proposal or defaults.theta_proposal(data, family, options),
+        leapfrog_steps=defaults.leapfrog_steps(options),
+        dtype=dtype,
+        undirected=undirected,
+        first_slots=options.slots,
+        levels=defaults.levels(data) if family.ordered else None,
+        own_varies=factor and varies and not undirected,
+        notes=notes,
+        axis_names=matrix.axis_names,
+        first_levels=first_levels,
+    )
+    return engine_of(problem).completed(problem, options)
+
+
+def _lacks_cells(given: Any, matrix: Labelled | Listed) -> bool:
+    """Whether a sparse matrix, which is no network, leaves cells out."""
+    if isinstance(matrix, Listed):
+        return matrix.absent == 0 and matrix.loops and matrix.matrix.nnz < math.prod(matrix.shape)
+    return any(map(is_sparse, given if is_batch(given) else [given]))
+
+
+def _lopsided_part(
+    data: Observations, options: Options, cells: Tensor, by_row: Tensor, by_column: Tensor
+) -> str | None:
+    """What would tell the two ends of a tie apart, if the network were undirected."""
+    if not data.could_be_one_mode:
+        return None
+    two_tables = len(by_row) and len(by_column) and not torch.equal(by_row, by_column)
+    parts = {
+        "reciprocity": options.reciprocity,
+        "noise='scaled'": options.noise == "scaled",
+        f"effects={options.effects!r}": options.effects in ("rows", "columns"),
+        "row_covariates that differ from column_covariates": two_tables,
+        "an asymmetric covariate": not is_symmetric(cells, data),
+        "asymmetric trials or offset": data.size is not None and not is_symmetric(data.size, data),
+    }
+    return next(filter(parts.get, parts), None)
+
+
+def _with_sizes(
+    data: Observations, family: Family, options: Options
+) -> tuple[Observations, Family]:
+    """Take in each cell's trials, exposure or replicates, and check the values against them."""
+    name = family.size_option or ""
+    given = getattr(options, name, None)
+    given = None if data.size is not None or given is False else given
+    values = None if given is None else compact(per_cell(given, data.outline, name)).double()
+    if isinstance(data, SparseObservations) and (values is None or 1 in values.shape[1:]):
+        size, (bad, _) = family.sizes(data.values.new_ones(1) if values is None else values)
+        # Sizes by row or by column take no dense matrix, unless they make cells missing.
+        if not (bad | (size == 0)).any():
+            if values is not None:
+                data, family = replace(data, size=size.expand(data.shape)), family.with_sizes()
+            cells, y = data.coordinates()
+            data.check_values(family.rules(y, None if values is None else data.size_at(cells)))
+            return data, family
+    data = as_dense(data)
+    matrix, known = Labelled(data.dense(), data.rows, data.columns), data.size
+    if values is not None:
+        size, (bad, rule) = family.sizes(values)
+        replace(matrix, values=values).refuse(bad & data.seen(), rule)
+        known, family = size.masked_fill(bad, 1.0).expand(data.shape), family.with_sizes()
+        data = replace(data, values=matrix.values.masked_fill(known == 0, math.nan), size=known)
+    matrix.check_values(family.rules(matrix.values, known))
+    return data, family
+
+
+def _known_scales(given: Any, data: Observations) -> tuple[Tensor | None, Tensor | None]:
+    if given is None:
+        return None, None
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise ValueError(
+            "noise_scales must be a pair (row scales, column scales); either may be None"
+        )
+    datasets, m, n = data.shape
+    result = []
+    for scales, labels, size in zip(given, (data.rows, data.columns), (m, n), strict=True):
+        values = (
+            torch.ones(size, device="cpu") if scales is None else as_tensor(scales, "noise_scales")
+        )
+        if values.shape[:-1] not in ((), (datasets,)) or values.ndim == 0:
+            raise ValueError(f"noise_scales must be vectors, not of shape {tuple(values.shape)}")
+        have = labels_of(scales.index) if isinstance(scales, pd.Series) else None
+        values = values[..., positions(have, labels, values.shape[-1], size, "noise_scales")]
+        if not ((values > 0) & values.isfinite()).all():
+            raise ValueError("noise_scales must be positive and finite")
+        result.append(values.to(data.device, torch.float64).expand(datasets, size).clone())
+    return result[0], result[1]
+
+
+def _vmf_parameter(given: Any, size: int, ranks: Tensor | None, name: str) -> Tensor | None:
+    if given is None or ranks is None:
+        return None
+    values = as_tensor(given, name)
+    shape = tuple(values.shape)
+    if (ranks != ranks[0]).any() or shape != (size, int(ranks[0])) or not values.isfinite().all():
+        raise ValueError(
+            f"{name} must be finite, of shape [{size}, rank] for one rank, not {shape}"
+        )
+    return values.clone()

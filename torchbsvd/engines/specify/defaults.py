@@ -1,0 +1,101 @@
+"""The options of the model that the data decide, where the user has not."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbsvd.data import limits
+from torchbsvd.data.observations import Observations
+from torchbsvd.data.sparse import SparseObservations, StoredObservations
+from torchbsvd.engines.specify.options import Options
+from torchbsvd.engines.specify.resolution import float32_suffices
+from torchbsvd.families.family import Family
+
+_MOST_LEVELS = 101
+_FLOAT32_ABOVE_CELLS = 100_000
+
+
+def is_undirected(
+    data: Observations, family: Family, options: Options, asks_for_factors: bool
+) -> bool:
+    """In the factor engine. The others count each direction.
+
+    A symmetric matrix of measurements, such as correlations, is seldom a network.
+    """
+    if options.symmetric is not None:
+        return options.symmetric
+    network = family.discrete or asks_for_factors or options.absent == "missing"
+    return network and bool(data.symmetric.all())
+
+
+def listed_form(data: Observations, family: Family, options: Options) -> type[SparseObservations]:
+    """How the factor engine keeps data that came as a dense matrix."""
+    simple_zeros = family.simple_zeros and not family.ordered and not data.is_mostly_missing
+    return SparseObservations if simple_zeros or options.zeros == "sampled" else StoredObservations
+
+
+def are_ratings(data: Observations, family: Family, options: Options) -> bool:
+    """Whether measurements get effects and scaled noise by default."""
+    listed = isinstance(data, StoredObservations) and data.cell_count > limits.LARGE_CELLS
+    return family.has_unit and (options.absent == "missing" or listed)
+
+
+def levels(data: Observations) -> Tensor:
+    """The values of an ordered family."""
+    values = data.coordinates()[1].double()
+    found = torch.cat([values, values.new_zeros(int(data.absent == 0))])
+    found = found[~found.isnan()].unique()
+    if not 2 <= len(found) <= _MOST_LEVELS:
+        raise ValueError(
+            f"ordinal data need 2 to {_MOST_LEVELS} distinct values, and these have {len(found):,}"
+        )
+    return found
+
+
+def holdout_period(data: Observations) -> int | None:
+    """A share of a large sparse matrix is held out by a pattern of this side, not by a list."""
+    large = data.absent == 0 and data.cell_count > limits.HUGE_CELLS
+    return 128 if large else None
+
+
+def dtype(given: Any, data: Observations, family: Family, factor: bool) -> torch.dtype:
+    """Most GPUs run float64 32 to 64 times slower, so there size is no condition for float32."""
+    if str(getattr(given, "dtype", "")).endswith("float32"):
+        return torch.float32
+    large = (family.logistic or factor) and data.cell_count > _FLOAT32_ABOVE_CELLS
+    pays = large or data.device.type != "cpu"
+    return torch.float32 if pays and float32_suffices(data, family, factor) else torch.float64
+
+
+def effects(family: Family, ratings: bool) -> str:
+    return "both" if family.discrete or ratings else "none"
+
+
+def reciprocity(data: Observations, family: Family, options: Options) -> bool:
+    """By default, for a directed binary network: one whose diagonal is missing."""
+    needs = {
+        "binary data, without trials": family.binary,
+        "the same nodes as rows and as columns": data.could_be_one_mode,
+        "a fixed noise variance": math.isinf(options.hyperparameters.get("noise_df", math.inf)),
+    }
+    unmet = [need for need, met in needs.items() if not met]
+    if options.reciprocity and unmet:
+        raise ValueError(f"reciprocity needs {unmet[0]}")
+    if options.reciprocity is not None:
+        return options.reciprocity
+    if unmet or data.symmetric.all() or options.prior == "paper":
+        return False
+    return data.lacks_loops and data.sees_a_pair
+
+
+def theta_proposal(data: Observations, family: Family, options: Options) -> str:
+    """The prior stalls where one cell can say much about its theta."""
+    informative = data.size is not None or (family.discrete and not family.binary)
+    return "laplace" if informative and options.prior != "paper" else "prior"
+
+
+def leapfrog_steps(options: Options) -> int:
+    usual = 0 if options.prior == "paper" else 16
+    return usual if options.leapfrog_steps is None else int(options.leapfrog_steps)

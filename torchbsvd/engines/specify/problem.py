@@ -1,0 +1,95 @@
+"""A whole problem, checked: the data, and the options with their defaults filled in."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbsvd.data.observations import Observations
+from torchbsvd.families.family import Family
+from torchbsvd.families.likelihood import Likelihood, Setting
+from torchbsvd.families.theta import ThetaFamily
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """In the user's orientation and units.
+
+    The fields after `method` are saved by name. A new one needs a default, which older files get.
+    """
+
+    data: Observations
+    family: Family
+    method: str  # the engine's name
+    effects: str
+    reciprocity: bool
+    reciprocity_is_default: bool  # if so, a saved run that is resumed keeps its own setting
+    row_covariates: Tensor  # [covariates, m]
+    column_covariates: Tensor  # [covariates, n]
+    cell_covariates: Tensor  # [D or 1, covariates, m, n]
+    coefficient_names: list[str]  # the intercept, then the three kinds in that order
+    ranks: Tensor | None  # [D], if fixed
+    rank_prior: Tensor  # [max_rank + 1]
+    prior: str
+    hyperparameters: dict[str, float]
+    scaled_noise: bool
+    row_scales: Tensor | None  # [D, m], if known
+    column_scales: Tensor | None
+    u_prior: Tensor | None  # [m, rank]
+    v_prior: Tensor | None
+    rank_move: str
+    theta_proposal: str
+    leapfrog_steps: int
+    dtype: torch.dtype
+    undirected: bool = False  # each pair of nodes counts once
+    first_slots: int | None = None  # where the factor engine's warm-up starts
+    most_slots: int | None = None
+    sampled_zeros: bool = False
+    levels: Tensor | None = None  # of an ordered family
+    own_varies: bool = False  # as in `Setting`
+    # These describe the input, and have no part in the model.
+    notes: list[str] = field(default_factory=list)
+    axis_names: list[list[Any]] = field(default_factory=lambda: [[None], [None]])  # by level
+    first_levels: dict[str, str] = field(default_factory=dict)  # of categorical row covariates
+
+    @property
+    def theta_family(self) -> ThetaFamily:
+        """For the engines of the paper, which `choose` gives no other."""
+        assert isinstance(self.family, ThetaFamily)
+        return self.family
+
+    @property
+    def likelihood(self) -> Likelihood:
+        _, m, n = self.data.shape
+        return self.family.likelihood(Setting((m, n), self.own_varies, self.levels))
+
+    @property
+    def family_traces(self) -> list[str]:
+        """The entries of the draws that only this family has."""
+        likelihood = self.likelihood
+        return [x for x in likelihood.traces(likelihood.first_own()[None, None]) if x != "noise_sd"]
+
+    @property
+    def max_rank(self) -> int:
+        return len(self.rank_prior) - 1
+
+    @property
+    def interior(self) -> tuple[int, int]:
+        return interior_shape(self.data, self.effects)
+
+    def select(self, start: int, stop: int) -> "Problem":
+        """The same problem for a run of its data sets."""
+        if (start, stop) == (0, self.data.datasets):
+            return self
+        names = ["ranks", "row_scales", "column_scales"]
+        if len(self.cell_covariates) > 1:
+            names.append("cell_covariates")
+        parts = {k: getattr(self, k)[start:stop] for k in names if getattr(self, k) is not None}
+        return replace(self, data=self.data.select(start, stop), **parts)
+
+
+def interior_shape(data: Observations, effects: str) -> tuple[int, int]:
+    """The shape that effects leave to U D V'."""
+    _, m, n = data.shape
+    return m - (effects in ("columns", "both")), n - (effects in ("rows", "both"))
