@@ -21,6 +21,10 @@ class Rehearsal:
         self.record = record
         self.takes: dict[Hashable, _Take] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A take holds addresses, so a copy would write to the original's tensors.
+        return {"record": self.record, "takes": {}}
+
     def __call__(self, name: Hashable, part: Callable[[], Any], source: object = None) -> Any:
         """It is recorded anew if its `source` is another object."""
         take = self.takes.get(name)
