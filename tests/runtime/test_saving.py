@@ -43,15 +43,18 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("warmup", [60, 150])
-def test_100_scans_a_save_and_100_more_are_200_scans(case, warmup, tmp_path):
+@pytest.mark.parametrize("warmup_share", [0.3, 0.75])
+@pytest.mark.parametrize("half", [20, pytest.param(100, marks=pytest.mark.slow)])
+def test_half_a_run_a_save_and_the_rest_are_the_whole_run(case, warmup_share, half, tmp_path):
     data, options = CASES[case]
-    options = options | {"warmup": warmup, "draws": 200 - warmup, "factor_draws": 20}
+    warmup = round(2 * half * warmup_share)
+    options = options | {"warmup": warmup, "draws": 2 * half - warmup, "factor_draws": half // 5}
     path, copy = tmp_path / "run.pt", tmp_path / "copy.pt"
     whole = quick(
         data,
         checkpoint=path,
-        callback=lambda scan, _: scan == 100 and copy.write_bytes(path.read_bytes()),
+        checkpoint_every=half,
+        callback=lambda scan, _: scan == half and copy.write_bytes(path.read_bytes()),
         **options,
     )
     assert_identical(whole, torchbsvd.load(path))

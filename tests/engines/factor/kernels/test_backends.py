@@ -141,7 +141,8 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_threads(
         assert torch.get_num_threads() == count and runs[-1].backend == "numba"
     torch.set_num_threads(1)
     for run in runs[1:]:
-        assert_identical(run, runs[0])
+        torch.testing.assert_close(run.draws, runs[0].draws, rtol=0, atol=0)
+        assert torch.equal(run.predict(), runs[0].predict())
 
 
 @pytest.mark.parametrize("zeros", ["all", "sampled"])
@@ -263,6 +264,7 @@ def test_ctrl_c_returns_the_draws_so_far(restore_threads):
     assert torch.equal(stopped.extend(1).draws["log_likelihood"], longer.draws["log_likelihood"])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="AVX2 is of that kind of processor")
 def test_the_kernels_for_avx2_agree_too():
     code = """

@@ -23,7 +23,10 @@ def test_every_sum_agrees_with_plain_torch_on_random_shapes(everything):
     assert run("agree", everything, interpret=True) == "passed"
 
 
-@pytest.mark.parametrize("job", ["several_blocks", "fit", "sabotage"])
+@pytest.mark.parametrize(
+    "job",
+    ["fit", *(pytest.param(x, marks=pytest.mark.slow) for x in ("several_blocks", "sabotage"))],
+)
 def test_in_the_interpreter(job):
     assert run(job, interpret=True) == "passed"
 

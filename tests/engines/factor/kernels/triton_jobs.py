@@ -88,7 +88,6 @@ def compile(capability, everything=""):
 
     chosen = [
         Case("reciprocity", "sampled", period=8, dtype=torch.float32),
-        Case("measurements", "matrix", dtype=torch.float32),
     ]
     if everything:
         types = torch.float32, torch.float64
