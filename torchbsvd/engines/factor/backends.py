@@ -125,6 +125,6 @@ def advice(problem: Problem) -> str | None:
         return None
     for name in made_for(problem):
         if OFFERS[name].is_proven and not is_installed(name):
-            gain = f"With {name} this run would be two to four times as fast"
+            gain = f"With {name} this run would be about two to four times as fast"
             return f"{gain}: {OFFERS[name].how_to_get}."
     return None

@@ -96,10 +96,16 @@ def _announce() -> None:
 
 
 def _machine() -> binding.TargetMachine:
+    processor = host()
     target = binding.Target.from_triple(binding.get_process_triple())
     relocation = "static" if target.name.startswith("x86") else "default"
     return target.create_target_machine(
-        host().name, host().features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True
+        processor.name,
+        processor.features,
+        opt=3,
+        reloc=relocation,
+        codemodel="jitdefault",
+        jit=True,
     )
 
 
