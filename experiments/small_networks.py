@@ -39,6 +39,16 @@ start = time.perf_counter()
 posterior = torchbsvd.fit(sys.argv[1], **options)
 print(json.dumps([time.perf_counter() - start, posterior.draws["rank"].shape[1]]))
 """
+LARGE = ("email_eu_core/edges.csv", "facebook_pages/edges.csv.gz", "insteval/ratings.csv.gz")
+SCANS = """
+import inspect, statistics, sys, timeit, warnings
+import torch, torchbsvd
+warnings.simplefilter("ignore")
+torch.set_num_threads(1)
+options = {"backend": "torch"} if "backend" in inspect.signature(torchbsvd.fit).parameters else {}
+sampler = torchbsvd.Sampler(sys.argv[1], seed=0, **options)
+print(statistics.median(timeit.repeat(sampler.step, number=1, repeat=int(sys.argv[2]))))
+"""
 
 
 def default_fits(arguments: Namespace) -> None:
@@ -71,6 +81,23 @@ def default_fits(arguments: Namespace) -> None:
             }
             rows.append(row | {"draws before": draws_before, "draws": draws})
     show("Default fits, on average", rows)
+
+
+def large_scans(arguments: Namespace) -> None:
+    """In plain torch, where no kernel hides what the shape of the code costs."""
+    rows = []
+    with released_source() as release:
+        for file in LARGE[: 1 if arguments.quick else None]:
+            command = [sys.executable, "-c", SCANS, (arguments.data / file).resolve()]
+            command.append("1" if arguments.quick else "11")
+            places = release, Path(__file__).parent
+            turns = [
+                [float(subprocess.check_output(command, cwd=x)) for x in places]
+                for _ in range(1 if arguments.quick else 3)
+            ]
+            before, now = np.min(turns, 0)
+            rows.append({"data": file, "time over the release's": now / before})
+    show("A scan of large data in plain torch", rows)
 
 
 class Operations(TorchDispatchMode):
@@ -122,6 +149,5 @@ def heavy_tails(arguments: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(
-        __doc__, {x.__name__: x for x in (launches, heavy_tails)}, {"default_fits": default_fits}
-    )
+    on_real_data = {x.__name__: x for x in (default_fits, large_scans)}
+    run_parts(__doc__, {x.__name__: x for x in (launches, heavy_tails)}, on_real_data)

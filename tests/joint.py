@@ -251,10 +251,10 @@ def z_scores(data, batch=2000, scans=12, seed=0, repeats=1, alone=None, **option
     plan = LatentPlan(
         columns=problem.max_rank or 1,
         rank_steps=2 * (problem.ranks is None),
-        series=problem.rank_move == "series",
+        series=problem.paper.rank_move == "series",
         redraws_between=has_theta(engine),
-        leapfrog_steps=3 * bool(problem.leapfrog_steps),
-        laplace=problem.theta_proposal == "laplace",
+        leapfrog_steps=3 * bool(problem.paper.leapfrog_steps),
+        laplace=problem.paper.theta_proposal == "laplace",
     )
     plan, ends, fresh = replace(plan, **plan_changes), [], []
     for _ in range(repeats):

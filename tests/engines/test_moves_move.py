@@ -87,7 +87,7 @@ def shares_moved(move, problem, names):
         "work": with_flat_spectrum(z),
         "dying": engine.rng.uniform(BATCH, 1) < 0.5,
         "left_noise": engine.rng.normal(BATCH, 1, z.shape[1]),
-        "laplace": engine.problem.theta_proposal == "laplace",
+        "laplace": engine.problem.paper.theta_proposal == "laplace",
         "steps": 4,
     }
     if latent:

@@ -215,19 +215,15 @@ def test_the_checkpoint_opens_after_a_kill(tmp_path):
     assert_identical(survivor, quick(clear(), warmup=2, draws=survivor.draws["rank"].shape[1]))
 
 
-def test_ctrl_c_returns_the_draws_so_far(tmp_path):
+def test_ctrl_c_returns_the_draws_so_far(tmp_path, interruptible):
     def press_at(when):
         return lambda scan, _: scan == when and os.kill(os.getpid(), signal.SIGINT)
 
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.warns(SamplingWarning, match="interrupted: returning 7 draws"):
-            stopped = quick(clear(), callback=press_at(17))
-        with pytest.raises(KeyboardInterrupt, match="warm-up"):
-            quick(clear(), callback=press_at(4), checkpoint=tmp_path / "run.pt")
-        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    with pytest.warns(SamplingWarning, match="interrupted: returning 7 draws"):
+        stopped = quick(clear(), callback=press_at(17))
+    with pytest.raises(KeyboardInterrupt, match="warm-up"):
+        quick(clear(), callback=press_at(4), checkpoint=tmp_path / "run.pt")
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert_identical(stopped.extend(), quick(clear()))
     assert_identical(torchbsvd.load(tmp_path / "run.pt").extend(), quick(clear()))
 

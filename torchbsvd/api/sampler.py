@@ -98,8 +98,8 @@ class Sampler(CopiesOnItsDevice):
         describe the rescaled matrix.
         """
         draws = self._signal.draws_of(self._run.engine.snapshot(), self.scans)
-        u, v = (x.mT.unflatten(0, draws.phi.shape) for x in draws.units.order(draws.u, draws.v))
-        d = draws.d.unflatten(0, draws.phi.shape) * draws.units.unit[:, None, None]
+        u, v = (x.mT.unflatten(0, draws.shape) for x in draws.units.order(draws.u, draws.v))
+        d = draws.d.unflatten(0, draws.shape) * draws.units.unit[:, None, None]
         part, dtype = slice(None) if draws.problem.data.batched else 0, draws.problem.dtype
         return u[part].to(dtype, copy=True), d[part].to(dtype), v[part].to(dtype, copy=True)
 

@@ -176,7 +176,7 @@ def _as_json(posterior: Posterior) -> dict[str, Any]:
     result["backend"] = posterior.backend
     result["concerns"] = list(map(in_flags, posterior.concerns()))
     result["notes"] = list(map(in_flags, notes(posterior._record)))
-    result["sampled_zeros"] = posterior._record.problem.sampled_zeros
+    result["sampled_zeros"] = posterior._record.problem.factor.sampled_zeros
     cut_short = bool(lacks_spare_slots(posterior._record).any())
     result["rank_is_lower_bound"] = cut_short or result["sampled_zeros"]
     if len(posterior._record.problem.data.held_cells):

@@ -21,7 +21,7 @@ report_on_backends = backends.report
 
 
 def engine_of(problem: Problem) -> type[Engine]:
-    return SampledFactorEngine if problem.sampled_zeros else ENGINES[problem.method]
+    return SampledFactorEngine if problem.factor.sampled_zeros else ENGINES[problem.method]
 
 
 def method_before_names(needs_theta: bool) -> str:

@@ -168,7 +168,7 @@ class Estimates:
         if "coefficients" in record.traces:
             draws = record.masked("coefficients").flatten(1, 2)
         else:
-            beta = self._signal.draws.beta.unflatten(0, self._signal.draws.phi.shape)
+            beta = self._signal.draws.beta.unflatten(0, self._signal.draws.shape)
             draws = beta.double() @ self._signal.design.to_user.mT
         names = pd.Index(record.problem.coefficient_names, name="coefficient")
         return self._interval_table(draws, names, level)

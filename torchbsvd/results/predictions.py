@@ -87,10 +87,11 @@ class Predictions(Estimates):
             chance = self.predict()
             return self._out((y * chance + (1 - y) * (1 - chance)).log().to(problem.dtype))
 
-        def density(cells: Tensor, eta: Tensor, phi: Tensor) -> Tensor:
+        def density(cells: Tensor, eta: Tensor, parameter: Tensor) -> Tensor:
             values = y[cells.unbind(1)]
             known, result = ~values.isnan(), torch.full_like(values, math.nan, dtype=torch.float64)
-            each = self._signal.law.log_density(cells[known], values[known], eta[known], phi[known])
+            given = values[known], eta[known], parameter[known]
+            each = self._signal.law.log_density(cells[known], *given)
             result[known] = each.logsumexp(1) - math.log(eta.shape[1])
             return result
 

@@ -43,7 +43,7 @@ def _heading(record: Record) -> list[str]:
         "scaled noise": problem.scaled_noise,
         "reciprocity": problem.reciprocity,
         "undirected": problem.undirected,
-        "sampled zeros": problem.sampled_zeros,
+        "sampled zeros": problem.factor.sampled_zeros,
     }
     notes = "; ".join([problem.family.name, *filter(features.get, features)])
     meaning = _ABOVE_THE_EDGE if problem.prior == "detectable" else signal_of(record).meaning
@@ -82,7 +82,7 @@ def _rank_lines(record: Record) -> list[str]:
             lines = [
                 f"Rank: at least {int(probabilities.argmax())}, since the slots were all in use"
             ]
-        elif record.problem.sampled_zeros:
+        elif record.problem.factor.sampled_zeros:
             lines[0] += "; a lower bound"
         least = min(_LEAST_SHOWN, float(probabilities.max()))
         shown = (probabilities >= least).nonzero()[:, 0].tolist()
@@ -133,7 +133,9 @@ def _batch_lines(record: Record) -> list[str]:
 
 def notes(record: Record) -> list[str]:
     """What was decided about the input, and any approximation."""
-    return [SAMPLED_ZEROS] * record.problem.sampled_zeros + record.problem.notes[:_MOST_NOTES]
+    return [SAMPLED_ZEROS] * record.problem.factor.sampled_zeros + record.problem.notes[
+        :_MOST_NOTES
+    ]
 
 
 def _listed(title: str, items: Iterable[str]) -> list[str]:

@@ -4,7 +4,8 @@ format, version   "torchbsvd.run", 3
 engine            its name, and the version of what it has put into the pieces
 family            its name
 data              the fields in `_DATA`; for sparse data also those in `_SPARSE`, and `absent`
-options           the other fields of `Problem`, by name; one that is absent has its default
+options           the other fields of `Problem` and of its engines' settings, by name; one that
+                  is absent has its default
 settings          the fields in `_SETTINGS`
 pieces            each with start, stop, chains, process; once it has run, sampler and record.
                   A record may name the back end that made it
@@ -22,7 +23,7 @@ from torch import Tensor
 
 from torchbsvd.data.dense import DenseObservations
 from torchbsvd.data.sparse import SparseObservations, StoredObservations
-from torchbsvd.engines.specify.problem import Problem
+from torchbsvd.engines.specify.problem import ENGINE_SETTINGS, Problem
 from torchbsvd.engines.table import ENGINES, engine_of, method_before_names
 from torchbsvd.families import FAMILIES, family_of
 from torchbsvd.numerics.trees import compact
@@ -46,6 +47,8 @@ def to_plain(job: Job) -> dict[str, Any]:
 def _plain_problem(problem: Problem) -> dict[str, Any]:
     stored = _DATA + _SPARSE if isinstance(problem.data, SparseObservations) else _DATA
     options = {k: x for k, x in vars(problem).items() if k not in ("data", "family", "method")}
+    for group in ENGINE_SETTINGS:
+        options |= vars(options.pop(group))
     options["axis_names"] = [list(map(_plain_label, names)) for names in problem.axis_names]
     return {
         "engine": {"name": problem.method, "version": engine_of(problem).version},
@@ -68,7 +71,8 @@ def from_plain(saved: Any, source: str) -> Job:
 
 def _job(saved: dict[str, Any], source: str) -> Job:
     method, version, options = saved["engine"]["name"], saved["engine"]["version"], saved["options"]
-    unknown = ({method} - ENGINES.keys()) | (options.keys() - {x.name for x in fields(Problem)})
+    known = {x.name for kind in (Problem, *ENGINE_SETTINGS.values()) for x in fields(kind)}
+    unknown = ({method} - ENGINES.keys()) | (options.keys() - known)
     if unknown := unknown | ({saved["family"]} - FAMILIES.keys()):
         raise ValueError(f"{source} uses {min(unknown)!r}, which is unknown; upgrade torchbsvd")
     engine, pieces = ENGINES[method], saved["pieces"]
@@ -80,6 +84,10 @@ def _job(saved: dict[str, Any], source: str) -> Job:
     data = (sparse if "keys" in parts else DenseObservations)(**parts)
     family = family_of(saved["family"], sized=data.size is not None)
     options = options | {"dtype": getattr(torch, options["dtype"])}
+    for group, kind in ENGINE_SETTINGS.items():
+        options[group] = kind(
+            **{x.name: options.pop(x.name) for x in fields(kind) if x.name in options}
+        )
     problem = Problem(data=data, family=family, method=method, **options)
     return Job(problem, Settings(**saved["settings"]), pieces)
 

@@ -152,7 +152,7 @@ def test_running_means_are_those_of_the_draws(options):
     signal, cells = posterior._signal, posterior._data.held_cells
     draws = signal.draws
     each = signal.law.mean(
-        cells, draws.eta_at(cells), draws.phi[cells[:, 0]], draws.eta_at(mirrors(cells))
+        cells, draws.eta_at(cells), draws.law_parameter[cells[:, 0]], draws.eta_at(mirrors(cells))
     )
     torch.testing.assert_close(signal.held_prediction(), each.mean(1))
     later = posterior.log_predictive_density(y)[cells[:, 1], cells[:, 2]]

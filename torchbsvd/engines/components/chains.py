@@ -43,7 +43,7 @@ class ComponentEngine(Engine, Generic[AnyState]):
 
     def plan(self, jumps: int = rules.JUMPS) -> Plan:
         """Reading the ranks is the one wait for the device, and a fixed rank needs none."""
-        series, run = self.problem.rank_move == "series", self.compiler or eager
+        series, run = self.problem.paper.rank_move == "series", self.compiler or eager
         if not self.samples_rank:
             return Plan(self.state.slots, rank_steps=0, run=run)
         steps = rules.SERIES_STEPS if series else jumps

@@ -88,7 +88,7 @@ def make_priors(
             noise = with_scatter(GammaPrior(given["noise_df"], noise.T)).variance.T
         return ByRank(noise, spread, rows["mu_mean"], constant)
 
-    left, right = units.order(problem.u_prior, problem.v_prior)
+    left, right = units.order(problem.paper.u_prior, problem.paper.v_prior)
     return Priors(
         noise=with_scatter(gamma("noise")),
         spread=gamma("spread"),

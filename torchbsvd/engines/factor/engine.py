@@ -37,19 +37,23 @@ from torchbsvd.engines.sampling.compiler import eager
 from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.trees import map_tensors
 
-_TARGET_ACCEPTANCE, _OWN_ACCEPTANCE = 0.7, 0.45
+_TARGET_ACCEPTANCE = 0.7
+_OWN_ACCEPTANCE = 0.45
 _FIRST_LOG_STEP = math.log(0.1)
 # The first part of warm-up is rounds, after each of which the edge and the slots change.
 _SHAPING_SHARE = 0.7
 # Until then an error in the energy counts less, by one for so many parameters.
 _PARAMETERS_A_DEGREE = 2000
-_BYTES_A_TILE, _BYTES_A_LISTED_CELL = 4000, 100
+_BYTES_A_TILE = 4000
+_BYTES_A_LISTED_CELL = 100
 
 
 class FactorEngine(Engine):
-    version, signal = 1, FactorSignal
+    version = 1
+    signal = FactorSignal
     course: Course | None = None
-    scans_a_round, first_negative_share = 6, 0.5
+    scans_a_round = 6
+    first_negative_share = 0.5
     run_length = staticmethod(rules.run_length)
     enough = staticmethod(rules.enough)
     completed = staticmethod(rules.completed)
@@ -80,7 +84,7 @@ class FactorEngine(Engine):
         self.target = target_without_slots(problem, self.units, *model)
         self.held = HeldMeans(problem, self.units, self.design.cells)
         self.likelihood = problem.likelihood
-        self.most_slots = problem.most_slots or 0
+        self.most_slots = problem.factor.most_slots or 0
         self.rounds = int(_SHAPING_SHARE * self.warmup) // self.scans_a_round
         self.shaping = self.rounds * self.scans_a_round
         batch = problem.data.datasets * chains
@@ -241,15 +245,22 @@ class FactorEngine(Engine):
 
     @staticmethod
     def footprint(problem: Problem, chains: int) -> Footprint:
-        data, item = problem.data, problem.dtype.itemsize
-        (datasets, m, n), grid = data.shape, make_grid(problem, chains)
-        snapshot = ((problem.most_slots or 0) + 2) * (m if problem.undirected else m + n) * item
+        data = problem.data
+        item = problem.dtype.itemsize
+        datasets, m, n = data.shape
+        grid = make_grid(problem, chains)
+        snapshot = (
+            ((problem.factor.most_slots or 0) + 2) * (m if problem.undirected else m + n) * item
+        )
         listed = _BYTES_A_LISTED_CELL * (len(data.values) + chains * len(data.held_values))
-        whole, tiled = rules.sums_a_matrix(problem), data.absent == 0 and not problem.sampled_zeros
+        whole = rules.sums_a_matrix(problem)
+        tiled = data.absent == 0 and not problem.factor.sampled_zeros
         shared = (listed + tiled * _BYTES_A_TILE * grid.down * grid.across) // datasets
         dense = (5 * problem.cell_covariates.shape[1] + 14 * chains * whole) * m * n * item
         factors = (
-            chains * (len(data.values) + len(data.held_values)) * ((problem.most_slots or 0) + 2)
+            chains
+            * (len(data.values) + len(data.held_values))
+            * ((problem.factor.most_slots or 0) + 2)
         )
         blocks = 2 * min(rules.gathered_numbers(data.device) or 0, factors)
         blocks += 3 * tiled * datasets * chains * grid.halves * grid.height * grid.width

@@ -29,20 +29,20 @@ def line_in_edges(nodes: int) -> float:
 
 def first_slots(problem: Problem) -> int:
     """With sampled zeros warm-up has few rounds, in which slots are sooner dropped than added."""
-    usual = 32 if problem.sampled_zeros else 12
-    return usual if problem.first_slots is None else problem.first_slots
+    usual = 32 if problem.factor.sampled_zeros else 12
+    return usual if problem.factor.first_slots is None else problem.factor.first_slots
 
 
-def most_slots(problem: Problem, options: Options) -> int:
-    """Of the factor engine."""
+def _most_slots(problem: Problem, options: Options, sampled_zeros: bool) -> int:
     fixed = 0 if problem.ranks is None else int(problem.ranks.max())
-    usual = max(32 if problem.sampled_zeros else 64, options.slots or 0, fixed)
+    usual = max(32 if sampled_zeros else 64, options.slots or 0, fixed)
     return min(*problem.interior, usual if options.max_rank is None else options.max_rank)
 
 
 def why_zeros_differ(problem: Problem) -> str | None:
     """What keeps the zeros from being summed as one product of factors, if anything."""
-    data, family = problem.data, problem.family
+    data = problem.data
+    family = problem.family
     sizes = (1, 1, 1) if data.size is None else compact(data.size).shape
     obstacles = {
         "absent cells are not zeros, or most cells are missing": data.absent != 0,
@@ -76,7 +76,7 @@ def _exact_work(data: Observations) -> int:
 def sums_a_matrix(problem: Problem) -> bool:
     """Whether the factor engine works on whole matrices: a listed cell costs some twelve others."""
     data = problem.data
-    if problem.sampled_zeros or (problem.family.logistic and data.absent == 0):
+    if problem.factor.sampled_zeros or (problem.family.logistic and data.absent == 0):
         return False
     if data.absent == 0 and (why_zeros_differ(problem) or data.cell_count <= limits.LARGE_CELLS):
         return True
@@ -86,7 +86,7 @@ def sums_a_matrix(problem: Problem) -> bool:
 def fuses_a_matrix(problem: Problem) -> bool:
     """The same for kernels, which take ties from a list unless they are many."""
     data = problem.data
-    if problem.sampled_zeros or not problem.family.logistic or data.absent != 0:
+    if problem.factor.sampled_zeros or not problem.family.logistic or data.absent != 0:
         return sums_a_matrix(problem)
     return why_zeros_differ(problem) is not None or 16 * len(data.values) > math.prod(data.shape)
 
@@ -143,13 +143,14 @@ def snapshot_bytes(problem: Problem) -> int:
 
 def completed(problem: Problem, options: Options) -> Problem:
     """With the settings that only this engine has."""
-    problem = replace(problem, sampled_zeros=samples_zeros(problem, options.zeros))
-    return replace(problem, most_slots=most_slots(problem, options))
+    sampled = samples_zeros(problem, options.zeros)
+    most = _most_slots(problem, options, sampled)
+    return replace(problem, factor=replace(problem.factor, sampled_zeros=sampled, most_slots=most))
 
 
 def run_length(problem: Problem, chains: int | None) -> Length:
     data = problem.data
-    if problem.sampled_zeros:
+    if problem.factor.sampled_zeros:
         return Length(4 if _exact_work(data) <= limits.EXACT_CELLS else 1, 90, 50)
     if data.cell_count <= limits.LARGE_CELLS:
         return Length(4, 150, 400)
@@ -163,5 +164,7 @@ def run_length(problem: Problem, chains: int | None) -> Length:
 
 
 def enough(problem: Problem, chains: int | None, draws: int) -> Enough | None:
-    is_small = math.prod(problem.data.shape) <= limits.LARGE_CELLS and not problem.sampled_zeros
+    is_small = (
+        math.prod(problem.data.shape) <= limits.LARGE_CELLS and not problem.factor.sampled_zeros
+    )
     return Enough(draws, 4 * draws) if is_small else None

@@ -14,7 +14,8 @@ from torchbsvd.numerics.trees import map_tensors
 
 
 class SampledFactorEngine(FactorEngine):
-    scans_a_round, first_negative_share = 12, 0.25
+    scans_a_round = 12
+    first_negative_share = 0.25
 
     def init(self) -> None:
         super().init()

@@ -53,7 +53,8 @@ def hold_trial(
         stream = Random(1, problem.data.device, problem.dtype)
         return make_cell_sums(problem, units, chains, covariates, stream, ALONE, kernels).given(own)
 
-    fused, plain = sums_on(kernels), sums_on(None)
+    fused = sums_on(kernels)
+    plain = sums_on(None)
     dealt_alike = plain
     if isinstance(plain, ZerosAndStored) and isinstance(plain.zeros, SampledZeros):
         dealt_alike = replace(plain, zeros=replace(plain.zeros, dealer=kernels.deal))

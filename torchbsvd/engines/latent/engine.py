@@ -39,7 +39,7 @@ class LatentEngine(ComponentEngine[LatentState]):
         self.model = build_model(problem, self.units, design, defaults, chains)
         self.design, self.log_jacobian = self.model.design, self.units.log_jacobian(problem.data)
         self.means = RunningMeans(problem, self.units, self.model)
-        self.leapfrog_steps = 0 if problem.theta_family.conjugate else problem.leapfrog_steps
+        self.leapfrog_steps = 0 if problem.theta_family.conjugate else problem.paper.leapfrog_steps
 
     def _default_prior(self, design: Design) -> dict[str, Any]:
         if not self.problem.theta_family.conjugate:
@@ -66,7 +66,7 @@ class LatentEngine(ComponentEngine[LatentState]):
             # The Hamiltonian move does most of a sweep's work.
             plan = replace(plan, columns=FEW_COLUMNS)
         shared, steps = vars(plan), self.leapfrog_steps
-        laplace = self.problem.theta_proposal == "laplace"
+        laplace = self.problem.paper.theta_proposal == "laplace"
         return LatentPlan(**shared, leapfrog_steps=steps, laplace=laplace, eigenbasis=bool(period))
 
     def scan(self) -> Tensors:

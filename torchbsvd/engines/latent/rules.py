@@ -31,7 +31,7 @@ def scans_between_spectra(problem: Problem) -> int | None:
     if columns <= 100:
         return 1
     # Given theta, a jump reaches nothing that large binary data can see, with or without it.
-    useless = problem.family.binary and problem.leapfrog_steps > 0
+    useless = problem.family.binary and problem.paper.leapfrog_steps > 0
     return None if useless or columns > 2048 else 6
 
 

@@ -53,7 +53,7 @@ class ReciprocalLaw(CellLaw):
 
     def __init__(self, draws: SignalDraws) -> None:
         super().__init__(draws.problem, draws.units)
-        self.coupling = draws.parts["coupling"].view_as(draws.phi)
+        self.coupling = draws.parts["coupling"].view(draws.shape)
 
     def mean(self, cells: Tensor, eta: Tensor, phi: Tensor, *mirror: Tensor) -> Tensor:
         return self._chance(cells, eta, phi, mirror[0], self.data.at(cells).isnan())

@@ -1,4 +1,4 @@
-"""The law of a cell of the user's matrix, given the working eta and phi."""
+"""The law of a cell of the user's matrix, given the working eta and one more parameter."""
 
 from functools import partial
 
@@ -13,7 +13,10 @@ from torchbsvd.numerics.random import Random
 
 
 class CellLaw:
-    """Independent cells. `cells` is [count, 3], and tensors of draws are [count, draws]."""
+    """Independent cells, whose parameter is the precision phi of their noise.
+
+    `cells` is [count, 3], and tensors of draws are [count, draws].
+    """
 
     uses_mirrors = False  # whether `mean` and `observe` also take the eta of each cell's mirror
 
@@ -24,21 +27,21 @@ class CellLaw:
     def family(self) -> ThetaFamily:
         return self.problem.theta_family
 
-    def mean(self, cells: Tensor, eta: Tensor, phi: Tensor, *mirror: Tensor) -> Tensor:
+    def mean(self, cells: Tensor, eta: Tensor, phi: Tensor, /, *mirror: Tensor) -> Tensor:
         working = self.family.mean(self.family.rate(eta, phi), self._size(cells))
         return working * self.units.at(cells)
 
     def observe(
-        self, rng: Random, cells: Tensor, eta: Tensor, phi: Tensor, *mirror: Tensor
+        self, rng: Random, cells: Tensor, eta: Tensor, phi: Tensor, /, *mirror: Tensor
     ) -> Tensor:
         return self.family.observe(eta, phi, self._size(cells), rng) * self.units.at(cells)
 
-    def log_density(self, cells: Tensor, y: Tensor, eta: Tensor, phi: Tensor) -> Tensor:
+    def log_density(self, cells: Tensor, y: Tensor, eta: Tensor, phi: Tensor, /) -> Tensor:
         unit, size = self.units.at(cells), self._size(cells)
         working = self.family.log_marginal(eta.double(), phi.double(), y[:, None] / unit, size)
         return working - unit.log()
 
-    def log_likelihood(self, cells: Tensor, eta: Tensor, phi: Tensor, *mirror: Tensor) -> Tensor:
+    def log_likelihood(self, cells: Tensor, eta: Tensor, phi: Tensor, /, *mirror: Tensor) -> Tensor:
         """Of seen cells. With reciprocity each is given its mirror, as if it were left out."""
         return self.log_density(cells, self.data.at(cells), eta, phi)
 

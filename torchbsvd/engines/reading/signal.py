@@ -54,9 +54,9 @@ class Signal(ABC):
         design = self.design.for_chains(len(parts["d"]) // self.problem.data.datasets)
         return SignalDraws(self.problem, self.units, design, self.in_full(parts, design, seed))
 
-    @abstractmethod
     def in_full(self, parts: dict[str, Tensor], design: Design, seed: int) -> dict[str, Tensor]:
         """Snapshots as `SignalDraws` takes them. `seed` draws whatever they leave out."""
+        return parts
 
     @cached_property
     @abstractmethod
@@ -87,7 +87,7 @@ class Signal(ABC):
 
     def effect_draws(self) -> list[Tensor]:
         """[D, draws, m] and [D, draws, n], in working units and orientation."""
-        return [x.unflatten(0, self.draws.phi.shape) for x in self.draws.effects]
+        return [x.unflatten(0, self.draws.shape) for x in self.draws.effects]
 
     def fold_in(self, y: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
         """For new rows [count, n]: their signal against a `basis` [n, rank], and predictions."""

@@ -13,23 +13,27 @@ from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.sampling import budgets
 from torchbsvd.engines.specify.problem import Problem
 
-# Maps cells [count, 3], and their working eta and phi [count, draws], to [count, ...].
+# Maps cells [count, 3], and their working eta and law parameter [count, draws], to [count, ...].
 CellFunction = Callable[..., Tensor]
 
 
 class SignalDraws:
-    """In working units and orientation. Tensors are [D * draws, ...], but phi is [D, draws].
+    """In working units and orientation. Tensors are [D * draws, ...].
 
-    `parts` holds u, d, v, phi, beta, row_effects, column_effects, and whatever an engine adds.
+    `parts` holds u, d, v, beta, row_effects, column_effects, the parameter that a cell's law needs
+    besides eta, and whatever an engine adds.
     """
+
+    law_parameter_name = "phi"
 
     def __init__(
         self, problem: Problem, units: Units, design: Design, parts: dict[str, Tensor]
     ) -> None:
         self.problem, self.units, self.parts = problem, units, parts
         self.u, self.d, self.v = parts["u"], parts["d"], parts["v"]
-        self.phi = parts["phi"].unflatten(0, (problem.data.datasets, -1))
-        self.datasets, self.count = self.phi.shape
+        self.shape = problem.data.datasets, len(self.d) // problem.data.datasets
+        self.datasets, self.count = self.shape
+        self.law_parameter = parts[self.law_parameter_name].unflatten(0, self.shape)
         self.beta, self.effects = parts["beta"], (parts["row_effects"], parts["column_effects"])
         self.design = design
 
@@ -42,16 +46,14 @@ class SignalDraws:
         dataset, i, j = cells.unbind(1)
         left, right = self._by_node
         eta = torch.linalg.vecdot(left[dataset, i], right[dataset, j])
-        weights = self.predictor.cell_weight.unflatten(0, self.phi.shape)[dataset]
+        weights = self.predictor.cell_weight.unflatten(0, self.shape)[dataset]
         return eta + (weights * self.predictor.cells[dataset, :, i, j][:, None]).sum(2)
 
     @cached_property
     def _by_node(self) -> tuple[Tensor, Tensor]:
         """The two sides as [D, nodes, draws, terms], of which the first has the weights."""
         sides = self.predictor.left * self.predictor.weight[..., None], self.predictor.right
-        left, right = (
-            x.unflatten(0, self.phi.shape).permute(0, 3, 1, 2).contiguous() for x in sides
-        )
+        left, right = (x.unflatten(0, self.shape).permute(0, 3, 1, 2).contiguous() for x in sides)
         return left, right
 
     def at_cells(
@@ -68,7 +70,7 @@ class SignalDraws:
         ):
             working = mirrors(part) if self.units.transposed else part
             mirror = [self.eta_at(mirrors(working))] if with_mirrors else []
-            values = function(part, self.eta_at(working), self.phi[part[:, 0]], *mirror)
+            values = function(part, self.eta_at(working), self.law_parameter[part[:, 0]], *mirror)
             found.append(reduce(values).to(self.problem.dtype))
         return torch.cat(found)
 
@@ -79,23 +81,28 @@ class SignalDraws:
 
         With `with_mirrors` it also gets the eta of each cell's mirror.
         """
-        predictor, phi, units = self.predictor, self.phi, self.units
+        predictor = self.predictor
+        parameter = self.law_parameter
+        units = self.units
         if draws is not None:
             chosen = (
                 torch.arange(self.datasets, device="cpu")[:, None] * self.count + draws
             ).flatten()
-            predictor, phi = predictor.select(chosen), phi[:, draws]
+            predictor = predictor.select(chosen)
+            parameter = parameter[:, draws]
         sides = [predictor, predictor.transposed()] if with_mirrors else [predictor]
         m, n = predictor.left.shape[2], predictor.right.shape[2]
-        check_result_size((2, self.datasets, m, n), phi, "predict_pairs")
-        step, blocks = max(1, budgets.RESULT_BLOCK_NUMBERS // (phi.numel() * n)), []
-        sets, rows, columns = (torch.arange(k, device=phi.device) for k in (self.datasets, m, n))
+        check_result_size((2, self.datasets, m, n), parameter, "predict_pairs")
+        step, blocks = max(1, budgets.RESULT_BLOCK_NUMBERS // (parameter.numel() * n)), []
+        sets, rows, columns = (
+            torch.arange(k, device=parameter.device) for k in (self.datasets, m, n)
+        )
         for start in range(0, m, step):
             part = slice(start, start + step)
             eta, *mirror = (side.block(part).permute(0, 2, 3, 1).flatten(0, 2) for side in sides)
             dataset, i, j = torch.cartesian_prod(sets, rows[part], columns).unbind(1)
             cells = torch.stack([dataset, *units.order(i, j)], 1)
-            values = function(cells, eta, phi[dataset], *mirror)
+            values = function(cells, eta, parameter[dataset], *mirror)
             blocks.append(values.unflatten(0, (self.datasets, -1, n)).to(self.problem.dtype))
         result = torch.cat(blocks, 1)
         return result.transpose(1, 2) if units.transposed else result

@@ -27,7 +27,7 @@ from torchbsvd.data.undirected import as_undirected, from_seen_side, is_symmetri
 from torchbsvd.engines import choose
 from torchbsvd.engines.specify import defaults
 from torchbsvd.engines.specify.options import Options
-from torchbsvd.engines.specify.problem import Problem, interior_shape
+from torchbsvd.engines.specify.problem import FactorSettings, PaperSettings, Problem, interior_shape
 from torchbsvd.engines.specify.ranks import fixed_ranks, rank_probabilities
 from torchbsvd.engines.table import engine_of
 from torchbsvd.families import family_of
@@ -50,13 +50,13 @@ def as_resumed(problem: Problem, saved: Problem, given: tuple[Any, Options] | No
     A run keeps its engine, its dtype and its sum over zeros, and a bipartite graph that was fitted
     as one mode stays so.
     """
-    settled = operator.attrgetter("method", "data.shape", "dtype", "sampled_zeros")
+    settled = operator.attrgetter("method", "data.shape", "dtype", "factor.sampled_zeros")
     if given is None or settled(problem) == settled(saved):
         return problem
     data, options = given
     options = replace(options, dtype=options.dtype or saved.dtype)
-    if problem.sampled_zeros != saved.sampled_zeros and options.zeros is None:
-        options = replace(options, zeros="sampled" if saved.sampled_zeros else "all")
+    if problem.factor.sampled_zeros != saved.factor.sampled_zeros and options.zeros is None:
+        options = replace(options, zeros="sampled" if saved.factor.sampled_zeros else "all")
     if options.method == "auto" and problem.family.name == saved.family.name:
         options = replace(options, method=saved.method)
     return _assemble(data, options, one_mode=not is_graph(data) or saved.data.shape[1] == len(data))
@@ -158,14 +158,16 @@ def _assemble(given: Any, options: Options, one_mode: bool) -> Problem:
         scaled_noise=noise == "scaled" or row_scales is not None,
         row_scales=row_scales,
         column_scales=column_scales,
-        u_prior=_vmf_parameter(options.u_prior, m, ranks, "u_prior"),
-        v_prior=_vmf_parameter(options.v_prior, n, ranks, "v_prior"),
-        rank_move=options.rank_move,
-        theta_proposal=options.theta_proposal or defaults.theta_proposal(data, family, options),
-        leapfrog_steps=defaults.leapfrog_steps(options),
+        paper=PaperSettings(
+            u_prior=_vmf_parameter(options.u_prior, m, ranks, "u_prior"),
+            v_prior=_vmf_parameter(options.v_prior, n, ranks, "v_prior"),
+            rank_move=options.rank_move,
+            theta_proposal=options.theta_proposal or defaults.theta_proposal(data, family, options),
+            leapfrog_steps=defaults.leapfrog_steps(options),
+        ),
+        factor=FactorSettings(first_slots=options.slots),
         dtype=dtype,
         undirected=undirected,
-        first_slots=options.slots,
         levels=defaults.levels(data) if family.ordered else None,
         own_varies=factor and varies and not undirected,
         notes=notes,

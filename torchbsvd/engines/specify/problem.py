@@ -13,10 +13,33 @@ from torchbsvd.families.theta import ThetaFamily
 
 
 @dataclass(frozen=True, kw_only=True)
+class PaperSettings:
+    """What only the spectral and the latent engine read."""
+
+    u_prior: Tensor | None  # [m, rank]
+    v_prior: Tensor | None
+    rank_move: str
+    theta_proposal: str
+    leapfrog_steps: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class FactorSettings:
+    first_slots: int | None = None  # where warm-up starts
+    most_slots: int | None = None
+    sampled_zeros: bool = False
+
+
+# The fields of a problem that hold some engines' own settings.
+ENGINE_SETTINGS = {"paper": PaperSettings, "factor": FactorSettings}
+
+
+@dataclass(frozen=True, kw_only=True)
 class Problem:
     """In the user's orientation and units.
 
-    The fields after `method` are saved by name. A new one needs a default, which older files get.
+    The fields after `method` are saved by name, and so are those of the engines' settings. A new
+    one needs a default, which older files get.
     """
 
     data: Observations
@@ -36,16 +59,10 @@ class Problem:
     scaled_noise: bool
     row_scales: Tensor | None  # [D, m], if known
     column_scales: Tensor | None
-    u_prior: Tensor | None  # [m, rank]
-    v_prior: Tensor | None
-    rank_move: str
-    theta_proposal: str
-    leapfrog_steps: int
+    paper: PaperSettings
+    factor: FactorSettings
     dtype: torch.dtype
     undirected: bool = False  # each pair of nodes counts once
-    first_slots: int | None = None  # where the factor engine's warm-up starts
-    most_slots: int | None = None
-    sampled_zeros: bool = False
     levels: Tensor | None = None  # of an ordered family
     own_varies: bool = False  # as in `Setting`
     # These describe the input, and have no part in the model.

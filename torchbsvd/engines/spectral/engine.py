@@ -44,7 +44,7 @@ class SpectralEngine(ComponentEngine[LiftedState]):
         self.work = diagonal(by_chain, max(problem.interior))
         self.log_jacobian = self.units.log_jacobian(problem.data, math.prod(problem.interior))
         self.ceilings: list[int] = []
-        jumps = problem.rank_move == "jump"
+        jumps = problem.paper.rank_move == "jump"
         self.scans_a_read = budgets.scans_a_chunk(self.rng.device) if jumps else 1
         self.replay = replayer(self.rng) if jumps and self.compiler is None else None
 

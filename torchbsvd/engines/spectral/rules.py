@@ -18,7 +18,7 @@ _SHORT_RUN_WORK = 1500  # on up to 10,000 cells, in scans of one tiny chain
 def runs_short_chains(problem: Problem, chains: int | None) -> bool:
     """On one complete matrix the time goes to launching operations, so chains are nearly free."""
     alone = problem.data.datasets == 1
-    return alone and chains is None and problem.rank_move == "jump"
+    return alone and chains is None and problem.paper.rank_move == "jump"
 
 
 def chains_a_start(chains: int) -> int:
@@ -52,7 +52,9 @@ def run_length(problem: Problem, chains: int | None) -> Length:
     quick = problem.prior == "detectable" or problem.ranks is not None
     if not runs_short_chains(problem, chains):
         return (
-            Length(4, 150, 1000) if quick or problem.rank_move == "series" else Length(4, 300, 2000)
+            Length(4, 150, 1000)
+            if quick or problem.paper.rank_move == "series"
+            else Length(4, 300, 2000)
         )
     many = 64 if problem.data.device.type == "cpu" else 512
     many //= 1 if min(problem.interior) <= 200 else 2

@@ -251,7 +251,7 @@ def test_a_cache_that_is_damaged_or_cannot_be_written_is_no_obstacle(tmp_path):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="a process cannot send itself Ctrl-C there")
-def test_ctrl_c_returns_the_draws_so_far(restore_threads):
+def test_ctrl_c_returns_the_draws_so_far(restore_threads, interruptible):
     def soon(scan, _):
         if scan == 2:
             threading.Timer(0.02, os.kill, (os.getpid(), signal.SIGINT)).start()

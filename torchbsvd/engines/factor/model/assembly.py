@@ -8,12 +8,27 @@ from torchbsvd.engines.factor.model.priors.normal_nodes import NormalNodes
 from torchbsvd.engines.factor.model.priors.two_roles import TwoRoles
 from torchbsvd.engines.factor.model.target import Target, make_target
 from torchbsvd.engines.factor.model.terms.covariates import make_covariates
+from torchbsvd.engines.factor.model.terms.interface import Term
 from torchbsvd.engines.factor.model.terms.reciprocity import Reciprocity
 from torchbsvd.engines.factor.sums.all_cells import mutual_pairs
 from torchbsvd.engines.factor.sums.interface import CellSums
 from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.specify.problem import Problem
+
+
+def make_terms(
+    problem: Problem, units: Units, design: Design, tie: Tensor, chains: int
+) -> tuple[Term, ...]:
+    mutual = mutual_pairs(problem).repeat_interleave(chains)[:, None]
+    covariates = make_covariates(problem, units, design, tie, chains)
+    return covariates, Reciprocity(mutual, problem.reciprocity)
+
+
+def sides_of(problem: Problem) -> tuple[slice, ...]:
+    """Where the rows and the columns lie among the nodes."""
+    _, m, n = problem.data.shape
+    return (slice(0, m),) if problem.undirected else (slice(0, m), slice(m, m + n))
 
 
 def target_without_slots(
@@ -25,15 +40,12 @@ def target_without_slots(
     sums: CellSums,
     kernels: NodeKernels,
 ) -> Target:
-    _, m, n = problem.data.shape
-    mutual = mutual_pairs(problem).repeat_interleave(chains)[:, None]
-    terms = (
-        make_covariates(problem, units, design, tie, chains),
-        Reciprocity(mutual, problem.reciprocity),
-    )
-    sides = (slice(0, m),) if problem.undirected else (slice(0, m), slice(m, m + n))
+    datasets, m, n = problem.data.shape
+    terms = make_terms(problem, units, design, tie, chains)
+    sides = sides_of(problem)
+    edge = tie.new_ones(datasets * chains, 1)
     has_effects = (design.has_row_effects, design.has_column_effects)[: len(sides)]
-    nodes = Nodes((m, n), sides, has_effects, Slots(mutual[:, :0], mutual * 0 + 1))
+    nodes = Nodes((m, n), sides, has_effects, Slots(edge[:, :0], edge))
     prior = NormalNodes(nodes)
     if not problem.undirected and (problem.reciprocity or problem.data.is_one_mode):
         prior = TwoRoles(nodes, factors_correlate=problem.reciprocity)

@@ -1,9 +1,4 @@
-"""The posterior, as the moves know it: one eta, one gradient and one prior.
-
-    eta_ij = a_i + b_j + sum_k sign_k p_ik q_jk + the terms
-
-In an undirected network q = p and b = a.
-"""
+"""The posterior, as the moves know it: one eta, one gradient and one prior."""
 
 from dataclasses import dataclass, replace
 
@@ -12,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbsvd.engines.factor.kernels.interface import Moments, NodeKernels, Precision
+from torchbsvd.engines.factor.model.eta import make_eta
 from torchbsvd.engines.factor.model.nodes import Nodes, Slots
 from torchbsvd.engines.factor.model.priors.normal_nodes import NormalNodes
 from torchbsvd.engines.factor.model.state import Layout, State
@@ -50,11 +46,8 @@ class Target:
         if gains is not None:
             effects = effects * gains[:, :1]
             weights = weights * gains[:, 1:]
-        none = state.values[:, :0]
-        eta = NodeTerms(effects, state.nodes[:, 1:], weights, none, none, self.nodes.sides)
-        for term in self.terms:
-            eta = term.add(eta, state)
-        return eta
+        factors = state.nodes[:, 1:]
+        return make_eta(effects, factors, weights, self.nodes.sides, self.terms, state.named)
 
     def likelihood_gradient(
         self, eta: NodeTerms, with_value: bool, gains: Tensor | None = None

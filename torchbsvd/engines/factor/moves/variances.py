@@ -13,7 +13,9 @@ from torchbsvd.engines.factor.model.state import Kind, State
 from torchbsvd.engines.factor.model.target import Target
 from torchbsvd.numerics.random import Random
 
-_LONGEST, _SHRINKING, _STEPS_A_RUNG = 0.2, 0.5, 8
+_LONGEST = 0.2
+_SHRINKING = 0.5
+_STEPS_A_RUNG = 8
 # On the scale of atanh. Langevin steps understate the gap between a node's two roles, which would
 # close without end.
 MOST_CORRELATION = 2.0

@@ -55,7 +55,7 @@ class FusedMeans:
             known = draws.d.new_full((1, 1, 1), math.nan) if returned is None else returned
             # A loop has no mirror to depend on, which is as if that were 0.
             known = torch.where(law.off_loops(rows, columns), known, 0)
-            return self.sum_of_means(block, PairMeans(draws.phi.contiguous(), known))
+            return self.sum_of_means(block, PairMeans(draws.law_parameter.contiguous(), known))
         likelihood = law.likelihood
         assert likelihood.mean_kernel is not None
         terms = likelihood.mean_terms(law.in_block(typical_rows, columns))

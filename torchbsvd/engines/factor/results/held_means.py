@@ -15,7 +15,8 @@ from torchbsvd.engines.specify.problem import Problem
 
 class HeldMeans:
     def __init__(self, problem: Problem, units: Units, covariates: Tensor) -> None:
-        self.data, self.law = problem.data, FactorLaw(problem, units)
+        self.data = problem.data
+        self.law = FactorLaw(problem, units)
         tables = (covariates, covariates.mT)[: 1 + problem.reciprocity]
         cells = self.data.held_cells
         self.layouts = [CellList(self.data.shape, cells, x) for x in tables if len(cells)]
@@ -29,7 +30,8 @@ class HeldMeans:
 
     def add(self, sums: Tensors, nodes: NodeTerms, own: Tensor, failed: Tensor) -> None:
         """A failed chain stops counting."""
-        cells, held = self.data.held_cells, sums["held"]
+        cells = self.data.held_cells
+        held = sums["held"]
         failed, rho = (x.view(self.data.datasets, -1) for x in (failed, nodes.rho))
         sums["weight"] += (~failed).sum(1)
         if not len(cells):
@@ -37,7 +39,9 @@ class HeldMeans:
         terms = nodes.as_terms()
         both_ways = terms, terms._replace(left=terms.right, right=terms.left)
         eta, *mirror = (x.eta(way).T for x, way in zip(self.layouts, both_ways, strict=False))
-        law, failed, rho = self.law.given(own), failed[cells[:, 0]], rho[cells[:, 0]]
+        law = self.law.given(own)
+        failed = failed[cells[:, 0]]
+        rho = rho[cells[:, 0]]
         if mirror:
             rho = rho * (cells[:, 1:2] != cells[:, 2:])
             eta = paired_log_odds(eta, mirror[0], rho, self.returned[:, None])

@@ -1,4 +1,4 @@
-"""The law of a cell given eta. There is no latent noise, so the place of phi holds rho."""
+"""The law of a cell given eta."""
 
 import copy
 import math
@@ -27,7 +27,8 @@ class FactorLaw(CellLaw):
 
     def __init__(self, problem: Problem, units: Units) -> None:
         super().__init__(problem, units)
-        self.uses_mirrors, self.undirected = problem.reciprocity, problem.undirected
+        self.uses_mirrors = problem.reciprocity
+        self.undirected = problem.undirected
         self.likelihood = problem.likelihood
 
     def given(self, own: Tensor) -> "FactorLaw":
@@ -57,7 +58,8 @@ class FactorLaw(CellLaw):
 
     def in_block(self, rows: slice | Tensor, columns: slice, draws: slice = EVERY) -> Given:
         """What the likelihood needs of cells [draws, D, rows, columns]."""
-        data, own = self.data, self.own[draws]
+        data = self.data
+        own = self.own[draws]
         dataset, i, j = (torch.arange(size, device=data.device) for size in data.shape)
         size = own.new_ones(1, 1, 1)
         if data.size is not None:
@@ -67,19 +69,20 @@ class FactorLaw(CellLaw):
         cells = Cells(*index, own.new_zeros(1, 1, 1), size.masked_fill(size == 0, 1.0))
         return self.likelihood.at(own, cells)
 
-    def mean(self, cells: Tensor, eta: Tensor, phi: Tensor, *mirror: Tensor) -> Tensor:
-        eta, given = self._log_odds(cells, eta, phi, mirror), self._at(cells, eta[:, 0], eta.dtype)
+    def mean(self, cells: Tensor, eta: Tensor, rho: Tensor, /, *mirror: Tensor) -> Tensor:
+        eta, given = self._log_odds(cells, eta, rho, mirror), self._at(cells, eta[:, 0], eta.dtype)
         return self.likelihood.mean(eta.T, given).T * self.units.at(cells).to(eta.dtype)
 
     def observe(
-        self, rng: Random, cells: Tensor, eta: Tensor, phi: Tensor, *mirror: Tensor
+        self, rng: Random, cells: Tensor, eta: Tensor, rho: Tensor, /, *mirror: Tensor
     ) -> Tensor:
-        eta = self._log_odds(cells, eta, phi, mirror).double()
+        eta = self._log_odds(cells, eta, rho, mirror).double()
         given = self._at(cells, eta[:, 0], eta.dtype)
         return self.likelihood.sample(eta.T, given, rng).T * self.units.at(cells)
 
-    def log_density(self, cells: Tensor, y: Tensor, eta: Tensor, phi: Tensor) -> Tensor:
-        unit, levels = self.units.at(cells), self.problem.levels
+    def log_density(self, cells: Tensor, y: Tensor, eta: Tensor, rho: Tensor, /) -> Tensor:
+        unit = self.units.at(cells)
+        levels = self.problem.levels
         y = y.double() / unit[:, 0]
         given = self._at(cells, y, y.dtype)
         density = self.likelihood.log_kernel(eta.double().T, y, given)
@@ -89,11 +92,11 @@ class FactorLaw(CellLaw):
         known = torch.isin(y.float(), levels.float())
         return density.masked_fill(~known[:, None], -math.inf)
 
-    def log_likelihood(self, cells: Tensor, eta: Tensor, phi: Tensor, *mirror: Tensor) -> Tensor:
+    def log_likelihood(self, cells: Tensor, eta: Tensor, rho: Tensor, /, *mirror: Tensor) -> Tensor:
         if mirror:
-            rho = phi * (cells[:, 1:2] != cells[:, 2:])
+            rho = rho * (cells[:, 1:2] != cells[:, 2:])
             eta = paired_log_odds(eta, mirror[0], rho, self.data.at(mirrors(cells))[:, None])
-        return super().log_likelihood(cells, eta, phi)
+        return super().log_likelihood(cells, eta, rho)
 
     def new_data(self, draws: SignalDraws, chosen: Tensor, rng: Random) -> Tensor:
         datasets, m, n = self.data.shape
@@ -106,10 +109,13 @@ class FactorLaw(CellLaw):
 
     def new_entries(self, draws: SignalDraws, draw: int, rng: Random) -> tuple[Tensor, Tensor]:
         """The upper triangle is drawn first, and then each other cell given its mirror."""
-        (datasets, m, n), paired = self.data.shape, self.undirected or self.uses_mirrors
-        step, found = budgets.block_rows(datasets * n, self.data.device), []
+        datasets, m, n = self.data.shape
+        paired = self.undirected or self.uses_mirrors
+        step = budgets.block_rows(datasets * n, self.data.device)
+        found = []
         for start in range(0, m, step):
-            rows, columns = slice(start, start + step), slice(start * paired, n)
+            rows = slice(start, start + step)
+            columns = slice(start * paired, n)
             y, back = self._new_block(draws, draw, rows, columns, rng)
             found.append(_entries(y.triu() if paired else y, start, columns.start))
             if paired:
@@ -126,10 +132,8 @@ class FactorLaw(CellLaw):
     ) -> tuple[Tensor, Callable[[], Tensor]]:
         """Values [D, rows, columns], and a way to draw their mirrors."""
         one = slice(draw, draw + 1)
-        predictor, given = (
-            draws.predictor.select(slice(draw, None, draws.count)),
-            self.in_block(rows, columns, one),
-        )
+        predictor = draws.predictor.select(slice(draw, None, draws.count))
+        given = self.in_block(rows, columns, one)
 
         def sample(eta: Tensor) -> Tensor:
             if self.problem.family.binary:
@@ -141,7 +145,8 @@ class FactorLaw(CellLaw):
         if not self.uses_mirrors:
             y = sample(eta)
             return y, lambda: y
-        mirror, rho = predictor.transposed().block(rows, columns)[:, 0], draws.phi[:, one, None]
+        mirror = predictor.transposed().block(rows, columns)[:, 0]
+        rho = draws.law_parameter[:, one, None]
         y = sample(
             paired_log_odds(eta, mirror, rho * self.off_loops(rows, columns), rho * math.nan)
         )

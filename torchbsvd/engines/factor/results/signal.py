@@ -12,7 +12,15 @@ from torch.nn.functional import softplus
 from torchbsvd.data import limits
 from torchbsvd.data.memory import check_result_size
 from torchbsvd.data.observations import EVERY, keys_of, look_up, mirrors
+from torchbsvd.engines.factor.model.assembly import make_terms
 from torchbsvd.engines.factor.model.terms.covariates import tied_design
+from torchbsvd.engines.factor.model.terms.interface import Term
+from torchbsvd.engines.factor.results.draws import (
+    NUMBERS_AT_ONCE,
+    FactorDraws,
+    as_components,
+    centred,
+)
 from torchbsvd.engines.factor.results.fold_in import fold_in
 from torchbsvd.engines.factor.results.fused_means import FusedMeans, fused_means
 from torchbsvd.engines.factor.results.law import FactorLaw, paired_log_odds
@@ -21,10 +29,8 @@ from torchbsvd.engines.reading.cell_law import CellLaw
 from torchbsvd.engines.reading.signal import Signal, row_blocks
 from torchbsvd.engines.reading.signal_draws import CellFunction, SignalDraws
 from torchbsvd.engines.sampling import budgets
-from torchbsvd.numerics.stiefel import eigenpairs, singular_triples
 
-_DRAWS_AT_ONCE, _DRAWS_FOR_NEW_ROWS = 8, 24
-_NUMBERS_AT_ONCE = 2**23  # of factors
+_DRAWS_FOR_NEW_ROWS = 24
 
 
 Batch = tuple[SignalDraws, FactorLaw]
@@ -35,8 +41,16 @@ class FactorSignal(Signal):
     counts_weak_components = False
 
     @cached_property
+    def _design_and_tie(self) -> tuple[Design, Tensor]:
+        return tied_design(self.problem, self.units)
+
+    @cached_property
     def design(self) -> Design:
-        return tied_design(self.problem, self.units)[0]
+        return self._design_and_tie[0]
+
+    @cached_property
+    def _terms(self) -> tuple[Term, ...]:
+        return make_terms(self.problem, self.units, *self._design_and_tie, chains=1)
 
     @cached_property
     def law(self) -> FactorLaw:
@@ -60,58 +74,27 @@ class FactorSignal(Signal):
         """Effects take far less room than factors, so a large network can afford more of them."""
         found = []
         for parts in self._snapshots_by_batch(max(self.most_draws, budgets.INTERVAL_DRAWS)):
-            centred = self._centred(parts, self.design)
-            sides = centred["row_effects"], centred["column_effects"]
-            found.append([x.unflatten(0, (self.problem.data.datasets, -1)) for x in sides])
+            effects = self._draws(centred(parts, self.problem, self.design)).effects
+            # Copies, which let the factors go.
+            found.append(
+                [x.unflatten(0, (self.problem.data.datasets, -1)).clone() for x in effects]
+            )
         return [torch.cat(side, 1) for side in zip(*found, strict=True)]
 
-    def in_full(self, parts: dict[str, Tensor], design: Design, seed: int) -> dict[str, Tensor]:
-        centred = self._centred(parts, design)
-        u, v = centred["u"], centred["v"]
-        step = max(1, min(_DRAWS_AT_ONCE, _NUMBERS_AT_ONCE // u[0].numel()))
-        chunks = zip(*(x.split(step) for x in (u, parts["d"], v)), strict=True)
-        d = torch.cat([self._orthonormalise(*chunk) for chunk in chunks])
-        return centred | {"d": d, "phi": parts["rho"]}
+    def draws_of(self, parts: dict[str, Tensor], seed: int) -> FactorDraws:
+        return self._draws(as_components(centred(parts, self.problem, self.design), self.problem))
 
-    def _centred(self, parts: dict[str, Tensor], design: Design) -> dict[str, Tensor]:
-        """The factors less their means, which go to the effects and the intercept."""
-        nodes, sign = parts.pop("nodes").to(self.problem.dtype), parts["d"]
-        _, m, n = self.problem.data.shape
-        u, v = nodes[:, 1:, :m], nodes[:, 1:, -n:]
-        row_mean = u.mean(2, keepdim=True) * design.has_column_effects
-        column_mean = v.mean(2, keepdim=True) * design.has_row_effects
-        u -= row_mean
-        if not self.problem.undirected:
-            v -= column_mean
-        a = nodes[:, 0, :m] + ((column_mean.mT * sign[:, None]) @ u)[:, 0]
-        b = nodes[:, 0, -n:] + ((row_mean.mT * sign[:, None]) @ v)[:, 0]
-        beta = parts["beta"].clone()
-        beta[:, :1] += ((row_mean * column_mean)[..., 0] * sign).sum(1, keepdim=True)
-        return {"u": u, "v": v, "beta": beta, "row_effects": a, "column_effects": b}
-
-    def _orthonormalise(self, u: Tensor, sign: Tensor, v: Tensor) -> Tensor:
-        """In place, since the draws of a large network fill much memory. Returns d."""
-        used = torch.arange(sign.shape[1], device=sign.device) < sign.abs().sum(1, keepdim=True)
-        if self.problem.undirected:
-            d, left = eigenpairs(u.nan_to_num(), sign)
-        else:
-            left, d, right = singular_triples(u.nan_to_num(), sign, v.nan_to_num())
-            v.copy_(right * used[..., None])
-        u.copy_(left * used[..., None])
-        return d * used
+    def _draws(self, parts: dict[str, Tensor]) -> FactorDraws:
+        return FactorDraws(self.problem, self.units, self.design, self._terms, parts)
 
     def _as_kept(self, parts: dict[str, Tensor]) -> Batch:
         """Snapshots as they are, which is enough for eta."""
-        (datasets, m, n), nodes = self.problem.data.shape, parts["nodes"].to(self.problem.dtype)
-        named = {"u": nodes[:, 1:, :m], "v": nodes[:, 1:, -n:], "phi": parts["rho"]}
-        named |= {"row_effects": nodes[:, 0, :m], "column_effects": nodes[:, 0, -n:]}
-        count = len(nodes) // datasets
-        draws = SignalDraws(self.problem, self.units, self.design.for_chains(count), parts | named)
-        return draws, self._law_of(parts, count)
+        draws = self._draws(parts)
+        return draws, self._law_of(parts, draws.count)
 
     @property
     def _batch_size(self) -> int:
-        return 1 + _NUMBERS_AT_ONCE // self._numbers_a_draw
+        return 1 + NUMBERS_AT_ONCE // self._numbers_a_draw
 
     def _snapshots_by_batch(self, most: int) -> Iterator[dict[str, Tensor]]:
         """Some at a time, so that they are never all in the full precision."""
@@ -132,7 +115,8 @@ class FactorSignal(Signal):
     @cached_property
     def _typical(self) -> Batch:
         """The mean of one chain's draws. At this size its slots hardly turn."""
-        count, mean = self.record.snapshot_count, dict[str, Tensor]()
+        count = self.record.snapshot_count
+        mean: dict[str, Tensor] = {}
         each = count // self.record.failed.shape[1]
         for k in range(each):
             for name, x in self.record.snapshots(count, slice(k, k + 1)).items():
@@ -166,10 +150,8 @@ class FactorSignal(Signal):
     ) -> Tensor:
         """The mean over draws of [D, draws, rows, some columns], in the user's units."""
         datasets, m, n = self.problem.data.shape
-        height, wanted = (
-            len(torch.arange(m, device=self.design.left.device)[rows]),
-            range(n)[columns],
-        )
+        height = len(torch.arange(m, device=self.design.left.device)[rows])
+        wanted = range(n)[columns]
         total = self.design.left.new_zeros(datasets, height, len(wanted))
         for draws, law in self._batches():
             step = max(32, budgets.RESULT_BLOCK_NUMBERS // (8 * len(draws.d) * height))
@@ -199,7 +181,7 @@ class FactorSignal(Signal):
         if self.problem.reciprocity:
             mirror = draws.predictor.transposed().block(rows)
             eta -= softplus(mirror)
-            eta += softplus(mirror.add_(draws.phi[..., None, None]))
+            eta += softplus(mirror.add_(draws.law_parameter[..., None, None]))
         if self.problem.data.size is None and self.problem.levels is None:
             return eta[:, 0]
         return law.likelihood.mean(eta.transpose(0, 1), law.in_block(rows, EVERY))[0]
@@ -214,7 +196,7 @@ class FactorSignal(Signal):
             eta = draws.predictor.block(rows, columns)
             if self.problem.reciprocity:
                 mirror = draws.predictor.transposed().block(rows, columns)
-                rho = draws.phi[..., None, None] * law.off_loops(rows, columns)
+                rho = draws.law_parameter[..., None, None] * law.off_loops(rows, columns)
                 known = (
                     eta.new_full((), math.nan)
                     if returned is None
@@ -227,10 +209,13 @@ class FactorSignal(Signal):
         return self._averaged(means, rows, EVERY)
 
     def prediction_of_rows(self, rows: slice) -> Tensor:
-        data, held, returned = self.problem.data, self._held[1], None
+        data = self.problem.data
+        held = self._held[1]
+        returned = None
         if self.problem.reciprocity:
             missing = data.dense(rows).isnan()
-            gaps, returned = missing.nonzero(), torch.full_like(missing, math.nan, dtype=held.dtype)
+            returned = torch.full_like(missing, math.nan, dtype=held.dtype)
+            gaps = missing.nonzero()
             gaps[:, 1] += rows.start
             returned[missing] = data.at(mirrors(gaps)).to(returned)
         mean = self.means_of_rows(rows, returned)

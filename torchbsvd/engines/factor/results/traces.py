@@ -22,11 +22,15 @@ def raw_draw(state: State, target: Target) -> Tensors:
 
 def factor_traces(raw: Tensors, problem: Problem, units: Units, design: Design) -> Tensors:
     """From raw draws [D, chains, scans, ...]."""
-    values, sign, line = component_values(raw["grams"], raw["sign"]), raw["sign"], raw["line"]
-    seen, slots = values.abs() > line, (sign != 0).sum(-1)
+    values = component_values(raw["grams"], raw["sign"])
+    sign = raw["sign"]
+    line = raw["line"]
+    seen = values.abs() > line
+    slots = (sign != 0).sum(-1)
     used = torch.arange(values.shape[-1], device=values.device) < slots[..., None]
     counted = seen if problem.ranks is None else used
-    rank, negative = counted.sum(-1), (counted & (values < 0)).sum(-1)
+    rank = counted.sum(-1)
+    negative = (counted & (values < 0)).sum(-1)
     counts = {"rank": rank, "detected_rank": seen.sum(-1), "slots": slots}
     if problem.undirected:
         counts["negative_rank"] = negative
@@ -36,8 +40,11 @@ def factor_traces(raw: Tensors, problem: Problem, units: Units, design: Design) 
             spare.minimum((sign < 0).sum(-1) - negative) if problem.undirected else spare
         )
 
-    unit, acceptance = units.unit[:, None, None], raw["hamiltonian_acceptance"]
-    values, line, noise = values * unit[..., None], line * unit[..., None], raw["noise_sd"] * unit
+    unit = units.unit[:, None, None]
+    acceptance = raw["hamiltonian_acceptance"]
+    values = values * unit[..., None]
+    line = line * unit[..., None]
+    noise = raw["noise_sd"] * unit
     measurements = problem.data.seen_counts[:, None, None] / (1 + problem.undirected)
     mean_square = torch.where(slots > 0, values.square().sum(-1) / slots, line[..., 0].square())
     traces = {

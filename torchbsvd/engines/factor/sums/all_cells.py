@@ -39,7 +39,8 @@ class AllCells(ZeroSums):
     weights: Tensor | None = None  # [across, D, chains, 1, width]: of the columns
 
     def gradient(self, terms: Terms, with_value: bool = False) -> tuple[Terms, Tensor]:
-        sides, rho = self._sides(terms.left, terms.right, NEVER), self._by_dataset(terms.rho)
+        sides = self._sides(terms.left, terms.right, NEVER)
+        rho = self._by_dataset(terms.rho)
         value = self.log_constant + (rho.double() * self.mutual)[..., 0]
         in_rho = self.mutual.expand_as(rho).clone()
         excesses = (
@@ -67,7 +68,8 @@ class AllCells(ZeroSums):
         return replace(self, weights=weights.movedim(2, 0))
 
     def column_totals(self, terms: Terms) -> Tensor:
-        grid, batch = self.grid, len(terms.left)
+        grid = self.grid
+        batch = len(terms.left)
         totals = terms.left.new_zeros(batch, grid.across, grid.width, dtype=torch.float64)
         for tile, eta in self._etas(terms, self._sides(terms.left, terms.right, NEVER)):
             totals[:, tile.column] += (
@@ -85,7 +87,8 @@ class AllCells(ZeroSums):
         right = _padded_nodes(right, grid.across * grid.width, 1, effect)
         if grid.halves == 2:
             left, right = (torch.stack(x, 1).flatten(0, 1) for x in ((left, right), (right, left)))
-        left, right = left.unflatten(2, (grid.down, -1)), right.unflatten(2, (grid.across, -1))
+        left = left.unflatten(2, (grid.down, -1))
+        right = right.unflatten(2, (grid.across, -1))
         return left.movedim(2, 0).contiguous(), right.movedim(2, 0).contiguous()
 
     def _room(self, like: Tensor) -> Tensor:
@@ -116,7 +119,8 @@ class AllCells(ZeroSums):
             value += _listed_terms(tile, eta, given_mirror)
         mean = eta.sigmoid_()
         if self.grid.halves == 2:
-            pairs, gain = mean.unflatten(2, (2, -1)), rho.expm1()
+            pairs = mean.unflatten(2, (2, -1))
+            gain = rho.expm1()
             both = pairs[:, :, 0] * pairs[:, :, 1]
             one = mean.new_ones(())
             if value is not None:
@@ -129,9 +133,9 @@ class AllCells(ZeroSums):
         for ties in tile.ties:
             ties.add(mean, ties.weight)
         for cells, log_odds in zip(tile.open, given_mirror, strict=True):
-            chance = log_odds.sigmoid_().mul_(cells.weight)
-            in_rho.baddbmm_(chance, cells.mirror.mT)
-            cells.add(mean, chance.neg_())
+            probability = log_odds.sigmoid_().mul_(cells.weight)
+            in_rho.baddbmm_(probability, cells.mirror.mT)
+            cells.add(mean, probability.neg_())
         return mean
 
     def _weigh(self, tile: Tile, values: Tensor) -> Tensor:
@@ -143,8 +147,10 @@ class AllCells(ZeroSums):
         self, matrices: Iterable[Tensor], like: Terms, sides: Sides, power: int = 1
     ) -> list[Tensor]:
         """For a matrix G, given tile by tile: right G', left G, and G against the covariates."""
-        grid, in_cells = self.grid, torch.zeros_like(self._by_dataset(like.cells))
-        by_row, by_column = torch.zeros_like(sides[0]), torch.zeros_like(sides[1])
+        grid = self.grid
+        in_cells = torch.zeros_like(self._by_dataset(like.cells))
+        by_row = torch.zeros_like(sides[0])
+        by_column = torch.zeros_like(sides[1])
         lefts, rights, rows, columns = (x.unbind(0) for x in (*sides, by_row, by_column))
         for tile, matrix in zip(self.tiles, matrices, strict=True):
             if tile.covariates is not None:
@@ -156,7 +162,8 @@ class AllCells(ZeroSums):
         left, right = (x.movedim(0, 2).flatten(2) for x in (by_row, by_column))
         if grid.halves == 2:
             left, right = left[::2] + right[1::2], right[::2] + left[1::2]
-        m, n = like.left.shape[2], like.right.shape[2]
+        m = like.left.shape[2]
+        n = like.right.shape[2]
         return [left[..., :m], right[..., :n], in_cells.flatten(0, 1)]
 
 
@@ -180,9 +187,11 @@ def _listed_terms(tile: Tile, eta: Tensor, given_mirror: list[Tensor]) -> Tensor
 
 def sum_all_cells(problem: Problem, chains: int, covariates: Tensor, team: Team) -> AllCells:
     """This process's share of the tiles, for binomial data. The first adds the constants."""
-    data, grid = problem.data, make_grid(problem, chains)
+    data = problem.data
+    grid = make_grid(problem, chains)
     cells, y = data.coordinates()
-    cells, y = cells[y > 0], y[y > 0].double()
+    cells = cells[y > 0]
+    y = y[y > 0].double()
     constant = problem.likelihood.log_constant(y, (data.size_at(cells),)) if len(y) else y
     if problem.undirected:
         constant = constant * (cells[:, 1] < cells[:, 2])
@@ -199,7 +208,8 @@ def sum_all_cells(problem: Problem, chains: int, covariates: Tensor, team: Team)
 
 def mutual_pairs(problem: Problem) -> Tensor:
     """[D]: the pairs that are tied both ways, if the model has reciprocity."""
-    data, counts = problem.data, problem.data.held_values.new_zeros(problem.data.datasets)
+    data = problem.data
+    counts = problem.data.held_values.new_zeros(problem.data.datasets)
     if problem.reciprocity:
         cells, y = data.coordinates()
         cells = cells[(y == 1) & (cells[:, 1] < cells[:, 2])]

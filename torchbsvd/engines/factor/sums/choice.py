@@ -45,7 +45,7 @@ def make_cell_sums(
     def shared(part: ZeroSums) -> ZeroSums:
         return part if team.size == 1 else Shared(part, team)
 
-    if problem.sampled_zeros:
+    if problem.factor.sampled_zeros:
         zeros = shared(sample_zeros(problem, chains, rng, team))
     elif problem.family.logistic:
         # Ties are simple enough to be marked in the tiles.

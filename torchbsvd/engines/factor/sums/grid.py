@@ -98,31 +98,38 @@ class Grid:
 
 
 def make_grid(problem: Problem, chains: int) -> Grid:
-    data, halves = as_sparse(problem.data), 1 + problem.reciprocity
+    data = as_sparse(problem.data)
+    halves = 1 + problem.reciprocity
     triangular = problem.reciprocity or problem.undirected
     side = rules.tile_side(data.datasets * chains * halves * problem.dtype.itemsize, data.device)
     # A thin matrix gets long tiles. A hold-out pattern falls alike on all tiles.
-    longest, unit = max(side, side**2 // min(data.shape[1:])), max(8, data.period)
+    longest = max(side, side**2 // min(data.shape[1:]))
+    unit = max(8, data.period)
     counts = [math.ceil(size / (side if triangular else longest)) for size in data.shape[1:]]
     height, width = (
         unit * math.ceil(size / (unit * k)) for size, k in zip(data.shape[1:], counts, strict=True)
     )
-    down, across = math.ceil(data.shape[1] / height), math.ceil(data.shape[2] / width)
+    down = math.ceil(data.shape[1] / height)
+    across = math.ceil(data.shape[2] / width)
     return Grid(height, width, down, across, triangular, halves)
 
 
 def make_tiles(problem: Problem, grid: Grid, covariates: Tensor) -> tuple[Tile, ...]:
-    data, dtype = as_sparse(problem.data), problem.dtype
+    data = as_sparse(problem.data)
+    dtype = problem.dtype
     cells, y = data.coordinates()
     if problem.undirected:
         cells, y = (x[cells[:, 1] <= cells[:, 2]] for x in (cells, y))
-    missing, one = y.isnan(), torch.ones_like(y)
+    missing = y.isnan()
+    one = torch.ones_like(y)
     returned = data.at(mirrors(cells)) if problem.reciprocity else one * torch.nan
 
     def marks(
         chosen: Tensor, cells: Tensor, weight: Tensor, mirror: Tensor
     ) -> dict[tuple[int, int], Marks]:
-        cells, weight, mirror = cells[chosen], weight[chosen], mirror[chosen].nan_to_num()
+        cells = cells[chosen]
+        weight = weight[chosen]
+        mirror = mirror[chosen].nan_to_num()
         return {
             corner: _padded(data.datasets, cells[which, 0], place, weight[which], mirror[which])
             for corner, (which, place) in grid.by_tile(cells).items()

@@ -31,7 +31,8 @@ class NodeTerms(NamedTuple):
     def as_terms(self) -> Terms:
         effects = self.effects[:, None]
         ones = torch.ones_like(effects)
-        rows, columns = self.sides[0], self.sides[-1]
+        rows = self.sides[0]
+        columns = self.sides[-1]
         left = _joined([x[..., rows] for x in (effects, ones, self.factors)], 1)
         right = _joined([x[..., columns] for x in (ones, effects, self.factors)], 1)
         right[:, 2:].mul_(self.weights[..., None])

@@ -17,7 +17,9 @@ from torchbsvd.engines.factor.sums.interface import Terms
 class Layout(ABC):
     def __init__(self, shape: Sequence[int], index: Sequence[Tensor], covariates: Tensor) -> None:
         """`index` is the data sets, rows and columns, which broadcast against each other."""
-        self.shape, self.index, self.covariates = tuple(shape), tuple(index), covariates
+        self.shape = tuple(shape)
+        self.index = tuple(index)
+        self.covariates = covariates
 
     def by_chain(self, x: Tensor) -> Tensor:
         """From [B, ...] to [chains, D, ...]."""
@@ -93,7 +95,8 @@ class CellList(Layout):
 
     @cached_property
     def _pattern(self) -> Tensor:
-        (datasets, m, n), columns = self.shape, self.ends[1]
+        datasets, m, n = self.shape
+        columns = self.ends[1]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
             parts = self.starts, columns, self.covariates.new_zeros(len(columns))

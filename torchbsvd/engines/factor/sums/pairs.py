@@ -27,10 +27,12 @@ class Law(NamedTuple):
 
 def pair_law(eta: Tensor, rho: Tensor, mirrored: Callable[[Tensor], Tensor]) -> Law:
     """The formulas are those of `all_cells`."""
-    chance, gain, one = eta.sigmoid(), rho.expm1(), eta.new_ones(())
-    both = mirrored(chance) * chance
+    probability = eta.sigmoid()
+    gain = rho.expm1()
+    one = eta.new_ones(())
+    both = mirrored(probability) * probability
     both.div_(torch.addcmul(one, both, gain))
-    return Law(eta, rho, chance.lerp_(one, both * gain), both.mul_(gain + 1))
+    return Law(eta, rho, probability.lerp_(one, both * gain), both.mul_(gain + 1))
 
 
 class Pairs:
@@ -38,14 +40,19 @@ class Pairs:
 
     def __init__(self, y: Tensor, seen: Tensor, layout: Layout) -> None:
         """`seen` is 1 or 0, and `y` is 0 where it is not seen."""
-        self.y, self.seen, self.mirrored = y, seen, layout.mirrored
-        self.returned, self.mirror_seen = layout.mirrored(y), layout.mirrored(seen)
-        self.mutual, self.informed = y * self.returned, torch.maximum(seen, self.mirror_seen)
+        self.y = y
+        self.seen = seen
+        self.mirrored = layout.mirrored
+        self.returned = layout.mirrored(y)
+        self.mirror_seen = layout.mirrored(seen)
+        self.mutual = y * self.returned
+        self.informed = torch.maximum(seen, self.mirror_seen)
         self.some_are_half_seen = not torch.equal(seen, self.mirror_seen)
 
     def scores(self, law: Law) -> tuple[Tensor, Tensor]:
         """In eta, and twice that in rho."""
-        known, mutual = self.y, self.mutual
+        known = self.y
+        mutual = self.mutual
         if self.some_are_half_seen:
             known = (
                 torch.addcmul(law.eta, law.rho, self.returned).sigmoid_().lerp_(self.y, self.seen)
@@ -54,7 +61,8 @@ class Pairs:
         return (known - law.mean).mul_(self.informed), (mutual - law.both).mul_(self.informed)
 
     def log_density(self, eta: Tensor, rho: Tensor) -> Tensor:
-        sign, mirror_eta = 2 * self.y - 1, self.mirrored(eta)
+        sign = 2 * self.y - 1
+        mirror_eta = self.mirrored(eta)
         alone = logsigmoid(sign * (eta + softplus(mirror_eta + rho) - softplus(mirror_eta)))
         given = logsigmoid(sign * torch.addcmul(eta, rho, self.returned))
         return alone.lerp_(given, self.mirror_seen / 2).mul_(self.seen)

@@ -55,7 +55,8 @@ class SampledZeros(ZeroSums):
 
     def gradient(self, terms: Terms, with_value: bool = False) -> tuple[Terms, Tensor]:
         value = torch.zeros_like(terms.rho[:, 0], dtype=torch.float64)
-        totals, in_rho = self._totals(terms), torch.zeros_like(value)
+        totals = self._totals(terms)
+        in_rho = torch.zeros_like(value)
         for chunk in self._chunks(len(value)):
             sides = self._sides(terms, chunk)
             excess = self._excess(chunk, sides, terms.rho, in_rho, value if with_value else None)
@@ -74,10 +75,12 @@ class SampledZeros(ZeroSums):
         return [totals[0].mT, totals[1].mT, torch.zeros_like(one.cells)]
 
     def column_totals(self, terms: Terms) -> Tensor:
-        totals, terms = torch.zeros_like(terms.right[:, 0], dtype=torch.float64), _by_node(terms)
+        totals = torch.zeros_like(terms.right[:, 0], dtype=torch.float64)
+        terms = _by_node(terms)
         for chunk in self._chunks(len(totals)):
             left, right = self._sides(terms, chunk)
-            values, hidden = softplus(left @ right.mT, threshold=30)[0], self._hidden(chunk)
+            values = softplus(left @ right.mT, threshold=30)[0]
+            hidden = self._hidden(chunk)
             values = values if hidden is None else values.mul_(1 - hidden[0])
             sums = (chunk.shares[0][:, None] @ values)[:, :, 0] * chunk.shares[1]
             totals.index_add_(1, chunk.nodes[1].flatten(), sums.flatten(1).double())
@@ -138,27 +141,33 @@ class SampledZeros(ZeroSums):
             columns = chunk.shares[1] * self._column_weights(chunk)
             return ((chunk.shares[0][:, None] @ values)[..., 0, :] * columns).sum((-2, -1))
 
-        eta, hidden = sides[0] @ sides[1].mT, self._hidden(chunk)
+        eta = sides[0] @ sides[1].mT
+        hidden = self._hidden(chunk)
         if value is not None:
             normaliser = softplus(eta, threshold=30)
             value -= total(normaliser if hidden is None else normaliser.mul_(1 - hidden)).sum(0)
-        chance = eta.sigmoid_()
+        probability = eta.sigmoid_()
         if self.halves == 1:
-            return chance if hidden is None else chance.addcmul_(chance, hidden, value=-1)
+            return (
+                probability
+                if hidden is None
+                else probability.addcmul_(probability, hidden, value=-1)
+            )
 
         # As in the exact sum. A pair that is hidden both ways says nothing.
-        both, gain = chance[0] * chance[1], rho.expm1()[..., None, None]
+        both = probability[0] * probability[1]
+        gain = rho.expm1()[..., None, None]
         if hidden is not None:
             both.addcmul_(both, hidden[0] * hidden[1], value=-1)
-        one = chance.new_ones(())
+        one = probability.new_ones(())
         if value is not None:
             value -= total((both * gain).log1p_())
         both.div_(torch.addcmul(one, both, gain))
         if in_rho is not None:
             in_rho -= total(both) * rho[:, 0].exp()
         if hidden is None:
-            return chance.lerp_(one, both.mul_(gain))
-        return chance.lerp(one, both.mul_(gain)).addcmul_(chance, hidden, value=-1)
+            return probability.lerp_(one, both.mul_(gain))
+        return probability.lerp(one, both.mul_(gain)).addcmul_(probability, hidden, value=-1)
 
     def _add_products(
         self,
@@ -187,7 +196,8 @@ def _by_node(terms: Terms) -> Terms:
 
 
 def make_deck(problem: Problem) -> Deck:
-    data, paired = as_sparse(problem.data), problem.undirected or problem.reciprocity
+    data = as_sparse(problem.data)
+    paired = problem.undirected or problem.reciprocity
     cells, y = data.coordinates()
     ends = cells[~y.isnan()]
     degrees = [ends[:, k].bincount(minlength=data.shape[k]) / data.datasets for k in (1, 2)]

@@ -14,10 +14,11 @@ class Shared(ZeroSums):
     team: Team
 
     def gradient(self, terms: Terms, with_value: bool = False) -> tuple[Terms, Tensor]:
-        slopes, value = self.part.gradient(terms, with_value)
-        return Terms(*self.team.add_up(slopes)), self.team.add_up([value])[
-            0
-        ] if with_value else value
+        gradient, value = self.part.gradient(terms, with_value)
+        gradient = Terms(*self.team.add_up(gradient))
+        if with_value:
+            [value] = self.team.add_up([value])
+        return gradient, value
 
     def score_products(self, one: Terms, other: Terms | None, weights: Terms) -> list[Tensor]:
         return self.team.add_up(self.part.score_products(one, other, weights))

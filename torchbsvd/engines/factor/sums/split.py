@@ -71,34 +71,37 @@ class ZerosAndStored(TorchSums):
         """The zeros, and how to take a stored cell's zero out of its own term."""
         zeros = self.zeros.drawn().weighted(self._zero_law[0])
         times = zeros.times_counted(self.stored.cells.row, self.stored.cells.column)
-        return zeros, lambda own, zero: own.sub_(zero if times is None else zero.mul_(times))
+        return zeros, lambda term, zero: term.sub_(zero if times is None else zero.mul_(times))
 
     def gradient(self, terms: Terms, with_value: bool = False) -> tuple[Terms, Tensor]:
-        (zeros, less), stored, layout = self._draw(), self.stored, self.stored.layout
+        zeros, without_zero = self._draw()
+        stored = self.stored
+        layout = self.stored.layout
         with self._shifted(terms):
-            slopes, value = zeros.gradient(terms, with_value)
+            gradient, value = zeros.gradient(terms, with_value)
         eta = layout.eta(terms)
-        in_eta, *in_rho = map(less, *self._scores(eta, terms))
-        layout.products(in_eta, terms, onto=list(slopes[:3]))
+        in_eta, *in_rho = map(without_zero, *self._scores(eta, terms))
+        layout.products(in_eta, terms, onto=list(gradient[:3]))
         if in_rho:
-            slopes.rho.add_(layout.total(in_rho[0], 0), alpha=0.5)
+            gradient.rho.add_(layout.total(in_rho[0], 0), alpha=0.5)
         if with_value:
-            density = less(stored.log_density(eta, terms), self._zero_density(eta, terms))
+            density = without_zero(stored.log_density(eta, terms), self._zero_density(eta, terms))
             value = value + layout.total(density, 0)[:, 0]
-        return slopes, value
+        return gradient, value
 
     def score_products(self, one: Terms, other: Terms | None, weights: Terms) -> list[Tensor]:
-        (zeros, less), layout = self._draw(), self.stored.layout
+        zeros, without_zero = self._draw()
+        layout = self.stored.layout
 
         def scores(terms: Terms) -> tuple[Tensor, Tensor]:
-            own, zero = self._scores(layout.eta(terms), terms)
-            return own[0], zero[0]
+            of_values, of_zeros = self._scores(layout.eta(terms), terms)
+            return of_values[0], of_zeros[0]
 
         with self._shifted(one, other):
             products = zeros.score_products(one, other, weights)
         first = scores(one)
         both = map(Tensor.mul, first, first if other is None else scores(other))
-        return layout.products(less(*both), weights, 2, products)
+        return layout.products(without_zero(*both), weights, 2, products)
 
     def evidence(self, terms: Terms) -> Evidence:
         eta = self.stored.layout.eta(terms)
@@ -106,11 +109,13 @@ class ZerosAndStored(TorchSums):
         drawn = cache(self._draw)
 
         def log_likelihood(own: Tensor) -> Tensor:
-            zeros, less = drawn()
+            zeros, without_zero = drawn()
             sums = self.given(own)
             with sums._shifted(terms):
                 columns = zeros.column_totals(terms) * sums._zero_law[0]
-            density = less(sums.stored.log_density(eta, terms), sums._zero_density(eta, terms))
+            density = without_zero(
+                sums.stored.log_density(eta, terms), sums._zero_density(eta, terms)
+            )
             groups = sums.stored.by_group(density)
             return groups - columns.view(*groups.shape, -1).sum(2)
 
@@ -120,7 +125,8 @@ class ZerosAndStored(TorchSums):
 def sum_zeros_and_stored(problem: Problem, zeros: ZeroSums, covariates: Tensor) -> ZerosAndStored:
     data = as_sparse(problem.data)
     cells, y = listed_cells(problem)
-    layout, as_zeros = CellList(data.shape, cells, covariates), None
+    layout = CellList(data.shape, cells, covariates)
+    as_zeros = None
     if problem.reciprocity:
         seen = (~data.hides(cells)).to(problem.dtype)
         as_zeros = Pairs(0 * seen, seen, layout)
@@ -161,7 +167,8 @@ def zero_law(
 
 def listed_cells(problem: Problem) -> tuple[Tensor, Tensor]:
     """The stored cells and their values: an undirected pair once, a reciprocal one both ways."""
-    data, (cells, y) = problem.data, problem.data.coordinates()
+    data = problem.data
+    cells, y = problem.data.coordinates()
     if problem.undirected:
         once = cells[:, 1] <= cells[:, 2]
         return cells[once], y[once]

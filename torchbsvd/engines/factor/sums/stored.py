@@ -64,7 +64,8 @@ class StoredCells(TorchSums):
         return self.pairs.log_density(eta, rho if self.loops is None else rho * ~self.loops)
 
     def gradient(self, terms: Terms, with_value: bool = False) -> tuple[Terms, Tensor]:
-        eta, total = self.layout.eta(terms), partial(self.layout.total, axis=0)
+        eta = self.layout.eta(terms)
+        total = partial(self.layout.total, axis=0)
         in_eta, in_rho = self.scores(eta, terms)
         rho = torch.zeros_like(terms.rho) if in_rho is None else total(in_rho).to(eta.dtype) / 2
         value = total(self.log_density(eta, terms)) if with_value else torch.zeros_like(rho)
@@ -100,7 +101,8 @@ class StoredCells(TorchSums):
 
 def cells_in(problem: Problem, layout: Layout, y: Tensor) -> tuple[Cells, Tensor]:
     """The cells, and 1 where they count. `y` is in working units, and NaN where not."""
-    size, (dataset, row, column) = problem.data.size, layout.index
+    size = problem.data.size
+    dataset, row, column = layout.index
     if problem.undirected:
         y = y.masked_fill(row > column, math.nan)
     seen = (~y.isnan()).to(problem.dtype)
@@ -112,10 +114,8 @@ def cells_in(problem: Problem, layout: Layout, y: Tensor) -> tuple[Cells, Tensor
 def sum_stored_cells(problem: Problem, layout: Layout, y: Tensor) -> StoredCells:
     cells, seen = cells_in(problem, layout, y)
     _, row, column, y, _ = cells
-    pairs, loops = (
-        Pairs(y, seen, layout) if problem.reciprocity else None,
-        (row == column) & (seen > 0),
-    )
+    pairs = Pairs(y, seen, layout) if problem.reciprocity else None
+    loops = (row == column) & (seen > 0)
     some_loops = problem.reciprocity and loops.any()
     mask = None if seen.all() else seen
     return StoredCells(

@@ -1,5 +1,6 @@
 """The intercept, and the covariates of nodes and of cells."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import torch
@@ -26,8 +27,8 @@ class Covariates(Term):
     def block(self) -> Block:
         return Block("beta", Kind.LINEAR, Normal(self.precision), torch.ones_like(self.precision))
 
-    def add(self, eta: NodeTerms, state: State) -> NodeTerms:
-        outer, cells = state["beta"].tensor_split([self.of_nodes.shape[0]], 1)
+    def add(self, eta: NodeTerms, blocks: Mapping[str, Tensor]) -> NodeTerms:
+        outer, cells = blocks["beta"].tensor_split([self.of_nodes.shape[0]], 1)
         return eta._replace(effects=torch.addmm(eta.effects, outer, self.of_nodes), cells=cells)
 
     def pull_back(self, gradient: NodeGradient) -> list[Tensor]:
@@ -41,6 +42,9 @@ class Covariates(Term):
 
     def kept(self, state: State) -> dict[str, Tensor]:
         return {"beta": state["beta"] @ self.tie.T}
+
+    def restored(self, kept: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        return {"beta": kept["beta"] @ (self.tie / self.tie.sum(0))}
 
 
 def make_covariates(

@@ -1,6 +1,7 @@
 """What a term of eta must say."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from torch import Tensor
@@ -23,7 +24,7 @@ class Term(ABC):
     def block(self) -> Block: ...
 
     @abstractmethod
-    def add(self, eta: NodeTerms, state: State) -> NodeTerms: ...
+    def add(self, eta: NodeTerms, blocks: Mapping[str, Tensor]) -> NodeTerms: ...
 
     @abstractmethod
     def pull_back(self, gradient: NodeGradient) -> list[Tensor]:
@@ -36,3 +37,7 @@ class Term(ABC):
     @abstractmethod
     def kept(self, state: State) -> dict[str, Tensor]:
         """What a draw holds of it, as new tensors."""
+
+    @abstractmethod
+    def restored(self, kept: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Its block by name, from what a draw holds."""

@@ -1,5 +1,6 @@
 """rho, the log odds ratio between a tie and its mirror. Without reciprocity it stays at 0."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
@@ -21,8 +22,8 @@ class Reciprocity(Term):
         ones = torch.ones_like(self.mutual)
         return Block("rho", Kind.LINEAR, Normal(ones / self.variance), ones * self.is_present)
 
-    def add(self, eta: NodeTerms, state: State) -> NodeTerms:
-        return eta._replace(rho=state["rho"])
+    def add(self, eta: NodeTerms, blocks: Mapping[str, Tensor]) -> NodeTerms:
+        return eta._replace(rho=blocks["rho"])
 
     def pull_back(self, gradient: NodeGradient) -> list[Tensor]:
         return [gradient.rho]
@@ -32,3 +33,6 @@ class Reciprocity(Term):
 
     def kept(self, state: State) -> dict[str, Tensor]:
         return {"rho": state["rho"][:, 0].clone()}
+
+    def restored(self, kept: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        return {"rho": kept["rho"][:, None]}

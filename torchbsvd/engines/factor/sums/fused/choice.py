@@ -44,7 +44,7 @@ def make_fused_sums(
         tiles = tiling, DenseCells(problem, y, covariates)
     elif counted:
         zeros = ZeroCells(problem, as_sparse(data).pattern)
-        if problem.sampled_zeros:
+        if problem.factor.sampled_zeros:
             deck = make_deck(problem)
             tiles = random_tiling(problem, covariates, deck, kernels, team), zeros
             lengths = [count + kernels.spare(deck, side) for side, count in enumerate(lengths)]

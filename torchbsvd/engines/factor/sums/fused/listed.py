@@ -32,7 +32,8 @@ def distinct(columns: Sequence[Tensor]) -> Entries:
             values, places = column.unique(return_inverse=True)
             if count > 1:
                 values, places = places.add_(entries, alpha=len(values)).unique(return_inverse=True)
-            entries, count = places, len(values)
+            entries = places
+            count = len(values)
     numbers = torch.arange(len(entries), device=entries.device)
     return Entries(entries, numbers.new_zeros(count).scatter_reduce_(0, entries, numbers, "amax"))
 

@@ -174,7 +174,8 @@ class FusedSums(CellSums):
             cells = self._listed if times is None else self._listed._replace(times=times)
             sums.append(self.kernels.sum_cells(request, cells, self.listed.plan, totals))
         if self.tiles is not None:
-            tiling, law = self.tiles[0], self._law_of_tiles
+            tiling = self.tiles[0]
+            law = self._law_of_tiles
             draws = tuple(_shifted(draw, law) for draw in request.draws)
             given = law.cells, tiling.covariates, hands, tiling.plan
             sums.append(self.kernels.sum_tiles(request._replace(draws=draws), *given, totals))
