@@ -77,7 +77,7 @@ def test_effects_keep_their_draws_where_the_factors_are_thinned(monkeypatch, cas
     whole = fit().effects()
     monkeypatch.setattr(budgets, "RESULT_FACTOR_NUMBERS", 1)
     monkeypatch.setattr(budgets, "least_result_draws", lambda _: 8)
-    monkeypatch.setattr("torchbsvd.engines.factor.results.signal._NUMBERS_AT_ONCE", 1000)
+    monkeypatch.setattr("torchbsvd.engines.factor.results.signal.NUMBERS_AT_ONCE", 1000)
     thinned = fit()
     assert thinned._signal.draws.count == 8
     for found, expected in zip(thinned.effects(), whole, strict=True):

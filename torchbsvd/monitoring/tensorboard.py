@@ -84,9 +84,10 @@ def _histogram(writer: SummaryWriter, name: str, values: Tensor, scan: int) -> N
 def _settings_table(job: Job) -> str:
     """Markdown. It holds no text of the user's, so nothing needs escaping."""
     problem, data = job.problem, job.problem.data
-    names = "effects", "prior", "hyperparameters", "max_rank", "rank_move", "scaled_noise", "dtype"
+    names = "effects", "prior", "hyperparameters", "max_rank", "scaled_noise", "dtype"
     rows = {"shape": tuple(data.shape), "device": data.device, "family": problem.family.name}
     rows |= {name: getattr(problem, name) for name in ("method", *names)} | vars(job.settings)
+    rows["rank_move"] = problem.paper.rank_move
     rows["fixed rank"] = None if problem.ranks is None else problem.ranks.unique().tolist()
     lines = [f"| `{name}` | `{value}` |" for name, value in rows.items()]
     return "\n".join(["| setting | value |", "|---|---|", *lines])

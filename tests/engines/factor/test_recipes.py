@@ -7,7 +7,6 @@ import pytest
 import torch
 
 import torchbsvd
-from torchbsvd.engines.factor import engine
 from torchbsvd.engines.factor.model import assembly
 from torchbsvd.engines.factor.model.priors.normal_nodes import NormalNodes
 from torchbsvd.engines.factor.model.priors.scalars import LogOfInverseGamma, Normal
@@ -32,8 +31,8 @@ class OddRows(Term):
     def block(self):
         return Block("odd", Kind.LINEAR, Normal(self.ones / 9), self.ones)
 
-    def add(self, eta, state):
-        return eta._replace(effects=eta.effects + state["odd"] * self.marks)
+    def add(self, eta, blocks):
+        return eta._replace(effects=eta.effects + blocks["odd"] * self.marks)
 
     def pull_back(self, gradient):
         return [gradient.nodes[:, 0] @ self.marks.T]
@@ -44,6 +43,9 @@ class OddRows(Term):
     def kept(self, state):
         return {"odd": state["odd"].clone()}
 
+    def restored(self, kept):
+        return {"odd": kept["odd"]}
+
 
 @dataclass(frozen=True)
 class SmallEffects(NormalNodes):
@@ -53,15 +55,17 @@ class SmallEffects(NormalNodes):
 
 
 @pytest.mark.parametrize("options", [{"backend": "numba"}, {"zeros": "sampled"}], ids=str)
-def test_a_new_term_and_a_new_prior_are_sampled_and_saved(monkeypatch, options):
-    def with_both(*arguments):
-        target = assembly.target_without_slots(*arguments)
-        ones = torch.ones_like(target.nodes.slots.edge)
-        nodes = torch.arange(ROWS + COLUMNS)
-        term = OddRows((nodes % 2 * (nodes < ROWS))[None].to(ones), ones)
-        return replace(target, terms=(*target.terms, term), node_prior=SmallEffects(target.nodes))
+def test_a_new_term_and_a_new_prior_are_sampled_saved_and_predict(monkeypatch, options):
+    make_terms = assembly.make_terms
 
-    monkeypatch.setattr(engine, "target_without_slots", with_both)
+    def with_the_term(*arguments, **keywords):
+        terms = make_terms(*arguments, **keywords)
+        ones = torch.ones_like(terms[1].mutual)
+        nodes = torch.arange(ROWS + COLUMNS)
+        return *terms, OddRows((nodes % 2 * (nodes < ROWS))[None].to(ones), ones)
+
+    monkeypatch.setattr(assembly, "make_terms", with_the_term)
+    monkeypatch.setattr(assembly, "NormalNodes", SmallEffects)
     options = options | {"family": "bernoulli", "method": "factor", "rank": 0, "warmup": 30}
     sampler = torchbsvd.Sampler(TIES, seed=0, **options)
     for _ in range(60):
@@ -69,3 +73,5 @@ def test_a_new_term_and_a_new_prior_are_sampled_and_saved(monkeypatch, options):
     saved = sampler.state_dict()["pieces"][0]["sampler"]["point"]
     assert float(saved["odd"].mean()) == pytest.approx(SHIFT, abs=0.4)
     assert float(saved["log_effect_variance"].exp().mean()) == pytest.approx(0.01, rel=0.15)
+    eta = sampler.posterior().mean
+    assert float(eta[1::2].mean() - eta[::2].mean()) == pytest.approx(SHIFT, abs=0.4)

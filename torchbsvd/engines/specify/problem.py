@@ -30,10 +30,6 @@ class FactorSettings:
     sampled_zeros: bool = False
 
 
-# The fields of a problem that hold some engines' own settings.
-ENGINE_SETTINGS = {"paper": PaperSettings, "factor": FactorSettings}
-
-
 @dataclass(frozen=True, kw_only=True)
 class Problem:
     """In the user's orientation and units.
@@ -104,6 +100,12 @@ class Problem:
             names.append("cell_covariates")
         parts = {k: getattr(self, k)[start:stop] for k in names if getattr(self, k) is not None}
         return replace(self, data=self.data.select(start, stop), **parts)
+
+
+# The fields of a problem that hold some engines' own settings, and their classes.
+ENGINE_SETTINGS = {
+    k: x for k, x in Problem.__annotations__.items() if x in (PaperSettings, FactorSettings)
+}
 
 
 def interior_shape(data: Observations, effects: str) -> tuple[int, int]:

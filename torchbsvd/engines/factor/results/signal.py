@@ -12,7 +12,7 @@ from torch.nn.functional import softplus
 from torchbsvd.data import limits
 from torchbsvd.data.memory import check_result_size
 from torchbsvd.data.observations import EVERY, keys_of, look_up, mirrors
-from torchbsvd.engines.factor.model.assembly import make_terms
+from torchbsvd.engines.factor.model import assembly
 from torchbsvd.engines.factor.model.terms.covariates import tied_design
 from torchbsvd.engines.factor.model.terms.interface import Term
 from torchbsvd.engines.factor.results.draws import (
@@ -50,7 +50,7 @@ class FactorSignal(Signal):
 
     @cached_property
     def _terms(self) -> tuple[Term, ...]:
-        return make_terms(self.problem, self.units, *self._design_and_tie, chains=1)
+        return assembly.make_terms(self.problem, self.units, *self._design_and_tie, chains=1)
 
     @cached_property
     def law(self) -> FactorLaw:
