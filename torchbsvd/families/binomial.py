@@ -107,5 +107,8 @@ class Logistic(Likelihood):
     def rough(self, total: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
         return self.family.link(total, size), self.family.own_information(total, size)
 
+    def log_odds(self, eta: Tensor, y: Tensor, given: Given) -> tuple[Tensor, Tensor]:
+        return eta[..., None], y[..., None]
+
     def zero(self, given: Given) -> tuple[Tensor, Tensor]:
         return given[0], torch.zeros_like(given[0])

@@ -78,6 +78,7 @@ class Likelihood(ABC):
     kernel: Formula | None = None
     # Likewise one term of `mean`, from eta and a weight and a shift in `mean_terms`.
     mean_kernel: Formula | None = None
+    has_log_link = False
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.groups = setting, setting.shape[1] if setting.varies else 1
@@ -134,6 +135,10 @@ class Likelihood(ABC):
     def zero(self, given: Given) -> tuple[Tensor, Tensor]:
         """The weight and the shift in log p(0 | eta) = -weight softplus(eta + shift)."""
         raise TypeError("a zero of this family is no simpler than any other value")
+
+    def log_odds(self, eta: Tensor, y: Tensor, given: Given) -> tuple[Tensor, Tensor] | None:
+        """If it is made of logistic curves: their log odds and successes, along a last axis."""
+        return None
 
     def for_a_new_row(self, own: Tensor) -> Tensor:
         """The parameters, with those of a typical row in the place of the first row's."""

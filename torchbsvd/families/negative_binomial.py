@@ -45,6 +45,7 @@ class GammaPoisson(Likelihood):
     """y has the mean m = w exp(eta) and the variance m + m^2 / r. `own` is log r."""
 
     kinds, centre = 1, (2.0, 2.0)
+    has_log_link = True
     kernel = staticmethod(gamma_poisson_kernel)
     mean_kernel = staticmethod(gamma_poisson_mean)
 

@@ -94,6 +94,9 @@ class CumulativeLogit(Likelihood):
         share = ((total - lowest * size) / (highest - lowest) + 0.5) / (size + 1)
         return share.logit(), size * share * (1 - share)
 
+    def log_odds(self, eta: Tensor, y: Tensor, given: Given) -> tuple[Tensor, Tensor]:
+        return eta[..., None] - given[2], (given[2] <= given[0][..., None]).to(eta.dtype)
+
     def zero(self, given: Given) -> tuple[Tensor, Tensor]:
         """For data whose lowest level is 0."""
         first = given[2][..., 0]

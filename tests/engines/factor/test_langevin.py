@@ -99,22 +99,27 @@ def test_a_dropped_prior_is_caught(monkeypatch):
     assert failures(scores("undirected"))
 
 
-def variance_under_a_noisy_force(kernels, dynamics):
-    """Of a standard normal, whose force carries noise of sd 3."""
+def variances_under_a_noisy_force(kernels, dynamics, told=True):
+    """Of standard normals. The force on the first eight carries noise of sd 4, and on others 1."""
     rng = stream()
     x = kernels.arranged(rng.normal(1, 33, 50))
     motion = langevin.arranged(langevin.at_rest(1, 50, 33, rng), kernels)
     prior = Precision((50,), torch.ones(1, 33, 1).double(), None)
+    noise = torch.where(torch.arange(33) < 8, 16.0, 1.0).double()[None]
+    partners = noise if told else torch.ones_like(noise)
     variances = []
     for step in range(4000):
-        given = x, kernels.arranged(3 * rng.normal(*x.shape)), torch.ones_like(x), prior, motion
+        force = kernels.arranged(noise[..., None].sqrt() * rng.normal(*x.shape))
+        given = x, force, torch.ones_like(x), partners, prior, motion
         kernels.langevin_step(*given, dynamics, rng if step % 2 else None)
-        variances.append(x.square().mean())
-    return float(torch.stack(variances[2000:]).mean())
+        variances.append([x[:, :8].square().mean(), x[:, 8:].square().mean()])
+    return torch.tensor(variances[2000:]).mean(0).tolist()
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_the_friction_takes_out_the_heat_of_a_noisy_gradient(backend):
+def test_the_friction_takes_out_the_heat_where_the_noise_brings_it(backend):
     kernels, dynamics = node_kernels(backend), langevin.DYNAMICS
-    assert variance_under_a_noisy_force(kernels, dynamics) == pytest.approx(1, abs=0.06)
-    assert variance_under_a_noisy_force(kernels, dynamics._replace(thermostat=0)) > 1.3
+    assert variances_under_a_noisy_force(kernels, dynamics) == pytest.approx([1, 1], abs=0.06)
+    assert variances_under_a_noisy_force(kernels, dynamics._replace(thermostat=0))[0] > 1.3
+    hot, cold = variances_under_a_noisy_force(kernels, dynamics, told=False)
+    assert hot > 1.3 and cold < 0.9

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbsvd.data.memory import available_bytes
 from torchbsvd.engines.factor import rules
 from torchbsvd.engines.factor.backends import advice, choose_backend
 from torchbsvd.engines.factor.kernels import reference
@@ -17,6 +18,7 @@ from torchbsvd.engines.factor.model.units import factor_units, squared_level
 from torchbsvd.engines.factor.moves.metric import Steps
 from torchbsvd.engines.factor.moves.shear import shear
 from torchbsvd.engines.factor.moves.trajectory import Course, trajectory
+from torchbsvd.engines.factor.results.attenuation import Attenuation, AttenuationGauge
 from torchbsvd.engines.factor.results.held_means import HeldMeans, join_held
 from torchbsvd.engines.factor.results.signal import FactorSignal
 from torchbsvd.engines.factor.results.spectrum import component_values, means_and_grams
@@ -52,6 +54,8 @@ class FactorEngine(Engine):
     version = 1
     signal = FactorSignal
     course: Course | None = None
+    # A run that a release without it has warmed up goes on without, so that its draws are alike.
+    attenuation: Attenuation | None = None
     scans_a_round = 6
     first_negative_share = 0.5
     run_length = staticmethod(rules.run_length)
@@ -84,7 +88,7 @@ class FactorEngine(Engine):
         self.target = target_without_slots(problem, self.units, *model)
         self.held = HeldMeans(problem, self.units, self.design.cells)
         self.likelihood = problem.likelihood
-        self.most_slots = problem.factor.most_slots or 0
+        self.most_slots = self.derived.get("most_slots", problem.factor.most_slots or 0)
         self.rounds = int(_SHAPING_SHARE * self.warmup) // self.scans_a_round
         self.shaping = self.rounds * self.scans_a_round
         batch = problem.data.datasets * chains
@@ -106,6 +110,7 @@ class FactorEngine(Engine):
         self.steps = self._first_steps(self.vector)
         self.state, self.target = with_slots(state, target, self._first_slots(), self.rng)
         self.earlier = self._terms()
+        self._measure_attenuation(1)
 
     def _first_steps(self, information: Tensor) -> Steps:
         """From that of each node, [B, 1, N]."""
@@ -130,7 +135,12 @@ class FactorEngine(Engine):
             negative_share = 0.5
         total = total.clamp(max=self.most_slots)
         negative = (total * negative_share).long()
-        return torch.cat([total - negative, negative], 1) if undirected else total
+        counts = torch.cat([total - negative, negative], 1) if undirected else total
+        return self.held_back(counts, 0)
+
+    def held_back(self, counts: Tensor, number: int) -> Tensor:
+        """The slots [B, signs] that the chains get after this round, of those called for."""
+        return counts
 
     def scan(self) -> Tensors:
         info = self.move_factors()
@@ -172,6 +182,16 @@ class FactorEngine(Engine):
             )
         if made % self.scans_a_round == 0 and made <= self.shaping:
             self.end_round(made // self.scans_a_round)
+        if made > self.shaping and (self.warmup - made) % self.scans_a_round == 0:
+            self._measure_attenuation(1 / (1 + (made - self.shaping - 1) // self.scans_a_round))
+
+    def _measure_attenuation(self, weight: float) -> None:
+        if not self.problem.coefficient_names:
+            return
+        gauge = AttenuationGauge(self.problem, self.design)
+        new = Attenuation(*map(self._shared, gauge.measure(self._terms(), self.own)))
+        pairs = zip(self.attenuation or new, new, strict=True)
+        self.attenuation = Attenuation(*(old.lerp(x, weight) for old, x in pairs))
 
     def tune_move(self) -> None:
         made = self.scans + 1
@@ -202,8 +222,11 @@ class FactorEngine(Engine):
         signs = torch.stack([values > 0, values < 0] if nodes.undirected else [values > 0], 2)
         if self.problem.ranks is None:
             seen = values.abs() > nodes.line
-            found = self._shared((signs & seen[..., None]).sum(1).double())
-            return wanted_slots(found, self.most_slots, generous=2 * number <= self.rounds)
+            found = self.pooled((signs & seen[..., None]).sum(1).double())
+            if 1 < number < self.rounds and (found + 2).sum(1).max() > self.most_slots:
+                self._raise_the_cap()
+            counts = wanted_slots(found, self.most_slots, generous=2 * number <= self.rounds)
+            return self.held_back(counts, number)
         if not nodes.undirected or number != self.rounds // 2 + 1:
             return None
         fixed = self._fixed_ranks()
@@ -211,6 +234,19 @@ class FactorEngine(Engine):
         found = (signs[..., 1] & leading).sum(1, keepdim=True)
         negative = self._shared(found.double()).round().long()
         return torch.cat([fixed - negative, negative], 1)
+
+    def pooled(self, found: Tensor) -> Tensor:
+        """The components [B, signs] to make room for, from those that each chain has found."""
+        return self._shared(found)
+
+    def _raise_the_cap(self) -> None:
+        """By half, as far as `max_rank` allows, and unless memory is short."""
+        most = min(self.most_slots * 3 // 2, self.problem.max_rank)
+        wider = replace(self.problem, factor=replace(self.problem.factor, most_slots=most))
+        needed = self.footprint(wider, self.chains).running * wider.data.datasets
+        needed += 2 * rules.snapshot_bytes(wider)
+        if not self.team.any(needed > available_bytes(self.rng.device), self.rng.device):
+            self.most_slots = self.derived["most_slots"] = most
 
     def _fixed_ranks(self) -> Tensor:
         ranks = torch.as_tensor(self.problem.ranks, device=self.rng.device)
@@ -230,7 +266,10 @@ class FactorEngine(Engine):
     def traces(self, draws: list[Tensors]) -> Tensors:
         raw = {name: torch.stack([each[name] for each in draws], 1) for name in draws[0]}
         raw = map_tensors(raw, lambda x: x.unflatten(0, (-1, self.chains)))
-        return factor_traces(raw, self.problem, self.units, self.design)
+        attenuation = self.attenuation
+        if attenuation is not None:
+            attenuation = Attenuation(*(x[:: self.chains, None, None] for x in attenuation))
+        return factor_traces(raw, self.problem, self.units, self.design, attenuation)
 
     def snapshot(self) -> Tensors:
         nodes = self.state.nodes.to(rules.snapshot_dtype(self.problem), copy=True)
@@ -276,6 +315,7 @@ class FactorEngine(Engine):
             "likelihood": {"own": self.own, "step": self.own_step},
             "slots": self.target.nodes.slots._asdict(),
             "steps": dict(vars(self.steps)),
+            "attenuation": self.attenuation._asdict() if self.attenuation else {},
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
@@ -286,6 +326,8 @@ class FactorEngine(Engine):
         self.earlier = Terms(**self._copied(saved["earlier"]))
         self.vector = saved["vector"].to(self.rng.device)
         self.steps = Steps(**self._copied(saved["steps"]))
+        if parts := self._copied(saved.get("attenuation", {})):
+            self.attenuation = Attenuation(**parts)
         if parts := self._copied(saved.get("likelihood", {})):
             self.own_step = parts["step"]
             self._set_own(parts["own"])

@@ -25,6 +25,20 @@ class SampledFactorEngine(FactorEngine):
             at_rest(batch, nodes, terms, self.rng), at_rest(batch, linear, 1, self.rng)
         )
 
+    def held_back(self, counts: Tensor, number: int) -> Tensor:
+        """Every other chain has half of the slots at first, and so nears the rank from below.
+
+        A weak component is slow to come and to go, and two starts on one side would hide that.
+        """
+        if self.problem.ranks is not None or number >= (self.rounds + 1) // 3:
+            return counts
+        from_below = torch.arange(len(counts), device=counts.device) % self.chains % 2 == 1
+        return torch.where(from_below[:, None], (counts + 1) // 2, counts)
+
+    def pooled(self, found: Tensor) -> Tensor:
+        """The chains differ for long, and each needs its spare slots."""
+        return found.unflatten(0, (-1, self.chains)).amax(1).repeat_interleave(self.chains, 0)
+
     def _set_motions(self, nodes: Motion, linear: Motion) -> None:
         self.motions = arranged(nodes, self.target.kernels), linear
 

@@ -129,7 +129,14 @@ def test_a_langevin_step_without_its_noise(layout, with_friction):
             kernels.arranged(rng.normal(*layout[0])) for _ in range(4)
         )
         motion = Motion(velocity.mT, 3 * rng.uniform(batch, nodes, 1), rng.uniform(batch, nodes, 1))
-        given = random_prior(layout, rng), motion, dynamics, rng if with_friction else None
+        partners = rng.uniform(*layout[0][:2])
+        given = (
+            partners,
+            random_prior(layout, rng),
+            motion,
+            dynamics,
+            rng if with_friction else None,
+        )
         kernels.langevin_step(position, gradient, scale, *given)
         return position, motion
 
@@ -141,7 +148,9 @@ def noise_of_a_step(rng):
     zeros = torch.zeros(4, 2, 33, 8000, dtype=torch.float64)
     motion = Motion(zeros[3].mT, *torch.ones(2, 2, 8000, 1, dtype=torch.float64))
     prior = Precision((3000, 8000), zeros.new_zeros(2, 33, 2), None)
-    node_kernels("numba").langevin_step(*zeros[:3], prior, motion, Dynamics(1, 99, 0, 0), rng)
+    node_kernels("numba").langevin_step(
+        *zeros[:3], zeros[0, ..., 0] + 1, prior, motion, Dynamics(1, 99, 0, 0), rng
+    )
     return zeros[3]
 
 

@@ -13,6 +13,7 @@ from torchbsvd.numerics.elementwise import Formula
 from torchbsvd.numerics.random import Random
 
 TILE_SIDE = 128  # at most
+NO_SHARE = 1e-30  # of the friction: it keeps a node whose terms are all fixed finite
 
 
 class Table(NamedTuple):

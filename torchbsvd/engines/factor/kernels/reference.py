@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from torchbsvd.engines.factor.kernels.interface import (
+    NO_SHARE,
     Backend,
     Dynamics,
     Flight,
@@ -93,6 +94,7 @@ def langevin_step(
     position: Tensor,
     gradient: Tensor,
     scale: Tensor,
+    partners: Tensor,
     prior: Precision,
     motion: Motion,
     dynamics: Dynamics,
@@ -100,7 +102,9 @@ def langevin_step(
 ) -> None:
     """One step in place, from the likelihood's gradient, which it overwrites.
 
-    Friction and noise act in every other step, which has `rng`.
+    Friction and noise act in every other step, which has `rng`. The friction above the least is
+    shared out over a node's terms as the noise of its gradient is: in proportion to `partners`
+    [B, terms], the variance of what a term multiplies, over the term's mass.
     """
     _add_the_prior(gradient, position, prior)
     position = position.mT
@@ -113,10 +117,13 @@ def langevin_step(
     velocity.addcmul_(force, step)
     position.addcmul_(torch.mul(velocity, scale, out=force), step, value=1 if rng is None else 0.5)
     if rng is None:
+        # Halfway between two frictions, the heat is at its mean.
+        heat = _mean_squares(velocity) - 1
+        friction.addcmul_(heat, step, value=dynamics.thermostat).clamp_(min=dynamics.least_friction)
         return
-    heat = _mean_squares(velocity) - 1
-    friction.addcmul_(heat, step, value=dynamics.thermostat).clamp_(min=dynamics.least_friction)
-    velocity.mul_((-2 * friction * step).exp_())
+    shares = torch.mul(scale, scale, out=force).mul_(partners[:, None])
+    extra = (friction - dynamics.least_friction) / (shares.mean(2, keepdim=True) + NO_SHARE)
+    velocity.mul_(shares.mul_(extra).add_(dynamics.least_friction).mul_(-2 * step).exp_())
     noise = force.normal_(generator=rng.generator)
     velocity.addcmul_(noise, (-4 * dynamics.least_friction * step).expm1_().neg_().sqrt_())
     position.addcmul_(torch.mul(velocity, scale, out=force), step, value=0.5)

@@ -102,14 +102,17 @@ class Target:
         masses = torch.cat([term.mass(information) for term in self.terms], 1)
         return masses.rsqrt_().mul_(self.layout.free[:, : self.layout.linear_count])
 
+    def partner_variances(self, state: State) -> Tensor:
+        """[B, 1 + S]: of what each row of the nodes multiplies. Its information grows with that."""
+        return pad(self.log_variances(state)[:, 1:, 0].exp(), (1, 0), value=1)
+
     def node_scales(
         self, state: State, information: Information, prior_mass: Tensor | None = None
     ) -> Tensor:
         """[B, 1 + S, N]: likewise. By default the prior's part is one for a diagonal mass."""
         if prior_mass is None:
             prior_mass = self.node_prior.typical_precision(state, self.precision(state))
-        # The information about a factor grows with the variance of its partners.
-        partners = pad(self.log_variances(state)[:, 1:, 0].exp(), (1, 0), value=1)
+        partners = self.partner_variances(state)
         nodes = self.nodes
         return self.kernels.scales(information.nodes, partners, prior_mass, nodes.free, nodes.ends)
 

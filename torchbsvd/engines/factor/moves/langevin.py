@@ -1,8 +1,10 @@
 """Langevin steps (BAOAB) on a noisy gradient, without a Metropolis test. They are not exact.
 
 A node's step is divided by the root of its running mean squared force. Its friction rises until
-its mean squared velocity is 1, which takes out the heat that the noise brings. Clipping the force
-instead would cut the rare, large pushes that keep the factors from growing.
+its mean squared velocity is 1, which takes out the heat that the noise brings. Most of that
+falls on the strong slots, and so does the friction: an even one would leave them hot and growing,
+and freeze the weak ones. Clipping the force instead would cut the rare, large pushes that keep the
+factors from growing.
 """
 
 from torch import Tensor
@@ -44,6 +46,7 @@ def langevin(
     unfolded = state.unfolded()
     precision = target.precision(unfolded)
     scale = target.node_scales(unfolded, information)
+    partners = target.partner_variances(unfolded)
     state = State(kernels.arranged(state.nodes), state.values.clone(), state.layout)
     # The linear entries move like nodes of one term each, whose prior is already in the gradient.
     linear = state.values[:, None, : state.layout.linear_count]
@@ -56,8 +59,10 @@ def langevin(
         )
         in_linear = in_linear.add_(target.prior_gradient(state))[:, None]
         noise = rng if step % 2 else None
-        kernels.langevin_step(state.nodes, in_nodes, scale, precision, motions[0], DYNAMICS, noise)
+        kernels.langevin_step(
+            state.nodes, in_nodes, scale, partners, precision, motions[0], DYNAMICS, noise
+        )
         reference.langevin_step(
-            linear, in_linear, linear_scale, no_prior, motions[1], DYNAMICS, noise
+            linear, in_linear, linear_scale, partners[:, :1], no_prior, motions[1], DYNAMICS, noise
         )
     return state.with_nodes(state.nodes.contiguous()), log_likelihood.to(linear.dtype)

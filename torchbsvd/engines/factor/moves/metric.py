@@ -13,7 +13,9 @@ from torchbsvd.engines.factor.model.target import Information, Target
 # the anchors, whose density joins the energy.
 ANCHOR_SD = 0.15
 STRETCH_SD = 0.05
-_FULLY_STRETCHED = 0.7  # from so far beyond its fold on
+# A variance starts to take part in the stretch at the first distance from its fold, and fully
+# does at the second.
+_UNSTRETCHED, _FULLY_STRETCHED = 0.45, 0.7
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,8 @@ class Metric:
 
         # A stretch multiplies a row's part of eta by exp(t share). A variance near its fold
         # cannot shrink, so its row takes no part.
-        lacking = (1 - anchors.values / _FULLY_STRETCHED).clamp_(min=0) * layout.folded
+        lacking = (_FULLY_STRETCHED - anchors.values) / (_FULLY_STRETCHED - _UNSTRETCHED)
+        lacking = lacking.clamp_(0, 1) * layout.folded
         self.shares = 1 - lacking[:, layout.linear_count :] @ layout.to_rows.to(values)
         # So it multiplies each node and each linear entry by exp(t power), and adds t times its
         # drift to each log variance.

@@ -101,6 +101,14 @@ class Course:
         nodes = self.metric.stretched_nodes(self.flight.position, t)
         return State(nodes, self.metric.stretched(self.position, t)[:, :-1], self.target.layout)
 
+    def has_crossed_a_fold(self, end: State) -> Tensor:
+        """[B]: whether no trajectory leads back from the end.
+
+        Each starts on the positive side of every fold. Mirroring an entry to that side is sound
+        only if the move commutes with the mirror, and the drift of the stretch does not.
+        """
+        return ((end.values < 0) & end.layout.folded & (self.metric.drift[:, :-1] != 0)).any(1)
+
     def take_over(self, new: "Course") -> bool:
         """Become the new course in this one's memory, if what has been rehearsed still holds."""
         if self.target.layout is not new.target.layout or self.rehearsal is live:
@@ -208,8 +216,9 @@ def trajectory(
     assert first is not None and last is not None
     gain = last.log_density - first.log_density - (course.kinetic_energy() - first_energy)
     log_ratio = (gain / temperature).nan_to_num(-math.inf, -math.inf)
-    accepted = rng.accept(log_ratio)
     end = course.state()
+    log_ratio.masked_fill_(course.has_crossed_a_fold(end), -math.inf)
+    accepted = rng.accept(log_ratio)
     nodes = torch.where(accepted[:, None, None], end.nodes, course.start.nodes)
     values = torch.where(accepted[:, None], end.values, course.start.values)
     mean_square = course.stretch_squares / (gradients + 1)

@@ -4,6 +4,7 @@ import torch
 
 from torchbsvd.engines.factor.model.state import State
 from torchbsvd.engines.factor.model.target import Target
+from torchbsvd.engines.factor.results.attenuation import Attenuation
 from torchbsvd.engines.factor.results.spectrum import component_values, means_and_grams
 from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.linear.units import Units
@@ -20,8 +21,10 @@ def raw_draw(state: State, target: Target) -> Tensors:
     return kept | {"grams": grams, "sign": sign, "line": target.nodes.line}
 
 
-def factor_traces(raw: Tensors, problem: Problem, units: Units, design: Design) -> Tensors:
-    """From raw draws [D, chains, scans, ...]."""
+def factor_traces(
+    raw: Tensors, problem: Problem, units: Units, design: Design, attenuation: Attenuation | None
+) -> Tensors:
+    """From raw draws [D, chains, scans, ...], against which the attenuation broadcasts."""
     values = component_values(raw["grams"], raw["sign"])
     sign = raw["sign"]
     line = raw["line"]
@@ -62,7 +65,11 @@ def factor_traces(raw: Tensors, problem: Problem, units: Units, design: Design) 
     if problem.ranks is None:
         traces["rank_acceptance"] = acceptance
     if problem.coefficient_names:
-        traces["coefficients"] = raw["beta"].double() @ design.to_user[:, None].mT
+        beta = raw["beta"].double()
+        if attenuation is not None:
+            uncounted = (values / unit[..., None] * ~counted).square().sum(-1, keepdim=True)
+            beta = attenuation.applied(beta, uncounted / problem.data.cell_count)
+        traces["coefficients"] = beta @ design.to_user[:, None].mT
     if problem.reciprocity:
         traces["reciprocity"] = (raw["rho"] / 2).tanh()
     return counts | {name: value.to(problem.dtype, copy=True) for name, value in traces.items()}

@@ -10,7 +10,14 @@ from torch import Tensor
 from torchbsvd.engines.factor.kernels.cpu.launch import Tasks, by_rows, launch
 from torchbsvd.engines.factor.kernels.cpu.memory import empty
 from torchbsvd.engines.factor.kernels.cpu.sizes import GRAM_RUN, RUN
-from torchbsvd.engines.factor.kernels.interface import Dynamics, Flight, Moments, Motion, Precision
+from torchbsvd.engines.factor.kernels.interface import (
+    NO_SHARE,
+    Dynamics,
+    Flight,
+    Moments,
+    Motion,
+    Precision,
+)
 from torchbsvd.numerics.random import Random
 
 _MOST_GRAM_TASKS = 32
@@ -105,6 +112,7 @@ def langevin_step(
     position: Tensor,
     gradient: Tensor,
     scale: Tensor,
+    partners: Tensor,
     prior: Precision,
     motion: Motion,
     dynamics: Dynamics,
@@ -122,6 +130,8 @@ def langevin_step(
         position=position,
         gradient=gradient,
         scale=scale,
+        partners=partners,
+        no_share=NO_SHARE,
         dynamics=Dynamics(*map(float, dynamics)),
         noisy=rng is not None,
         key=0 if rng is None else rng.key(),

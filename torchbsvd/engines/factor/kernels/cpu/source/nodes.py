@@ -223,34 +223,45 @@ def _move(given: Given, chain: int, start: int, count: int, room: Pointer) -> No
     dynamics = given.dynamics
     lanes = lanes_of(room)
     steps = room
-    heat = room + RUN
+    sums = room + RUN
     squared_force = given.squared_force + (chain * given.ends[1] + start)
     for k in range(0, count, lanes):
         mean = load_some(squared_force + k, count - k)
         mean += (load(room + k) / given.terms - mean) * dynamics.forgetting
         store_some(squared_force + k, count - k, mean)
         store(steps + k, dynamics.step / sqrt(at_least(mean, 1)))
-        store(heat + k, splat(room))
+        store(sums + k, splat(room))
     for term in range(given.terms):
+        partner = given.partners[chain * given.terms + term]
         first = (chain * given.terms + term) * given.ends[1] + start
         for k in range(0, count, lanes):
             rest = count - k
             velocity = load_some(given.velocity + (first + k), rest)
             velocity += load_some(given.gradient + (first + k), rest) * load(steps + k)
             store_some(given.velocity + (first + k), rest, velocity)
+            scale = load_some(given.scale + (first + k), rest)
             if given.noisy:
-                add_to(heat + k, velocity * velocity)
+                add_to(sums + k, scale * scale * partner)
             else:
-                shift = velocity * load_some(given.scale + (first + k), rest) * load(steps + k)
+                add_to(sums + k, velocity * velocity)
+                shift = velocity * scale * load(steps + k)
                 position = load_some(given.position + (first + k), rest)
                 store_some(given.position + (first + k), rest, position + shift)
     if given.noisy:
         _damp_and_drift(given, chain, start, count, room)
+        return
+    frictions = given.friction + (chain * given.ends[1] + start)
+    for k in range(0, count, lanes):
+        heat = load(sums + k) / given.terms - 1
+        friction = (
+            load_some(frictions + k, count - k) + heat * load(steps + k) * dynamics.thermostat
+        )
+        store_some(frictions + k, count - k, at_least(friction, dynamics.least_friction))
 
 
 @inlined
 def _damp_and_drift(given: Given, chain: int, start: int, count: int, room: Pointer) -> None:
-    """`room` comes with the steps, and the summed squares of the velocities."""
+    """`room` comes with the steps, and the summed shares of the friction."""
     dynamics = given.dynamics
     lanes = lanes_of(room)
     steps = room
@@ -260,15 +271,13 @@ def _damp_and_drift(given: Given, chain: int, start: int, count: int, room: Poin
     frictions = given.friction + (chain * given.ends[1] + start)
     for k in range(0, count, lanes):
         step = load(steps + k)
-        heat = load(damping + k) / given.terms - 1
-        friction = load_some(frictions + k, count - k) + heat * step * dynamics.thermostat
-        friction = at_least(friction, dynamics.least_friction)
-        store_some(frictions + k, count - k, friction)
-        store(damping + k, exp(friction * step * -2))
+        extra = load_some(frictions + k, count - k) - dynamics.least_friction
+        store(damping + k, extra / (load(damping + k) / given.terms + given.no_share))
         store(noise_sd + k, sqrt(1 - exp(step * (-4 * dynamics.least_friction))))
     for term in range(given.terms):
         row = chain * given.terms + term
         first = row * given.ends[1] + start
+        partner = given.partners[row]
         if not term & 1:
             for k in range(0, count, lanes):
                 now, next_time = normals(given.key, start + k, row, room)
@@ -277,10 +286,12 @@ def _damp_and_drift(given: Given, chain: int, start: int, count: int, room: Poin
         for k in range(0, count, lanes):
             rest = count - k
             before = load_some(given.velocity + (first + k), rest)
-            after = before * load(damping + k)
+            scale = load_some(given.scale + (first + k), rest)
+            friction = scale * scale * partner * load(damping + k) + dynamics.least_friction
+            after = before * exp(friction * load(steps + k) * -2)
             after += load(noise + ((term & 1) * RUN + k)) * load(noise_sd + k)
             store_some(given.velocity + (first + k), rest, after)
-            shift = (before + after) * load_some(given.scale + (first + k), rest) * load(steps + k)
+            shift = (before + after) * scale * load(steps + k)
             position = load_some(given.position + (first + k), rest)
             store_some(given.position + (first + k), rest, position + shift * 0.5)
 
