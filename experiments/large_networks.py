@@ -85,13 +85,21 @@ def expected_ties(posterior: torchbsvd.Posterior, rows: int = 256) -> float:
 
 def real(name: str, arguments: Namespace) -> None:
     (ties, pairs, removed), before = edge_split(arguments, name), yardstick(arguments.quick)
-    posterior, seconds = timed(partial(run, arguments, ties, zeros="sampled", chains=1))
+    use_threads(2)
+    posterior, seconds = timed(partial(run, arguments, ties, zeros="sampled"))
     scores, scoring = timed(partial(posterior.predict_pairs, *pairs.T))
     unit, peak = (before + yardstick(arguments.quick)) / 2, peak_bytes()
     row = {"AUC": auc(removed, scores), "yardsticks": (seconds + scoring) / unit, "GB": peak / 1e9}
-    row |= {"rank": int(posterior.rank), "slots": int(posterior.draws["slots"].max())}
+    ranks = posterior.draws["rank"]
+    row |= {"ranks": ranks[:, -1].tolist(), "slots": int(posterior.draws["slots"].max())}
+    velocity = posterior._job.pieces[0]["sampler"]["motions"][0]["velocity"]
+    row |= {
+        "draws": ranks.shape[1],
+        "heat": "{:.3f} to {:.3f}".format(*velocity.square().mean(1).aminmax()),
+    }
     row |= {"predicted over real ties": expected_ties(posterior) / ties.nnz, "a yardstick": unit}
     show(name, [row])
+    show("Its verdict", posterior.verdict().reset_index().to_dict("records"))
 
 
 def truncated_svd(ties: Any, pairs: Any) -> Any:

@@ -96,7 +96,7 @@ def test_a_fit_gives_every_result_and_opens_again(cells, tmp_path):
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_likelihood_agrees_with_its_own_draws(name):
-    levels, index = torch.tensor([-1.0, 0, 2.5, 7]).double(), torch.zeros(1, 1).long()
+    levels, index = torch.tensor([[-1.0, 0, 2.5, 7]]).double(), torch.zeros(1, 1).long()
     likelihood = family_of(name).likelihood(Setting((1, 5), True, levels))
     own = (likelihood.first_own() + 0.3)[None, None]
 

@@ -7,7 +7,7 @@ from helpers import clear, of_family, quick
 
 import torchbsvd
 from torchbsvd import SamplingWarning
-from torchbsvd.results import convergence
+from torchbsvd.results.verdict import rank
 
 
 def test_a_constant_rank_is_settled():
@@ -25,14 +25,14 @@ def test_a_weak_component_that_could_never_leave_is_reported(weakest, visitor, e
     edge = record.traces["noise_edge"][..., None]
     record.traces["singular_values"] = edge * torch.tensor([4.0, weakest, 0.0])
     record.traces["singular_values"][:, :, 7, 2] = visitor * edge[:, :, 7, 0]
-    found = convergence.concerns(record)
+    found = rank.doubts(record)
     assert any("may be too high" in text for text in found) is expected
 
 
 def test_chains_stuck_apart_are_loud():
     posterior = quick(clear())
     posterior._record.traces["rank"][0] = torch.tensor([[2], [3]])
-    assert "STUCK AT DIFFERENT RANKS" in convergence.alarms(posterior._record)[0]
+    assert "STUCK AT DIFFERENT RANKS" in rank.alarms(posterior._record)[0]
     assert "Do not rely" in posterior.summary()
     assert posterior.diagnostics().loc["rank", "rhat"] == np.inf
 

@@ -11,7 +11,7 @@ from torchbsvd.api.stopping import Goal
 from torchbsvd.checks import check_count
 from torchbsvd.engines.sampling import budgets
 from torchbsvd.monitoring.progress import progress_bar, speed_advisor
-from torchbsvd.results import convergence
+from torchbsvd.results.verdict.rank import alarms
 from torchbsvd.runtime import storage
 from torchbsvd.runtime.job import Job, Observer
 from torchbsvd.runtime.pieces import join_pieces
@@ -77,7 +77,7 @@ def _report(job: Job, finished: bool) -> None:
         raise FloatingPointError(
             "every chain went non-finite; try float64, or a prior nearer the data's scale"
         )
-    messages = convergence.alarms(record)
+    messages = alarms(record)
     if not finished:
         datasets, _, draws = record.traces["rank"].shape
         whole = datasets == job.problem.data.datasets

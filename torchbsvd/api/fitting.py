@@ -1,5 +1,6 @@
 """`fit`: from a matrix or a network to its posterior."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Never
@@ -9,13 +10,16 @@ import torch
 from torchbsvd.api.driver import Callback, drive
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.api.stopping import asked_goal, default_goal
+from torchbsvd.checks import check_device
 from torchbsvd.engines.sampling import budgets
 from torchbsvd.engines.specify.assemble import as_resumed, make_problem
 from torchbsvd.engines.specify.options import Prior, parse_options
+from torchbsvd.engines.specify.restart import restarted_problem
 from torchbsvd.engines.table import engine_of
-from torchbsvd.runtime import schema
+from torchbsvd.runtime import schema, storage
 from torchbsvd.runtime.job import Job
 from torchbsvd.runtime.processes import Group, join_group, own_device
+from torchbsvd.runtime.restart import started_from
 from torchbsvd.runtime.settings import make_settings
 from torchbsvd.runtime.storage import FilePath
 
@@ -33,6 +37,7 @@ def fit(
     checkpoint: FilePath | None = None,
     checkpoint_every: int = budgets.CHECKPOINT_EVERY,
     resume: bool = False,
+    start: Posterior | FilePath | None = None,
     log_dir: FilePath | None = None,
     callback: Callback | None = None,
     progress: bool | None = None,
@@ -83,8 +88,8 @@ def fit(
             for each cell take the same forms.
         chains, warmup, draws: the chains of each data set, which all advance in the same tensor
             operations, and the scans, or steps of the sampler, that each discards and keeps. The
-            defaults follow the method and the size of the data, and for small data go on until
-            there are enough effective draws. docs/reference.md lists them.
+            defaults follow the method and the size of the data, and go on until the run has
+            enough, within a bound on work. docs/reference.md lists them.
         seed: repeats a run. The global random state is neither used nor changed.
         target_ess: go on until every diagnosed quantity has this bulk ESS, or to `max_draws`
             (by default 50 times `draws`).
@@ -93,6 +98,9 @@ def fit(
         checkpoint: a file that is rewritten every `checkpoint_every` scans (by default 100), and
             at the end.
         resume: go on from `checkpoint` if it exists. `draws` is then the total wanted.
+        start: an earlier posterior of the same data, or its file. The chains start from its last
+            state, and warm up anew. With no option of the model, its model is taken too;
+            `max_rank` may rise, and `zeros` may change.
         log_dir: a folder for TensorBoard's event files.
         callback: called after each scan with its number and its draw.
         progress: show a bar; by default only once a run has taken some seconds.
@@ -107,9 +115,9 @@ def fit(
         family: "gaussian" (default), "bernoulli" (default for graphs and edge lists), "poisson",
             "negative_binomial", "ordinal", or "student_t" for measurements with heavy tails.
         method: "auto" takes "factor" for the last three families, for `absent="missing"`, for
-            undirected networks, and above 250,000 cells for data that are discrete or mostly
-            missing, unless an option needs "latent"; "spectral" for complete Gaussian data; and
-            otherwise "latent", the paper's model with a theta for every cell.
+            undirected or binary networks, and above 250,000 cells for data that are discrete or
+            mostly missing, unless an option needs "latent"; "spectral" for complete Gaussian data;
+            and otherwise "latent", the paper's model with a theta for every cell.
         absent: what a cell means that a sparse matrix or a table of pairs does not list: "zero",
             or "missing", as with ratings. The default is "missing" for a table of row, column and
             value, and otherwise "zero".
@@ -153,12 +161,15 @@ def fit(
     options = parse_options(locals(), unknown)
     if resume and checkpoint is None:
         raise ValueError("resume=True needs checkpoint=, the file to resume from")
-    problem = make_problem(Y, options)
+    old = None if start is None else _job_of(start, options.device)
+    problem = (
+        make_problem(Y, options) if old is None else restarted_problem(Y, options, old.problem)
+    )
     group = join_group(problem.data.device) if distributed else Group()
     settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile, backend)
     group = group.sharing(problem, settings.chains)
     saved = group.saved_job(checkpoint, resume)
-    if saved is not None:
+    if saved is not None and old is None:
         problem = as_resumed(problem, saved.problem, (Y, options))
         settings = make_settings(
             problem, chains, warmup, draws, seed, factor_draws, compile, backend
@@ -170,6 +181,8 @@ def fit(
     )
     if saved is not None:
         job = _resumed(saved, checkpoint, job, draws, chains=chains, warmup=warmup, seed=seed)
+    elif old is not None:
+        job = started_from(job, old)
     goal = (
         default_goal(enough, max_draws)
         if enough
@@ -186,6 +199,13 @@ def fit(
         progress=progress,
     )
     return Posterior(job)
+
+
+def _job_of(start: Posterior | FilePath, device: torch.device | str | None) -> Job:
+    if not isinstance(start, Posterior | str | os.PathLike):
+        raise TypeError(f"start must be a Posterior or its file, not {type(start).__name__}")
+    job = start._job if isinstance(start, Posterior) else storage.read(start)
+    return job if device is None else job.to(check_device(device))
 
 
 def _resumed(

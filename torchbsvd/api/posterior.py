@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+import pandas as pd
 import torch
 
 from torchbsvd.api.driver import drive
@@ -13,11 +14,10 @@ from torchbsvd.api.stopping import asked_goal
 from torchbsvd.checks import check_count, check_device
 from torchbsvd.engines.reading.record import Record
 from torchbsvd.numerics.precision import shielded
-from torchbsvd.results import convergence
 from torchbsvd.results.inference_data import to_inference_data
-from torchbsvd.results.misfits import misfits
 from torchbsvd.results.predictions import Predictions
 from torchbsvd.results.summary import summarise
+from torchbsvd.results.verdict.judge import Verdict, concerns_of, judge
 from torchbsvd.runtime import old_pickles, schema, storage
 from torchbsvd.runtime.job import Job, recorded
 from torchbsvd.runtime.pieces import as_job, join_pieces
@@ -64,13 +64,24 @@ class Posterior(Predictions, CopiesOnItsDevice):
         return Posterior(None, self._record.select(range(self.shape[0])[index]))
 
     @shielded
+    def verdict(self) -> pd.DataFrame:
+        """Whether to rely on the predictions, the rank, the coefficients, the sizes and the model.
+
+        `reason` says why, and if not, what to do. For a batch, a row is reliable if it is so in
+        every data set.
+        """
+        rows = {name: (x.reliable, x.reason) for name, x in self._verdict.items()}
+        table = pd.DataFrame.from_dict(rows, "index", columns=["reliable", "reason"])
+        return table.rename_axis("question")
+
+    @shielded
     def concerns(self) -> list[str]:
         """What speaks against trusting the run, each with its remedy. Empty if nothing does."""
-        return list(self._concerns)
+        return concerns_of(self._verdict)
 
     @cached_property
-    def _concerns(self) -> list[str]:
-        return convergence.concerns(self._record) + misfits(self._signal)
+    def _verdict(self) -> Verdict:
+        return judge(self._signal)
 
     @shielded
     def summary(self) -> str:
@@ -79,7 +90,7 @@ class Posterior(Predictions, CopiesOnItsDevice):
 
     def _summary(self, reword: Callable[[str], str]) -> str:
         scores = self.holdout_scores() if len(self._data.held_cells) else {}
-        return summarise(self._record, self.concerns(), scores, reword)
+        return summarise(self._record, self._verdict, scores, reword)
 
     @shielded
     def to_arviz(self, *, log_likelihood: bool = False) -> Any:

@@ -2,18 +2,19 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 
-from torch import Tensor
+import torch
 
 from torchbsvd.checks import check_count
 from torchbsvd.engines.reading.record import Record
 from torchbsvd.engines.sampling import budgets
 from torchbsvd.engines.sampling.length import Enough
-from torchbsvd.engines.specify.problem import Problem
+from torchbsvd.engines.table import signal_of
 from torchbsvd.numerics.precision import shielded
 from torchbsvd.results import convergence
+from torchbsvd.results.verdict.cells import LEAST_KEPT_DRAWS, cell_errors
+from torchbsvd.results.verdict.quantities import judged_quantities
 from torchbsvd.runtime.job import Job
 from torchbsvd.runtime.pieces import join_pieces
 from torchbsvd.runtime.run import SamplingWarning
@@ -23,8 +24,7 @@ from torchbsvd.runtime.run import SamplingWarning
 class Goal:
     ess: float  # of every diagnosed quantity
     most_draws: int
-    rank_ess: float = 0  # if it is set, the chains are short, and must also agree
-    most_scans: Callable[[Problem, Tensor], int] | None = None  # as in `Enough`
+    default: Enough | None = None  # if it is one, the verdict's standards hold too
 
     @shielded
     def draws_wanted(self, job: Job) -> int | None:
@@ -32,30 +32,42 @@ class Goal:
         record = join_pieces(job)
         if record is None or record.failed.all():
             return None
-        rows = convergence.table(record, ("rhat", "ess_bulk") if self.rank_ess else ("ess_bulk",))
-        ess, draws, most = convergence.least_ess(record, rows), record.draws, self.most_draws
-        lack = max(self.ess / max(ess, 1), self._lack_of_short_chains(record, rows))
-        if lack <= 1:
-            return None
-        if self.most_scans:
-            scans = self.most_scans(job.problem, record.traces["rank"])
+        draws = record.draws
+        most = self.most_draws
+        if self.default and self.default.most_scans:
+            scans = self.default.most_scans(job.problem, record.traces["rank"])
             most = min(most, scans - job.settings.warmup)
-        if draws < most:
-            return min(most, math.ceil(draws * min(3, max(1.25, 1.1 * lack))))
-        if ess < self.ess:
-            message = f"stopped at max_draws={draws} with an ESS of {ess:.0f}"
-            warnings.warn(
-                f"{message}, short of target_ess={self.ess:g}", SamplingWarning, stacklevel=5
-            )
-        return None
+        if self.default is None:
+            ess = convergence.least_ess(record, convergence.table(record, ("ess_bulk",)))
+            lack = self.ess / max(ess, 1)
+            if lack > 1 and draws >= most:
+                message = f"stopped at max_draws={draws} with an ESS of {ess:.0f}"
+                warnings.warn(
+                    f"{message}, short of target_ess={self.ess:g}", SamplingWarning, stacklevel=5
+                )
+        else:
+            # At the bound the verdict says what is lacking.
+            lack = _lack(record, self.default) if draws < most else 0
+        if lack <= 1 or draws >= most:
+            return None
+        return min(
+            most, math.ceil(draws * min(3 if self.default is None else 2, max(1.25, 1.1 * lack)))
+        )
 
-    def _lack_of_short_chains(self, record: Record, rows: convergence.Table) -> float:
-        """By what factor the run should grow."""
-        if not self.rank_ess:
-            return 0.0
-        rhat = convergence.agreement(record, rows)
-        excess = (float(rhat.max()) - 1) / (convergence.RHAT_LIMIT - 1)
-        return max(min(excess, 1.5), self.rank_ess / max(1, convergence.rank_ess(record, rows)))
+
+def _lack(record: Record, enough: Enough) -> float:
+    """By what factor a default run should grow. It aims past the verdict's limits."""
+    lacks = [torch.zeros(len(record.failed), device="cpu")]
+    if record.draws < enough.draws_for_all:
+        lacks += [
+            x.lack_against_sd(enough.rank_ess)
+            if x.name == "rank" and enough.rank_ess
+            else x.lack(enough.ess)
+            for x in judged_quantities(record)
+        ]
+    if enough.checks_predictions and record.snapshot_count >= LEAST_KEPT_DRAWS:
+        lacks.append(cell_errors(signal_of(record)).lack().amax(1))
+    return float(torch.stack(lacks)[:, ~record.failed.all(1).cpu()].max())
 
 
 def asked_goal(target_ess: float | None, max_draws: int | None, draws: int) -> Goal | None:
@@ -69,4 +81,6 @@ def asked_goal(target_ess: float | None, max_draws: int | None, draws: int) -> G
 
 def default_goal(enough: Enough, max_draws: int | None) -> Goal:
     most = check_count("max_draws", max_draws or enough.most_draws, enough.first_draws)
-    return Goal(enough.ess, most, enough.rank_ess, enough.most_scans if max_draws is None else None)
+    if max_draws is not None:
+        enough = enough._replace(most_scans=None)
+    return Goal(enough.ess, most, enough)

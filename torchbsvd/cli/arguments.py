@@ -111,6 +111,8 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     add("--checkpoint", type=Path, metavar="FILE", help="save the run here as it goes")
     add("--checkpoint-every", type=int, default=100, metavar="SCANS")
     add("--resume", action="store_true", help="go on from the checkpoint, if it exists")
+    add("--start", type=Path, metavar="FILE", help="warm up anew from the end of this saved run")
+    add("--factor-draws", type=int, default=400, help="the most draws of the factors to keep")
     add("--log-dir", type=Path, metavar="DIR", help="write TensorBoard event files")
 
 

@@ -6,6 +6,7 @@ import math
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
@@ -18,7 +19,7 @@ from torchbsvd.api.fitting import fit
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.api.simulation import simulate
 from torchbsvd.cli.check import check
-from torchbsvd.cli.wording import in_flags
+from torchbsvd.cli.wording import in_flags, remedies_in_flags
 from torchbsvd.data.arrays import with_axes
 from torchbsvd.data.conversion import dense_matrix
 from torchbsvd.data.files.dialect import Reading
@@ -27,8 +28,8 @@ from torchbsvd.data.files.loading import read_covariates, read_for_fit, read_wit
 from torchbsvd.data.labelled import Labelled, labels_of, own_labels, positions
 from torchbsvd.data.listed import Listed
 from torchbsvd.families import family_of
-from torchbsvd.results.convergence import lacks_spare_slots
 from torchbsvd.results.summary import notes, printable
+from torchbsvd.results.verdict.rank import lacks_spare_slots, rank_range
 
 
 def run(arguments: Namespace) -> int:
@@ -51,17 +52,21 @@ def run(arguments: Namespace) -> int:
     flags = {k: x for k, x in vars(arguments).items() if k in inspect.signature(fit).parameters}
     flags["dtype"] = arguments.dtype and getattr(torch, arguments.dtype)
     posterior = fit(data, progress=None if sys.stderr.isatty() else False, **flags | options)
+    warmup = posterior._job.settings.warmup
+    reword = partial(
+        remedies_in_flags, arguments=arguments, warmup=warmup, draws=posterior._record.draws
+    )
 
     if arguments.json:
-        result = _as_json(posterior)
+        result = _as_json(posterior, reword)
         for concern in result["concerns"]:
-            _say(f"warning: {concern}")
+            print(printable(f"warning: {concern}"), file=sys.stderr)
         print(json.dumps(result))
     else:
-        print(posterior._summary(in_flags))
+        print(posterior._summary(reword))
     if arguments.out is not None:
         sys.stdout.flush()
-        report.write_results(posterior, arguments.out, f"Bayesian SVD of {name}", in_flags, color)
+        report.write_results(posterior, arguments.out, f"Bayesian SVD of {name}", reword, color)
         _say(f"wrote {arguments.out / 'report.html'}, with CSVs and pictures beside it")
     return 0
 
@@ -164,7 +169,7 @@ def _other_family(values: Tensor) -> str | None:
     return None
 
 
-def _as_json(posterior: Posterior) -> dict[str, Any]:
+def _as_json(posterior: Posterior, reword: Callable[[str], str]) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         if isinstance(value, list):
             return [plain(each) for each in value]
@@ -174,7 +179,13 @@ def _as_json(posterior: Posterior) -> dict[str, Any]:
     result = {name: plain(getattr(posterior, name).tolist()) for name in ranks}
     result |= {"shape": list(posterior.shape), "seed": posterior.seed, "method": posterior.method}
     result["backend"] = posterior.backend
-    result["concerns"] = list(map(in_flags, posterior.concerns()))
+    result["concerns"] = list(map(reword, posterior.concerns()))
+    result["verdict"] = {
+        question: {"reliable": answer.reliable, "reason": reword(answer.reason)}
+        for question, answer in posterior._verdict.items()
+    }
+    ranges = rank_range(posterior._record).tolist()
+    result["rank_range"] = ranges if posterior._data.batched else ranges[0]
     result["notes"] = list(map(in_flags, notes(posterior._record)))
     result["sampled_zeros"] = posterior._record.problem.factor.sampled_zeros
     cut_short = bool(lacks_spare_slots(posterior._record).any())

@@ -1,17 +1,20 @@
 """The library's messages name keywords. The command's name flags."""
 
 import re
+import shlex
+from argparse import Namespace
 
 from torchbsvd.cli.arguments import make_parser
 
 _VALUE = r"""(?:'[^']*'|"[^"]*"|\[[^\]]*\]|[\w.+-]*\w)"""
+_RESTART = r"fit\(Y, start=post([^)]*)\)"
+_EXTEND = r"post\.extend\((\d+)\)"
+_LEAST_WARMUP = 50
 _CALLS = {
     "extend() goes on": "with --checkpoint, --resume goes on",
-    "or extend the run": "or go on with --checkpoint and --resume",
     "with cross_validate": "with --rank and --holdout",
-    "`failed` marks them. float64": "--dtype float64",
+    "torch.float64": "float64",
     "torch.float32": "float32",
-    " or factor_draws": "",
 }
 
 
@@ -30,6 +33,30 @@ def in_flags(message: str) -> str:
     )
     bare = rf"(?<![\w'\"/-])(?:{named})\b(?![.'\"/]\w)|{counts}(?:warmup|draws|slots|chains)\b"
     return re.sub(bare, lambda found: f"--{found[0].replace('_', '-')}", message)
+
+
+def remedies_in_flags(message: str, arguments: Namespace, warmup: int, draws: int) -> str:
+    """The remedies of a run of this length. What they can start from depends on what it saved."""
+    saved = arguments.checkpoint or (arguments.out and arguments.out / "posterior.pt")
+
+    def restart(found: re.Match[str]) -> str:
+        further = in_flags(found[1].replace(",", ""))
+        if not saved:
+            return f"--warmup {3 * max(warmup, _LEAST_WARMUP)}{further}"
+        flags = f"--start {shlex.quote(str(saved))}{further}"
+        return (
+            f"{flags}, and no --checkpoint or a new one" if arguments.checkpoint else flags + again
+        )
+
+    def extend(found: re.Match[str]) -> str:
+        return f"--draws {draws + int(found[1])}" + " --resume" * bool(arguments.checkpoint) + again
+
+    again = " --overwrite" if arguments.out and not arguments.overwrite else ""
+    parts = re.split(r"(fit\(Y, start=post[^)]*\)|post\.extend\(\d+\))", message)
+    return "".join(
+        re.sub(_EXTEND, extend, re.sub(_RESTART, restart, part)) if k % 2 else in_flags(part)
+        for k, part in enumerate(parts)
+    )
 
 
 def _as_flag(found: re.Match[str]) -> str:

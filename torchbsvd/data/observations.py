@@ -51,6 +51,13 @@ class Observations(ABC):
         """[D]: whether a matrix with some tie equals its transpose, wherever both are known."""
 
     @property
+    def is_all_symmetric(self) -> bool:
+        """A matrix without a tie goes with the others of its batch."""
+        if not self.symmetric.any():
+            return False
+        return bool((self.symmetric | (self.totals(Tensor.abs) == 0)).all())
+
+    @property
     @abstractmethod
     def sees_a_pair(self) -> bool:
         """Whether some cell of a square matrix is seen together with its mirror."""

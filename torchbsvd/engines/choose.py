@@ -31,7 +31,7 @@ KERNEL_CHECKS: dict[str, tuple[int, dict[str, Any]]] = {
 def takes_factor_engine(
     data: Observations, family: Family, options: Options, lopsided: str | None
 ) -> bool:
-    """By default only where the latent engine is wrong, too slow, or lacks the family.
+    """By default only where the latent engine is wrong, is too slow, or lacks the family.
 
     `lopsided` names a part of the model that is not symmetric, if there is one.
     """
@@ -61,7 +61,12 @@ def takes_factor_engine(
             raise ValueError(f"{asked} needs the factor engine, which does not take {obstacle}")
         return True
     large = data.cell_count > limits.LARGE_CELLS and (family.discrete or data.is_mostly_missing)
-    return not obstacle and (undirected or large or options.absent == "missing")
+    directed = (
+        family.binary and data.could_be_one_mode and (options.reciprocity or data.is_one_mode)
+    )
+    # A symmetric matrix that is fitted as directed is no directed network.
+    directed = directed and not data.symmetric.any()
+    return not obstacle and (undirected or directed or large or options.absent == "missing")
 
 
 def would_be_undirected(data: Observations, family: Family, options: Options) -> bool:
@@ -81,6 +86,26 @@ def method(
             "method='spectral' needs complete Gaussian data, without covariates or a vMF prior"
         )
     return "spectral" if reducible and options.method != "latent" else "latent"
+
+
+def better_mixing(problem: Problem) -> str | None:
+    """The engine to name when a run does not settle, if it takes the same data and options."""
+    paper = problem.paper
+    own_options = [
+        problem.prior != "default",
+        problem.hyperparameters,
+        problem.ranks is None and len(problem.rank_prior.unique()) > 1,
+        problem.row_scales is not None,
+        paper.u_prior is not None or paper.v_prior is not None,
+        paper.rank_move != "jump",
+        problem.family.has_unit and problem.data.size is not None,
+        problem.data.symmetric.any(),
+    ]
+    return "factor" if problem.method == "latent" and not any(own_options) else None
+
+
+def heavier_tailed(family: Family) -> str | None:
+    return {"gaussian": "student_t", "poisson": "negative_binomial"}.get(family.name)
 
 
 def replaces_an_older_default(problem: Problem) -> bool:

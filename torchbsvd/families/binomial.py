@@ -20,6 +20,9 @@ class Binomial(ThetaFamily):
         too_many = y > (1 if w is None else w), "a count cannot exceed its trials"
         return [*super().rules(y, w), too_many]
 
+    def stabilised(self, eta: Tensor) -> Tensor:
+        return 2 * (eta / 2).exp().atan()
+
     def likelihood(self, setting: Setting) -> Likelihood:
         return Logistic(setting)
 

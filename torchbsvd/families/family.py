@@ -39,6 +39,10 @@ class Family(ABC):
         """What finite values must satisfy. NaN breaks no rule."""
         return [((y < 0) | (y.frac() > 0), "counts must be whole numbers, and not negative")]
 
+    def stabilised(self, eta: Tensor) -> Tensor:
+        """The mean of a cell of size 1, on the scale on which its variance is about 1."""
+        return 2 * (eta / 2).exp()
+
     def varies_by_column(self, shape: tuple[int, int]) -> bool:
         """Whether by default each column of such a matrix has parameters of its own."""
         return False

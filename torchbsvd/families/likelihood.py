@@ -24,7 +24,7 @@ Given = tuple[Tensor, ...]  # what a likelihood needs of some cells, besides eta
 class Setting:
     shape: tuple[int, int]
     varies: bool  # whether the own parameters differ by column, and a noise also by row
-    levels: Tensor | None = None  # rising, of an ordered family
+    levels: Tensor | None = None  # of an ordered family: [D, L], rising, and then repeating
 
 
 class Cells(NamedTuple):

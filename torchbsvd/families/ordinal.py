@@ -20,6 +20,10 @@ class Ordinal(Family):
     def rules(self, y: Tensor, w: Tensor | None) -> list[Rule]:
         return []
 
+    def stabilised(self, eta: Tensor) -> Tensor:
+        """However many levels there are, a cell's information is at most a third."""
+        return eta / 3**0.5
+
     def varies_by_column(self, shape: tuple[int, int]) -> bool:
         """A survey has few, full columns."""
         return shape[1] <= _MOST_QUESTIONS and shape[0] > shape[1]
@@ -51,15 +55,25 @@ class CumulativeLogit(Likelihood):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         assert setting.levels is not None
-        self.levels, self.kinds = setting.levels, len(setting.levels) - 2
+        self.levels = setting.levels
+        self.kinds = self.levels.shape[1] - 2
 
     def at(self, own: Tensor, cells: Cells) -> Given:
-        """The cuts below and above y, and all cuts along a last axis."""
+        """The cuts below and above y; and along a last axis all cuts, and the levels."""
+        levels = self.levels.to(own)
+        is_used = (self.levels.diff() > 0).to(own.device)[None, :, None]
+        middle = (is_used.sum(3, keepdim=True) - 1) // 2
         cuts = pad(own.view(*own.shape[:2], self.kinds, self.groups).mT.exp().cumsum(3), (1, 0))
-        cuts = (cuts - cuts[..., self.kinds // 2, None])[:, cells.dataset, self.group_of(cells)]
-        level = torch.bucketize(cells.y.contiguous(), self.levels.to(cells.y)[:-1])[None, ..., None]
+        cuts = torch.where(is_used, cuts - cuts.take_along_dim(middle, 3), _BEYOND)
+        cuts = cuts[:, cells.dataset, self.group_of(cells)]
+        levels = levels[cells.dataset][None]
+        level = torch.zeros_like(cells.y, dtype=torch.long)
+        for each in levels[0].to(cells.y).unbind(-1)[:-1]:
+            level = level + (cells.y > each)
+        level = level[None, ..., None]
         lower = pad(cuts, (1, 0), value=-_BEYOND).take_along_dim(level, -1)[..., 0]
-        return lower, pad(cuts, (0, 1), value=_BEYOND).take_along_dim(level, -1)[..., 0], cuts
+        upper = pad(cuts, (0, 1), value=_BEYOND).take_along_dim(level, -1)[..., 0]
+        return lower, upper, cuts, levels
 
     def log_kernel(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
         return logsigmoid(eta - given[0]).add_(logsigmoid(given[1] - eta))
@@ -74,23 +88,25 @@ class CumulativeLogit(Likelihood):
         return logistic_information(eta - given[0]) + logistic_information(eta - given[1])
 
     def mean(self, eta: Tensor, given: Given) -> Tensor:
-        levels = self.levels.to(eta)
-        total = torch.zeros_like(eta) + levels[0]
-        for cut, rise in zip(given[2].unbind(-1), levels.diff(), strict=True):
+        cuts, levels = given[2:]
+        total = torch.zeros_like(eta) + levels[..., 0]
+        for cut, rise in zip(cuts.unbind(-1), levels.diff().unbind(-1), strict=True):
             total.addcmul_((eta - cut).sigmoid_(), rise)
         return total
 
     def mean_terms(self, given: Given) -> tuple[Tensor, Tensor]:
         """The first rises from 0 to the lowest level, at a cut that every eta passes."""
-        levels = self.levels.to(given[2])
-        return levels.diff(prepend=levels.new_zeros(1)), pad(given[2], (1, 0), value=-_BEYOND)
+        cuts, levels = given[2:]
+        return pad(levels, (1, 0)).diff(), pad(cuts, (1, 0), value=-_BEYOND)
 
     def sample(self, eta: Tensor, given: Given, rng: Random) -> Tensor:
         noisy = eta + rng.uniform(*eta.shape).logit()
-        return self.levels.to(eta)[(noisy[..., None] > given[2]).sum(-1)]
+        level = (noisy[..., None] > given[2]).sum(-1, keepdim=True)
+        return given[3].to(eta).take_along_dim(level, -1)[..., 0]
 
     def rough(self, total: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
-        lowest, highest = self.levels[0], self.levels[-1]
+        lowest = self.levels[:, :1]
+        highest = self.levels[:, -1:]
         share = ((total - lowest * size) / (highest - lowest) + 0.5) / (size + 1)
         return share.logit(), size * share * (1 - share)
 

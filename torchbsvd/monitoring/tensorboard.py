@@ -8,7 +8,10 @@ import torch
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
+from torchbsvd.engines.table import signal_of
 from torchbsvd.monitoring import metrics
+from torchbsvd.results.summary import printable
+from torchbsvd.results.verdict.judge import judge
 from torchbsvd.runtime.job import Job
 from torchbsvd.runtime.pieces import join_pieces
 from torchbsvd.runtime.run import Run
@@ -55,12 +58,18 @@ class TensorBoardLog:
             writer.add_scalar(name, value, scan)
 
     def finish(self, job: Job) -> None:
-        """Add figures of the first data set."""
+        """Add the verdict, and figures of the first data set."""
         from torchbsvd.results import figures
 
         record = join_pieces(job)
         if record is None or record.failed[0].all():
             return
+        for question, answer in judge(signal_of(record)).items():
+            self.writers[0].add_scalar(f"verdict/{question}", answer.reliable, job.scans)
+            # Indented, so that a user's label in it stays text.
+            self.writers[0].add_text(
+                f"verdict/{question}", f"    {printable(answer.reason)}", job.scans
+            )
         for figure in (figures.rank_posterior, figures.traces):
             image = figures.pixels(figure(record.select(0)))
             self.writers[0].add_image(figure.__name__, image, job.scans, dataformats="HWC")

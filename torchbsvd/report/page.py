@@ -12,7 +12,7 @@ import pandas as pd
 from torchbsvd import plots
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.report.words import CAPTIONS, terms_in
-from torchbsvd.results.convergence import LEAST_ESS, RHAT_LIMIT, plain_name
+from torchbsvd.results.convergence import LEAST_ESS, NESTED_RHAT_LIMIT, RHAT_LIMIT, plain_name
 
 _COLUMNS = {
     "lower": "90% from",
@@ -73,7 +73,8 @@ def _diagnostics(table: pd.DataFrame) -> str:
     advice = f"Each quantity that varies should have {LEAST_ESS} effective draws, and an R-hat "
     advice += f"under {RHAT_LIMIT}, which says that the chains agree."
     if "nested_rhat" in table:
-        advice += " Short chains have a high R-hat even so, and are judged by the nested one."
+        advice += " Short chains have a high R-hat even so, and are judged by the nested one, "
+        advice += f"which should be under {NESTED_RHAT_LIMIT}."
     shown = table[table["sd"] > 0].drop(columns=["ess_tail", "geweke_z"])
     return _table("Diagnostics", advice, shown.rename(index=plain_name))
 

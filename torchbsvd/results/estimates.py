@@ -9,7 +9,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchbsvd import diagnostics
 from torchbsvd.checks import check_count
 from torchbsvd.data.observations import Observations
 from torchbsvd.engines.reading.record import Record
@@ -104,7 +103,7 @@ class Estimates:
         record = self._record
         ranks, errors = record.traces["rank"], torch.zeros_like(record.probabilities("rank"))
         for rank in ranks.unique().tolist():
-            errors[:, rank] = convergence.over_healthy(record, diagnostics.mcse_mean, ranks == rank)
+            errors[:, rank] = convergence.error_of_mean(record, ranks == rank)
         return self._out(errors)
 
     @property

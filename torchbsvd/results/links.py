@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbsvd.data.observations import cells_of
+from torchbsvd.data.observations import Observations, cells_of
 from torchbsvd.data.sparse import SparseObservations, StoredObservations
 from torchbsvd.engines.reading.signal import Signal, row_blocks
 from torchbsvd.engines.specify.problem import Problem
@@ -44,13 +44,21 @@ def best_absent_cells(signal: Signal, count: int, per_row: bool) -> tuple[Tensor
 def _taken(problem: Problem, rows: slice) -> tuple[Tensor, ...]:
     """The cells of a block that hold a tie, or a rating."""
     data = problem.data
-    if not isinstance(data, SparseObservations):
-        return (data.dense(rows)[0].abs() > 0).nonzero(as_tuple=True)
-    cells, y = (x[data.within_rows(rows)] for x in data.coordinates())
     zero_is_a_value = problem.family.has_unit or problem.family.ordered
+    if not isinstance(data, SparseObservations):
+        y = data.dense(rows)[0]
+        is_rated = zero_is_a_value and _has_gaps(data)
+        return (~y.isnan() if is_rated else y.abs() > 0).nonzero(as_tuple=True)
+    cells, y = (x[data.within_rows(rows)] for x in data.coordinates())
     if not (isinstance(data, StoredObservations) and zero_is_a_value):
         cells = cells[y.abs() > 0]
     return cells[:, 1] - rows.start, cells[:, 2]
+
+
+def _has_gaps(data: Observations) -> bool:
+    """As a table of ratings has. The zeros of a full table, or of a network, are absent ties."""
+    known = int(data.seen_counts.sum()) + len(data.held_cells)
+    return not data.is_one_mode and known < data.cell_count
 
 
 def _largest(scores: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -62,9 +62,11 @@ class Predictions(Estimates):
             return lower, upper
         if problem.levels is None:
             return lower.floor(), upper.ceil()
-        levels = problem.levels.to(lower)
-        below = torch.bucketize(lower.contiguous(), levels[1:], right=True)
-        return levels[below], levels[torch.bucketize(upper.contiguous(), levels[:-1])]
+        levels = problem.level_table.to(lower).contiguous()
+        flat = [x.reshape(len(levels), -1).contiguous() for x in (lower, upper)]
+        below = torch.searchsorted(levels[:, 1:].contiguous(), flat[0], right=True)
+        above = torch.searchsorted(levels[:, :-1].contiguous(), flat[1])
+        return levels.gather(1, below).view_as(lower), levels.gather(1, above).view_as(upper)
 
     def impute(self) -> Tensor:
         """[..., m, n]: the data, with `predict` in the cells that are missing or held out."""

@@ -10,6 +10,8 @@ from torchbsvd.engines.reading.record import Record
 from torchbsvd.engines.table import signal_of
 from torchbsvd.results import convergence
 from torchbsvd.results.factors import central_interval
+from torchbsvd.results.verdict.judge import ABOUT_SAMPLING, Verdict
+from torchbsvd.results.verdict.rank import lacks_spare_slots, rank_range, stuck_apart
 
 _BAR_WIDTH = 30
 _LEAST_SHOWN = 0.005
@@ -72,13 +74,30 @@ def _long_tail_lines(record: Record) -> list[str]:
     ]
 
 
-def _rank_lines(record: Record) -> list[str]:
+def _range_lines(record: Record) -> list[str]:
+    """Where the chains differ, their shares of the draws are no probabilities."""
+    low, high = rank_range(record)[0].tolist()
+    bound = "; a lower bound" * record.problem.factor.sampled_zeros
+    if record.failed.shape[1] == 1:
+        return [f"Rank: {low if low == high else f'{low} to {high}'} in the one chain{bound}"]
+    return [f"Rank: {low} to {high}, over chains that disagree{bound}"]
+
+
+def _rank_lines(record: Record, is_reliable: bool) -> list[str]:
+    is_sampled = record.problem.factor.sampled_zeros and not lacks_spare_slots(record).any()
+    is_open = (
+        is_sampled
+        and not is_reliable
+        and (record.failed.shape[1] == 1 or rank_range(record).diff().any())
+    )
+    if record.problem.ranks is None and (is_open or stuck_apart(record).any()):
+        return _range_lines(record)
     probabilities, detected = (record.probabilities(name)[0] for name in ("rank", "detected_rank"))
     lines = [f"Rank: fixed at {int(probabilities.argmax())}"]
     if record.problem.ranks is None:
         low, high = (int((probabilities.cumsum(0) < level).sum()) for level in (0.05, 0.95))
         lines = [f"Rank: most probably {int(probabilities.argmax())}; 90% interval {low} to {high}"]
-        if convergence.lacks_spare_slots(record).any():
+        if lacks_spare_slots(record).any():
             lines = [
                 f"Rank: at least {int(probabilities.argmax())}, since the slots were all in use"
             ]
@@ -143,30 +162,36 @@ def _listed(title: str, items: Iterable[str]) -> list[str]:
     return [title, *(line for item in items for line in wrap(f"  - {printable(item)}"))]
 
 
-def _verdict_lines(record: Record, concerns: list[str]) -> list[str]:
-    if concerns:
-        return _listed("Do not rely on this run yet:", concerns)
-    ess = convergence.least_ess(record, convergence.table(record, ("ess_bulk",)))
-    least = f"the least ESS is {ess:.0f}"
-    lines = [f"The run can be trusted: every R-hat is under {convergence.RHAT_LIMIT}, and {least}."]
-    if convergence.superchains(record) is not None:
-        lines.append("Where the chains are short, that is the nested R-hat.")
-    ranks = record.traces["rank"][~record.failed]
-    if record.problem.ranks is None and (ranks == ranks[0, 0]).all():
-        lines.append("The rank is settled: it is the same in every draw of every chain.")
-    if record.failed.shape[1] == 1:
-        lines.append("One chain cannot show that it missed a mode; four can.")
-    return lines
+def _conclusion(record: Record, verdict: Verdict) -> str:
+    if all(answer.reliable for answer in verdict.values()):
+        alone = " One chain cannot show that it missed a mode; four can."
+        return "The run can be trusted." + alone * (record.failed.shape[1] == 1)
+    if not verdict["model"].reliable:
+        return "Do not rely on this run yet: the model does not fit."
+    lacking = {"coefficients": not record.problem.coefficient_names}
+    sound = [x for x in ABOUT_SAMPLING if verdict[x].reliable and not lacking.get(x)]
+    if not verdict["predictions"].reliable:
+        return "Do not rely on this run yet."
+    return f"Rely on this run only for: {', '.join(sound)}."
+
+
+def _verdict_lines(record: Record, verdict: Verdict, reword: Callable[[str], str]) -> list[str]:
+    lines = ["Verdict"]
+    for question, answer in verdict.items():
+        label = f"  {question}: {'reliable' if answer.reliable else 'NOT RELIABLE'}. "
+        wrapper = textwrap.TextWrapper(90, label, "    ", break_on_hyphens=False)
+        lines += wrapper.wrap(printable(reword(answer.reason)))
+    return [*lines, _conclusion(record, verdict)]
 
 
 def summarise(
-    record: Record, concerns: list[str], scores: dict[str, Tensor], reword: Callable[[str], str]
+    record: Record, verdict: Verdict, scores: dict[str, Tensor], reword: Callable[[str], str]
 ) -> str:
     lines = _heading(record)
     if record.problem.data.batched:
         lines += _batch_lines(record)
     else:
-        lines += _rank_lines(record) + _estimate_lines(record)
+        lines += _rank_lines(record, verdict["rank"].reliable) + _estimate_lines(record)
     if scores:
         shown = [f"{name.replace('_', ' ')} {value.mean():.4g}" for name, value in scores.items()]
         lines += ["", f"Held-out cells: {', '.join(shown)}"]
@@ -176,7 +201,7 @@ def summarise(
         lines += ["", f"{note}; skips are exact."]
     if found := notes(record):
         lines += ["", *_listed("Notes:", map(reword, found))]
-    lines += ["", *_verdict_lines(record, list(map(reword, concerns)))]
+    lines += ["", *_verdict_lines(record, verdict, reword)]
     for remark in _long_tail_lines(record):
         lines += textwrap.wrap(reword(remark), 90, break_on_hyphens=False)
     return "\n".join(lines)

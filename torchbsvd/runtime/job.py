@@ -64,7 +64,8 @@ class Job:
         return Run(self.problem, self.settings, index, self.pieces[index], team)
 
     def store(self, run: Run) -> None:
-        self.pieces[run.index] = self.pieces[run.index] | run.state_dict()
+        plan = {k: x for k, x in self.pieces[run.index].items() if k != "origin"}
+        self.pieces[run.index] = plan | run.state_dict()
 
     def advance(self, indices: Sequence[int], observers: Sequence[Observer], team: Team) -> bool:
         """Run some pieces to the end, one after another. False if Ctrl-C stopped them."""

@@ -27,7 +27,7 @@ class Run:
         seed = stream_seed(settings.seed, index)
         # Older files hold only the units.
         derived = {k: x for k, x in piece.get("record", {}).items() if k == "units"}
-        derived |= piece.get("sampler", {}).get("derived", {})
+        derived |= piece.get("sampler", piece.get("origin", {})).get("derived", {})
         backend = settings.backend
         if backend == "auto":
             # Only its own back end continues a run bit for bit.
@@ -39,6 +39,8 @@ class Run:
         with self.engine.scope():
             if "sampler" in piece:
                 self.engine.load_state_dict(piece["sampler"])
+            elif "origin" in piece:
+                self.engine.start_from(piece["origin"])
             else:
                 self.engine.init()
             self.recorder = Recorder(self.engine, settings.snapshots, piece.get("record"))

@@ -8,11 +8,12 @@ options           the other fields of `Problem` and of its engines' settings, by
                   is absent has its default
 settings          the fields in `_SETTINGS`
 pieces            each with start, stop, chains, process; once it has run, sampler and record.
-                  A record may name the back end that made it
+                  A record may name the back end that made it. Until it runs, a piece may have an
+                  origin, the state that its chains start from
 """
 
 import datetime
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
@@ -127,7 +128,10 @@ def _with_labels(data: dict[str, Any], change: Callable[[Any], Any]) -> dict[str
     return data | {k: list(map(change, data[k])) for k in ("rows", "columns") if data[k]}
 
 
-def check_same_problem(saved: Problem, problem: Problem, source: str) -> None:
+def check_same_problem(
+    saved: Problem, problem: Problem, source: str, free: Sequence[str] = ()
+) -> None:
+    """The fields that are `free` may differ."""
     if problem.reciprocity_is_default:
         problem = replace(problem, reciprocity=saved.reciprocity)
     theirs, ours = (
@@ -139,7 +143,9 @@ def check_same_problem(saved: Problem, problem: Problem, source: str) -> None:
     computed = {"size", "rank_prior"} | (
         {"values", "held_values", "within"} if problem.data.within is not None else set()
     )
-    if different := [k for k in ours if not _same(theirs.get(k), ours[k], k in computed)]:
+    if different := [
+        k for k in ours if k not in free and not _same(theirs.get(k), ours[k], k in computed)
+    ]:
         raise ValueError(
             f"{source} comes from other data or options: they differ in {', '.join(different)}"
         )

@@ -110,6 +110,9 @@ class ComponentEngine(Engine, Generic[AnyState]):
         own = {"usual_rank": self.usual_rank, "room_until": self.room_until}
         return super().state_dict() | own | {"state": self.state.tensors()}
 
+    def start_from(self, origin: dict[str, Any]) -> None:
+        super().start_from(origin | {"room_until": 0})
+
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         super().load_state_dict(saved)
         self.usual_rank, self.room_until = saved["usual_rank"], saved.get("room_until", 0)

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchbsvd.engines.linear.rough_fits import tail_squares
+from torchbsvd.engines.linear.rough_fits import guess_rank, tail_squares
 from torchbsvd.numerics.trees import map_tensors
+
+_LEAST_NOISE_SHARE = 1e-8  # of the paper's guess, for data without noise
 
 
 @dataclass(frozen=True)
@@ -132,6 +134,20 @@ def estimates_by_rank(values: Tensor, rows: int) -> dict[str, Tensor]:
     }
 
 
+def _most_noise(values: Tensor, rows: int, average: Tensor) -> Tensor:
+    """[D]: a bound on the guess at the noise variance, so that it cannot outweigh the data.
+
+    The fits of low rank take a dominant component for noise. The bound is 10 times the variance of
+    the residuals, or on large data a 200th of their sum of squares.
+    """
+    n = values.shape[1]
+    floor = average * _LEAST_NOISE_SHARE
+    # Either estimate alone can be far too low by chance on a small matrix.
+    typical = values.square().quantile(0.5, -1) / rows
+    variance = torch.maximum(guess_rank(values, rows, floor)[1], typical)
+    return torch.maximum(variance * max(10, rows * n / 200), floor)
+
+
 def empirical_bayes(values: Tensor, rows: int) -> dict[str, Tensor]:
     """Hoff's hyperparameters from singular values [D, n]: averages over least-squares fits."""
     n, (means, variances) = values.shape[1], _running_moments(values)
@@ -139,6 +155,7 @@ def empirical_bayes(values: Tensor, rows: int) -> dict[str, Tensor]:
     squares = values.square()
     # The k-th square is left in the residual of the fits of rank 0 to k - 1.
     noise = (squares * k).sum(-1) / (rows * n * (n + 1))
+    noise = torch.minimum(noise, _most_noise(values, rows, noise))
     mu_mean = means.sum(-1) / (n + 1)
     return {
         "noise_variance": noise,

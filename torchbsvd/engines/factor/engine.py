@@ -51,7 +51,7 @@ _BYTES_A_LISTED_CELL = 100
 
 
 class FactorEngine(Engine):
-    version = 1
+    version = 2
     signal = FactorSignal
     course: Course | None = None
     # A run that a release without it has warmed up goes on without, so that its draws are alike.
@@ -110,6 +110,12 @@ class FactorEngine(Engine):
         self.steps = self._first_steps(self.vector)
         self.state, self.target = with_slots(state, target, self._first_slots(), self.rng)
         self.earlier = self._terms()
+        self._measure_attenuation(1)
+
+    def start_from(self, origin: dict[str, Any]) -> None:
+        super().start_from(origin)
+        slots = self.state.nodes.shape[1] - 1
+        self.most_slots = self.derived["most_slots"] = max(self.most_slots, slots)
         self._measure_attenuation(1)
 
     def _first_steps(self, information: Tensor) -> Steps:

@@ -15,6 +15,8 @@ from torchbsvd.numerics.trees import compact
 FLOOR_IN_EDGES = 0.6  # of the variance of a slot in the factor engine
 WARMUP_GRADIENTS = 20  # of the factor engine's trajectory
 _MANY_STORED = 10**6
+_MOST_WORK = 2 * 10**10  # of a default run's draws, in cells times chains
+_WORK_OF_ANY_SCAN = 10**5
 _TINY_CELLS = 20_000
 
 
@@ -47,7 +49,7 @@ def why_zeros_differ(problem: Problem) -> str | None:
     obstacles = {
         "absent cells are not zeros, or most cells are missing": data.absent != 0,
         f"family {family.name} has no simple zeros": not family.simple_zeros,
-        "0 is not the lowest level": problem.levels is not None and problem.levels[0] != 0,
+        "0 is not the lowest level": problem.levels is not None and problem.level_table[:, 0].any(),
         f"{family.size_option} differs by cell": min(sizes[1:]) > 1,
         "trials differ": family.logistic and max(sizes[1:]) > 1,
     }
@@ -148,23 +150,32 @@ def completed(problem: Problem, options: Options) -> Problem:
     return replace(problem, factor=replace(problem.factor, sampled_zeros=sampled, most_slots=most))
 
 
+def _is_for_predictions(data: Observations) -> bool:
+    """Large tables of ratings are fitted to predict."""
+    return data.absent != 0 and data.cell_count > limits.LARGE_CELLS
+
+
 def run_length(problem: Problem, chains: int | None) -> Length:
     data = problem.data
     if problem.factor.sampled_zeros:
-        return Length(4 if _exact_work(data) <= limits.EXACT_CELLS else 1, 90, 50)
+        return Length(4 if _exact_work(data) <= limits.EXACT_CELLS else 2, 180, 100)
     if data.cell_count <= limits.LARGE_CELLS:
         return Length(4, 150, 400)
-    if data.absent != 0 and len(data.values) <= _MANY_STORED:
-        # These are fitted to predict, and the error of a mean falls with all chains' draws.
-        return Length(4, 120, max(140, 1000 // (chains or 4)))
+    if _is_for_predictions(data) and len(data.values) <= _MANY_STORED:
+        # The error of a mean falls with all chains' draws.
+        return Length(4, 90, max(70, 280 // (chains or 4)))
     if data.cell_count > limits.HUGE_CELLS:
         return Length(4, 90, 80)
     # Reciprocity brings the roles' correlations, which mix slowly.
     return Length(4, 120, 210 if problem.reciprocity else 140)
 
 
-def enough(problem: Problem, chains: int | None, draws: int) -> Enough | None:
-    is_small = (
-        math.prod(problem.data.shape) <= limits.LARGE_CELLS and not problem.factor.sampled_zeros
-    )
-    return Enough(draws, 4 * draws) if is_small else None
+def enough(problem: Problem, chains: int | None, draws: int) -> Enough:
+    """Every question may have what the bound on work allows, and predictions twice the draws."""
+    data = problem.data
+    affordable = 0
+    if not problem.factor.sampled_zeros and not _is_for_predictions(data):
+        work = data.datasets * (chains or 4) * (_exact_work(data) + _WORK_OF_ANY_SCAN)
+        affordable = min(_MOST_WORK // work, 16 * draws)
+    most = max(2 * draws, affordable)
+    return Enough(draws, most, checks_predictions=True, draws_for_all=affordable)

@@ -12,6 +12,8 @@ from torchbsvd.engines.factor.moves.variances import draw_variances
 from torchbsvd.engines.sampling.base import Tensors
 from torchbsvd.numerics.trees import map_tensors
 
+_SLOTS_FROM_BELOW = 16  # or half of the others', if that is fewer
+
 
 class SampledFactorEngine(FactorEngine):
     scans_a_round = 12
@@ -19,6 +21,14 @@ class SampledFactorEngine(FactorEngine):
 
     def init(self) -> None:
         super().init()
+        self._set_at_rest()
+
+    def start_from(self, origin: dict[str, Any]) -> None:
+        # Chains that have had their own starts keep them.
+        self.derived["has_both_sides"] = origin["chains"] > 1
+        super().start_from(origin)
+
+    def _set_at_rest(self) -> None:
         batch, terms, nodes = self.state.nodes.shape
         linear = self.target.layout.linear_count
         self._set_motions(
@@ -26,14 +36,16 @@ class SampledFactorEngine(FactorEngine):
         )
 
     def held_back(self, counts: Tensor, number: int) -> Tensor:
-        """Every other chain has half of the slots at first, and so nears the rank from below.
+        """Every other chain has few slots at first, and so nears the rank from below.
 
         A weak component is slow to come and to go, and two starts on one side would hide that.
         """
-        if self.problem.ranks is not None or number >= (self.rounds + 1) // 3:
+        is_spread = self.problem.ranks is not None or self.derived.get("has_both_sides")
+        if is_spread or number >= (self.rounds + 1) // 3:
             return counts
         from_below = torch.arange(len(counts), device=counts.device) % self.chains % 2 == 1
-        return torch.where(from_below[:, None], (counts + 1) // 2, counts)
+        share = (_SLOTS_FROM_BELOW / counts.sum(1, keepdim=True)).clamp(max=0.5)
+        return torch.where(from_below[:, None], (counts * share).ceil().long(), counts)
 
     def pooled(self, found: Tensor) -> Tensor:
         """The chains differ for long, and each needs its spare slots."""
@@ -67,5 +79,8 @@ class SampledFactorEngine(FactorEngine):
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         super().load_state_dict(saved)
+        if "motions" not in saved:
+            self._set_at_rest()  # from the exact sum
+            return
         nodes, linear = (Motion(**self._copied(motion)) for motion in saved["motions"])
         self._set_motions(nodes, linear)

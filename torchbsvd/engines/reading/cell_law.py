@@ -37,8 +37,11 @@ class CellLaw:
         return self.family.observe(eta, phi, self._size(cells), rng) * self.units.at(cells)
 
     def log_density(self, cells: Tensor, y: Tensor, eta: Tensor, phi: Tensor, /) -> Tensor:
-        unit, size = self.units.at(cells), self._size(cells)
-        working = self.family.log_marginal(eta.double(), phi.double(), y[:, None] / unit, size)
+        """`y` has a value for each cell, or for each cell and draw."""
+        unit = self.units.at(cells)
+        size = self._size(cells)
+        y = y if y.ndim == 2 else y[:, None]
+        working = self.family.log_marginal(eta.double(), phi.double(), y / unit, size)
         return working - unit.log()
 
     def log_likelihood(self, cells: Tensor, eta: Tensor, phi: Tensor, /, *mirror: Tensor) -> Tensor:

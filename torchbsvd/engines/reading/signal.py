@@ -39,6 +39,10 @@ class Signal(ABC):
         """The kept factor draws, thinned to what a pass over them can afford."""
         return self.draws_of(self.record.snapshots(self.most_draws), 0)
 
+    def few_draws(self, count: int) -> tuple[SignalDraws, CellLaw]:
+        """Spread over the chains and the run, with their law. It is not for reciprocity."""
+        return self.draws_of(self.record.snapshots(count), 0), self.law
+
     @property
     def most_draws(self) -> int:
         affordable = budgets.RESULT_FACTOR_NUMBERS // self._numbers_a_draw
@@ -121,6 +125,10 @@ class Signal(ABC):
 
     @property
     def starts_above_the_rank(self) -> bool:
+        return False
+
+    @property
+    def has_inflated_coefficients(self) -> bool:
         return False
 
     def to_user(self, working: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ from torchbsvd.numerics.precision import full_precision
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.team import ALONE, Team
 from torchbsvd.numerics.threads import torch_on_one_thread
+from torchbsvd.numerics.trees import map_tensors
 
 Tensors = dict[str, Tensor]
 # The traces that describe the moves, and not the posterior.
@@ -187,6 +188,21 @@ class Engine(ABC):
         else:
             # Generators of two kinds of device share no state: go on with a fresh stream.
             self.rng.generator.manual_seed(hash(tuple(saved["random"].tolist())) % 2**63)
+
+    def start_from(self, origin: dict[str, Any]) -> None:
+        """In the place of `init`. `origin` is a `state_dict` of tensors [D, its chains, ...].
+
+        The chains go on from there, with their own random numbers and a whole warm-up ahead.
+        """
+        sources = self.first_of_its_start() % origin["chains"]
+        state = {name: x for name, x in origin.items() if name != "derived"}
+        state = map_tensors(state, lambda x: x[:, sources].flatten(0, 1))
+        random = {"random": self.rng.generator.get_state(), "random_device": self.rng.device.type}
+        self.load_state_dict(state | random | {"scans": 0})
+
+    def first_of_its_start(self) -> Tensor:
+        """[chains]: for each, the first one that starts from the same point."""
+        return torch.arange(self.chains, device=self.rng.device)
 
     def _copied(self, saved: Tensors) -> Tensors:
         return {name: value.to(self.rng.device, copy=True) for name, value in saved.items()}

@@ -1,5 +1,6 @@
 """How long a run is, as each engine's rules say it."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,5 +24,7 @@ class Enough(NamedTuple):
     most_draws: int
     ess: float = 150  # of every diagnosed quantity
     rank_ess: float = 0
+    checks_predictions: bool = False
+    draws_for_all: float = math.inf  # from these on, the run goes on only for its predictions
     # A bound on the work: the scans that chains with these ranks [1, chains, draws] can afford.
     most_scans: Callable[[Problem, Tensor], int] | None = None

@@ -29,6 +29,7 @@ from torchbsvd.engines.specify import defaults
 from torchbsvd.engines.specify.options import Options
 from torchbsvd.engines.specify.problem import FactorSettings, PaperSettings, Problem, interior_shape
 from torchbsvd.engines.specify.ranks import fixed_ranks, rank_probabilities
+from torchbsvd.engines.specify.resolution import float32_drowns
 from torchbsvd.engines.table import engine_of
 from torchbsvd.families import family_of
 from torchbsvd.families.family import Family
@@ -47,9 +48,15 @@ def to_assemble_again(data: Any, options: Options, problem: Problem) -> tuple[An
 def as_resumed(problem: Problem, saved: Problem, given: tuple[Any, Options] | None) -> Problem:
     """The problem again from what was `given`, if a saved run settles what the options left open.
 
-    A run keeps its engine, its dtype and its sum over zeros, and a bipartite graph that was fitted
-    as one mode stays so.
+    A run keeps its engine, its dtype and its sum over zeros. A bipartite graph that was fitted as
+    one mode stays so, and so does a batch that shared its levels.
     """
+    if (
+        saved.levels is not None
+        and problem.levels is not None
+        and problem.levels.ndim > saved.levels.ndim
+    ):
+        problem = replace(problem, levels=saved.levels)
     settled = operator.attrgetter("method", "data.shape", "dtype", "factor.sampled_zeros")
     if given is None or settled(problem) == settled(saved):
         return problem
@@ -77,16 +84,25 @@ def make_problem(given: Any, options: Options) -> Problem:
             raise error from None
 
 
-def _assemble(given: Any, options: Options, one_mode: bool) -> Problem:
-    name, trials, stacked = options.family, options.trials is not None, options.replicates is True
+def read_observations(
+    given: Any, options: Options, one_mode: bool
+) -> tuple[Observations, Labelled | Listed, Any, str]:
+    """Also the matrix that they come from, what was given or its file held, and the family."""
+    name = options.family
+    trials = options.trials is not None
+    stacked = options.replicates is True
     if isinstance(given, str | os.PathLike):
         reading = Reading(family=name, absent=options.absent, trials=trials, replicates=stacked)
         given, name = read_for_fit(given, reading)
     matrix, name = read_matrix(given, name, one_mode, options.absent, trials, stacked)
-    notes = list(matrix.notes)
     options.check_family(family_of(name))
     device = options.device or (given.device if isinstance(given, Tensor) else None)
-    data = as_observations(matrix, stacked, device)
+    return as_observations(matrix, stacked, device), matrix, given, name
+
+
+def _assemble(given: Any, options: Options, one_mode: bool) -> Problem:
+    data, matrix, given, name = read_observations(given, options, one_mode)
+    notes = list(matrix.notes)
     data, family = _with_sizes(data, family_of(name), options)
     datasets, m, n = data.shape
     cells, cell_names = cell_covariates(options.covariates, data)
@@ -100,7 +116,11 @@ def _assemble(given: Any, options: Options, one_mode: bool) -> Problem:
     lopsided = _lopsided_part(data, options, cells, by_row, by_column) if undirected else None
     factor = choose.takes_factor_engine(data, family, options, lopsided)
     dtype = options.dtype or defaults.dtype(given, data, family, factor)
-    undirected, holdout = undirected and factor, options.holdout
+    if factor and family.has_unit and dtype == torch.float32 and float32_drowns(data):
+        hint = "subtract their mean, or pass dtype=torch.float64"
+        caution(notes, f"these values lie too far from 0 for float32 to tell them apart; {hint}")
+    undirected = undirected and factor
+    holdout = options.holdout
     ratings = defaults.are_ratings(data, family, options) and (factor or options.absent is not None)
     if isinstance(matrix, Listed) and matrix.absent != 0:
         # The other engines hide the same share of a long table as of its matrix.

@@ -27,7 +27,7 @@ def is_undirected(
     if options.symmetric is not None:
         return options.symmetric
     network = family.discrete or asks_for_factors or options.absent == "missing"
-    return network and bool(data.symmetric.all())
+    return network and data.is_all_symmetric
 
 
 def listed_form(data: Observations, family: Family, options: Options) -> type[SparseObservations]:
@@ -43,15 +43,26 @@ def are_ratings(data: Observations, family: Family, options: Options) -> bool:
 
 
 def levels(data: Observations) -> Tensor:
-    """The values of an ordered family."""
-    values = data.coordinates()[1].double()
-    found = torch.cat([values, values.new_zeros(int(data.absent == 0))])
-    found = found[~found.isnan()].unique()
-    if not 2 <= len(found) <= _MOST_LEVELS:
+    """The values of an ordered family, as `Problem` has them."""
+    cells, values = data.coordinates()
+
+    def levels_in(values: Tensor) -> Tensor:
+        found = torch.cat([values.double(), values.new_zeros(int(data.absent == 0))])
+        distinct: Tensor = found[~found.isnan()].unique()
+        return distinct
+
+    shared = levels_in(values)
+    parts = values.split(cells[:, 0].bincount(minlength=data.datasets).tolist())
+    # A data set of one value has no scale of its own.
+    each = [x if len(x) > 1 else shared for x in map(levels_in, parts)]
+    most = max(map(len, each))
+    if not 2 <= most <= _MOST_LEVELS:
         raise ValueError(
-            f"ordinal data need 2 to {_MOST_LEVELS} distinct values, and these have {len(found):,}"
+            f"ordinal data need 2 to {_MOST_LEVELS} distinct values, and these have {most:,}"
         )
-    return found
+    if all(len(x) == len(shared) for x in each):
+        return shared
+    return torch.stack([torch.cat([x, x[-1:].expand(most - len(x))]) for x in each])
 
 
 def holdout_period(data: Observations) -> int | None:
@@ -85,7 +96,7 @@ def reciprocity(data: Observations, family: Family, options: Options) -> bool:
         raise ValueError(f"reciprocity needs {unmet[0]}")
     if options.reciprocity is not None:
         return options.reciprocity
-    if unmet or data.symmetric.all() or options.prior == "paper":
+    if unmet or data.is_all_symmetric or options.prior == "paper":
         return False
     return data.lacks_loops and data.sees_a_pair
 

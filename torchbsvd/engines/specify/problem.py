@@ -59,7 +59,7 @@ class Problem:
     factor: FactorSettings
     dtype: torch.dtype
     undirected: bool = False  # each pair of nodes counts once
-    levels: Tensor | None = None  # of an ordered family
+    levels: Tensor | None = None  # of an ordered family: [L], or [D, L] if the data sets differ
     own_varies: bool = False  # as in `Setting`
     # These describe the input, and have no part in the model.
     notes: list[str] = field(default_factory=list)
@@ -75,7 +75,14 @@ class Problem:
     @property
     def likelihood(self) -> Likelihood:
         _, m, n = self.data.shape
-        return self.family.likelihood(Setting((m, n), self.own_varies, self.levels))
+        levels = None if self.levels is None else self.level_table
+        return self.family.likelihood(Setting((m, n), self.own_varies, levels))
+
+    @property
+    def level_table(self) -> Tensor:
+        """[D, L], rising. A data set with fewer levels repeats its highest."""
+        assert self.levels is not None
+        return self.levels.expand(self.data.datasets, -1)
 
     @property
     def family_traces(self) -> list[str]:
@@ -98,6 +105,8 @@ class Problem:
         names = ["ranks", "row_scales", "column_scales"]
         if len(self.cell_covariates) > 1:
             names.append("cell_covariates")
+        if self.levels is not None and self.levels.ndim > 1:
+            names.append("levels")
         parts = {k: getattr(self, k)[start:stop] for k in names if getattr(self, k) is not None}
         return replace(self, data=self.data.select(start, stop), **parts)
 

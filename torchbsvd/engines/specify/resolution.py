@@ -25,3 +25,12 @@ def float32_suffices(data: Observations, family: Family, factor: bool) -> bool:
     noise = torch.linalg.svdvals(part)[:, -1] / rows**0.5
     level = whole.square().mean((1, 2)).sqrt()
     return part.shape[2] > 2 and bool((level < _MOST_SIGNAL_TO_NOISE * noise).all())
+
+
+def float32_drowns(data: Observations) -> bool:
+    """Whether rounding comes within a hundredth of the spread of the values."""
+    values = data.coordinates()[1].double()
+    values = values[~values.isnan()]
+    if data.absent == 0 and len(values) < data.seen_counts.sum():
+        return False
+    return bool(0 < values.std() < 100 * torch.finfo(torch.float32).eps * values.abs().max())

@@ -52,10 +52,15 @@ class SpectralEngine(ComponentEngine[LiftedState]):
         work, priors, ranks = self.work, self.priors, rank_range(self.problem, self.chains)
         empty = empty_state(priors, work.shape)
         start = near_singular_vectors(empty, work, priors, work.values, None, ranks, self.rng)
-        together = rules.chains_a_start(self.chains)
-        first = torch.arange(len(start.d), device=self.rng.device) // together * together
-        start = map_tensors(start, lambda x: x[first])
+        first = self.first_of_its_start()
+        start = map_tensors(
+            start, lambda x: x.unflatten(0, (-1, self.chains))[:, first].flatten(0, 1)
+        )
         self.begin_at(LiftedState(**start.tensors(), dying=start.direction(self.rng)), priors)
+
+    def first_of_its_start(self) -> Tensor:
+        together = rules.chains_a_start(self.chains)
+        return super().first_of_its_start() // together * together
 
     def plan(self, jumps: int = rules.LIFTED_JUMPS) -> Plan:
         plan = super().plan(jumps)

@@ -81,16 +81,16 @@ class FactorLaw(CellLaw):
         return self.likelihood.sample(eta.T, given, rng).T * self.units.at(cells)
 
     def log_density(self, cells: Tensor, y: Tensor, eta: Tensor, rho: Tensor, /) -> Tensor:
+        """Only a family without levels takes a value for each cell and draw."""
         unit = self.units.at(cells)
-        levels = self.problem.levels
-        y = y.double() / unit[:, 0]
-        given = self._at(cells, y, y.dtype)
-        density = self.likelihood.log_kernel(eta.double().T, y, given)
-        density = (density + self.likelihood.log_constant(y, given)).T - unit.log()
-        if levels is None:
+        y = (y if y.ndim == 2 else y[:, None]).double() / unit
+        given = self._at(cells, y[:, 0], y.dtype)
+        density = self.likelihood.log_kernel(eta.double().T, y.T, given)
+        density = (density + self.likelihood.log_constant(y.T, given)).T - unit.log()
+        if self.problem.levels is None:
             return density
-        known = torch.isin(y.float(), levels.float())
-        return density.masked_fill(~known[:, None], -math.inf)
+        known = (y.float() == self.problem.level_table[cells[:, 0]].float()).any(1, keepdim=True)
+        return density.masked_fill(~known, -math.inf)
 
     def log_likelihood(self, cells: Tensor, eta: Tensor, rho: Tensor, /, *mirror: Tensor) -> Tensor:
         if mirror:

@@ -66,9 +66,20 @@ class FactorSignal(Signal):
         return rows.mean(0), columns.mean(0)
 
     def fold_in(self, y: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
-        parts = self.record.snapshots(min(self.most_draws, _DRAWS_FOR_NEW_ROWS))
+        return fold_in(y, basis, *self.few_draws(min(self.most_draws, _DRAWS_FOR_NEW_ROWS)))
+
+    def few_draws(self, count: int) -> Batch:
+        parts = self.record.snapshots(count)
         draws = self.draws_of(parts, 0)
-        return fold_in(y, basis, draws, self._law_of(parts, draws.count))
+        return draws, self._law_of(parts, draws.count)
+
+    @property
+    def has_inflated_coefficients(self) -> bool:
+        """The first version of this engine did not average its spare slots out."""
+        family = self.problem.family
+        is_old = "spare_variance" not in self.record.traces and self.problem.ranks is None
+        has_slopes = len(self.problem.coefficient_names) > 1
+        return is_old and has_slopes and (family.logistic or family.ordered)
 
     def effect_draws(self) -> list[Tensor]:
         """Effects take far less room than factors, so a large network can afford more of them."""

@@ -67,8 +67,9 @@ def factor_traces(
     if problem.coefficient_names:
         beta = raw["beta"].double()
         if attenuation is not None:
-            uncounted = (values / unit[..., None] * ~counted).square().sum(-1, keepdim=True)
-            beta = attenuation.applied(beta, uncounted / problem.data.cell_count)
+            variance = (values * ~counted).square().sum(-1) / problem.data.cell_count
+            traces["spare_variance"] = variance
+            beta = attenuation.applied(beta, (variance / unit.square())[..., None])
         traces["coefficients"] = beta @ design.to_user[:, None].mT
     if problem.reciprocity:
         traces["reciprocity"] = (raw["rho"] / 2).tanh()

@@ -1,0 +1,80 @@
+"""The problem of a run that starts from an old run's last state."""
+
+import warnings
+from dataclasses import fields, replace
+from typing import Any
+
+import torch
+
+from torchbsvd.data.observations import Observations, keys_of, look_up, mirrors
+from torchbsvd.data.sparse import StoredObservations
+from torchbsvd.engines.specify.assemble import as_resumed, make_problem, read_observations
+from torchbsvd.engines.specify.options import Options
+from torchbsvd.engines.specify.problem import Problem
+from torchbsvd.engines.specify.ranks import rank_probabilities
+from torchbsvd.engines.table import engine_of
+from torchbsvd.numerics.precision import shielded
+
+# The options that may change at a new start, and the saved fields that follow from them.
+_FREE_OPTIONS = ("device", "max_rank", "slots", "zeros")
+FREE_FIELDS = ("rank_prior", "first_slots", "most_slots", "sampled_zeros")
+
+
+@shielded
+def restarted_problem(given: Any, options: Options, old: Problem) -> Problem:
+    """With no option of the model, it is the old run's model."""
+    if _sets_the_model(options, old):
+        problem = as_resumed(make_problem(given, options), old, (given, options))
+    else:
+        problem = _inherited(given, options, old)
+    if problem.ranks is None and problem.max_rank < old.max_rank:
+        raise ValueError(f"start was run with ranks up to {old.max_rank}, which cannot be lowered")
+    return problem
+
+
+def _sets_the_model(options: Options, old: Problem) -> bool:
+    def is_given(name: str, default: Any) -> bool:
+        value = getattr(options, name)
+        if isinstance(value, str):
+            return value not in (default, old.family.name if name == "family" else default)
+        return value is not None and not (isinstance(value, dict) and not value)
+
+    return any(is_given(x.name, x.default) for x in fields(options) if x.name not in _FREE_OPTIONS)
+
+
+def _inherited(given: Any, options: Options, old: Problem) -> Problem:
+    _check_same_data(given, old)
+    if options.max_rank is None and options.slots is None and options.zeros is None:
+        return old
+    if options.max_rank is not None:
+        old = replace(old, rank_prior=rank_probabilities(options, old.ranks, min(old.interior)))
+    is_cut = old.ranks is None and old.max_rank < min(old.interior)
+    zeros = options.zeros or ("sampled" if old.factor.sampled_zeros else "all")
+    options = replace(options, zeros=zeros, max_rank=old.max_rank if is_cut else options.max_rank)
+    return engine_of(old).completed(old, options)
+
+
+def _check_same_data(given: Any, old: Problem) -> None:
+    data = old.data
+    absent = "missing" if isinstance(data, StoredObservations) else None
+    trials = 1 if old.family.logistic and not old.family.binary else None
+    reading = Options(family=old.family.name, absent=absent, device=data.device, trials=trials)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the old run has said it all
+        new = read_observations(given, reading, one_mode=data.could_be_one_mode)[0]
+    if new.shape != data.shape or not _agree(new, data, old.undirected):
+        raise ValueError(
+            "start comes from other data. If they were read with options such as replicates, "
+            "pass those again"
+        )
+
+
+def _agree(new: Observations, old: Observations, undirected: bool) -> bool:
+    """A cell that the old run left out may hold anything, and an undirected tie either way."""
+    cells = torch.cat([new.coordinates()[0], old.coordinates()[0]])
+    held = keys_of(old.held_cells, old.shape), old.held_values.double()
+    theirs = look_up(keys_of(cells, old.shape), *held, old.at(cells).double())
+    same = theirs.isnan()
+    for way in (cells, mirrors(cells))[: 1 + undirected]:
+        same |= torch.isclose(new.at(way).double(), theirs, atol=0)
+    return bool(same.all())

@@ -1,0 +1,1 @@
+"""Models that do not suit their data, so that a sound run would still mislead."""

@@ -1,0 +1,45 @@
+"""A new job, whose chains start where those of an old one ended."""
+
+from typing import Any
+
+import torch
+
+from torchbsvd.engines.specify.restart import FREE_FIELDS
+from torchbsvd.numerics.trees import map_tensors
+from torchbsvd.runtime import schema
+from torchbsvd.runtime.job import Job
+
+
+def started_from(job: Job, old: Job) -> Job:
+    """Each piece gets an `origin`: the sampler's state of the old piece that has its data sets."""
+    schema.check_same_problem(old.problem, job.problem, "start", FREE_FIELDS)
+    sources = [piece for piece in old.pieces if "sampler" in piece]
+    pieces = []
+    for piece in job.pieces:
+        first = piece["start"]
+        while first < piece["stop"]:
+            found = [x for x in sources if x["start"] <= first < x["stop"]]
+            if not found:
+                raise ValueError(f"start has not yet sampled data set {first}")
+            source = found[piece["process"] % len(found)]
+            stop = min(piece["stop"], source["stop"])
+            origin = _of_datasets(source, first, stop)
+            pieces.append(piece | {"start": first, "stop": stop, "origin": origin})
+            first = stop
+    device = job.problem.data.device
+    return Job(job.problem, job.settings, map_tensors(pieces, lambda x: x.to(device)))
+
+
+def _of_datasets(piece: dict[str, Any], first: int, stop: int) -> dict[str, Any]:
+    """Its tensors are [data sets, chains, ...], and a sound chain stands in for a failed one."""
+    inside = slice(first - piece["start"], stop - piece["start"])
+    failed = piece["record"]["failed"][inside]
+    chains = failed.shape[1]
+    sound = failed.to(torch.uint8).argsort(dim=1, stable=True)
+    place = torch.arange(chains, device=failed.device) % (~failed).sum(1, keepdim=True).clamp(min=1)
+    rows = torch.arange(inside.start, inside.stop, device=failed.device)[:, None] * chains
+    index = rows + sound.gather(1, place)
+    state = {k: x for k, x in piece["sampler"].items() if k not in ("random", "derived")}
+    # The state is in the old units. What else was derived is derived again.
+    derived = {"units": map_tensors(piece["record"]["units"], lambda x: x[inside])}
+    return map_tensors(state, lambda x: x[index]) | {"derived": derived, "chains": chains}
