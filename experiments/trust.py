@@ -2,11 +2,14 @@
 
 import itertools
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import run, run_parts, show
+import torch
+from common import run, run_parts, show, timed, use_threads, yardstick
+from scipy.signal import lfilter
 from scipy.special import expit
 
 SIZES = (60, 100, 200)
@@ -59,5 +62,146 @@ def slopes(arguments: Namespace) -> None:
         show("Slopes whose truth is 1, and the cover of 90% intervals", means.to_dict("records"))
 
 
+def _signal(rng: Any, m: int, n: int, rank: int) -> Any:
+    return rng.normal(size=(m, rank)) @ rng.normal(size=(rank, n))
+
+
+def _with_a_typo(rng: Any, y: Any) -> Any:
+    y[tuple(rng.choice(np.argwhere(~np.isnan(y))))] = 9999
+    return y
+
+
+def _matrix(rng: Any) -> Any:
+    return rng.normal(_signal(rng, 100, 30, 3))
+
+
+def _dominated(rng: Any) -> Any:
+    u, v = (np.linalg.qr(rng.normal(size=(n, 3)))[0] for n in (100, 60))
+    return rng.normal((u * [1e5, 80, 50]) @ v.T)
+
+
+def _autoregressive(rng: Any) -> Any:
+    return _signal(rng, 100, 30, 3) + lfilter([0.75**0.5], [1, -0.5], rng.normal(size=(100, 30)))
+
+
+def _ratings(rng: Any) -> Any:
+    return np.where(
+        rng.random((80, 30)) < 0.6, rng.normal(3 + _signal(rng, 80, 30, 2) / 1.5, 0.5), np.nan
+    )
+
+
+def _answers(rng: Any) -> Any:
+    return np.digitize(rng.logistic(_signal(rng, 80, 20, 2)), [-2, -0.7, 0.7, 2]) + 1.0
+
+
+def _counts(rng: Any, rank: int = 0, outliers: float = 0) -> Any:
+    mean = np.exp(1 + _signal(rng, 60, 30, rank) / 2 + rng.normal(0, 0.4, 30))
+    y = rng.poisson(mean * rng.gamma(10, 0.1, mean.shape))
+    return np.where(rng.random(y.shape) < outliers, rng.poisson(10 * mean + 10), y)
+
+
+def _valued(rng: Any, correlation: float) -> Any:
+    noise = rng.normal(size=(50, 50))
+    angle = np.arcsin(correlation) / 2
+    y = _signal(rng, 50, 50, 2) + np.cos(angle) * noise + np.sin(angle) * noise.T
+    return y + np.diag(np.full(50, np.nan))
+
+
+_GAUSSIAN = {"family": "gaussian", "method": "auto"}
+_RATINGS = _GAUSSIAN | {"absent": "missing"}
+_POISSON = {"family": "poisson", "method": "auto"}
+# Each kind of data: how to draw it, the options of its fit, and whether the model is wrong.
+KINDS: dict[str, tuple[Any, dict[str, Any], bool]] = {
+    "t(3) noise": (lambda r: _signal(r, 100, 30, 3) + r.standard_t(3, (100, 30)), _GAUSSIAN, True),
+    "AR(1) noise": (_autoregressive, _GAUSSIAN, True),
+    "columns in different units": (lambda r: _matrix(r) * r.lognormal(size=30), _GAUSSIAN, True),
+    "a 9999 in a matrix": (lambda r: _with_a_typo(r, _matrix(r)), _GAUSSIAN, True),
+    "a 9999 among ratings": (lambda r: _with_a_typo(r, _ratings(r)), _RATINGS, True),
+    "a 9999 among answers": (lambda r: _with_a_typo(r, _answers(r)), {"family": "ordinal"}, True),
+    "counts, 1% outliers": (partial(_counts, outliers=0.01), _POISSON, True),
+    "the same, negative binomial": (
+        partial(_counts, outliers=0.01),
+        {"family": "negative_binomial"},
+        True,
+    ),
+    "pairs that correlate by 0.5": (partial(_valued, correlation=0.5), _GAUSSIAN, True),
+    "a matrix": (_matrix, _GAUSSIAN, False),
+    "a 10 x 10 matrix": (lambda r: r.normal(_signal(r, 10, 10, 3)), _GAUSSIAN, False),
+    "one dominant component": (_dominated, _GAUSSIAN, False),
+    "ratings": (_ratings, _RATINGS, False),
+    "answers": (_answers, {"family": "ordinal"}, False),
+    "counts": (partial(_counts, rank=2), _POISSON, False),
+    "negative binomial counts": (partial(_counts, rank=2), {"family": "negative_binomial"}, False),
+    "a valued network": (partial(_valued, correlation=0), _GAUSSIAN, False),
+}
+
+
+def misfits(arguments: Namespace) -> None:
+    """Short runs in batches, since the checks read only a few draws."""
+    rows = []
+    count = 1 if arguments.quick else 30
+    for seed, (name, (make, options, is_wrong)) in enumerate(KINDS.items()):
+        rng = np.random.default_rng(seed)
+        data = np.stack([make(rng) for _ in range(count)])
+        posterior = run(arguments, data, chains=1, warmup=150, draws=50, **options)
+        flagged = [not posterior[k].verdict().loc["model", "reliable"] for k in range(count)]
+        row = {"data": name, "misfit": is_wrong, "flagged": f"{sum(flagged)} of {count}"}
+        rows.append(row | {"median rank": int(posterior.rank.median())})
+    show("The verdict's row on the model", rows)
+
+
+def errors(arguments: Namespace) -> None:
+    rows = []
+    for name in ("spider", "mite"):
+        fits = [
+            run(
+                arguments,
+                arguments.data / name / "counts.csv",
+                family="negative_binomial",
+                seed=seed,
+            )
+            for seed in range(2 if arguments.quick else 12)
+        ]
+        found = torch.stack([x.rank_probs for x in fits])
+        reported = torch.stack([x.rank_probs_error for x in fits]).square().mean(0).sqrt()
+        edges = torch.stack([x.draws["noise_edge"].mean() for x in fits])
+        slots = sorted({int(x.draws["slots"].max()) for x in fits})
+        for rank in (found.mean(0) > 0.01).nonzero()[:, 0].tolist():
+            row = {"data": name, "rank": rank, "probability": float(found[:, rank].mean())}
+            row |= {"sd": float(found[:, rank].std()), "reported error": float(reported[rank])}
+            rows.append(row | {"sd of the log edge": float(edges.log().std()), "slots": slots})
+    show("The rank's probabilities over seeds", rows)
+
+
+def settling(arguments: Namespace) -> None:
+    """On two threads. Leave the machine idle."""
+    rows = []
+    use_threads(2)
+    nodes = pd.read_csv(arguments.data / "lazega/node_covariates.csv", index_col=0)
+    cases: dict[str, dict[str, Any]] = {
+        "lazega/friendship.csv": {"row_covariates": nodes, "column_covariates": nodes},
+        "butland_protein/adjacency.csv": {},
+        "senate109/votes.csv": {"method": "factor"},
+        "link_benchmarks/usair/edges.csv": {"symmetric": True},
+        "email_eu_core/edges.csv": {},
+    }
+    for file, options in list(cases.items())[: 1 if arguments.quick else None]:
+        unit = yardstick(arguments.quick)
+        options = {"method": "auto"} | options
+        posterior, seconds = timed(partial(run, arguments, arguments.data / file, **options))
+        row = {
+            "data": file,
+            "yardsticks": seconds / unit,
+            "draws": posterior.draws["rank"].shape[1],
+        }
+        row["rank"] = float(posterior.draws["rank"].double().mean())
+        rows.append(row | posterior.verdict()["reliable"].to_dict())
+    show("Default fits, and the rows that are reliable", rows)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, {x.__name__: x for x in (slopes,)}, {})
+    run_parts(
+        __doc__,
+        {x.__name__: x for x in (slopes, misfits)},
+        {x.__name__: x for x in (errors, settling)},
+    )

@@ -87,6 +87,7 @@ def test_experiment_on_real_data(run, real_data, name, expected):
         ("ratings_and_counts", "| PCA, 50 |"),
         ("kernels", "| share of the peak |"),
         ("small_networks", "| student_t |"),
+        ("trust", "| a valued network |"),
     ],
 )
 def test_experiment_on_large_real_data(real_data, name, expected):

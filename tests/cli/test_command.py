@@ -161,7 +161,8 @@ def test_the_engine_can_be_chosen(command, monkeypatch):
     edges = pd.DataFrame(np.argwhere(directed() == 1), columns=["source", "target"])
     edges.map("={}".format).to_csv("edges.csv", index=False)
     for flags, method in {
-        "": "latent",
+        "": "factor",
+        "--method latent": "latent",
         "--undirected": "factor",
         "--symmetric": "factor",
         "--undirected --no-symmetric": "latent",
@@ -175,3 +176,13 @@ def test_the_engine_can_be_chosen(command, monkeypatch):
     assert "Method: factor" in command("fit edges.csv --undirected --out out").out
     assert pd.read_csv("out/likely_links.csv")["target"].str.startswith("'=").all()
     assert not Path("out/mean.csv").exists()
+
+
+def test_the_verdict_and_a_remedy_that_works_as_printed(command):
+    np.savetxt("y.csv", clear(), delimiter=",")
+    first = json.loads(command("fit y.csv --json --max-rank 1 --out out").out)
+    assert list(first["verdict"]) == ["predictions", "rank", "coefficients", "sizes", "model"]
+    assert first["rank_range"] == [1, 1] and not first["verdict"]["rank"]["reliable"]
+    remedy = "--start out/posterior.pt --max-rank 4 --overwrite"
+    assert f"Make room with {remedy}." in first["verdict"]["rank"]["reason"]
+    assert json.loads(command(f"fit y.csv --json --out out {remedy}").out)["rank"] == 2

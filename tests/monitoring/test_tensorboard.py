@@ -25,6 +25,8 @@ def test_event_files_hold_the_run(tmp_path):
         float(posterior.holdout_scores()["log_density"])
     )
     assert last["rhat/noise_sd"] == pytest.approx(posterior.diagnostics().loc["noise_sd", "rhat"])
+    for question, reliable in posterior.verdict()["reliable"].items():
+        assert last[f"verdict/{question}"] == reliable
     assert set(log.Tags()["histograms"]) == {"rank", "singular_values"}
     assert set(log.Tags()["images"]) == {"rank_posterior", "traces"}
     assert b"poisson" in log.Tensors("settings/text_summary")[0].tensor_proto.string_val[0]

@@ -1,4 +1,4 @@
-"""In the latent and the factor engine, a seed gives the draws that it gave when released.
+"""In the latent engine, a seed gives the draws that it gave when released.
 
 The release runs here, from the git history, since rounding differs between machines.
 """
@@ -7,7 +7,6 @@ import shutil
 import subprocess
 
 import pytest
-import seeded_factor_fits
 import seeded_fits
 import torch
 from helpers import ROOT, python
@@ -31,11 +30,6 @@ def released(tmp_path_factory):
     return answers_of("c33b934", seeded_fits, tmp_path_factory.mktemp("release"))
 
 
-@pytest.fixture(scope="module")
-def released_factor_fits(tmp_path_factory):
-    return answers_of("0fa9527", seeded_factor_fits, tmp_path_factory.mktemp("release"))
-
-
 @pytest.mark.parametrize("case", seeded_fits.CASES)
 def test_a_seeded_fit_is_that_of_the_release(released, case):
     ours, theirs = seeded_fits.answers(case), released[case]
@@ -45,15 +39,3 @@ def test_a_seeded_fit_is_that_of_the_release(released, case):
 
 def test_so_are_a_sampler_and_cross_validation(released):
     torch.testing.assert_close(seeded_fits.other_ways_in(), released["other ways in"])
-
-
-@pytest.mark.parametrize("case", seeded_factor_fits.CASES)
-def test_a_seeded_factor_fit_is_that_of_the_release_up_to_rounding(released_factor_fits, case):
-    ours = seeded_factor_fits.answers(case, backend="torch")
-    torch.testing.assert_close(ours, released_factor_fits[case], rtol=1e-6, atol=1e-6)
-
-
-@pytest.mark.parametrize("case", seeded_factor_fits.EXACT_CASES)
-def test_so_is_an_exact_one_on_the_numba_kernels(released_factor_fits, case):
-    ours = seeded_factor_fits.answers(case, backend="numba")
-    torch.testing.assert_close(ours, released_factor_fits[case], rtol=1e-6, atol=1e-6)

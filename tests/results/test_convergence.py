@@ -33,7 +33,7 @@ def test_chains_stuck_apart_are_loud():
     posterior = quick(clear())
     posterior._record.traces["rank"][0] = torch.tensor([[2], [3]])
     assert "STUCK AT DIFFERENT RANKS" in rank.alarms(posterior._record)[0]
-    assert "Do not rely" in posterior.summary()
+    assert "rank: NOT RELIABLE" in posterior.summary() and "Rank: 2 to 3" in posterior.summary()
     assert posterior.diagnostics().loc["rank", "rhat"] == np.inf
 
 

@@ -105,7 +105,7 @@ def better_mixing(problem: Problem) -> str | None:
 
 
 def heavier_tailed(family: Family) -> str | None:
-    return {"gaussian": "student_t", "poisson": "negative_binomial"}.get(family.name)
+    return "student_t" if family.normal_noise else None
 
 
 def replaces_an_older_default(problem: Problem) -> bool:

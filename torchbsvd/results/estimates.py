@@ -99,12 +99,12 @@ class Estimates:
 
     @property
     def rank_probs_error(self) -> Tensor:
-        """The Monte Carlo standard error of `rank_probs`."""
+        """The Monte Carlo standard error of `rank_probs`, with that of a measured noise edge."""
         record = self._record
         ranks, errors = record.traces["rank"], torch.zeros_like(record.probabilities("rank"))
         for rank in ranks.unique().tolist():
             errors[:, rank] = convergence.error_of_mean(record, ranks == rank)
-        return self._out(errors)
+        return self._out((errors**2 + self._signal.rank_error_of_the_target() ** 2).sqrt())
 
     @property
     def rank(self) -> Tensor:

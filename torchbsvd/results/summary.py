@@ -90,7 +90,8 @@ def _rank_lines(record: Record, is_reliable: bool) -> list[str]:
         and not is_reliable
         and (record.failed.shape[1] == 1 or rank_range(record).diff().any())
     )
-    if record.problem.ranks is None and (is_open or stuck_apart(record).any()):
+    is_range = record.problem.ranks is None and (is_open or stuck_apart(record).any())
+    if is_range and not _counts_unseen(record):
         return _range_lines(record)
     probabilities, detected = (record.probabilities(name)[0] for name in ("rank", "detected_rank"))
     lines = [f"Rank: fixed at {int(probabilities.argmax())}"]
@@ -108,6 +109,8 @@ def _rank_lines(record: Record, is_reliable: bool) -> list[str]:
         for rank in range(shown[0], shown[-1] + 1) if shown else ():
             bar = "#" * round(_BAR_WIDTH * float(probabilities[rank] / probabilities.max()))
             lines.append(f"  {rank:4d}  {probabilities[rank]:.3f}  {bar}".rstrip())
+    if is_range:
+        lines = _range_lines(record)
     edge = record.masked("noise_edge").nanmean()
     found = f"Detected rank: {int(detected.argmax())}, with probability {detected.max():.2f}"
     line = "the noise edge," if signal_of(record).counts_weak_components else "a size of"

@@ -1,14 +1,16 @@
 """The factor engine's moves pass the joint-distribution test, and the test has power."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
-from factor_joint import Experiment, z_scores
+from factor_joint import EFFECT_DF, EFFECT_VARIANCE, Experiment, as_point, z_scores
 from helpers import stream
 from joint import failures
 
 from torchbsvd.engines.factor.model.target import Target
-from torchbsvd.engines.factor.moves import metric
+from torchbsvd.engines.factor.moves import metric, trajectory
 from torchbsvd.engines.factor.moves.trajectory import Course
 from torchbsvd.engines.factor.sums import all_cells
 from torchbsvd.numerics.random import Random
@@ -133,6 +135,64 @@ def test_a_dropped_term_is_caught(monkeypatch, case, owner, name, spoil):
     monkeypatch.setattr(owner, name, spoil(getattr(owner, name)))
     data, options = CASES[case]
     assert failures(z_scores(data, 3000, 12, **options))
+
+
+def drift_under_a_wide_stretch(monkeypatch, batch):
+    """The z scores of the change in some statistics over eight trajectories from exact draws.
+
+    A fault of the stretch pushes the scale of eta one way, a little in each scan. Comparing each
+    chain with its own start shows that far sooner than fresh draws do, and so does a wide stretch.
+    """
+    for module in (metric, trajectory):
+        monkeypatch.setattr(module, "STRETCH_SD", 0.25)
+    experiment = Experiment(UNDIRECTED, batch, 0)
+    steps = replace(experiment.steps, stretch_information=0 * experiment.steps.stretch_information)
+    before = experiment.draw_prior()
+    target = experiment.target_of(experiment.draw_data(before))
+    state = experiment.state_of(before)
+    for _ in range(8):
+        state = trajectory.trajectory(state, target, steps, 20, experiment.engine.rng).state
+
+    def statistics(point):
+        squares = point.nodes[:, :3].square().sum(2)
+        # The conditional law of the effects' precision, at its draw.
+        rate = (EFFECT_DF * EFFECT_VARIANCE + squares[:, 0]) / 2
+        scaled = rate * (-point.log_effect_variance[:, 0]).exp()
+        return {
+            "effect variance": point.log_effect_variance[:, 0],
+            "its quantile": torch.special.gammainc(0 * rate + (EFFECT_DF + NODES) / 2, scaled),
+            "heights": point.height.abs()[:, :2].sum(1),
+            "nodes": squares.log().sum(1),
+        }
+
+    old, new = statistics(before), statistics(as_point(state))
+    return {k: (new[k] - x).mean() / (new[k] - x).std() * batch**0.5 for k, x in old.items()}
+
+
+@pytest.mark.slow
+def test_a_wide_stretch_keeps_the_joint_distribution(monkeypatch):
+    assert failures(drift_under_a_wide_stretch(monkeypatch, 40_000)) == {}
+
+
+@pytest.mark.slow
+def test_the_stretch_of_release_0fa9527_is_caught(monkeypatch):
+    """It moved variances at any distance from their folds, and let them cross."""
+    monkeypatch.setattr(metric, "_UNSTRETCHED", 0.0)
+    monkeypatch.setattr(Course, "has_crossed_a_fold", lambda _, end: end.values[:, 0].isnan())
+    scores = drift_under_a_wide_stretch(monkeypatch, 40_000)
+    assert failures(scores)
+
+
+def test_a_stretched_variance_may_not_end_beyond_its_fold():
+    experiment, point, target = prior_state("undirected", 200)
+    course = Course(experiment.state_of(point), target, experiment.steps, stream())
+    mirrored = course.start.with_blocks(height=-course.start["height"])
+    is_stretched = (course.metric.shares[:, 1:3] > 0).any(1)
+    assert (
+        0.2 < is_stretched.double().mean() < 0.8
+        and not course.has_crossed_a_fold(course.start).any()
+    )
+    assert torch.equal(course.has_crossed_a_fold(mirrored), is_stretched)
 
 
 def prior_state(case, batch):

@@ -1,6 +1,7 @@
 """The dependence between a tie and its reverse. Its moves are in test_joint_distribution."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,8 @@ from torchbsvd.engines.latent.pair_tiles import make_tiles
 
 pytestmark = pytest.mark.filterwarnings("ignore:the matrix is symmetric")
 COUPLINGS = [-4.0, 0.0, 0.7, 12.0]
+
+latent = partial(quick, method="latent")
 
 
 def chances_of_outcomes(theta, mirror_theta, coupling):
@@ -52,7 +55,9 @@ def test_the_gradient_is_that_of_the_density(monkeypatch, coupling):
     rng = np.random.default_rng(0)
     monkeypatch.setattr("torchbsvd.engines.sampling.budgets.block_rows", lambda *_: 5)
     options = {"rank": 2, "holdout": 0.2, "covariates": rng.normal(size=(12, 12, 2)), "chains": 2}
-    engine = torchbsvd.Sampler(directed(), family="bernoulli", seed=0, **options)._run.engine
+    engine = torchbsvd.Sampler(
+        directed(), family="bernoulli", method="latent", seed=0, **options
+    )._run.engine
     engine.state.coupling.fill_(coupling)
     engine.state.d.fill_(3.0)
     target = Target(engine.state, engine.model, engine.rng)
@@ -142,7 +147,7 @@ def test_it_is_the_default_for_directed_binary_networks_only(data, options, expe
 )
 def test_asking_for_it_elsewhere_is_an_error(data, options, message):
     with pytest.raises(ValueError, match=f"reciprocity {message}"):
-        quick(data, **{"family": "bernoulli", "reciprocity": True} | options)
+        latent(data, **{"family": "bernoulli", "reciprocity": True} | options)
 
 
 @pytest.fixture(scope="module")
@@ -150,7 +155,7 @@ def fitted():
     """A network whose ties are returned, and one whose ties are independent."""
     data = np.stack([directed(90, rho, intercept=-2.5) for rho in (0.97, 0.0)])
     options = {"family": "bernoulli", "holdout": 0.2, "rank": 0, "warmup": 60, "draws": 120}
-    return quick(data, **options), quick(data, reciprocity=False, **options)
+    return latent(data, **options), latent(data, reciprocity=False, **options)
 
 
 def test_it_is_recovered_and_leaves_the_linear_predictor_its_meaning(fitted):
@@ -190,7 +195,7 @@ def test_a_missing_cell_follows_its_own_mirror(effects):
     rng = np.random.default_rng(0)
     y = draw_network(np.full((60, 60), 0.08), 0.999, rng) + np.diag(np.full(60, np.nan))
     y[3, 50], y[50, 3], y[4, 50], y[50, 4] = np.nan, 1, np.nan, 0
-    chance = quick(y, family="bernoulli", effects=effects, rank=0, warmup=40).predict()
+    chance = latent(y, family="bernoulli", effects=effects, rank=0, warmup=40).predict()
     assert chance[3, 50] > 3 * chance[4, 50] and chance[3, 50] > 2 * chance[50, 3]
 
 
@@ -209,10 +214,10 @@ def test_extreme_networks_give_finite_results(case, dtype):
     else:
         options = {"covariates": {"the answer": np.nan_to_num(y)}}
     options |= {"family": "bernoulli", "reciprocity": True, "warmup": 40, "dtype": dtype}
-    assert_every_result_is_finite(quick(y, leapfrog_steps=4, **options))
+    assert_every_result_is_finite(latent(y, leapfrog_steps=4, **options))
 
 
 def test_an_edge_list_and_its_matrix_give_the_same_run():
     y = directed()
     edges = pd.DataFrame(np.argwhere(y == 1), columns=["source", "target"])
-    assert_identical(quick(edges, draws=5), quick(y, family="bernoulli", draws=5))
+    assert_identical(latent(edges, draws=5), latent(y, family="bernoulli", draws=5))

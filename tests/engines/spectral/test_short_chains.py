@@ -11,7 +11,8 @@ from torchbsvd import diagnostics
 from torchbsvd.engines.components.priors import estimates_by_rank
 from torchbsvd.engines.spectral import rules as spectral_rules
 from torchbsvd.engines.spectral.engine import SpectralEngine
-from torchbsvd.results import convergence
+from torchbsvd.engines.table import signal_of
+from torchbsvd.results.verdict.judge import concerns_of, judge
 
 
 def test_nested_rhat_is_the_papers_ratio():
@@ -59,15 +60,15 @@ def test_chains_that_have_not_left_their_start_are_caught_and_the_run_is_bounded
 
 def test_a_drift_that_all_short_chains_share_is_caught():
     record = quick(clear(), chains=64, warmup=30, draws=40, prior="detectable")._record
-    before = convergence.concerns(record)
+    before = concerns_of(judge(signal_of(record)))
     noise = record.traces["noise_sd"]
     record.traces["noise_sd"] = noise + noise.std() * torch.linspace(-1, 1, 40)
-    assert not before and "disagree on noise sd" in convergence.concerns(record)[0]
+    assert not before and "disagree on noise sd" in concerns_of(judge(signal_of(record)))[0]
 
 
 def test_the_papers_prior_leads_with_the_detected_rank_and_explains_a_long_tail():
     summary = quick(torchbsvd.simulate(40, 20, 3, seed=0), chains=16, warmup=150).summary()
-    assert summary.index("Detected rank") < summary.index("Rank: most")
+    assert summary.index("Detected rank") < summary.index("Rank: ")
     assert "long tail" in summary and 'prior="detectable"' in summary
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchbsvd.data.memory import available_bytes
 from torchbsvd.engines.factor import rules
 from torchbsvd.engines.factor.backends import advice, choose_backend
+from torchbsvd.engines.factor.edge import EdgeTally, measure_edge
 from torchbsvd.engines.factor.kernels import reference
 from torchbsvd.engines.factor.model.assembly import target_without_slots
 from torchbsvd.engines.factor.model.nodes import Slots
@@ -28,7 +29,6 @@ from torchbsvd.engines.factor.sums.choice import make_cell_sums
 from torchbsvd.engines.factor.sums.grid import make_grid
 from torchbsvd.engines.factor.sums.interface import Terms
 from torchbsvd.engines.factor.warm_up import (
-    measure_edge,
     measure_information,
     wanted_slots,
     with_edge,
@@ -64,7 +64,6 @@ class FactorEngine(Engine):
     snapshot_bytes = staticmethod(rules.snapshot_bytes)
     shares_cells = staticmethod(rules.sums_tiles)
     units_for = staticmethod(factor_units)
-    join_sums = staticmethod(join_held)
 
     def take_backend(self, wanted: str) -> None:
         is_tiny = rules.is_tiny(self.problem)
@@ -94,6 +93,7 @@ class FactorEngine(Engine):
         batch = problem.data.datasets * chains
         self._set_own(self.likelihood.first_own().to(tie).repeat(batch, 1))
         self.own_step = torch.full_like(self.own, 0.3)
+        self.tally = EdgeTally(*tie.new_zeros(3, batch, 1, dtype=torch.float64))
 
     def _set_own(self, own: Tensor) -> None:
         self.own = own
@@ -113,7 +113,7 @@ class FactorEngine(Engine):
         self._measure_attenuation(1)
 
     def start_from(self, origin: dict[str, Any]) -> None:
-        super().start_from(origin)
+        super().start_from(origin | {"tally": {}})
         slots = self.state.nodes.shape[1] - 1
         self.most_slots = self.derived["most_slots"] = max(self.most_slots, slots)
         self._measure_attenuation(1)
@@ -186,6 +186,9 @@ class FactorEngine(Engine):
                 node_information=self.steps.node_information.lerp(nodes, rate),
                 cell_information=self.steps.cell_information.lerp(cells, rate),
             )
+            if self._tallies(made):
+                edges = self._measure_edge().double()
+                self.tally = self.tally.added(self.chains, *map(self._shared, (edges, edges**2)))
         if made % self.scans_a_round == 0 and made <= self.shaping:
             self.end_round(made // self.scans_a_round)
         if made > self.shaping and (self.warmup - made) % self.scans_a_round == 0:
@@ -212,14 +215,29 @@ class FactorEngine(Engine):
 
     def end_round(self, number: int) -> None:
         """Measure the edge, and give each data set the slots that its components call for."""
-        now = self._terms()
-        measured = measure_edge(now, self.earlier, self.vector, self.target)
-        edge, self.vector = map(self._shared, measured)
-        self.earlier = now
-        edge = self.target.nodes.slots.edge.lerp(edge, 0.5)
+        edge = self.target.nodes.slots.edge
+        if self._tallies(self.scans + 1):
+            edge = self.tally.mean.to(edge)
+        else:
+            edge = edge.lerp(self._shared(self._measure_edge()), 0.5)
         self.state, self.target = with_edge(self.state, self.target, edge)
         if (counts := self._wanted_slots(number)) is not None:
             self.state, self.target = with_slots(self.state, self.target, counts, self.rng)
+
+    def _tallies(self, made: int) -> bool:
+        """Whether the edge is by now the mean of many measurements, and not of the last few."""
+        return (
+            rules.has_a_noisy_edge(self.problem)
+            and made > self.rounds // 3 * self.scans_a_round > 0
+        )
+
+    def _measure_edge(self) -> Tensor:
+        """[B, 1]: by each chain."""
+        now = self._terms()
+        edges, vector = measure_edge(now, self.earlier, self.vector, self.target)
+        self.vector = self._shared(vector)
+        self.earlier = now
+        return edges
 
     def _wanted_slots(self, number: int) -> Tensor | None:
         """[B, signs], after this round. At a fixed rank only the signs are chosen, and once."""
@@ -283,10 +301,26 @@ class FactorEngine(Engine):
         return parts | self.target.kept(self.state)
 
     def new_sums(self) -> Tensors:
-        return self.held.empty()
+        return self.held.empty() | {"edge_error": self._edge_error()}
+
+    def _edge_error(self) -> Tensor:
+        return self.tally.relative_error[:: self.chains, 0]
 
     def accumulate(self, sums: Tensors, failed: Tensor) -> None:
+        sums["edge_error"] = self._edge_error()
         self.held.add(sums, self.target.eta(self.state), self.own, failed)
+
+    @staticmethod
+    def join_sums(parts: list[Tensors]) -> Tensors:
+        # Each process has measured an edge of its own.
+        squares = torch.stack([x["edge_error"].square() for x in parts]).sum(0)
+        return join_held(parts) | {"edge_error": squares.sqrt() / len(parts)}
+
+    @staticmethod
+    def upgrade(piece: dict[str, Any], version: int) -> dict[str, Any]:
+        record = piece["record"]
+        sums = record["sums"] | {"edge_error": torch.zeros_like(record["sums"]["weight"])}
+        return piece | {"record": record | {"sums": sums}}
 
     @staticmethod
     def footprint(problem: Problem, chains: int) -> Footprint:
@@ -321,6 +355,7 @@ class FactorEngine(Engine):
             "likelihood": {"own": self.own, "step": self.own_step},
             "slots": self.target.nodes.slots._asdict(),
             "steps": dict(vars(self.steps)),
+            "tally": dict(vars(self.tally)),
             "attenuation": self.attenuation._asdict() if self.attenuation else {},
         }
 
@@ -332,6 +367,8 @@ class FactorEngine(Engine):
         self.earlier = Terms(**self._copied(saved["earlier"]))
         self.vector = saved["vector"].to(self.rng.device)
         self.steps = Steps(**self._copied(saved["steps"]))
+        if parts := self._copied(saved.get("tally", {})):
+            self.tally = EdgeTally(**parts)
         if parts := self._copied(saved.get("attenuation", {})):
             self.attenuation = Attenuation(**parts)
         if parts := self._copied(saved.get("likelihood", {})):

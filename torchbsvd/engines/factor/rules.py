@@ -29,6 +29,11 @@ def line_in_edges(nodes: int) -> float:
     return max(2**0.5, 1 + 6 / nodes**0.5)
 
 
+def has_a_noisy_edge(problem: Problem) -> bool:
+    """On small data one measurement of the edge can be off by a third."""
+    return problem.data.cell_count <= limits.LARGE_CELLS and not problem.factor.sampled_zeros
+
+
 def first_slots(problem: Problem) -> int:
     """With sampled zeros warm-up has few rounds, in which slots are sooner dropped than added."""
     usual = 32 if problem.factor.sampled_zeros else 12

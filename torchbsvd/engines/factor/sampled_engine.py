@@ -12,6 +12,7 @@ from torchbsvd.engines.factor.moves.variances import draw_variances
 from torchbsvd.engines.sampling.base import Tensors
 from torchbsvd.numerics.trees import map_tensors
 
+_ROUNDS_BELOW = 3
 _SLOTS_FROM_BELOW = 16  # or half of the others', if that is fewer
 
 
@@ -41,7 +42,7 @@ class SampledFactorEngine(FactorEngine):
         A weak component is slow to come and to go, and two starts on one side would hide that.
         """
         is_spread = self.problem.ranks is not None or self.derived.get("has_both_sides")
-        if is_spread or number >= (self.rounds + 1) // 3:
+        if is_spread or number >= min(_ROUNDS_BELOW, (self.rounds + 1) // 3):
             return counts
         from_below = torch.arange(len(counts), device=counts.device) % self.chains % 2 == 1
         share = (_SLOTS_FROM_BELOW / counts.sum(1, keepdim=True)).clamp(max=0.5)

@@ -2,15 +2,13 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import pad
 
 from torchbsvd.engines.factor.model.priors.normal_nodes import NEW_SLOT_IN_EDGES
 from torchbsvd.engines.factor.model.state import State
 from torchbsvd.engines.factor.model.target import Information, Target
-from torchbsvd.engines.factor.sums.interface import Terms, by_node
+from torchbsvd.engines.factor.sums.interface import by_node
 from torchbsvd.numerics.random import Random
-
-_POWER_STEPS = 2
 
 
 def measure_information(state: State, target: Target) -> Information:
@@ -27,25 +25,6 @@ def measure_information(state: State, target: Target) -> Information:
     left, right, cells = target.sums.score_products(terms, None, partners)
     # A node with few ties has little information now, but may have more elsewhere.
     return Information(by_node(left, right, target.nodes.undirected) + 1, cells + 1)
-
-
-def measure_edge(
-    now: Terms, earlier: Terms, vector: Tensor, target: Target
-) -> tuple[Tensor, Tensor]:
-    """sigma_max(W)^(-1/2) [B, 1], and the singular vectors [B, 1, N] to go on from.
-
-    W is the product of each cell's scores at two draws: the information that is left once the
-    uncertainty of all other components is allowed for.
-    """
-    for _ in range(_POWER_STEPS):
-        sides = [normalize(vector[..., side], dim=2) for side in target.nodes.sides]
-        weights = now._replace(left=sides[0], right=sides[-1])
-        left, right, _ = target.sums.score_products(now, earlier, weights)
-        images = [left + right] if target.nodes.undirected else [left, right]
-        largest = torch.stack([image.norm(dim=2) for image in images]).prod(0) ** (1 / len(images))
-        # Half a step, since a matrix of two blocks would make whole ones alternate.
-        vector = torch.cat([x + normalize(y, dim=2) for x, y in zip(sides, images, strict=True)], 2)
-    return largest.clamp(min=1).rsqrt(), vector
 
 
 def with_edge(state: State, target: Target, edge: Tensor) -> tuple[State, Target]:

@@ -131,6 +131,10 @@ class Signal(ABC):
     def has_inflated_coefficients(self) -> bool:
         return False
 
+    def rank_error_of_the_target(self) -> Tensor | float:
+        """[D, max_rank + 1]: what estimates that the run has frozen add to the rank's error."""
+        return 0.0
+
     def to_user(self, working: Tensor) -> Tensor:
         matrix = self.units.turn(working)
         if self.problem.family.has_unit:

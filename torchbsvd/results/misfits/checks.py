@@ -10,7 +10,7 @@ from torchbsvd.data.observations import mirrors
 from torchbsvd.engines import choose
 from torchbsvd.engines.reading.signal import Signal
 from torchbsvd.results.convergence import which_datasets
-from torchbsvd.results.misfits.correlation import correlation_with
+from torchbsvd.results.misfits.correlation import correlation_with, lean_of_components
 from torchbsvd.results.misfits.levels import stray_levels
 from torchbsvd.results.misfits.outliers import gross_outliers, tails_are_heavy
 from torchbsvd.results.misfits.residuals import Residuals, residuals_of
@@ -123,13 +123,16 @@ def _of_correlations(signal: Signal, residuals: Residuals) -> Iterator[str]:
     data = signal.problem.data
     cells = residuals.cells
 
-    def found(partners: Tensor) -> Iterator[tuple[str, float]]:
-        values = correlation_with(residuals, partners, data.shape)
+    def found(partners: Tensor, lean: Tensor | float = 0.0) -> Iterator[tuple[str, float]]:
+        values = correlation_with(residuals, partners, data.shape, lean)
         if values.any():
             yield which_datasets(signal.record, values != 0), float(values[values.abs().argmax()])
 
-    for name, step in (("columns", [0, 0, 1]), ("rows", [0, 1, 0])):
-        yield from (_NEIGHBOURS.format(name, *x) for x in found(cells + cells.new_tensor(step)))
+    u, v = signal.units.order(residuals.draws.u, residuals.draws.v)
+    for name, step, vectors in (("columns", [0, 0, 1], v), ("rows", [0, 1, 0], u)):
+        lean = lean_of_components(vectors, residuals.draws)
+        for where, value in found(cells + cells.new_tensor(step), lean):
+            yield _NEIGHBOURS.format(name, where, value)
     if data.could_be_one_mode and not signal.problem.undirected:
         yield from (_PAIRS.format(*x) for x in found(mirrors(cells)))
 

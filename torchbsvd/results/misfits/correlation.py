@@ -4,16 +4,20 @@ import torch
 from torch import Tensor
 
 from torchbsvd.data.observations import keys_of, look_up
+from torchbsvd.engines.reading.signal_draws import SignalDraws
 from torchbsvd.results.misfits.residuals import Residuals
 
 _STANDARD_ERRORS = 3.5
 _LEAST_CORRELATION = 0.08  # under which it hardly changes an answer
 
 
-def correlation_with(residuals: Residuals, partners: Tensor, shape: torch.Size) -> Tensor:
+def correlation_with(
+    residuals: Residuals, partners: Tensor, shape: torch.Size, lean: Tensor | float = 0.0
+) -> Tensor:
     """[D]: of each cell's residual with that of its partner, or 0 if chance can explain it.
 
-    `partners` [count, 3] may lie outside the matrix, where they count as not seen.
+    `partners` [count, 3] may lie outside the matrix, where they count as not seen. Where the
+    components `lean` the same way, they have taken most of it in, and half as much is enough.
     """
     keys = keys_of(residuals.cells, shape)
     inside = (partners < partners.new_tensor(shape)).all(1) & (partners != residuals.cells).any(1)
@@ -35,6 +39,16 @@ def correlation_with(residuals: Residuals, partners: Tensor, shape: torch.Size) 
     # A pair of mirrors turns up twice.
     is_mutual = (place[place] == torch.arange(len(keys), device=keys.device))[:, None] & paired
     error = ((count + residuals.totals(is_mutual)).sqrt() / count)[:, 0]
-    return torch.where(
-        excess.abs() > (_STANDARD_ERRORS * error).clamp(min=_LEAST_CORRELATION), excess, 0.0
-    )
+    least = (_STANDARD_ERRORS * error).clamp(min=_LEAST_CORRELATION)
+    least = torch.where(excess * lean > 0, least / 2, least)
+    return torch.where(excess.abs() > least, excess, 0.0)
+
+
+def lean_of_components(vectors: Tensor, draws: SignalDraws) -> Tensor:
+    """[D]: 1 if neighbours in the unit vectors [D * draws, slots, nodes] are clearly alike, -1 if
+    they are clearly opposed, and otherwise 0."""
+    used = draws.d != 0
+    products = ((vectors[..., 1:] * vectors[..., :-1]).sum(2) * used).sum(1)
+    z = products * (vectors.shape[2] / used.sum(1).clamp(min=1)).sqrt()
+    z = z.view(draws.shape).mean(1)
+    return z.sign() * (z.abs() > _STANDARD_ERRORS)

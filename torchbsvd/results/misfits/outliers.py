@@ -5,6 +5,8 @@ import torch
 from torch import Tensor
 
 from torchbsvd.engines.reading.signal import Signal
+from torchbsvd.numerics.special import lower_median
+from torchbsvd.results.misfits.count_spikes import count_spikes
 from torchbsvd.results.misfits.residuals import Residuals
 
 _CHANCE = 1e-3  # that sound data get an outlier named
@@ -17,12 +19,14 @@ _TAIL_EXCESS = 3.5  # standard errors
 def gross_outliers(signal: Signal, residuals: Residuals) -> Tensor:
     """Cells [count, 3], the worst first."""
     # The median over draws, since one draw may be unlucky at any cell.
-    size = residuals.of_data.abs().median(1).values
+    size = lower_median(residuals.of_data.abs(), 1)
     limit = float(scipy.stats.norm.isf(_CHANCE / 2 / signal.problem.data.cell_count))
     found = [residuals.cells[size.argsort(descending=True)[: int((size > limit).sum())]]]
     if signal.problem.family.has_unit:
         # The fit takes in the very worst, with a component or a noise scale of their own.
         found = [_far_from_all(residuals), _with_own_components(signal, residuals), *found]
+    elif not signal.problem.family.logistic:
+        found.insert(0, count_spikes(signal.problem.data))
     cells = torch.cat(found)
     return cells.new_tensor(list(dict.fromkeys(map(tuple, cells.tolist())))).view(-1, 3)
 
@@ -40,17 +44,20 @@ def _far_from_all(residuals: Residuals) -> Tensor:
 
 
 def _with_own_components(signal: Signal, residuals: Residuals) -> Tensor:
-    """Seen cells that have most of some component to themselves, in most draws."""
+    """Seen cells that have most of some direction of the signal to themselves, in most draws."""
     draws = residuals.draws
     data = signal.problem.data
     if not draws.d.shape[1] or min(data.shape[1:]) < 8:
         return residuals.cells[:0]
-    rows, columns = (x.square().max(2) for x in signal.units.order(draws.u, draws.v))
-    share, slot = (rows.values * columns.values * (draws.d != 0)).max(1, keepdim=True)
-    i, j = (x.indices.gather(1, slot).view(draws.shape) for x in (rows, columns))
-    keys = torch.where(share.view(draws.shape) > _OWN_COMPONENT, i * data.shape[2] + j, -1)
+    used = (draws.d != 0)[..., None]
+    leverages = [(x.square() * used).sum(1) for x in signal.units.order(draws.u, draws.v)]
+    rows, columns = (x.max(1) for x in leverages)
+    # With nearly as many components as rows, every row has a high leverage.
+    usual = torch.maximum(*(x.mean(1) for x in leverages))
+    is_own = (rows.values * columns.values > _OWN_COMPONENT) & (usual < _OWN_COMPONENT * 0.7)
+    keys = torch.where(is_own, rows.indices * data.shape[2] + columns.indices, -1).view(draws.shape)
     dataset = ((keys >= 0).double().mean(1) > 0.7).nonzero()[:, 0]
-    key = keys.median(1).values[dataset]
+    key = lower_median(keys, 1)[dataset]
     cells = torch.stack([dataset, key // data.shape[2], key % data.shape[2]], 1)
     return cells[~data.at(cells).isnan()]
 

@@ -15,6 +15,7 @@ from torchbsvd.results.verdict.quantities import (
     RELATIVE_TOLERANCE,
     Quantity,
     judged_quantities,
+    still_arriving,
 )
 
 ABOUT_SAMPLING = ("predictions", "rank", "coefficients", "sizes")
@@ -75,6 +76,9 @@ def _of_predictions(signal: Signal) -> Answer:
     kept = record.snapshot_count
     if kept < cells.LEAST_KEPT_DRAWS:
         return Answer([_few_kept(kept)])
+    if (arriving := still_arriving(record)).any():
+        fault = f"The fit was still improving in the first draws{which_datasets(record, arriving)}."
+        return Answer([f"{fault} {remedies.WARM_UP}"])
     errors = cells.cell_errors(signal)
     short = errors.lack() > 1
     if not short.any():

@@ -19,6 +19,8 @@ from torchbsvd.results.convergence import LEAST_ESS, NESTED_RHAT_LIMIT, RHAT_LIM
 RANK_TOLERANCE = 0.25
 RELATIVE_TOLERANCE = 0.02
 _SHORT_CHAIN_ESS = 50  # below it, the usual R-hat is high however well the chains have mixed
+_ARRIVING_SDS = 2.5
+_ARRIVING = 0.02  # in the log likelihood, for each tie or value
 _DRIFT = 0.5  # posterior sds between the halves of a run
 
 
@@ -78,6 +80,22 @@ def _judged(record: Record, name: str, values: Tensor, row: dict[str, Tensor]) -
         over_healthy(record, partial(_gap, name, labels), values),
         over_healthy(record, _drift, values) > _DRIFT,
     )
+
+
+def still_arriving(record: Record) -> Tensor:
+    """[D]: whether the log likelihood of the first draws lies clearly under that of the last.
+
+    Such draws are far off and also widen the posterior, so no error against its sd shows them.
+    """
+
+    def shortfall(values: Tensor) -> Tensor:
+        late = values[..., values.shape[-1] // 2 :].double()
+        early = values[..., : max(2, values.shape[-1] // 10)].double()
+        gap = late.mean((-2, -1)) - early.mean((-2, -1))
+        return (gap * (gap > _ARRIVING_SDS * late.var(-1).mean(-1).sqrt())).cpu()
+
+    values = record.problem.data.totals(lambda y: y != 0).cpu()
+    return over_healthy(record, shortfall, record.traces["log_likelihood"]) > _ARRIVING * values
 
 
 def _half_means(values: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -80,6 +81,16 @@ class FactorSignal(Signal):
         is_old = "spare_variance" not in self.record.traces and self.problem.ranks is None
         has_slopes = len(self.problem.coefficient_names) > 1
         return is_old and has_slopes and (family.logistic or family.ordered)
+
+    def rank_error_of_the_target(self) -> Tensor | float:
+        """The change in the probabilities if the edge were higher by its standard error."""
+        record = self.record
+        if self.problem.ranks is not None:
+            return 0.0
+        line = record.traces["noise_edge"] * (1 + record.sums["edge_error"][:, None, None])
+        ranks = (record.traces["singular_values"] > line[..., None]).sum(-1)
+        shifted = replace(record, traces={"rank": ranks})
+        return (shifted.probabilities("rank") - record.probabilities("rank")).abs()
 
     def effect_draws(self) -> list[Tensor]:
         """Effects take far less room than factors, so a large network can afford more of them."""

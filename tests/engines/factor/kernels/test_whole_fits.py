@@ -1,12 +1,7 @@
-"""Seeded fits of the factor engine, for each sum and family, in a form that any release can run.
-
-`python seeded_factor_fits.py FILE` saves the traces of each.
-"""
-
-import sys
-import warnings
+"""Whole fits with an exact sum, whose random numbers are the same on every back end."""
 
 import numpy as np
+import pytest
 import scipy.sparse
 import torch
 
@@ -36,13 +31,11 @@ UNDIRECTED = np.fmax(DIRECTED, DIRECTED.T)
 NEAR = RNG.normal(size=(30, 30))
 AGE = RNG.normal(size=30)
 WIDE_COUNTS = scipy.sparse.csr_array(counts(300, 850, -4))
-WIDE_TIES = scipy.sparse.random_array((2050, 2050), density=0.002, rng=RNG).ceil()
 BINARY = {"family": "bernoulli"}
 COUNTS = {"family": "negative_binomial"}
-SAMPLED = {"zeros": "sampled", "warmup": 18}
 BRIEF = {"chains": 1, "warmup": 0, "draws": 2}
 
-EXACT_CASES = {
+CASES = {
     "all cells, reciprocity": (
         DIRECTED,
         BINARY | {"holdout": 0.1, "covariates": NEAR, "row_covariates": AGE},
@@ -61,15 +54,6 @@ EXACT_CASES = {
     "list, ordinal": (some(counts(60, 40).clip(0, 3), 0.1), {"family": "ordinal"}),
     "list, ties": (some(ties(60, 40), 0.1), BINARY),
 }
-SAMPLED_CASES = {
-    "sampled, reciprocity": (DIRECTED, BINARY | SAMPLED | {"row_covariates": AGE}),
-    "sampled, directed": (DIRECTED, BINARY | SAMPLED | {"reciprocity": False, "holdout": 0.1}),
-    "sampled, undirected": (UNDIRECTED, BINARY | SAMPLED),
-    "sampled, a hold-out pattern": (WIDE_TIES, BINARY | SAMPLED | BRIEF | {"holdout": 0.1}),
-    "sampled, counts": (counts(30, 20, -1), COUNTS | SAMPLED),
-    "sampled, ordinal": (counts(30, 20, -1).clip(0, 2), {"family": "ordinal"} | SAMPLED),
-}
-CASES = EXACT_CASES | SAMPLED_CASES
 # The warm-up holds one round, in which the edge is measured and the slots change.
 SHORT = {"method": "factor", "chains": 2, "warmup": 9, "draws": 3, "slots": 3, "seed": 0}
 
@@ -82,7 +66,8 @@ def answers(name, **more):
     return posterior.draws | scores | {"prediction": posterior.predict_pairs([0, 1], [2, 3])}
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    everything = {name: answers(name) for name in CASES}
-    torch.save(everything | {"source": torchbsvd.__file__}, sys.argv[1])
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("case", CASES)
+def test_a_seeded_fit_on_the_kernels_is_that_of_plain_torch_up_to_rounding(case):
+    ours, reference = (answers(case, backend=name) for name in ("numba", "torch"))
+    torch.testing.assert_close(ours, reference, rtol=1e-6, atol=1e-6)
