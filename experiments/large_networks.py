@@ -102,6 +102,22 @@ def real(name: str, arguments: Namespace) -> None:
     show("Its verdict", posterior.verdict().reset_index().to_dict("records"))
 
 
+def starts(arguments: Namespace) -> None:
+    """Two chains with room for 64 slots: one from all of them, and one from 16."""
+    ties = edge_split(arguments, "facebook_pages")[0]
+    options = {"zeros": "sampled", "slots": 64, "max_rank": 64, "warmup": 600, "draws": 101}
+    draws = run(arguments, ties, chains=2, **options).draws
+    sums = draws["singular_values"].sum(-1)
+    rows = [
+        {
+            "rank after 600 sweeps": int(rank[0]),
+            "change of the sum of sizes": float(x[-1] / x[0] - 1),
+        }
+        for rank, x in zip(draws["rank"], sums, strict=True)
+    ]
+    show("From above and from below", rows)
+
+
 def truncated_svd(ties: Any, pairs: Any) -> Any:
     left, values, right = svds(ties, PEERS_RANK, rng=0)
     return (left[pairs[:, 0]] * values * right.T[pairs[:, 1]]).sum(1)
@@ -197,6 +213,7 @@ def two_processes(arguments: Namespace) -> None:
 
 SIMULATED = {part.__name__: part for part in (growth, planted)}
 PARTS = {name: partial(real, name) for name in NETWORKS} | {
+    "starts": starts,
     "peers": peers,
     "two_processes": two_processes,
 }

@@ -181,7 +181,7 @@ def settling(arguments: Namespace) -> None:
     cases: dict[str, dict[str, Any]] = {
         "lazega/friendship.csv": {"row_covariates": nodes, "column_covariates": nodes},
         "butland_protein/adjacency.csv": {},
-        "senate109/votes.csv": {"method": "factor"},
+        "senate109/votes.csv": {},
         "link_benchmarks/usair/edges.csv": {"symmetric": True},
         "email_eu_core/edges.csv": {},
     }
@@ -196,6 +196,19 @@ def settling(arguments: Namespace) -> None:
         }
         row["rank"] = float(posterior.draws["rank"].double().mean())
         rows.append(row | posterior.verdict()["reliable"].to_dict())
+    ratings = pd.read_csv(
+        arguments.data / "insteval/ratings.csv.gz", nrows=3000 if arguments.quick else None
+    )
+    unit = yardstick(arguments.quick)
+    posterior, seconds = timed(partial(run, arguments, ratings, **_RATINGS, holdout=0.1))
+    row = {
+        "data": "insteval",
+        "yardsticks": seconds / unit,
+        "draws": posterior.draws["rank"].shape[1],
+    }
+    row["rank"] = float(posterior.draws["rank"].double().mean())
+    row["RMSE"] = float(posterior.holdout_scores()["rmse"])
+    rows.append(row | posterior.verdict()["reliable"].to_dict())
     show("Default fits, and the rows that are reliable", rows)
 
 

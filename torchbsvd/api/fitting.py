@@ -115,9 +115,9 @@ def fit(
         family: "gaussian" (default), "bernoulli" (default for graphs and edge lists), "poisson",
             "negative_binomial", "ordinal", or "student_t" for measurements with heavy tails.
         method: "auto" takes "factor" for the last three families, for `absent="missing"`, for
-            undirected or binary networks, and above 250,000 cells for data that are discrete or
-            mostly missing, unless an option needs "latent"; "spectral" for complete Gaussian data;
-            and otherwise "latent", the paper's model with a theta for every cell.
+            undirected or binary networks, above 20,000 binary cells, and above 250,000 that are
+            discrete or mostly missing, unless an option needs "latent"; "spectral" for complete
+            Gaussian data; and otherwise "latent", the paper's model with a theta for every cell.
         absent: what a cell means that a sparse matrix or a table of pairs does not list: "zero",
             or "missing", as with ratings. The default is "missing" for a table of row, column and
             value, and otherwise "zero".

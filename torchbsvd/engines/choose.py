@@ -12,6 +12,8 @@ from torchbsvd.families.family import Family
 from torchbsvd.families.theta import ThetaFamily
 
 METHODS = ("auto", "spectral", "latent", "factor")
+# In cells. The latent engine's chains stay at different ranks on more binary data than this.
+_MOST_LATENT_TIES = 20_000
 # What `torchbsvd check` runs: a kind of example, and the options of its fit.
 _SHORT = {"chains": 8, "warmup": 100, "draws": 100}
 DEVICE_CHECKS: list[tuple[str, dict[str, Any]]] = [
@@ -66,6 +68,7 @@ def takes_factor_engine(
     )
     # A symmetric matrix that is fitted as directed is no directed network.
     directed = directed and not data.symmetric.any()
+    large |= family.binary and data.cell_count > _MOST_LATENT_TIES
     return not obstacle and (undirected or directed or large or options.absent == "missing")
 
 

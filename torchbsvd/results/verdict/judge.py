@@ -1,5 +1,6 @@
 """The verdict: for each question, whether the run's answer is reliable, and why."""
 
+import re
 from typing import NamedTuple
 
 import torch
@@ -31,7 +32,11 @@ class Answer(NamedTuple):
 
     @property
     def reason(self) -> str:
-        return " ".join(self.concerns) or self.assurance
+        """A remedy that several concerns share stands once, after the last of them."""
+        sentences = [
+            x for concern in self.concerns for x in re.split(r"(?<=\.) (?=[A-Z])", concern)
+        ]
+        return " ".join(reversed(dict.fromkeys(reversed(sentences)))) or self.assurance
 
 
 Verdict = dict[str, Answer]
