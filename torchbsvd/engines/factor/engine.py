@@ -54,6 +54,7 @@ class FactorEngine(Engine):
     version = 2
     signal = FactorSignal
     course: Course | None = None
+    found: Tensor | None = None  # [B, signs]: the components of the last rounds, on average
     # A run that a release without it has warmed up goes on without, so that its draws are alike.
     attenuation: Attenuation | None = None
     scans_a_round = 6
@@ -113,7 +114,7 @@ class FactorEngine(Engine):
         self._measure_attenuation(1)
 
     def start_from(self, origin: dict[str, Any]) -> None:
-        super().start_from(origin | {"tally": {}})
+        super().start_from(origin | {"tally": {}, "found": None})
         slots = self.state.nodes.shape[1] - 1
         self.most_slots = self.derived["most_slots"] = max(self.most_slots, slots)
         self._measure_attenuation(1)
@@ -261,7 +262,11 @@ class FactorEngine(Engine):
 
     def pooled(self, found: Tensor) -> Tensor:
         """The components [B, signs] to make room for, from those that each chain has found."""
-        return self._shared(found)
+        found = self._shared(found)
+        if self._tallies(self.scans + 1) and 2 * (self.scans + 1) > self.shaping:
+            # One draw would leave it to chance how many slots a run keeps, and so its answers.
+            self.found = found = found if self.found is None else self.found.lerp(found, 0.2)
+        return found
 
     def _raise_the_cap(self) -> None:
         """By half, as far as `max_rank` allows, and unless memory is short."""
@@ -355,6 +360,7 @@ class FactorEngine(Engine):
             "likelihood": {"own": self.own, "step": self.own_step},
             "slots": self.target.nodes.slots._asdict(),
             "steps": dict(vars(self.steps)),
+            "found": self.found,
             "tally": dict(vars(self.tally)),
             "attenuation": self.attenuation._asdict() if self.attenuation else {},
         }
@@ -367,6 +373,8 @@ class FactorEngine(Engine):
         self.earlier = Terms(**self._copied(saved["earlier"]))
         self.vector = saved["vector"].to(self.rng.device)
         self.steps = Steps(**self._copied(saved["steps"]))
+        if (found := saved.get("found")) is not None:
+            self.found = found.to(self.rng.device)
         if parts := self._copied(saved.get("tally", {})):
             self.tally = EdgeTally(**parts)
         if parts := self._copied(saved.get("attenuation", {})):
