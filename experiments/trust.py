@@ -194,7 +194,7 @@ def settling(arguments: Namespace) -> None:
             "yardsticks": seconds / unit,
             "draws": posterior.draws["rank"].shape[1],
         }
-        row["rank"] = float(posterior.draws["rank"].double().mean())
+        row["mean rank"] = float(posterior.draws["rank"].double().mean())
         rows.append(row | posterior.verdict()["reliable"].to_dict())
     ratings = pd.read_csv(
         arguments.data / "insteval/ratings.csv.gz", nrows=3000 if arguments.quick else None
@@ -206,7 +206,7 @@ def settling(arguments: Namespace) -> None:
         "yardsticks": seconds / unit,
         "draws": posterior.draws["rank"].shape[1],
     }
-    row["rank"] = float(posterior.draws["rank"].double().mean())
+    row["mean rank"] = float(posterior.draws["rank"].double().mean())
     row["RMSE"] = float(posterior.holdout_scores()["rmse"])
     rows.append(row | posterior.verdict()["reliable"].to_dict())
     show("Default fits, and the rows that are reliable", rows)

@@ -21,6 +21,7 @@ from collections import Counter
 from contextlib import ExitStack, contextmanager
 from unittest import mock
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -133,6 +134,18 @@ class Tally(TorchDispatchMode):
         return result
 
 
+_ATOMIC = ("index_add", "index_add_", "scatter_add", "scatter_add_")
+_ORDERS = np.random.default_rng(0)
+
+
+def _in_any_order(name, total, axis, index, values):
+    """CUDA makes these with atomic adds, whose order differs from call to call."""
+    with torch._C.DisableTorchFunction():
+        along = 0 if name.startswith("index") else axis
+        order = torch.from_numpy(_ORDERS.permutation(index.shape[along]))
+        return total, axis, index.index_select(along, order), values.index_select(axis, order)
+
+
 class Gpu(TorchFunctionMode):
     def __init__(self, memory, default):
         super().__init__()
@@ -241,6 +254,8 @@ class Gpu(TorchFunctionMode):
         with_indices = name in ("median", "nanmedian") and (len(args) > 1 or "dim" in kwargs)
         if there and with_indices and torch.are_deterministic_algorithms_enabled():
             raise RuntimeError("median CUDA with indices output is not deterministic")
+        if there and name in _ATOMIC and not torch.are_deterministic_algorithms_enabled():
+            args = _in_any_order(name, *args)
         if there and name in _READS:
             self._wait(name)
             return func(*args, **kwargs)

@@ -117,16 +117,22 @@ class BayesianSVDModule(_Module):
         job.settings = replace(job.settings, backend=self._backend)
         if not job.pieces:
             job = self._group.new_job(job.problem, job.settings)
-        self._job, self._runs = job, [job.open(index) for index in self._group.own(job)]
-        if not self._runs:
+        if not (indices := self._group.own(job)):
             raise ValueError("the checkpoint was made by fewer processes than this Trainer has")
+        self._job = job
+        self._runs = [job.open(indices[0])]
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
         return -1 if self._stop_if_finished() else None
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
-        for run in self._runs:
-            run.step()
+        assert self._job is not None
+        # Pieces were cut because only one fits in memory. The first is the one to stay open.
+        for index in reversed(self._group.own(self._job)):
+            if self._runs[0].index != index:
+                self._job.store(self._runs.pop())
+                self._runs = [self._job.open(index)]
+            self._runs[0].step()
         optimizer: Any = self.optimizers()
         optimizer.step()
         values = metrics.scalars(self._runs[0])

@@ -13,7 +13,7 @@ from torchbsvd.data.arrays import is_of, is_sparse, with_axes
 from torchbsvd.data.conversion import convert, dense_matrix
 from torchbsvd.data.labelled import Labelled, labels_of, own_labels, positions
 from torchbsvd.data.matching import as_new_rows
-from torchbsvd.data.networks import Meaning, lists_ties
+from torchbsvd.data.networks import Meaning, is_any_graph
 from torchbsvd.data.roles import named_pairs
 from torchbsvd.optional import require
 
@@ -32,7 +32,7 @@ def _is_plain(X: Any) -> bool:
     if isinstance(X, pd.DataFrame):
         return named_pairs(X.columns) is None and not any(x == np.dtype(object) for x in X.dtypes)
     foreign = is_of(X, "xarray", "DataArray") or is_of(X, "anndata", "AnnData")
-    return not (foreign or is_sparse(X) or isinstance(X, Tensor) or lists_ties(X, Meaning()))
+    return not (foreign or is_sparse(X) or isinstance(X, Tensor) or is_any_graph(X))
 
 
 class BayesianSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):

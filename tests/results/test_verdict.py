@@ -68,7 +68,7 @@ def test_a_tolerance_holds_only_while_the_chains_are_within_it():
         vars(posterior).pop("_verdict", None)
         return posterior.verdict().loc["sizes", "reason"]
 
-    assert "noise sd, every half of every chain is within 2%" in reason_when_apart_by(0.02)
+    assert "the same mean: noise sd within 2%" in reason_when_apart_by(0.02)
     assert "Chains disagree on noise sd" in reason_when_apart_by(0.04)
 
 
@@ -85,11 +85,11 @@ def test_the_error_of_predictions_is_that_between_runs():
 def test_groups_of_chains_that_lie_apart_are_caught_and_widen_the_error():
     posterior = quick(clear(), chains=64, warmup=30, draws=40, rank=2)
     record = posterior._record
-    trace = record.traces["log_likelihood"]
+    trace = record.traces["psi"]
     before = convergence.error_of_mean(record, trace)
-    record.traces["log_likelihood"] = trace + 0.54 * trace.std() * (torch.arange(64) < 32)[:, None]
+    record.traces["psi"] = trace + 0.54 * trace.std() * (torch.arange(64) < 32)[:, None]
     assert "should be under 1.01" in posterior.verdict().loc["sizes", "reason"]
-    assert convergence.error_of_mean(record, record.traces["log_likelihood"]) > 5 * before
+    assert convergence.error_of_mean(record, record.traces["psi"]) > 5 * before
 
 
 def test_one_chain_on_sampled_zeros_gives_no_probability():

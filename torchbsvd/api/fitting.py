@@ -168,36 +168,37 @@ def fit(
     group = join_group(problem.data.device) if distributed else Group()
     settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile, backend)
     group = group.sharing(problem, settings.chains)
-    saved = group.saved_job(checkpoint, resume)
-    if saved is not None and old is None:
-        problem = as_resumed(problem, saved.problem, (Y, options))
-        settings = make_settings(
-            problem, chains, warmup, draws, seed, factor_draws, compile, backend
+    with group.reserving(checkpoint):
+        saved = group.saved_job(checkpoint, resume)
+        if saved is not None and old is None:
+            problem = as_resumed(problem, saved.problem, (Y, options))
+            settings = make_settings(
+                problem, chains, warmup, draws, seed, factor_draws, compile, backend
+            )
+        enough = engine_of(problem).enough(problem, chains, settings.draws)
+        enough = enough if draws is None and target_ess is None else None
+        job = group.new_job(
+            problem, replace(settings, draws=enough.first_draws) if enough else settings
         )
-    enough = engine_of(problem).enough(problem, chains, settings.draws)
-    enough = enough if draws is None and target_ess is None else None
-    job = group.new_job(
-        problem, replace(settings, draws=enough.first_draws) if enough else settings
-    )
-    if saved is not None:
-        job = _resumed(saved, checkpoint, job, draws, chains=chains, warmup=warmup, seed=seed)
-    elif old is not None:
-        job = started_from(job, old)
-    goal = (
-        default_goal(enough, max_draws)
-        if enough
-        else asked_goal(target_ess, max_draws, job.settings.draws)
-    )
-    job = drive(
-        job,
-        group=group,
-        goal=goal,
-        checkpoint=checkpoint,
-        checkpoint_every=checkpoint_every,
-        log_dir=log_dir,
-        callback=callback,
-        progress=progress,
-    )
+        if saved is not None:
+            job = _resumed(saved, checkpoint, job, draws, chains=chains, warmup=warmup, seed=seed)
+        elif old is not None:
+            job = started_from(job, old)
+        goal = (
+            default_goal(enough, max_draws)
+            if enough
+            else asked_goal(target_ess, max_draws, job.settings.draws)
+        )
+        job = drive(
+            job,
+            group=group,
+            goal=goal,
+            checkpoint=checkpoint,
+            checkpoint_every=checkpoint_every,
+            log_dir=log_dir,
+            callback=callback,
+            progress=progress,
+        )
     return Posterior(job)
 
 

@@ -105,7 +105,8 @@ class Posterior(Predictions, CopiesOnItsDevice):
 
     def save(self, path: FilePath) -> None:
         """Write the data, the results and the sampler's state to one file, atomically."""
-        storage.write(self._job, path)
+        with storage.reserved(path):
+            storage.write(self._job, path)
 
     def extend(
         self,
@@ -127,7 +128,8 @@ class Posterior(Predictions, CopiesOnItsDevice):
             total = done + check_count("draws", draws, 1)
         job = self._job.with_draws(total)
         goal = asked_goal(target_ess, None, total)
-        job = drive(job, goal=goal, checkpoint=checkpoint, log_dir=log_dir, progress=progress)
+        with storage.reserved(checkpoint):
+            job = drive(job, goal=goal, checkpoint=checkpoint, log_dir=log_dir, progress=progress)
         return Posterior(job)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -35,6 +35,15 @@ from torchbsvd.results.verdict.rank import lacks_spare_slots, rank_range
 def run(arguments: Namespace) -> int:
     if arguments.command == "check":
         return check(arguments.device)
+    if arguments.out is None:
+        return _fit(arguments)
+    from torchbsvd import report
+
+    with report.reserved(arguments.out):
+        return _fit(arguments)
+
+
+def _fit(arguments: Namespace) -> int:
     if arguments.command == "demo":
         name, options = "the built-in example", dict[str, Any](prior="detectable")
         data = simulate(100, 60, strength=(1.0, 2.0), seed=0)
@@ -60,19 +69,20 @@ def run(arguments: Namespace) -> int:
     if arguments.json:
         result = _as_json(posterior, reword)
         for concern in result["concerns"]:
-            print(printable(f"warning: {concern}"), file=sys.stderr)
+            _say(f"warning: {concern}")
         print(json.dumps(result))
     else:
         print(posterior._summary(reword))
     if arguments.out is not None:
         sys.stdout.flush()
-        report.write_results(posterior, arguments.out, f"Bayesian SVD of {name}", reword, color)
-        _say(f"wrote {arguments.out / 'report.html'}, with CSVs and pictures beside it")
+        folder = arguments.out if arguments.overwrite else report.free_folder(arguments.out)
+        report.write_results(posterior, folder, f"Bayesian SVD of {name}", reword, color)
+        _say(f"wrote {folder / 'report.html'}, with CSVs and pictures beside it")
     return 0
 
 
 def _say(message: str) -> None:
-    print(printable(in_flags(message)), file=sys.stderr)
+    print(printable(message), file=sys.stderr)
 
 
 def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
@@ -155,8 +165,8 @@ def _describe(path: Path, matrix: Labelled, missing: float, reading: Reading) ->
     share = f"{missing:.1%}" if missing == 0 or missing >= 0.001 else "under 0.1%"
     labels = f"{span('row', matrix.rows)}, {span('column', matrix.columns)}"
     _say(f"read {path}: {shape}, {labels}, {share} missing")
-    for note in reading.notes[:10]:
-        _say(f"  {note}")
+    for note in reading.notes[:20]:
+        _say(f"  {in_flags(note)}")
 
 
 def _other_family(values: Tensor) -> str | None:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import pandas as pd
 import torch
 from torch import Tensor
 from torch.masked import MaskedTensor
@@ -14,13 +13,14 @@ from torchbsvd.checks import check_device
 from torchbsvd.data.arrays import as_labelled, is_of, is_sparse, with_axes
 from torchbsvd.data.batches import as_batch
 from torchbsvd.data.dense import DenseObservations
+from torchbsvd.data.frames import as_pandas, from_frame, is_table, layout_of
 from torchbsvd.data.labelled import Labelled, caution, labels_of, own_labels
 from torchbsvd.data.listed import Listed, listed_matrix
 from torchbsvd.data.networks import (
     Meaning,
+    graph_matrix,
+    is_any_graph,
     is_graph,
-    listed_pairs,
-    lists_ties,
     meaning_for,
     two_modes,
 )
@@ -53,9 +53,18 @@ def _unchecked(data: Any, name: str, meaning: Meaning) -> Labelled | Listed:
         if isinstance(inner, Listed):
             return replace(inner, rows=data.obs_names, columns=data.var_names)
         return with_axes(inner.values, data.obs_names, data.var_names, [])
-    if (pairs := listed_pairs(data, meaning)) is not None:
-        return pairs
+    if is_any_graph(data):
+        return graph_matrix(data, meaning)
+    if is_table(data):
+        return from_frame(as_pandas(data), name, meaning)
     return listed_matrix(data, name) if _is_sparse_matrix(data) else as_labelled(data, name)
+
+
+def lists_ties(data: Any) -> bool:
+    """Whether it is a graph, or an edge list by the names of its columns."""
+    return is_any_graph(data) or (
+        is_table(data) and layout_of(as_pandas(data), Meaning()) == "edges"
+    )
 
 
 def dense_matrix(data: Any, name: str, meaning: Meaning = Meaning()) -> Labelled:  # noqa: B008
@@ -76,9 +85,9 @@ def is_batch(data: Any) -> bool:
         return False
 
     def is_matrix(each: Any) -> bool:
-        labelled = isinstance(each, pd.DataFrame) or is_of(each, "anndata", "AnnData")
+        labelled = is_table(each) or is_of(each, "anndata", "AnnData")
         special = isinstance(each, Tensor) or is_sparse(each) or is_of(each, "xarray", "DataArray")
-        return labelled or (special and each.ndim >= 2) or lists_ties(each, Meaning())
+        return labelled or (special and each.ndim >= 2) or is_any_graph(each)
 
     nested = bool(data) and isinstance(data[0], list | tuple)
     return is_batch(data[0]) if nested else any(map(is_matrix, [*data[:1], *data[-1:]]))
@@ -97,13 +106,14 @@ def read_matrix(
     if is_batch(data):
         parts = [read_matrix(each, family, one_mode, absent, trials) for each in data]
         return _in_one_order(as_batch([matrix for matrix, _ in parts], "Y")), parts[0][1]
-    ties = lists_ties(data, meaning)
-    chosen = chosen_family(family, ties and absent != "missing")
-    if replicates and not ties:
-        table = data if isinstance(data, Listed) else listed_pairs(data, meaning)
-        if table is not None and table.absent != 0:
-            return table.stack(), chosen
-    matrix = convert(data, "Y", meaning)
+    matrix = data if isinstance(data, Labelled) else _unchecked(data, "Y", meaning)
+    # What a file's reader has made comes with its family, and has had its notes.
+    ties = isinstance(matrix, Listed) and matrix.lists_ties and matrix is not data
+    is_label = ties and isinstance(matrix, Listed) and matrix.absent != 0
+    chosen = chosen_family(family, is_label or (ties and absent != "missing"))
+    if isinstance(matrix, Listed) and replicates and not ties and matrix.absent != 0:
+        return matrix.stack(), chosen
+    matrix = matrix.with_absent_as(absent) if isinstance(matrix, Listed) else matrix
     if isinstance(matrix, Labelled):
         if is_sparse(data) and _is_a_network(matrix.values.shape, chosen, absent):
             diagonal = matrix.values.diagonal(dim1=-2, dim2=-1)

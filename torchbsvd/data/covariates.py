@@ -1,6 +1,7 @@
 """Covariates of cells, rows and columns as named numeric tensors, in the data's order."""
 
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,12 +11,12 @@ import torch
 from torch import Tensor
 
 from torchbsvd.data.arrays import as_tensor, is_of
-from torchbsvd.data.conversion import is_batch
-from torchbsvd.data.labelled import Labels, labels_of, positions
+from torchbsvd.data.conversion import is_batch, lists_ties
+from torchbsvd.data.frames import as_pandas, is_table
+from torchbsvd.data.labelled import Labels, caution, labels_of, own_labels, positions
 from torchbsvd.data.matching import per_cell
-from torchbsvd.data.networks import Meaning, lists_ties
 from torchbsvd.data.observations import Observations
-from torchbsvd.data.roles import named_pairs
+from torchbsvd.data.roles import id_column, lookalikes, named_pairs, names_an_id
 
 
 class NodeCovariates(NamedTuple):
@@ -24,7 +25,43 @@ class NodeCovariates(NamedTuple):
     first_levels: dict[str, str]  # by categorical column
 
 
-def node_covariates(table: Any, labels: Labels, size: int, name: str) -> NodeCovariates:
+def by_its_ids(table: pd.DataFrame, labels: Labels, notes: list[str]) -> pd.DataFrame:
+    """With the column that holds the data's labels as its index. Other ids are no covariates."""
+    index = own_labels(labels_of(table.index)) or ()
+    is_matched = (
+        bool(index)
+        and {*map(str, labels or ())} <= {*map(str, index)}
+        and not _counts_lines(table.index)
+    )
+    if not is_matched and (j := id_column(table, labels or ())) is not None:
+        ids = table.iloc[:, j]
+        ids = ids.astype("int64") if ids.dtype.kind == "f" else ids.map(_composed)
+        notes.append(f"the covariates are matched to the data by their column {ids.name!r}")
+        table = table.iloc[:, np.arange(table.shape[1]) != j].set_axis(pd.Index(ids.tolist()))
+    is_id = [_is_id(name, column) for name, column in table.items()]
+    if any(is_id):
+        caution(notes, f"{table.columns[is_id].tolist()} hold ids, and are no covariates")
+    return table.loc[:, ~np.array(is_id, bool)]
+
+
+def _counts_lines(index: pd.Index) -> bool:
+    return index.dtype.kind == "i" and index[0] in (0, 1) and bool((np.diff(index) == 1).all())
+
+
+def _is_id(name: Hashable, column: pd.Series) -> bool:
+    are_whole = column.dtype.kind in "iuf" and bool((column % 1 == 0).all())
+    return bool(
+        names_an_id(name) and str(name) and are_whole and column.is_unique and len(column) > 2
+    )
+
+
+def _composed(value: Any) -> Any:
+    return unicodedata.normalize("NFC", value) if isinstance(value, str) else value
+
+
+def node_covariates(
+    table: Any, labels: Labels, size: int, name: str, notes: list[str]
+) -> NodeCovariates:
     """A categorical column gives one indicator for each level but its first."""
     if table is None:
         return NodeCovariates(torch.zeros(0, size, dtype=torch.float64, device="cpu"), [], {})
@@ -37,6 +74,8 @@ def node_covariates(table: Any, labels: Labels, size: int, name: str) -> NodeCov
             raise ValueError(f"{name} must have shape [{size}, covariates], not {values.shape}")
         table = pd.DataFrame(values).add_prefix(name.removesuffix("covariates"))
     frame = pd.DataFrame(table).infer_objects()
+    if isinstance(table, pd.DataFrame):
+        frame = by_its_ids(frame, labels, notes)
     own = labels_of(frame.index) if indexed else None
     frame = frame.iloc[positions(own, labels, len(frame), size, name)]
     columns: list[tuple[str, Any]] = []
@@ -51,7 +90,12 @@ def node_covariates(table: Any, labels: Labels, size: int, name: str) -> NodeCov
         if numeric:
             columns.append((str(label), column.to_numpy(float)))
             continue
+        column = column.map(_composed)
         levels = column.astype("category").cat.remove_unused_categories().cat.categories
+        if twins := lookalikes(map(str, levels)):
+            caution(
+                notes, "{}: {!r} and {!r} are two categories of {!r}".format(name, *twins, label)
+            )
         if len(levels) == size > 2:
             raise ValueError(
                 f"{name}: {label!r} differs in every entry; if it holds labels, make it the index"
@@ -66,6 +110,8 @@ def node_covariates(table: Any, labels: Labels, size: int, name: str) -> NodeCov
 def _as_pandas(table: Any) -> Any:
     if isinstance(table, Mapping):
         return {name: _as_pandas(each) for name, each in table.items()}
+    if is_table(table):
+        return as_pandas(table)
     if isinstance(table, Tensor):
         return as_tensor(table, "a covariate").cpu().numpy()
     return table.to_pandas() if is_of(table, "xarray", "DataArray") else table
@@ -113,8 +159,10 @@ def cell_covariates(given: Any, observations: Observations) -> tuple[Tensor, lis
 
 
 def _named_matrices(name: str, matrix: Any, observations: Observations) -> list[tuple[str, Tensor]]:
-    what, data = f"covariate {name!r}", observations.outline
-    if lists_ties(matrix, Meaning()) and observations.lacks_loops:
+    what = f"covariate {name!r}"
+    data = observations.outline
+    matrix = as_pandas(matrix) if is_table(matrix) else matrix
+    if lists_ties(matrix) and observations.lacks_loops:
         values = per_cell(matrix, data, what).clone()
         values.diagonal(dim1=1, dim2=2).fill_(torch.nan)
         return [(name, values)]

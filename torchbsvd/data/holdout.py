@@ -93,6 +93,8 @@ def _masked(data: Observations, mask: Any) -> Tensor:
     else:
         given = replace(found, absent=0.0) if isinstance(found, Listed) else found
         values = per_cell(given, data.outline, "holdout")
+        # The matrix of an edge list has no diagonal.
+        values = values.nan_to_num() if data.lacks_loops else values
         cells = values.nonzero()
     one_number = isinstance(found, Tensor) and found.ndim == 0
     if one_number or ((values != 0) & (values != 1)).any():

@@ -27,6 +27,7 @@ class Listed:
     absent: float = 0.0  # or NaN
     whole: bool = True  # if false, it knows only the ids that stand in some entry
     notes: list[str] = field(default_factory=list)
+    lists_ties: bool = False  # whether it came as a graph or as edges, and not as a table of values
 
     @cached_property
     def summed(self) -> Any:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 # The least that fitting needs, in float32 with one chain.
 _LEAST_BYTES_A_CELL = 16
+_LEAST_BYTES_A_NODE = 600
 
 
 def available_bytes(device: torch.device) -> int:
@@ -62,6 +63,14 @@ def check_result_size(shape: tuple[int, ...], like: Tensor, instead: str) -> Non
             f"this result has {math.prod(shape):,} numbers and needs about {gigabytes(needed)} of "
             f"memory, but {gigabytes(free)} is free. Use {instead}, which needs no dense matrix"
         )
+
+
+def check_node_count(count: int) -> None:
+    """Refuse a file that declares more nodes, rows or columns than could be fitted."""
+    free = available_bytes(torch.device("cpu"))
+    if count * _LEAST_BYTES_A_NODE > free:
+        allowed = f"the {gigabytes(free)} of free memory allow {free // _LEAST_BYTES_A_NODE:,}"
+        raise MemoryError(f"it is too large: it declares {count:,} nodes or rows, and {allowed}")
 
 
 def check_file_size(size: int, factor: int) -> None:

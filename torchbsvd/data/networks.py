@@ -1,6 +1,5 @@
-"""Graphs and tables of pairs, as the matrix that a family expects."""
+"""Graphs and lists of edges, as the matrix that a family expects."""
 
-import warnings
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,10 +9,11 @@ import pandas as pd
 from torch import Tensor
 
 from torchbsvd.data.arrays import is_of
-from torchbsvd.data.edges import listed_edges, sorted_ids, weights_in, with_axis_names
+from torchbsvd.data.edges import listed_edges, sorted_ids, weights_in
 from torchbsvd.data.labelled import caution
 from torchbsvd.data.listed import Listed
-from torchbsvd.data.roles import Pairs, named_pairs, names_a_count, value_columns
+from torchbsvd.data.roles import shortened, value_columns
+from torchbsvd.optional import require
 
 
 class Meaning(NamedTuple):
@@ -21,12 +21,13 @@ class Meaning(NamedTuple):
 
     valued: bool | None = True  # whether weights fill the cells; None makes them ties, and says so
     absent: str | None = None  # "zero" or "missing", if the user has said
+    is_data: bool = False  # whether it is what is fitted, and not something that goes with that
 
 
 def meaning_for(family: str | None, absent: str | None, trials: bool = False) -> Meaning:
     if trials or (family is None and absent == "missing"):
-        return Meaning(True, absent)
-    return Meaning(None if family is None else family != "bernoulli", absent)
+        return Meaning(True, absent, is_data=True)
+    return Meaning(None if family is None else family != "bernoulli", absent, is_data=True)
 
 
 def is_graph(data: Any) -> bool:
@@ -35,70 +36,72 @@ def is_graph(data: Any) -> bool:
 
 def _is_geometric(data: Any) -> bool:
     """Whether it is a graph as PyG holds one."""
+    if is_of(data, "torch_geometric.data", "HeteroData"):
+        return True
     return not isinstance(data, pd.DataFrame) and isinstance(getattr(data, "edge_index", 0), Tensor)
 
 
-def pairs_of(data: Any, meaning: Meaning) -> Pairs | None:
-    """What marks a table as a list of pairs: its names, or else `absent` and a narrow shape."""
-    if not isinstance(data, pd.DataFrame):
-        return None
-    named = named_pairs(data.columns)
-    if named is None and meaning.absent and 3 <= data.shape[1] <= 5:
-        return (
-            Pairs([0, 1], "cells")
-            if value_columns(data, [0, 1], []) == [2] or data.shape[1] == 3
-            else None
+def is_any_graph(data: Any) -> bool:
+    return is_graph(data) or is_of(data, "igraph", "Graph") or _is_geometric(data)
+
+
+def graph_matrix(graph: Any, meaning: Meaning) -> Listed:
+    """Of NetworkX, igraph or PyG. One of NetworkX stays square, even if it has two modes."""
+    if _is_geometric(graph):
+        return _of_geometric(graph, meaning)
+    modes = None
+    if not is_graph(graph):
+        graph = _from_igraph(graph)
+        modes = two_modes(graph)
+    table, notes = graph_table(graph)
+    matrix = network_matrix(table, meaning, nodes=graph.nodes, directed=graph.is_directed())
+    matrix = replace(matrix, notes=notes + matrix.notes)
+    return matrix if modes is None else matrix.part(*modes)
+
+
+def _from_igraph(graph: Any) -> Any:
+    require("networkx", "networks")
+    names = graph.vs["name"] if "name" in graph.vs.attributes() else []
+    has_names = len(set(names)) == graph.vcount()
+    converted = graph.to_networkx(vertex_attr_hashable="name" if has_names else "_nx_name")
+    for _, data in converted.nodes(data=True):
+        if isinstance(data.get("type"), bool):
+            data["bipartite"] = int(data["type"])
+    for *_, data in converted.edges(data=True):
+        data.pop("_igraph_index", None)
+    return converted
+
+
+def _of_geometric(graph: Any, meaning: Meaning) -> Listed:
+    if is_of(graph, "torch_geometric.data", "HeteroData"):
+        # ToUndirected adds the reverse of each kind under such a name.
+        kinds = [x for x in graph.edge_types if not x[1].startswith("rev_")]
+        if len(kinds) != 1:
+            hint = f"; pass one, as in data[{kinds[0]!r}]" if kinds else ""
+            raise ValueError(f"the HeteroData has the kinds of edges {shortened(kinds)}{hint}")
+        graph = graph[kinds[0]]
+    table = pd.DataFrame(graph.edge_index.cpu().numpy().T)
+    notes: list[str] = []
+    weights = getattr(graph, "edge_weight", None)
+    if weights is None and (attributes := getattr(graph, "edge_attr", None)) is not None:
+        if attributes.numel() == len(table):
+            weights = attributes.flatten()
+            notes.append("edge_attr is taken for the weights")
+        elif meaning.valued:
+            caution(
+                notes, "edge_attr has several columns, and is left out; give one as edge_weight"
+            )
+    if weights is not None:
+        table[2] = weights.detach().cpu().numpy()
+    if is_of(graph, "torch_geometric.data.storage", "EdgeStorage"):
+        sides = [None if count is None else range(count) for count in graph.size()]
+        two_mode = graph.is_bipartite()
+        matrix = network_matrix(
+            table, meaning, nodes=sides if two_mode else sides[0], two_mode=two_mode
         )
-    if (
-        named is not None
-        and named.kind == "ratings"
-        and len(value_columns(data, named.ends, [])) > 2
-    ):
-        return None
-    return named
-
-
-def lists_ties(data: Any, meaning: Meaning) -> bool:
-    """Whether it is a graph or an edge list, and not a table of values."""
-    if is_graph(data) or _is_geometric(data):
-        return True
-    pairs = pairs_of(data, meaning)
-    if pairs is None or pairs.kind != "ratings":
-        return pairs is not None and pairs.kind == "network"
-    return all(names_a_count(data.columns[j]) for j in value_columns(data, pairs.ends, []))
-
-
-def listed_pairs(data: Any, meaning: Meaning) -> Listed | None:
-    """None if the data are neither a graph nor a list of pairs. Repeats are not yet refused."""
-    if is_graph(data):
-        table, notes = graph_table(data)
-        matrix = network_matrix(table, meaning, nodes=data.nodes, directed=data.is_directed())
-        return replace(matrix, notes=notes + matrix.notes)
-    if _is_geometric(data):
-        table = pd.DataFrame(data.edge_index.cpu().numpy().T)
-        if (weights := getattr(data, "edge_weight", None)) is not None:
-            table[2] = weights.detach().cpu().numpy()
-        count = getattr(data, "num_nodes", None)
-        return network_matrix(table, meaning, nodes=None if count is None else range(count))
-    if (pairs := pairs_of(data, meaning)) is None:
-        return None
-    notes = list(data.attrs.get("notes", ()))
-    plain = pairs.kind == "cells" and data.shape[1] == 3
-    found = list({0, 1, 2} - {*pairs.ends}) if plain else value_columns(data, pairs.ends, notes)
-    if len(found) > 1:
-        hint = "choose with torchbsvd.from_edges(edges, weight=...)"
-        several = data.columns[found].tolist()
-        raise ValueError(f"the edge list has several further columns, {several}: {hint}")
-    if meaning.valued and not found and data.shape[1] > 2 and notes:
-        warnings.warn(
-            f"the edges are counted, since they have no weight; {notes[-1]}", stacklevel=2
-        )
-    table = data.iloc[:, pairs.ends + found]
-    if lists_ties(data, meaning):
-        matrix = network_matrix(table, meaning, two_mode=pairs.kind != "network")
     else:
-        matrix = cell_matrix(table)
-    matrix = matrix if pairs.kind == "network" else with_axis_names(matrix, table.columns)
+        count = getattr(graph, "num_nodes", None)
+        matrix = network_matrix(table, meaning, nodes=None if count is None else range(count))
     return replace(matrix, notes=notes + matrix.notes)
 
 
@@ -113,7 +116,9 @@ def graph_table(graph: Any) -> tuple[pd.DataFrame, list[str]]:
     edges, notes = list(graph.edges(data=True)), list[str]()
     table = pd.DataFrame([edge[:2] for edge in edges], columns=["source", "target"])
     attributes = pd.DataFrame([edge[2] for edge in edges])
-    found = list(attributes.columns[value_columns(attributes, [], [])])
+    remarks: list[str] = []
+    found = list(attributes.columns[value_columns(attributes, [], remarks)])
+    notes += [x for x in remarks if "weight" not in attributes or "fitted as one" in x]
     if "weight" in attributes or len(found) == 1:
         name = "weight" if "weight" in attributes else found[0]
         table["weight"] = [edge[2].get(name, 1) for edge in edges]
@@ -141,7 +146,8 @@ def network_matrix(table: pd.DataFrame, meaning: Meaning, **options: Any) -> Lis
     elif weights is None and meaning.valued:
         weights = np.ones(len(table))
     matrix = listed_edges(table, [0, 1], weights, **options)
-    return replace(matrix if meaning.valued else matrix.as_ties(), notes=notes + matrix.notes)
+    matrix = matrix if meaning.valued else matrix.as_ties()
+    return replace(matrix, notes=notes + matrix.notes, lists_ties=True)
 
 
 def two_modes(graph: Any) -> tuple[list[Hashable], list[Hashable]] | None:

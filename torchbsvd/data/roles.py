@@ -1,7 +1,12 @@
-"""What the columns of a list of pairs hold, told from their names and their first values."""
+"""What each column of a table holds, told from its name and its first values.
+
+Files, frames and tables of covariates all get their roles here.
+"""
 
 import re
-from collections.abc import Hashable, Iterable
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +15,8 @@ import pandas as pd
 from torchbsvd.data.arrays import numbers_in
 
 SAMPLE = 5000  # lines
+DIRECTIONS = {"directed", "undirected", "mutual"}  # in Gephi's column Type
+_MOST_NAMED = 12
 
 _END_NAMES = ("fromnodeid tonodeid", "source target", "from to", "sender receiver", "src dst")
 _ID_SUFFIX = r"s?([ _.-]?(id|idx|index|name))?"
@@ -22,7 +29,16 @@ _COUNT = re.compile(r"weights?|n|freq(uency)?|(play|listen)?[ _]?counts?|plays|c
 _VALUE = re.compile(rf"{_COUNT.pattern}|values?|(.*[ _-])?(rating|score)s?|stars|sign|amount")
 _ID = re.compile(r"(?i:(.*[\W_])?(id|uuid)|e(dge)?id|key|index|label|unnamed: \d+|)|.*[a-z]I[dD]")
 _TIME = re.compile(r"(.*[\W_])?(time_?stamp|date(time)?|epoch|unix_?time)|(cre|upd|r)ated_at")
-_PERIOD = re.compile(r"t|ts|time|year|month|week|day")
+_PERIOD = re.compile(r"t|ts|time|year|month|week|day|wave|round|period|season|quarter|session|step")
+_OUTCOME = re.compile(r"label|y|(is_?)?(click(ed)?|liked?|bought|purchased)|outcome|response")
+_LAYER = re.compile(
+    r"layer|relation(ship)?|(edge|tie|link|event|interaction)?[ _.]?(type|kind)|event"
+)
+_POSITION = re.compile(r"(chrom|tx|gene|peak)?[ _.]?(start|end|stop)|pos(ition)?|bp")
+_LENGTH = re.compile(r"((gene|transcript|eff(ective)?)[ _.]?)?len(gth)?")
+_PRICE = re.compile(r"(.*[ _.])?(price|cost)")
+_NAME = re.compile(r"(.*[\W_])?(names?|nodes?|vertex|actor|person|subject|site|sample|user|item)")
+_LEAST_POSITION = 100  # and length. Smaller numbers under such a name are likely measurements
 # Dates written as 20240131; and seconds since 1970, or their thousandths down to nanoseconds.
 _CLOCKS = [(19000101, 21001231), *((3e8 * 1000**k, 4.2e9 * 1000**k) for k in range(4))]
 
@@ -34,8 +50,13 @@ class Pairs(NamedTuple):
     kind: str  # "network", "cells", or "ratings" of items by users
 
 
+def plain(name: Hashable) -> str:
+    """In lower case, without a comment's mark before it or a type behind it, as in id:token."""
+    return re.sub(r"^[#%]\s*|:(token|float)(_seq)?$", "", str(name).lower())
+
+
 def named_pairs(columns: Iterable[Hashable]) -> Pairs | None:
-    names = [str(column).lower() for column in columns]
+    names = list(map(plain, columns))
     for ends in map(str.split, _END_NAMES):
         if all(end in names for end in ends):
             return Pairs([names.index(end) for end in ends], "network")
@@ -49,55 +70,115 @@ def named_pairs(columns: Iterable[Hashable]) -> Pairs | None:
 
 
 def names_a_count(name: Hashable) -> bool:
-    return bool(_COUNT.fullmatch(str(name).lower()))
+    return bool(_COUNT.fullmatch(plain(name)))
 
 
 def names_an_id(name: Hashable) -> bool:
-    return bool(_ID.fullmatch(str(name)))
+    return bool(_ID.fullmatch(str(name)) or _ID.fullmatch(plain(name)))
 
 
 def names_a_time(name: Hashable) -> bool:
-    return bool(_TIME.fullmatch(str(name).lower()))
-
-
-def may_name_a_time(name: str) -> bool:
-    """A quick test, which spares the other columns of a wide matrix a look at their values."""
-    return bool(re.search("time|date|^ts?$|_at$", name, re.I))
+    return bool(_TIME.fullmatch(plain(name)))
 
 
 def _are_clock_times(values: Any) -> bool:
     return any(low <= values.min() and values.max() <= high for low, high in _CLOCKS)
 
 
-def role_in_a_matrix(name: str, values: Any) -> str | None:
-    """A matrix has many names, and each may be a measurement. So the values must agree."""
+def aside_in_a_matrix(
+    names: list[str],
+    settled: Collection[int],
+    is_text: Callable[[int], bool],
+    numbers: Callable[[int], Any],
+) -> dict[int, str]:
+    """The role of each column that holds no measurements, besides those that are `settled`.
+
+    Each of a matrix's many names may be that of a measurement, so the values must agree. A tool
+    puts its bookkeeping first, and there less is asked.
+    """
+    # ID is also Idaho, and Indonesia.
+    are_codes = sum(len(x) == 2 and x.isupper() and x.isalpha() for x in names) > 3
+    stems = Counter(re.split(r"[\W\d_]", name, maxsplit=1)[0] for name in names)
+    # A constant stands out where the other columns are a series, such as S1, S2 and S3.
+    series = stems.most_common(1)[0]
+    aside = {}
+    is_leading = True
+    for j, name in enumerate(names):
+        if j in settled:
+            continue
+        if is_text(j):
+            aside[j] = "text"
+            continue
+        suspect = is_leading or names_an_id(name) or re.search("time|date|^ts?$|_at$", name, re.I)
+        stands_out = 2 * series[1] > len(names) and not name.startswith(series[0])
+        found = _bookkeeping(name, numbers(j), is_leading, stands_out) if suspect else None
+        if found and not are_codes:
+            aside[j] = found
+        else:
+            is_leading = False
+    return aside
+
+
+def _bookkeeping(name: str, values: Any, is_leading: bool, stands_out: bool) -> str | None:
     if not len(values):
         return None
-    if names_an_id(name) and name.lower().endswith("id") and (values % 1 == 0).all():
+    are_whole = (values % 1 == 0).all()
+    is_period = _PERIOD.fullmatch(plain(name))
+    if names_an_id(name) and plain(name).endswith("id") and are_whole:
         return "an id"
-    timed = names_a_time(name) or _PERIOD.fullmatch(name.lower())
-    return "a time" if timed and _are_clock_times(values) else None
+    if (names_a_time(name) or is_period) and _are_clock_times(values):
+        return "a time"
+    if not is_leading:
+        return None
+    if is_period and are_whole and len(name) > 1 and plain(name) != "time":
+        return "a time"
+    if (
+        are_whole
+        and np.median(values) >= _LEAST_POSITION
+        and (found := _by_name(name)) != "a price"
+        and found
+    ):
+        return found
+    is_constant = len(values) > 3 and (values == values[0]).all() and values[0] not in (0, 1)
+    return "a constant" if is_constant and (stands_out or names_an_id(name)) else None
+
+
+def _by_name(name: Hashable) -> str | None:
+    kinds = {"a position": _POSITION, "a length": _LENGTH, "a price": _PRICE}
+    return next((kind for kind, x in kinds.items() if x.fullmatch(plain(name))), None)
+
+
+def is_outcome(name: Hashable, column: pd.Series) -> bool:
+    """Whether it says yes or no of each pair."""
+    return bool(_OUTCOME.fullmatch(plain(name))) and set(numbers_in(column.dropna())) <= {0, 1}
 
 
 def role(name: Hashable, column: pd.Series) -> str:
-    """ "a value", "an id", "a time" or "text". A column without a name has its number."""
-    column, lower = column.iloc[:SAMPLE].dropna(), str(name).lower()
-    if _VALUE.fullmatch(lower):
+    """In a list of pairs, such as "a value" or "an id". A column without a name has its number."""
+    column = column.iloc[:SAMPLE].dropna()
+    is_nameless = str(name).isdigit()
+    if _VALUE.fullmatch(plain(name)) or is_outcome(name, column):
         return "a value"
     if names_an_id(name):
         return "an id"
-    if names_a_time(name) or _PERIOD.fullmatch(lower) or column.dtype.kind == "M":
+    if names_a_time(name) or _PERIOD.fullmatch(plain(name)) or column.dtype.kind == "M":
         return "a time"
+    if _LAYER.fullmatch(plain(name)) and column.nunique() > 1:
+        return "a layer"
     values = numbers_in(column).dropna().to_numpy()
     if 2 * len(values) < len(column) or not len(column):
         return "text"
+    if found := _by_name(name):
+        return found
     if _are_clock_times(values):
         return "a time"
     steps = np.diff(values)
     if len(values) >= 8 and values[0] in (0, 1) and (steps == 1).all():
         return "an id"
+    if len(values) >= 8 and not steps.any() and not is_nameless and len(column) < SAMPLE:
+        return "a constant"
     rises = (steps >= 0).all() and (steps > 0).mean() > 0.5 if len(values) >= 20 else False
-    return "a time" if rises and lower.isdigit() and (values % 1 == 0).all() else "a value"
+    return "a time" if rises and is_nameless and (values % 1 == 0).all() else "a value"
 
 
 def value_columns(table: pd.DataFrame, ends: list[int], notes: list[str]) -> list[int]:
@@ -105,13 +186,48 @@ def value_columns(table: pd.DataFrame, ends: list[int], notes: list[str]) -> lis
     names = list(table.columns)
     roles = {j: role(x, table.iloc[:, j]) for j, x in enumerate(names) if j not in ends}
     values = [j for j, found in roles.items() if found == "a value"]
-    named = [j for j in values if _VALUE.fullmatch(str(names[j]).lower())]
+    named = [j for j in values if _VALUE.fullmatch(plain(names[j]))]
+    named = named or [j for j in values if is_outcome(names[j], table.iloc[:SAMPLE, j])]
     values = named if len(named) == 1 else values
-    aside = [
-        f"{names[j]!r} ({found})"
-        for j, found in roles.items()
-        if j not in values and names[j] != ""
-    ]
-    if aside:
-        notes.append(f"columns set aside: {', '.join(aside)}")
+    if aside := {j: x for j, x in roles.items() if j not in values and names[j] != ""}:
+        notes.append(about_set_aside(names, aside))
+    for j in (j for j, found in aside.items() if found == "a layer"):
+        kinds = table.iloc[:SAMPLE, j].dropna().unique().tolist()
+        if not {str(x).lower() for x in kinds} <= DIRECTIONS:
+            notes.append(f"the kinds of {names[j]!r}, {shortened(kinds)}, are fitted as one")
     return values
+
+
+def about_set_aside(names: list[Any], roles: dict[int, str]) -> str:
+    listed = [f"{names[j]!r} ({found})" for j, found in roles.items()]
+    more = f" and {len(listed) - _MOST_NAMED} more" * (len(listed) > _MOST_NAMED)
+    return f"columns set aside: {', '.join(listed[:_MOST_NAMED])}{more}"
+
+
+def shortened(names: list[Any]) -> str:
+    return str(names[:_MOST_NAMED]) + " and more" * (len(names) > _MOST_NAMED)
+
+
+def id_column(table: pd.DataFrame, labels: Collection[Hashable]) -> int | None:
+    """The column of a table of covariates that holds each of the labels once.
+
+    A rank can pass for ids that are numbers, so then the name must say so too.
+    """
+    wanted = {unicodedata.normalize("NFC", str(label)) for label in labels}
+    for j, (name, column) in enumerate(table.items()):
+        is_named = names_an_id(name) or _NAME.fullmatch(plain(name))
+        if (is_named or column.dtype.kind not in "biuf") and column.is_unique:
+            texts = {unicodedata.normalize("NFC", str(x)).removesuffix(".0") for x in column}
+            if wanted and {x.removesuffix(".0") for x in wanted} <= texts:
+                return j
+    return None
+
+
+def lookalikes(texts: Iterable[str]) -> tuple[str, str] | None:
+    """Two that differ only in case, in the width of their letters, or in a last full stop."""
+    seen: dict[str, str] = {}
+    for text in texts:
+        twin = seen.setdefault(unicodedata.normalize("NFKC", text).casefold().rstrip("."), text)
+        if twin != text:
+            return twin, text
+    return None

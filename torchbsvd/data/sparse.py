@@ -15,6 +15,7 @@ from torchbsvd.data.dense import DenseObservations
 from torchbsvd.data.labelled import FINITE
 from torchbsvd.data.memory import check_dense_size
 from torchbsvd.data.observations import EVERY, Observations, cells_of, keys_of, look_up, mirrors
+from torchbsvd.numerics.ordered_sums import add_at
 from torchbsvd.numerics.trees import map_tensors
 
 # So many of the zeros that a pattern hides are scored, in each data set.
@@ -57,7 +58,7 @@ class SparseObservations(Observations):
 
     def totals(self, of_values: Callable[[Tensor], Tensor]) -> Tensor:
         each = of_values(self.values.nan_to_num()).double()
-        return each.new_zeros(self.datasets).index_add_(0, self._cells[:, 0], each)
+        return add_at(each.new_zeros(self.datasets), 0, self._cells[:, 0], each)
 
     def part(self, rows: slice, columns: slice) -> Tensor:
         axes = zip(self.shape, (EVERY, rows, columns), strict=True)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchbsvd import diagnostics
 from torchbsvd.engines.table import signal_of
+from torchbsvd.results.scores import mean_over_held
 from torchbsvd.runtime.run import Run
 
 _MOST_DIAGNOSED, _LEAST_DIAGNOSED_CHAINS = 2**17, 64
@@ -39,7 +40,9 @@ def costly_scalars(run: Run) -> dict[str, float]:
     """The held-out score, and the worst R-hat and ESS over data sets, of the draws so far."""
     record, values = run.recorder.record(), {}
     if run.recorder.count and len(record.problem.data.held_cells):
-        values["holdout/log_density"] = signal_of(record).held_log_density().mean()
+        values["holdout/log_density"] = mean_over_held(
+            record.problem.data, signal_of(record).held_log_density().double()
+        ).mean()
     if run.recorder.count >= 8:
         traces, failed = record.traces, record.failed
         # In a very large run, the first data sets and some of the chains stand for the rest.

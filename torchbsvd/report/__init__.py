@@ -2,7 +2,8 @@
 
 import shutil
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +11,44 @@ from torchbsvd.api.posterior import Posterior
 from torchbsvd.report.page import write_page
 from torchbsvd.report.tables import TABLES, make_tables, write_csv
 from torchbsvd.report.words import CAPTIONS
+from torchbsvd.runtime.locks import holding
 
 RESULT_FILES = [f"{name}.csv" for name in TABLES] + [f"{name}.png" for name in CAPTIONS]
 RESULT_FILES += ["summary.txt", "report.html", "posterior.pt"]
+_STAGING = ".partial-"
+
+
+@contextmanager
+def reserved(folder: Path | None) -> Iterator[None]:
+    """Keep other runs out of the folder, and clear what a killed one has left in it."""
+    if folder is None:
+        yield
+        return
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file, not a folder")
+    is_new = not folder.exists()
+    try:
+        with holding(folder / ".lock", folder):
+            for staging in folder.glob(f"{_STAGING}*"):
+                shutil.rmtree(staging, ignore_errors=True)
+            yield
+    finally:
+        if is_new and not any(folder.iterdir()):
+            folder.rmdir()
+
+
+def _earlier_results(folder: Path) -> list[str]:
+    return [name for name in RESULT_FILES if (folder / name).exists()]
+
+
+def free_folder(folder: Path) -> Path:
+    """The folder; or, if results have come into it meanwhile, a new one inside it."""
+    return Path(tempfile.mkdtemp(prefix="run-", dir=folder)) if _earlier_results(folder) else folder
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:
     """Refuse, before any sampling, a folder that cannot be written or holds earlier results."""
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"{folder} is a file, not a folder")
-    earlier = [name for name in RESULT_FILES if (folder / name).exists()]
-    if earlier and not overwrite:
+    if (earlier := _earlier_results(folder)) and not overwrite:
         hint = "pass --overwrite to replace its results, or choose another folder"
         raise FileExistsError(f"{folder} already holds {earlier[0]}: {hint}")
     folder.mkdir(parents=True, exist_ok=True)
@@ -35,7 +63,7 @@ def write_results(
     color: Any = None,
 ) -> None:
     """Earlier results are replaced only once all the new ones have been written."""
-    staging = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
+    staging = Path(tempfile.mkdtemp(prefix=_STAGING, dir=folder))
     try:
         _write_all(posterior, staging, title, posterior._summary(reword), color)
         for name in RESULT_FILES:
@@ -43,6 +71,8 @@ def write_results(
                 (staging / name).replace(folder / name)
             else:
                 (folder / name).unlink(missing_ok=True)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(folder)) from None
     finally:
         shutil.rmtree(staging)
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbsvd.checks import check_count
+from torchbsvd.data.conversion import lists_ties
 from torchbsvd.data.labelled import find_labels
 from torchbsvd.data.matching import as_new_rows, per_cell
 from torchbsvd.data.networks import Meaning
@@ -84,6 +85,9 @@ class Predictions(Estimates):
         """[..., m, n]: log p(Y_ij | data) for new values Y, and NaN where Y is NaN."""
         problem, outline = self._record.problem, self._data.outline
         y = per_cell(Y, outline, "Y", _meaning_of(problem))
+        if self._data.lacks_loops and lists_ties(Y):
+            y = y.clone()
+            y.diagonal(dim1=1, dim2=2).fill_(math.nan)
         replace(outline, values=y).check_values(problem.family.rules(y, self._data.size))
         if problem.family.binary:
             chance = self.predict()

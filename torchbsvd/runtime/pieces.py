@@ -22,11 +22,16 @@ from torchbsvd.runtime.settings import Settings
 def plan_pieces(problem: Problem, settings: Settings, processes: int) -> list[dict[str, int]]:
     """Which data sets and how many chains each piece has, and the process that runs it."""
     datasets = problem.data.datasets
+    together = engine_of(problem).chains_a_start(settings.chains)
     if datasets >= processes:
         edges = [datasets * k // processes for k in range(processes + 1)]
         shares = [(edges[k], edges[k + 1], settings.chains) for k in range(processes)]
     elif settings.chains >= processes:
-        counts = [len(range(k, settings.chains, processes)) for k in range(processes)]
+        # Chains that start together stay in one process, so there may have to be more groups.
+        sizes = range(1, min(together, settings.chains // processes) + 1)
+        together = max(size for size in sizes if together % size == 0)
+        groups = settings.chains // together
+        counts = [together * len(range(k, groups, processes)) for k in range(processes)]
         shares = [(0, datasets, count) for count in counts]
     else:
         raise ValueError(
@@ -37,6 +42,7 @@ def plan_pieces(problem: Problem, settings: Settings, processes: int) -> list[di
     step = _datasets_that_fit(problem, settings, count, shares[0][2])
     return [
         {"start": first, "stop": min(first + step, stop), "chains": chains, "process": process}
+        | {"chains_a_start": together}
         for process, (start, stop, chains) in enumerate(shares)
         for first in range(start, stop, step)
     ]

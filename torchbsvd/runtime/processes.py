@@ -1,8 +1,11 @@
 """Share the pieces of a job over the processes of torch.distributed."""
 
 import functools
+import glob
 import itertools
 import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from pathlib import Path
@@ -70,6 +73,7 @@ class Group:
         path = path if path is not None and path.exists() else None
         found = self.everyones(path)[0] if self.together else path
         if found is None:
+            self._check_nothing_else_is_there(checkpoint)
             return None
         if not resume:
             raise FileExistsError(
@@ -77,9 +81,38 @@ class Group:
                 "path"
             )
         saved = None if path is None else storage.read(path)
+        if saved is not None and self.size > 1 and not self.together:
+            had = 1 + max(piece["process"] for piece in saved.pieces)
+            if had != self.size:
+                raise ValueError(f"{found} is of a job of {had} processes: resume with as many")
         if not self.together:
             return saved
         return schema.from_plain(self.everyones(saved and schema.to_plain(saved))[0], str(found))
+
+    @contextmanager
+    def reserving(self, checkpoint: FilePath | None) -> Iterator[None]:
+        """The files that this process writes."""
+        paths = {
+            self.own_file(checkpoint),
+            Path(checkpoint) if checkpoint and not self.rank else None,
+        }
+        with ExitStack() as stack:
+            for path in paths:
+                stack.enter_context(storage.reserved(path))
+            yield
+
+    def _check_nothing_else_is_there(self, checkpoint: FilePath | None) -> None:
+        """A job of another number of processes has other files, which a new start would hide."""
+        if checkpoint is None:
+            return
+        whole = Path(checkpoint)
+        parts = sorted(whole.parent.glob(f"{glob.escape(whole.name)}.process[0-9]*"))
+        if parts or whole.exists():
+            count = f"{len(parts)} processes" if parts else "one process, or of a finished job"
+            raise FileExistsError(
+                f"{(parts or [whole])[0]} exists, as a checkpoint of {count}: resume with as many, "
+                "or choose another path"
+            )
 
     def gather(self, job: Job) -> None:
         """Give every process every piece."""

@@ -28,6 +28,8 @@ class Run:
         # Older files hold only the units.
         derived = {k: x for k, x in piece.get("record", {}).items() if k == "units"}
         derived |= piece.get("sampler", piece.get("origin", {})).get("derived", {})
+        if "chains_a_start" in piece:
+            derived["chains_a_start"] = piece["chains_a_start"]
         backend = settings.backend
         if backend == "auto":
             # Only its own back end continues a run bit for bit.

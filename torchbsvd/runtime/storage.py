@@ -1,20 +1,50 @@
 """Saved files, which are written atomically and opened without running any code in them."""
 
+import glob
+import lzma
 import os
 import pickle
 import time
 import warnings
 import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
 
 from torchbsvd.runtime import schema
 from torchbsvd.runtime.job import Job, Observer
+from torchbsvd.runtime.locks import holding
 from torchbsvd.runtime.run import Run
 
 FilePath = str | os.PathLike[str]
 _PAUSES = (0.02, 0.1, 0.4, 1.5)  # in seconds
+# The last three come of a flipped bit that names another compression, encryption or encoding.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    OSError,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    RuntimeError,
+    ValueError,
+)
+
+
+@contextmanager
+def reserved(path: FilePath | None) -> Iterator[None]:
+    """Keep other runs from writing the file, and clear what a killed one has left of it."""
+    if path is None:
+        yield
+        return
+    target = Path(path).resolve()
+    with holding(target.with_name(f".{target.name}.lock"), path):
+        for partial in target.parent.glob(f".{glob.escape(target.name)}.*.partial"):
+            if partial.name.removeprefix(f".{target.name}.").removesuffix(".partial").isdigit():
+                partial.unlink(missing_ok=True)
+        yield
 
 
 def write(job: Job, path: FilePath) -> None:
@@ -28,6 +58,12 @@ def write(job: Job, path: FilePath) -> None:
             file.flush()
             os.fsync(file.fileno())
         _replace(partial, target)
+    except (OSError, RuntimeError) as error:
+        # torch may report a failed write as a fault of its own, on top of the system's.
+        cause = error if isinstance(error, OSError) else error.__context__
+        if not isinstance(cause, OSError):
+            raise
+        raise OSError(cause.errno, cause.strerror, os.fspath(path)) from None
     finally:
         partial.unlink(missing_ok=True)
 
@@ -53,21 +89,21 @@ def read(path: FilePath) -> Job:
             with zipfile.ZipFile(file) as archive:
                 if archive.testzip() is not None:
                     raise zipfile.BadZipFile
-        except (zipfile.BadZipFile, OSError, NotImplementedError):
+        except _DAMAGE:
             raise ValueError(f"{path} is truncated or damaged") from None
         file.seek(0)
         try:
             saved = torch.load(file, map_location="cpu", weights_only=True)
-        except (pickle.UnpicklingError, RuntimeError):
-            raise ValueError(f"{path} is not a saved torchbsvd run") from None
+        except (pickle.UnpicklingError, *_DAMAGE):
+            raise ValueError(f"{path} is not a saved torchbsvd run, or is damaged") from None
     return schema.from_plain(saved, str(path))
 
 
 def write_on_the_way(job: Job, path: FilePath) -> None:
-    """A checkpoint that is locked must not cost the run that it is there to protect."""
+    """A checkpoint that is locked, or a full disk, must not cost the run."""
     try:
         write(job, path)
-    except PermissionError as error:
+    except OSError as error:
         warnings.warn(f"{path} was not updated, and holds an earlier state: {error}", stacklevel=2)
 
 

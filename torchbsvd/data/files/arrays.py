@@ -1,4 +1,4 @@
-"""Files that hold one array or several: NumPy, SciPy, MATLAB, Matrix Market, 10x and AnnData."""
+"""Files that hold one array or several: NumPy, SciPy, MATLAB, Matrix Market and 10x."""
 
 import io
 import re
@@ -13,17 +13,24 @@ import scipy.sparse
 
 from torchbsvd.data.files.dialect import Reading, choose_one
 from torchbsvd.data.listed import Listed, listed_matrix
-from torchbsvd.data.memory import check_dense_size
-from torchbsvd.optional import require
+from torchbsvd.data.memory import check_dense_size, check_node_count
 
 
 def npy(file: IO[bytes], reading: Reading) -> Any:
+    is_first = np.lib.format.read_magic(file) == (1, 0)
+    read_header = (
+        np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
+    )
+    check_dense_size(read_header(file)[0], "the array")
+    file.seek(0)
     return np.lib.format.read_array(file, allow_pickle=False)
 
 
 def npz(file: IO[bytes], names: list[str], reading: Reading) -> Any:
     if {"format.npy", "shape.npy", "data.npy"} <= set(names):
-        return scipy.sparse.load_npz(file)
+        matrix = scipy.sparse.load_npz(file)
+        check_node_count(max(matrix.shape))
+        return matrix
     with np.load(file, allow_pickle=False) as arrays:
         return arrays[choose_one(arrays.files, "arrays", reading)]
 
@@ -50,24 +57,6 @@ def matlab(file: IO[bytes], reading: Reading) -> Any:
     return np.moveaxis(matrix, 2, 0) if matrix.ndim == 3 else matrix
 
 
-def h5ad(file: IO[bytes], reading: Reading) -> Any:
-    anndata, h5py = require("anndata", "h5ad"), require("h5py", "h5ad")
-    with h5py.File(file) as store:
-        if not {"obs", "var"} <= store.keys():
-            raise ValueError("it is an HDF5 file, but no AnnData (.h5ad)")
-        names = ["X"] * ("X" in store) + list(store.get("layers", ()))
-        name = (
-            "X" if reading.sheet is None and "X" in store else choose_one(names, "layers", reading)
-        )
-        if len(names) > 1:
-            reading.note(f"the matrix {name!r} of {names} (--sheet names another)")
-        place = store["X"] if name == "X" else store["layers"][name]
-        obs, var = (
-            pd.DataFrame(index=anndata.io.read_elem(store[x]).index) for x in ("obs", "var")
-        )
-        return anndata.AnnData(anndata.io.read_elem(place), obs, var)
-
-
 def matrix_market(text: str, reading: Reading) -> Any:
     """Also with one % in the banner, the size in a comment, or Fortran's D for an exponent."""
     banner, _, text = text.lstrip().partition("\n")
@@ -79,10 +68,14 @@ def matrix_market(text: str, reading: Reading) -> Any:
     sizes = re.findall(r"^%\s*(\d+)\s+(\d+)\s+(\d+)\s*$", comments[0], re.MULTILINE)
     if sizes and "coordinate" in words and body.rstrip().count(b"\n") + 1 in map(int, sizes[-1]):
         body = _size_line(sizes[-1], body.rstrip().count(b"\n") + 1) + body
+    # Read as integers, 1e+05 would be 1.
+    words = ["real" if word == "integer" else word for word in words]
+    body = re.sub(rb"(?<=\s)\+", b"", body) if b"+" in body else body
     data = f"%%MatrixMarket {' '.join(words)}\n".encode() + body
     rows, columns, entries, layout, field, _ = scipy.io.mminfo(io.BytesIO(data))
     if layout == "array":
         check_dense_size((rows, columns), "the matrix")
+    check_node_count(max(rows, columns))
     if entries > 2 * len(data):
         raise ValueError(f"it is truncated: its header promises {entries:,} entries")
     if field == "pattern" and reading.layout is None:

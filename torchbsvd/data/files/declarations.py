@@ -11,7 +11,7 @@ _SNAP = re.compile(
     r"(?:\w+ )?(?:multi)?(?:graph|network)\b",
     re.I | re.M,
 )
-_SNAP_SIZE = re.compile(r"^#\s*Nodes: \d+,? Edges: \d+", re.MULTILINE)
+_SNAP_SIZE = re.compile(r"^#\s*Nodes: \d+,? Edges: (\d+)", re.MULTILINE)
 _GCT = re.compile(r"#1\.[23]\s*\n(\d+)\s+(\d+)(?:[ \t]+(\d+)[ \t]+(\d+))?\s*\n")
 _MODES = {"sym": "undirected", "asym": "directed", "bip": "bipartite"}
 
@@ -19,22 +19,30 @@ _MODES = {"sym": "undirected", "asym": "directed", "bip": "bipartite"}
 def believe(table: Table, reading: Reading) -> None:
     """Fill in what the user has left open."""
     if found := _GCT.match(table.opening):
+        reading.promised_lines = int(found[1])
         _as_gct(table, reading, int(found[3] or 1), int(found[4] or 0))
         return
     widest = max((len(row.cells) for row in table.top[-3:] if not row.marked), default=0)
     if reading.layout == "matrix" or (reading.layout is None and widest > 4):
         return
     comments = "".join(re.findall(r"^\s*[#%].*\n", table.opening, re.MULTILINE))
+    if size := _SNAP_SIZE.search(comments):
+        # Some undirected lists count both directions, and give one.
+        reading.promised_lines = int(size[1]) // (1 + ("undirected" in comments.lower()))
     if found := _KONECT.match(table.opening):
         mode, weights = _MODES[found[1]], found[2] or ""
         reading.comments, reading.header = True, bool(reading.header)
-        reading.weighted = weights not in ("unweighted", "dynamic") if weights else None
+        reading.weighted = weights != "unweighted" if weights else None
+        reading.events = weights == "dynamic"
         # KONECT calls ratings weighted, and other weights positive or signed.
         if weights in ("weighted", "multiweighted") and mode == "bipartite":
             reading.layout = reading.layout or "long"
+        elif weights == "weighted" and reading.meaning.valued and reading.absent is None:
+            reading.absent = "missing"
+            reading.note("ratings, as its comments declare, so an absent pair is missing")
     elif (found := _SNAP.search(comments)) and "matrix" not in comments.lower():
         mode = found[1].lower()
-    elif _SNAP_SIZE.search(comments):
+    elif size:
         mode = ""
     else:
         return
@@ -43,6 +51,11 @@ def believe(table: Table, reading: Reading) -> None:
         reading.directed, reading.two_mode = mode != "undirected", mode == "bipartite"
         reading.declared = True
         reading.note(f"{mode}, as its comments declare")
+
+
+def lines_above_the_data(opening: str) -> int:
+    found = _GCT.match(opening)
+    return 0 if found is None else 3 + int(found[4] or 0)
 
 
 def _as_gct(table: Table, reading: Reading, described: int, describing: int) -> None:

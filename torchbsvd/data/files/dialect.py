@@ -8,8 +8,10 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from torchbsvd.data.networks import Meaning, meaning_for
+from torchbsvd.data.roles import shortened
 
-_NOT_FLAGS = ("trials", "notes", "command", "weighted", "declared", "guessed")
+_NOT_FLAGS: tuple[str, ...] = ("trials", "notes", "command", "weighted", "declared", "guessed")
+_NOT_FLAGS += ("events", "promised_lines", "says_yes_or_no", "scale")
 _SWITCHES = {("directed", False): "--undirected"}
 
 
@@ -42,6 +44,12 @@ class Reading:
     weighted: bool | None = None  # whether the file declares its third column to be weights
     declared: bool = False  # whether it says if it is directed
     guessed: bool = False  # whether the layout was told from the values
+    events: bool = False  # whether its third column adds and removes edges
+    promised_lines: int | None = None  # of data
+    says_yes_or_no: bool = False  # whether the value of a pair is a label of 0 or 1
+    scale: dict[str, int] | None = None  # the numbers of answers in words
+
+    how_to_keep = "--keep and --drop choose"
 
     @property
     def meaning(self) -> Meaning:
@@ -58,6 +66,9 @@ class Reading:
         }
         name = f"./{path}" if str(path).startswith("-") else str(path)
         return " ".join(["torchbsvd fit", shlex.quote(name), *map(switch, values, values.values())])
+
+    def how_to_choose(self, columns: str) -> str:
+        return f"choose with --columns {columns} (columns=)"
 
     def advice(self, **options: Any) -> str:
         """The command with further flags, and the same options as `read` takes them."""
@@ -91,4 +102,6 @@ def choose_one(names: list[str], kind: str, reading: Reading) -> str:
         return reading.sheet or names[0]
     if not names:
         raise ValueError("it is empty")
-    raise ValueError(f"its {kind} are {names}; choose one, as in {reading.advice(sheet=names[0])}")
+    raise ValueError(
+        f"its {kind} are {shortened(names)}; choose one, as in {reading.advice(sheet=names[0])}"
+    )

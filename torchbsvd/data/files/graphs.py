@@ -1,32 +1,37 @@
-"""Formats made for graphs: GML, GraphML, GEXF, Pajek and NetworkX's edge list."""
+"""Formats made for graphs: GML, GraphML, GEXF, NetworkX's edge list, and those with own files."""
 
 import io
 import re
-import shlex
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
-from torchbsvd.data.files.dialect import Reading
+from torchbsvd.data.files.dialect import Reading, choose_one
 from torchbsvd.data.files.grid import tidy_labels
+from torchbsvd.data.files.pajek import parse_pajek
+from torchbsvd.data.files.ucinet import parse_ucinet
 from torchbsvd.optional import require
 
-Parser = Callable[[Any, str], Any]  # from NetworkX and the text, to a graph
+Parser = Callable[[Any, str, Reading], Any]  # from NetworkX and the text, to a graph
+_ATTRIBUTES = re.compile(r"[ \t,](\{\}|\{['\"].*\})[ \t]*$")
 
 
 class GraphFile(NamedTuple):
     graph: Any
-    declares_nodes: bool  # and whether it is directed
+    declares_nodes: bool
+    declares_direction: bool
 
 
 def parser_for(top: str) -> Parser | None:
     plain = re.sub(r"^\s*[#%].*\n", "", top[:20_000], flags=re.MULTILINE).lstrip()
     marks: dict[str, Parser] = {
-        r"(?s)<.*<graphml": _graphml,
-        r"(?s)<.*<gexf": _gexf,
+        r"(?s)(<.*)?<graphml": _graphml,
+        r"(?s)(<.*)?<gexf": _gexf,
         r"(\w+[ \t]+(\".*\"|[\d.]+)\s+)*graph\s*\[": _gml,
-        r"(?i)(\*network.*\s+)?\*vertices\s+\d": _pajek,
-        r"\S+[ \t,]\S+[ \t,]\{.*\}[ \t]*(\n|$)": _edge_list,
+        r"(?i)(\*network.*\s+)?\*vertices\s+\d": parse_pajek,
+        r"(?i)dl[\s,]+(n[rcm]?\s*[=,\s]\s*\d|format\b)": parse_ucinet,
+        r"[^{\[\n][^{\n]*[ \t,][^{\n]+[ \t,](\{\}|\{'.*\})[ \t]*(\n|$)": _edge_list,
     }
     return next((parser for mark, parser in marks.items() if re.match(mark, plain)), None)
 
@@ -34,16 +39,27 @@ def parser_for(top: str) -> Parser | None:
 def parse(parser: Parser, text: str, reading: Reading) -> GraphFile:
     networkx = require("networkx", "networks")
     try:
-        graph = parser(networkx, text)
+        graph = parser(networkx, text, reading)
     except (networkx.NetworkXError, SyntaxError, KeyError, IndexError, TypeError) as error:
         raise ValueError(f"its graph is truncated or damaged: {error}") from None
-    names = {node: str(data.get("label", node)) for node, data in graph.nodes(data=True)}
+    is_whole = parser is not _edge_list
+    return GraphFile(with_names(graph, reading), is_whole, is_whole)
+
+
+def with_names(graph: Any, reading: Reading) -> Any:
+    """Its nodes go by their labels, which igraph calls names."""
+    nodes = graph.nodes(data=True)
+    names = {node: str(data.get("label", data.get("name", node))) for node, data in nodes}
     if len(set(names.values())) < len(names):
         label = Counter(names.values()).most_common(1)[0][0]
         reading.note(f"several nodes have the label {label!r}, so all go by their ids")
-        names = {node: str(node) for node in graph}
+        ids = range(1, len(graph) + 1) if isinstance(next(iter(graph)), tuple) else graph
+        names = dict(zip(graph, map(str, ids), strict=True))
+    for _, data in nodes:
+        if data.get("type") in (True, False) and "bipartite" not in data:
+            data["bipartite"] = int(data["type"])  # as igraph marks the two modes
     labels = dict(zip(names, tidy_labels(names.values()), strict=True))
-    return GraphFile(networkx.relabel_nodes(graph, labels), parser is not _edge_list)
+    return require("networkx", "networks").relabel_nodes(graph, labels)
 
 
 def _without_declaration(text: str) -> str:
@@ -51,71 +67,60 @@ def _without_declaration(text: str) -> str:
     return re.sub(r"^\s*<\?xml.*?\?>", "", text)
 
 
-def _graphml(networkx: Any, text: str) -> Any:
-    graph = networkx.parse_graphml(_without_declaration(text))
+def _one_flat_graph(text: str, reading: Reading) -> str:
+    """NetworkX reads the first graph of a file, and passes over those within its nodes."""
+    if len(re.findall(r"<(?:\w+:)?graph[\s>]", text)) < 2:
+        return text
+    root = ElementTree.fromstring(text)
+    graphs = {x.get("id") or str(k + 1): x for k, x in enumerate(root.findall("{*}graph"))}
+    chosen = graphs[
+        choose_one(list(graphs), "graphs", reading) if len(graphs) > 1 else next(iter(graphs))
+    ]
+    for other in filter(lambda x: x is not chosen, graphs.values()):
+        root.remove(other)
+    nested = [(node, x) for node in chosen.findall(".//{*}node") for x in node.findall("{*}graph")]
+    for node, inner in nested:
+        node.remove(inner)
+        node.attrib.pop("yfiles.foldertype", None)
+        chosen.extend([*inner.findall("{*}node"), *inner.findall("{*}edge")])
+    if nested:
+        reading.note(f"{len(nested):,} nested graphs are taken as part of the whole")
+    return ElementTree.tostring(root, "unicode")
+
+
+def _graphml(networkx: Any, text: str, reading: Reading) -> Any:
+    graph = networkx.parse_graphml(_one_flat_graph(_without_declaration(text), reading))
     for *_, attributes in graph.edges(data=True):
         attributes.update(graph.graph.get("edge_default", {}) | attributes)
     return graph
 
 
-def _gexf(networkx: Any, text: str) -> Any:
+def _gexf(networkx: Any, text: str, reading: Reading) -> Any:
     graph = networkx.read_gexf(io.BytesIO(_without_declaration(text).encode()))
     for node, data in graph.nodes(data=True):
         data["label"] = data.get("label") or node
     return graph
 
 
-def _gml(networkx: Any, text: str) -> Any:
+def _gml(networkx: Any, text: str, reading: Reading) -> Any:
     # Many files repeat an edge, or use other scripts, without saying so.
     text = re.sub(r"\bmultigraph\s+\d", "", text.encode("ascii", "xmlcharrefreplace").decode())
     return networkx.parse_gml(re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", text, count=1), None)
 
 
-def _edge_list(networkx: Any, text: str) -> Any:
-    lines = (re.sub(r"^(\S+?),(\S+?),\{", r"\1 \2 {", x) for x in text.splitlines() if x[:1] != "#")
-    return networkx.parse_edgelist(lines, comments=None, create_using=networkx.MultiDiGraph)
-
-
-def _pajek(networkx: Any, text: str) -> Any:
-    """NetworkX's own reader gives all sections the direction of the first, and knows no modes."""
-    (heading, vertices), *sections = _pajek_sections(text)
-    count, *first_mode = map(int, heading[1:])
-    arcs = any(lines and not words[0].startswith("*edges") for words, lines in sections)
-    graph = networkx.MultiDiGraph() if arcs and not first_mode else networkx.MultiGraph()
-    graph.add_nodes_from(range(1, count + 1))
-    for line in vertices:
-        number, *label = shlex.split(line, posix=False)[:2]
-        graph.nodes[int(number)]["label"] = label[0].strip('"') if label else number
-    for node in graph if first_mode else ():
-        graph.nodes[node]["bipartite"] = int(node > first_mode[0])
-    for (kind, *_), lines in sections:
-        for i, j, weight in _pajek_edges(kind, lines, sum(first_mode)):
-            if not (1 <= i <= count and 1 <= j <= count):
-                raise ValueError(f"its edge {i} {j} is not among its {count} vertices")
-            both = kind.startswith("*edges") and graph.is_directed() and i != j
-            graph.add_weighted_edges_from([(i, j, weight), (j, i, weight)][: 1 + both])
-    return graph
-
-
-def _pajek_sections(text: str) -> Iterator[tuple[list[str], list[str]]]:
-    for section in re.split(r"^(?=\*)", text, flags=re.MULTILINE)[1:]:
-        heading, *lines = section.splitlines()
-        words = heading.lower().split()
-        if words[0] in ("*partition", "*vector", "*permutation", "*cluster"):
-            return
-        if words[0] != "*network":
-            yield words, [line for line in lines if line.strip() and not line.startswith("%")]
-
-
-def _pajek_edges(kind: str, lines: list[str], first_mode: int) -> Iterator[tuple[int, int, float]]:
-    for row, cells in enumerate(map(str.split, lines), 1):
-        if kind == "*matrix":
-            values = enumerate(map(float, cells), first_mode + 1)
-            yield from ((row, j, value) for j, value in values if value)
-        elif kind in ("*arcslist", "*edgeslist"):
-            yield from ((int(cells[0]), int(j), 1.0) for j in cells[1:])
-        elif kind in ("*arcs", "*edges"):
-            weighted = len(cells) > 2 and re.match(r"[-+.\d]", cells[2])
-            yield int(cells[0]), int(cells[1]), float(cells[2]) if weighted else 1.0
-        else:
-            raise ValueError(f"it has a section {kind}, which torchbsvd does not read")
+def _edge_list(networkx: Any, text: str, reading: Reading) -> Any:
+    lines = []
+    for number, line in enumerate(text.splitlines(), 1):
+        if not line.strip() or line.startswith("#"):
+            continue
+        ends, attributes, *_ = *_ATTRIBUTES.split(line), "{}"
+        separator = next(
+            (x for x in "\t," if ends.count(x) == 1 and line[len(ends) :][:1] in x), None
+        )
+        if len(names := ends.split(separator)) != 2:
+            raise ValueError(
+                f"line {number} does not show where its first name ends: {ends[:60]!r}. Names with "
+                "spaces need a tab or a comma between them, as write_edgelist's delimiter= gives"
+            )
+        lines.append("\x1f".join([*map(str.strip, names), attributes]))
+    return networkx.parse_edgelist(lines, None, "\x1f", networkx.MultiDiGraph)

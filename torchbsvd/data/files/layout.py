@@ -12,16 +12,32 @@ import pandas as pd
 from torchbsvd.data.files.dialect import Reading, flag
 from torchbsvd.data.files.numbers import WHOLE_WITH_POINT, is_gap, is_number, is_text, parse
 from torchbsvd.data.files.text import Row
-from torchbsvd.data.roles import SAMPLE, named_pairs, names_a_count, role, value_columns
+from torchbsvd.data.roles import (
+    SAMPLE,
+    named_pairs,
+    names_a_count,
+    names_an_id,
+    plain,
+    role,
+    value_columns,
+)
 
 _END_NAME = re.compile(
     r"(node|vertex|id|protein|gene|user|item|actor|person|name|row|col|column|start|end|origin|"
     r"destination|ego|alter|source|target|from|to|head|tail|[uvij])[ _.]?(id)?[ _.]?[12ab]?",
     re.IGNORECASE,
 )
+_ONE_MODE = re.compile(
+    r"source|target|src|dst|from|^to|follow|friend|cit(ing|ed)|send|rec(eiv|ipient)|trust|parent|child|"
+    r"ego|alter|start|end$|origin|dest|head|tail|node|neighbo|call|winner|loser|home|away"
+)
 _REPLICATE = re.compile(r"rep(licate|lication)?s?|block|trial|run", re.IGNORECASE)
 WIDEST_PAIRS = 8  # of a list of pairs that has to be told from its values
 _BEYOND_CHANCE = 5  # so many coincidences are expected, and hardly any is there
+
+
+class Unclear(ValueError):
+    """A table can be read in several ways."""
 
 
 class Top(NamedTuple):
@@ -74,7 +90,7 @@ def settled_header(rows: list[Row], reading: Reading) -> bool:
 
 
 def _are_ends(names: list[str]) -> bool:
-    return all(map(_END_NAME.fullmatch, names))
+    return all(_END_NAME.fullmatch(plain(name)) for name in names)
 
 
 def end_columns(top: Top) -> list[int]:
@@ -94,6 +110,11 @@ def end_columns(top: Top) -> list[int]:
         # Ids may look like times or count the lines, but they come back as targets.
         if top.names[first].isdigit() and _overlap(top, first, first + 1) > 0.5:
             break
+        # Users may count the lines too. Their ratings are too few to be the second end.
+        if top.names[first].isdigit() and 3 * len({*top.cells(first + 2)}) <= min(
+            30, len({*top.cells(first + 1)}) * 2
+        ):
+            break
         first += 1
     return [first, first + 1]
 
@@ -112,7 +133,7 @@ def guess_layout(rows: list[Row], reading: Reading) -> str:
         return "edges" if len(reading.columns or "abc") == 2 else "long"
     if reading.row_names is not None or len(rows) < 2 or width < 2:
         return "matrix"
-    if named is None and width > WIDEST_PAIRS:
+    if named is None and width > WIDEST_PAIRS and not _names_ends(rows[0].cells, [0, 1]):
         return "matrix"
     top = top_of(rows, has_header(rows, reading) is not False, reading)
     ends = end_columns(top)
@@ -126,26 +147,33 @@ def guess_layout(rows: list[Row], reading: Reading) -> str:
 def _by_values(top: Top, ends: list[int], values: list[int], reading: Reading) -> str:
     first, second = map(top.cells, ends)
     lines, pairs = len(first), len(set(zip(first, second, strict=True)))
-    plain = all(x.isdigit() or is_text(x, reading) or not x for x in {*first, *second})
-    if not (plain or all(map(WHOLE_WITH_POINT.fullmatch, {*first, *second}))):
+    are_ids = all(x.isdigit() or is_text(x, reading) or not x for x in {*first, *second})
+    if not (are_ids or all(map(WHOLE_WITH_POINT.fullmatch, {*first, *second}))):
         return "matrix"
     text = [sum(is_text(x, reading) for x in cells) > lines / 2 for cells in (first, second)]
     named, shared = _names_ends(top.names, ends), _overlap(top, *ends) > 0.5
-    if len(set(first)) == lines and not (named or (text[1] and shared)):
+    others = [j for j in range(len(top.names)) if j not in ends]
+    timed = any(role(top.names[j], top.sample.iloc[:, j]) == "a time" for j in others)
+    bare = top.names[0].isdigit()
+    # A list of one rating for each user has a time, but no header.
+    is_log = timed and bare and len(top.names) == 4 and not text[1]
+    # An id of its own in each row makes a matrix, whatever the next column is.
+    named &= len(set(first)) < lines or _are_ends([top.names[j] for j in ends])
+    if len(set(first)) == lines and not (named or (text[1] and shared) or is_log):
         return "matrix"
+    if text[1] and sum(_overlap(top, ends[1], j) > 0.5 for j in others) > 1:
+        return "matrix"  # of answers in words
 
     measured = [j for j in values if not _REPLICATE.fullmatch(top.names[j])]
     crossed = _is_crossed(first, second) and (text[0] or lines >= 12)
     if len(measured) > 1:
-        if crossed and len(measured) < 4:
+        if (crossed and len(measured) < 4) or (all(text) and (named or shared)):
             raise _unclear(top, ends, measured[-1:], pairs < lines, reading)
         return "matrix"
     if reading.absent is not None:
         return "long" if reading.absent == "missing" and measured else "edges"
 
-    others = (j for j in range(len(top.names)) if j not in ends)
-    timed = any(role(top.names[j], top.sample.iloc[:, j]) == "a time" for j in others)
-    bare, leading = top.names[0].isdigit(), ends[0] == 0
+    leading = ends[0] == 0
     like_nodes = shared and lines >= 8 and not any(map(str.__eq__, first, second))
     clues = [
         named,
@@ -154,7 +182,7 @@ def _by_values(top: Top, ends: list[int], values: list[int], reading: Reading) -
         timed and (like_nodes or (bare and leading)),
     ]
     sure = any(clues) or _avoids_loops(first, second) or _avoids_repeats(first, second)
-    likely = plain and leading and "" not in first + second
+    likely = are_ids and leading and "" not in first + second
     likely &= timed or (len(top.names) <= 3 and pairs > 0.8 * lines and lines >= 8)
     if not (sure or likely):
         return "matrix"
@@ -168,8 +196,14 @@ def _by_values(top: Top, ends: list[int], values: list[int], reading: Reading) -
 def _names_ends(names: list[str], ends: list[int]) -> bool:
     """gene1 and gene2 do, but not beside gene3. V1 and V2 are the columns of any table."""
     stems = [name.rstrip("0123456789").lower() for name in names]
-    plain = stems.count(stems[ends[0]]) > 2 or stems[ends[0]] in ("v", "col", "column", "item")
-    return not plain and _are_ends([names[j] for j in ends])
+    is_series = stems.count(stems[ends[0]]) > 2 or stems[ends[0]] in ("v", "col", "column", "item")
+    chosen = [names[j] for j in ends]
+    return not is_series and (_are_ends(chosen) or all(map(_is_named_id, chosen)))
+
+
+def _is_named_id(name: str) -> bool:
+    """Of some kind of thing, as in buyer_id."""
+    return names_an_id(name) and plain(name).endswith("id") and len(plain(name)) > 3
 
 
 def _is_crossed(first: list[str], second: list[str]) -> bool:
@@ -226,6 +260,36 @@ def _is_sorted(ids: list[str]) -> bool:
     return len(ids) >= SAMPLE and all(int(a) <= int(b) for a, b in itertools.pairwise(ids))
 
 
+def has_two_modes(names: list[str], sources: Any, targets: Any, reading: Reading) -> bool:
+    """Whether the ends of an edge list, whose columns have these names, are two sets of ids."""
+    if (named := named_pairs(names)) is not None:
+        return named.kind != "network"
+    ids = [
+        pd.Index(pd.unique(x) if isinstance(x, np.ndarray) else x.unique())
+        for x in (sources, targets)
+    ]
+    if not ids[0].isin(ids[1]).any():
+        return reading.guessed
+    kinds = {re.sub(r"[\W\d_]|id$|[ _.][ab]$", "", plain(name)) for name in names}
+    if (
+        not reading.guessed
+        or len(kinds) == 1
+        or not all(map(_is_named_id, names))
+        or any(map(_ONE_MODE.search, kinds))
+    ):
+        return False
+    # Two kinds of thing that are both numbered from the start meet by chance; nodes seldom do.
+    meet = (np.asarray(sources) == np.asarray(targets)).any()
+    sizes = sorted(map(len, ids))
+    if meet or sizes[1] > 1.5 * sizes[0]:
+        return True
+    raise ValueError(
+        f"{names[0]!r} and {names[1]!r} share some ids: if they are two kinds of thing, "
+        f"{reading.advice(two_mode=True)}; if they are the same nodes, "
+        + reading.advice(layout="edges")
+    )
+
+
 def _unclear(
     top: Top, ends: list[int], value: list[int], repeats: bool, reading: Reading
 ) -> ValueError:
@@ -235,4 +299,4 @@ def _unclear(
     options = [f"if an absent pair is missing, {reading.advice(**long)}"] * bool(value)
     options.append(f"if an absent pair is 0, {reading.advice(layout='edges', **columns)}")
     options.append(f"if it is a matrix, {reading.advice(layout='matrix')}")
-    return ValueError(f"it looks like a list of pairs: {'; '.join(options)}")
+    return Unclear(f"it looks like a list of pairs: {'; '.join(options)}")

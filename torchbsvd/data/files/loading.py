@@ -13,6 +13,7 @@ import scipy.sparse
 
 from torchbsvd.checks import check_choice, check_count
 from torchbsvd.data.conversion import chosen_family, read_matrix
+from torchbsvd.data.covariates import by_its_ids
 from torchbsvd.data.files.containers import open_file
 from torchbsvd.data.files.declarations import believe
 from torchbsvd.data.files.dialect import Reading
@@ -21,22 +22,43 @@ from torchbsvd.data.files.grid import tidy_labels
 from torchbsvd.data.files.layout import guess_layout
 from torchbsvd.data.files.matrix import covariate_frame, matrix_frame
 from torchbsvd.data.files.numbers import is_number, parse
-from torchbsvd.data.files.pairs import edge_list, graph_matrix, long_table, sparse_network
+from torchbsvd.data.files.pairs import (
+    adjacency_list,
+    edge_list,
+    graph_matrix,
+    long_table,
+    sparse_network,
+)
+from torchbsvd.data.files.shapes import (
+    is_adjacency_list,
+    with_answers_as_numbers,
+    without_further_headers,
+)
 from torchbsvd.data.files.spreadsheets import typed_table
 from torchbsvd.data.files.table import Table
 from torchbsvd.data.files.totals import is_total
 from torchbsvd.data.labelled import own_labels
 from torchbsvd.data.listed import Listed, listed_matrix
+from torchbsvd.data.roles import named_pairs
 
+_MOST_CHARACTERS = 1200
 _READERS = {"matrix": matrix_frame, "edges": edge_list, "long": long_table}
+
+
+def _within_a_screen(message: str) -> str:
+    """The cause stands at the start, and the remedy at the end."""
+    half = _MOST_CHARACTERS // 2
+    return message if len(message) <= 2 * half else f"{message[:half]} ... {message[-half:]}"
 
 
 @contextmanager
 def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{path}: {error}") from None
+    except (ValueError, TypeError, OverflowError) as error:
+        raise ValueError(f"{path}: {_within_a_screen(str(error))}") from None
+    except RecursionError:
+        raise ValueError(f"{path}: its parts are nested too deeply") from None
     except MemoryError as error:
         reason = str(error) or "it is too large for the free memory"
         raise MemoryError(f"{path}: {reason}") from None
@@ -60,6 +82,7 @@ def read_with(path: str | os.PathLike[str], reading: Reading) -> Any:
         ):
             raise ValueError("--two-mode and --undirected apply to edge lists")
     if isinstance(data, Listed):
+        data = data.with_absent_as(reading.absent) if reading.layout == "edges" else data
         reading.notes += [note for note in data.notes if note not in reading.notes]
         data.notes[:] = reading.notes
     elif isinstance(data, pd.DataFrame):
@@ -89,7 +112,13 @@ def _labelled(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
 
 def _from_table(table: Table, reading: Reading) -> Any:
     believe(table, reading)
-    rows = table.tidy(reading)
+    if is_adjacency_list(table.top, reading):
+        rows = [row for row in table.every_row(reading) if any(row.cells) and not row.marked]
+        return adjacency_list(rows, reading)
+    table.top = with_answers_as_numbers(table.top, reading)
+    rows = without_further_headers(table.tidy(reading), reading)
+    if reading.scale and reading.layout is None and named_pairs(rows[0].cells) is None:
+        reading.layout = "matrix"
     # Below a list of pairs, a total stands without one of the two labels.
     totalled = len(rows) > 2 and is_total(rows[-1].cells[0]) and "" in rows[-1].cells[1:2]
     pairs = rows[:-1] if totalled else rows
@@ -127,6 +156,8 @@ def _from_array(array: Any, reading: Reading) -> Any:
         raise ValueError(f"it holds an array of shape {array.shape}, not a matrix")
     if reading.layout == "edges" and (isinstance(array, Listed) or scipy.sparse.issparse(array)):
         return sparse_network(array if isinstance(array, Listed) else listed_matrix(array), reading)
+    if reading.layout == "long" and reading.absent is None:
+        reading.absent = "missing"
     matrix = read_matrix(array, _family(reading), absent=reading.absent)[0]
     marks = [parse(x, ".") for x in reading.missing if is_number(x)]
     if isinstance(matrix, Listed) and 0 not in marks:
@@ -143,7 +174,8 @@ def _from_array(array: Any, reading: Reading) -> Any:
 
 
 def _family(reading: Reading) -> str:
-    return chosen_family(reading.family, reading.layout == "edges" and reading.absent != "missing")
+    ties = reading.layout == "edges" and reading.absent != "missing"
+    return chosen_family(reading.family, ties or reading.says_yes_or_no)
 
 
 def read_for_fit(path: str | os.PathLike[str], reading: Reading) -> tuple[Any, str]:
@@ -154,13 +186,13 @@ def read_for_fit(path: str | os.PathLike[str], reading: Reading) -> tuple[Any, s
 def read_covariates(
     path: str | os.PathLike[str], labels: list[Any] | None, reading: Reading
 ) -> pd.DataFrame:
-    """A table of row or column covariates. Its first column is labels if the data have them."""
+    """A table of row or column covariates. Its rows have the data's labels, if it holds them."""
     with _naming(path), open_file(Path(path), reading) as contents:
         if not isinstance(contents, Table):
             return pd.DataFrame(contents).add_prefix("x")
-        rest = [row for block in contents.blocks for row in block.rows(reading)]
-        rows = Table(contents.top + rest).tidy(reading)
+        rows = without_further_headers(Table(contents.every_row(reading)).tidy(reading), reading)
         first = [row.cells[0] for row in rows[1:]]
         named = len(set(first)) == len(first) and not all(map(is_number, first))
         shared = not set(map(str, labels or ())).isdisjoint(map(str, tidy_labels(first)))
-        return covariate_frame(rows, reading, named or shared or not rows[0].cells[0])
+        table = covariate_frame(rows, reading, named or shared or not rows[0].cells[0])
+        return by_its_ids(table, labels, reading.notes)

@@ -2,17 +2,19 @@
 
 import re
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from torchbsvd.data.files.dialect import Reading, flag
 from torchbsvd.data.files.grid import CORNER_NAME, column_values, place_of, tidy_labels
+from torchbsvd.data.files.layout import Unclear
 from torchbsvd.data.files.numbers import is_gap, is_number, is_text, parse
 from torchbsvd.data.files.table import Table
 from torchbsvd.data.files.text import Row
 from torchbsvd.data.files.totals import without_totals
-from torchbsvd.data.roles import may_name_a_time, names_a_time, names_an_id, role_in_a_matrix
+from torchbsvd.data.roles import about_set_aside, aside_in_a_matrix, names_a_time, names_an_id
 
 _ALWAYS_LABELS = re.compile(r"name|subject|sample|user|participant|respondent|patient", re.I)
 _SAMPLE = 200
@@ -56,7 +58,7 @@ def _settled(
     shown = ", ".join(cells[:4]) + ", ..." * (len(cells) > 4)
     if verdict is None:
         hint = f"say which with {flag(option)} or {flag(option, False)}"
-        raise ValueError(f"the first {what} ({shown}) could be labels or data; {hint}")
+        raise Unclear(f"the first {what} ({shown}) could be labels or data; {hint}")
     if verdict:
         reading.note(f"the first {what} ({shown}) taken as labels")
     return verdict
@@ -133,7 +135,14 @@ def _has_row_names(header: list[str] | None, body: list[list[str]], reading: Rea
     return _settled(_are_labels(side, columns), "column", "row_names", side, reading)
 
 
-def matrix_frame(whole: Table, rows: list[Row], reading: Reading) -> pd.DataFrame:
+class MatrixRoles(NamedTuple):
+    header: list[str] | None
+    names: list[str]  # without a header, the numbers from 1
+    labelling: list[int]  # the column that labels the rows, if one does
+    chosen: list[int]
+
+
+def matrix_roles(rows: list[Row], reading: Reading) -> MatrixRoles:
     table = [row.cells for row in rows]
     has_header = _has_header(table, reading) if reading.header is None else reading.header
     header, body = (table[0], table[1:]) if has_header else (None, table)
@@ -146,13 +155,25 @@ def matrix_frame(whole: Table, rows: list[Row], reading: Reading) -> pd.DataFram
             raise ValueError(f"line {rows[0].line} is one cell short; {hint}")
         header = ["", *header]
     said = reading.row_names
-    named = _has_row_names(header, body, reading) if said is None else said
     names = header or [str(j + 1) for j in range(len(body[0]))]
+    # A column that is the same in every row labels none.
+    is_out = header is not None and (
+        names[0] in reading.drop or len({x[0] for x in body}) == 1 < len(body) - 2
+    )
+    named = not is_out and _has_row_names(header, body, reading) if said is None else said
     labelling = [0] if named else _label_column(names, body, reading) if said is None else []
     chosen = _number_columns(names, body, labelling, reading)
     if not chosen:
         hint = "if its cells were not told apart, name the separator with --delimiter"
+        hint = hint if len(names) == 1 else "answers in words need numbers, or ordered categories"
         raise ValueError(f"it has labels but no numbers; {hint}")
+    return MatrixRoles(header, names, labelling, chosen)
+
+
+def matrix_frame(whole: Table, rows: list[Row], reading: Reading) -> pd.DataFrame:
+    header, names, labelling, chosen = matrix_roles(rows, reading)
+    has_header = header is not None
+    named = labelling == [0]
 
     def name_cell(row: Row, j: int) -> str:
         own = [row.cells[k] for k in labelling] or [str(row.line - rows[has_header].line + 1)]
@@ -162,6 +183,10 @@ def matrix_frame(whole: Table, rows: list[Row], reading: Reading) -> pd.DataFram
 
     hint = "; --drop leaves a column out; --header, --row-names and --edges settle other layouts"
     labels, values = whole.take(rows[has_header:], labelling, chosen, reading, name_cell, hint)
+    if reading.promised_lines not in (None, len(values)):
+        raise ValueError(
+            f"it is truncated: it promises {reading.promised_lines:,} rows, and has {len(values):,}"
+        )
     # As an Index, so that the labels 0, 1, 2 cannot turn into pandas' default numbering.
     index = pd.Index(labels[0].tolist()) if labelling else None
     columns = pd.Index(tidy_labels(names[j] for j in chosen)) if header else None
@@ -190,26 +215,23 @@ def _number_columns(
     # Other names may be those of rows of totals.
     kept = {place_of(x, names) for x in reading.keep if x in names or x.isdigit()}
     dropped = {place_of(x, names) for x in reading.drop}
-    # ID is also Idaho, and Indonesia.
-    aside, codes = {}, sum(len(x) == 2 and x.isupper() and x.isalpha() for x in names) > 3
-    for j, name in enumerate(names):
-        if j in labelling:
-            continue
-        cells = [row[j] for row in body[: _SAMPLE * 10]]
-        if j in dropped:
-            aside[j] = "dropped"
-        elif j in kept:
-            continue
-        elif not all(map(is_number, cells[:3] + cells[-3:])) and _mostly_text(cells, reading):
-            aside[j] = "text"
-        elif not codes and (names_an_id(name) or may_name_a_time(name)):
-            numbers = np.array(_numbers(list(filter(is_number, cells))) or [])
-            if kind := role_in_a_matrix(name, numbers):
-                aside[j] = kind
+
+    def cells(j: int) -> list[str]:
+        return [row[j] for row in body[: _SAMPLE * 10]]
+
+    def holds_text(j: int) -> bool:
+        ends = [row[j] for row in body[:3] + body[-3:]]
+        return not all(map(is_number, ends)) and _mostly_text(cells(j), reading)
+
+    def numbers(j: int) -> Any:
+        return np.array(_numbers(list(filter(is_number, cells(j)))) or [])
+
+    aside = dict.fromkeys(sorted(dropped - {*labelling}), "dropped")
+    aside |= aside_in_a_matrix(names, {*labelling, *kept, *dropped}, holds_text, numbers)
     if aside:
-        listed = [f"{names[j]!r} ({kind})" for j, kind in aside.items()]
-        more = f" and {len(listed) - 8} more" * (len(listed) > 8)
-        reading.note(f"columns set aside: {', '.join(listed[:8])}{more}; --keep and --drop choose")
+        reading.note(
+            f"{about_set_aside(names, dict(sorted(aside.items())))}; {reading.how_to_keep}"
+        )
     return [j for j in range(len(names)) if j not in aside and j not in labelling]
 
 

@@ -100,6 +100,8 @@ def to_values(
                 pass
         for j, cell in enumerate(row):
             value = math.nan if is_gap(cell, reading) else parse(cell, decimal)
+            if value is None and reading.scale:
+                value = reading.scale.get(cell.lower())
             if value is None:
                 mark = f" with the decimal mark {decimal!r}" if is_number(cell) else ""
                 cause = f"not a number{mark}"

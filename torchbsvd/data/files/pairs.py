@@ -1,6 +1,5 @@
 """Tables with one line for each edge or cell: edge lists, and long tables."""
 
-import unicodedata
 from dataclasses import replace
 from typing import Any
 
@@ -11,41 +10,44 @@ import scipy.sparse
 from torchbsvd.data.edges import with_axis_names
 from torchbsvd.data.files.dialect import Reading, flag
 from torchbsvd.data.files.graphs import GraphFile
-from torchbsvd.data.files.grid import place_of
-from torchbsvd.data.files.layout import Top, end_columns, settled_header, top_of
+from torchbsvd.data.files.grid import place_of, tidy_labels
+from torchbsvd.data.files.layout import Top, end_columns, has_two_modes, settled_header, top_of
 from torchbsvd.data.files.numbers import WHOLE_WITH_POINT
 from torchbsvd.data.files.table import Table, as_text
 from torchbsvd.data.files.text import Row
+from torchbsvd.data.labelled import caution
 from torchbsvd.data.listed import Listed
 from torchbsvd.data.networks import cell_matrix, graph_table, network_matrix, two_modes
-from torchbsvd.data.roles import named_pairs, value_columns
+from torchbsvd.data.roles import DIRECTIONS, is_outcome, lookalikes, shortened, value_columns
 
 _MOST_COMPARED_IDS, _EDGES_AT_ONCE = 50_000, 2**16
-_DIRECTIONS = {"directed", "undirected", "mutual"}
 
 
-def _chosen_columns(top: Top, reading: Reading, least: int) -> list[int]:
+def chosen_columns(top: Top, reading: Reading, least: int) -> list[int]:
     """The two ends, and the value if there is one."""
     names = top.names
     if reading.columns:
         chosen = [place_of(name, names) for name in reading.columns]
     elif reading.weighted is not None:
         chosen = [0, 1, 2][: min(len(names), 2 + reading.weighted)]
+    elif least == 3 == len(names):
+        ends = end_columns(top)
+        chosen = [*ends, *{0, 1, 2} - {*ends}]
     else:
         ends = end_columns(top)
         dropped = [place_of(name, names) for name in reading.drop]
-        plain = least == 3 == len(names)
-        values = (
-            {0, 1, 2} - {*ends}
-            if plain
-            else value_columns(top.sample, ends + dropped, reading.notes)
-        )
-        chosen = ends + list(values)
+        chosen = ends + value_columns(top.sample, ends + dropped, reading.notes)
     if not least <= len(chosen) <= 3 or max(chosen) >= len(names):
         wanted = "ROW,COLUMN,VALUE" if least == 3 else "SOURCE,TARGET[,WEIGHT]"
         example = [names[j] or str(j + 1) for j in chosen[:2] + chosen[2:][-1:] if j < len(names)]
-        hint = f", as in {reading.advice(columns=example)}" if len(chosen) > 3 else " (columns=)"
-        raise ValueError(f"its columns are {names}; choose with --columns {wanted}{hint}")
+        hint = f", as in {reading.advice(columns=example)}" if len(chosen) > 3 else ""
+        raise ValueError(
+            f"its columns are {shortened(names)}; {reading.how_to_choose(wanted)}{hint}"
+        )
+    if len(chosen) == 3 and not reading.events:
+        name = names[chosen[2]]
+        reading.note(f"the values are those of column {name if name.isdigit() else repr(name)}")
+        reading.says_yes_or_no = is_outcome(name, top.sample.iloc[:, chosen[2]])
     return chosen
 
 
@@ -68,17 +70,12 @@ def _without_points(ids: Any) -> Any:
 
 
 def _note_lookalikes(ids: Any, reading: Reading, others: Any = ()) -> None:
-    seen: dict[str, str] = {}
-    for text in (
-        [] if isinstance(ids, np.ndarray) else [*ids.categories[:_MOST_COMPARED_IDS], *others]
-    ):
-        twin = seen.setdefault(unicodedata.normalize("NFKC", text).casefold().rstrip("."), text)
-        if twin != text:
-            if not any("kept apart" in note for note in reading.notes):
-                reading.note(
-                    f"{twin!r} and {text!r} are kept apart, as are all ids that differ so little"
-                )
-            return
+    if isinstance(ids, np.ndarray) or any("kept apart" in note for note in reading.notes):
+        return
+    if twins := lookalikes([*ids.categories[:_MOST_COMPARED_IDS], *others]):
+        reading.note(
+            "{!r} and {!r} are kept apart, as are all ids that differ so little".format(*twins)
+        )
 
 
 def _frame(ids: list[Any], values: dict[str, Any]) -> pd.DataFrame:
@@ -88,24 +85,37 @@ def _frame(ids: list[Any], values: dict[str, Any]) -> pd.DataFrame:
 def edge_list(table: Table, rows: list[Row], reading: Reading) -> Listed:
     top = top_of(rows, settled_header(rows, reading), reading)
     kinds = [j for j, name in enumerate(top.names) if name.lower() == "type"]
-    kinds = [j for j in kinds if {x.lower() for x in top.cells(j)} <= _DIRECTIONS]
-    chosen, named = _chosen_columns(top, reading, 2), named_pairs(top.names)
+    kinds = [j for j in kinds if {x.lower() for x in top.cells(j)} <= DIRECTIONS]
+    chosen = chosen_columns(top, reading, 2)
     ids, values = _take(table, top, chosen[:2] + kinds[:1], chosen[2:], reading)
-    if reading.directed and not reading.declared and (named is None or named.kind != "network"):
-        reading.two_mode |= named is not None or (reading.guessed and _are_apart(*ids[:2]))
+    if reading.directed and not (reading.declared or reading.two_mode):
+        reading.two_mode = has_two_modes(
+            [top.names[j] for j in chosen[:2]], ids[0], ids[1], reading
+        )
     if not reading.two_mode and not all(isinstance(x, np.ndarray) for x in ids[:2]):
         ids[:2] = map(as_text, ids[:2])
         _note_lookalikes(ids[0], reading, ids[1].categories[:_MOST_COMPARED_IDS])
     edges = _frame(ids, values)
     reading.note(f"{'a two-mode' if reading.two_mode else 'an'} edge list of {len(edges):,} lines")
+    if len(edges) < (reading.promised_lines or 0):
+        caution(
+            reading.notes,
+            f"its comments promise {reading.promised_lines:,} edges: it may be truncated",
+        )
+    if reading.events and edges.shape[1] > 2:
+        edges = _after_removals(edges, reading)
     if kinds and reading.directed and not reading.two_mode:
         edges = _by_gephi_type(edges, ids[2], reading)
     return _network(edges, reading)
 
 
-def _are_apart(sources: Any, targets: Any) -> bool:
-    ids = [pd.unique(x) if isinstance(x, np.ndarray) else x.categories for x in (sources, targets)]
-    return not pd.Index(ids[0]).isin(ids[1]).any()
+def _after_removals(edges: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    """From events of +1 and -1, each pair with 1 if it is tied in the end."""
+    if not reading.directed and edges[0].dtype.kind == "i":
+        edges[[0, 1]] = np.sort(edges[[0, 1]], 1)
+    removals = int((edges[2] < 0).sum())
+    reading.note(f"the network as it ends, after {removals:,} removals of edges")
+    return (edges.groupby([0, 1], observed=True)[2].sum() > 0).astype(float).reset_index()
 
 
 def _by_gephi_type(edges: pd.DataFrame, kinds: pd.Categorical, reading: Reading) -> pd.DataFrame:
@@ -144,11 +154,26 @@ def _some_tie_is_returned(matrix: Listed) -> bool:
     return any((matrix.summed[j[k], i[k]] * (i[k] != j[k])).any() for k in parts)
 
 
+def adjacency_list(rows: list[Row], reading: Reading) -> Listed:
+    """Each line has a node, and then those that it ties to."""
+    lines = [list(filter(None, row.cells)) for row in rows]
+    ends = [(line[0], other) for line in lines for other in line[1:]]
+    sources = tidy_labels(line[0] for line in lines)
+    edges = pd.DataFrame({k: tidy_labels(x) for k, x in enumerate(zip(*ends, strict=True))})
+    reading.layout = "edges"
+    if reading.directed and not edges[1].isin(sources).all():
+        reading.two_mode = True
+    kind = "two-mode, since some targets have no line" if reading.two_mode else "one-mode"
+    reading.note(f"an adjacency list of {len(edges):,} edges, {kind}")
+    nodes = (sources, None) if reading.two_mode else [*sources, *edges[1]]
+    return _network(edges, reading, nodes)
+
+
 def graph_matrix(found: GraphFile, reading: Reading) -> Listed:
     graph, modes = found.graph, two_modes(found.graph)
     edges, notes = graph_table(graph)
     reading.notes += notes
-    reading.layout, reading.declared = "edges", found.declares_nodes
+    reading.layout, reading.declared = "edges", found.declares_direction
     reading.directed &= graph.is_directed() or reading.two_mode
     kind = (
         "two-mode"
@@ -180,7 +205,7 @@ def long_table(table: Table, rows: list[Row], reading: Reading) -> Listed:
     """An absent cell is missing. With `replicates`, a cell may have several entries."""
     has_header = settled_header(rows, reading)
     top = top_of(rows, has_header, reading)
-    chosen = _chosen_columns(top, reading, 3)
+    chosen = chosen_columns(top, reading, 3)
     matrix = cell_matrix(_frame(*_take(table, top, chosen[:2], chosen[2:], reading)))
     names = [top.names[j] or str(j + 1) for j in chosen]
     if not reading.replicates and reading.absent != "zero" and (repeats := matrix.repeats()).any():

@@ -1,4 +1,4 @@
-"""Tables whose cells have types: workbooks, Parquet files and arrays."""
+"""Tables whose cells have types: workbooks, Parquet, Arrow, Stata and SPSS files, and arrays."""
 
 import math
 from dataclasses import dataclass
@@ -8,8 +8,9 @@ import pandas as pd
 
 from torchbsvd.data.files.dialect import Reading, choose_one
 from torchbsvd.data.files.table import Block, Part, Table, Wanted, typed_part
-from torchbsvd.data.files.text import Row
+from torchbsvd.data.files.text import Row, may_be_a_comment
 from torchbsvd.data.memory import check_dense_size, check_file_size
+from torchbsvd.data.scales import with_numbered_answers
 from torchbsvd.optional import require
 
 _CELLS_AT_THE_TOP, _CELLS_A_BLOCK = 2**15, 2**22
@@ -48,7 +49,7 @@ def workbook(file: IO[bytes], reading: Reading) -> Table:
                     "the workbook"
                 )
         if line > reading.skip and any(texts):
-            rows.append(Row(line, texts, texts[0].startswith(("#", "%"))))
+            rows.append(Row(line, texts, may_be_a_comment(texts[0])))
     width = max((len(row.cells) for row in rows), default=0)
     check_dense_size((len(rows), width), "the sheet")
     return Table([row._replace(cells=row.cells + [""] * (width - len(row.cells))) for row in rows])
@@ -57,7 +58,33 @@ def workbook(file: IO[bytes], reading: Reading) -> Table:
 def parquet(file: IO[bytes], reading: Reading) -> Table:
     facts = require("pyarrow.parquet", "parquet").read_metadata(file)
     check_file_size(facts.num_rows * facts.num_columns * _BYTES_A_PARQUET_CELL, 1)
-    frame = pd.read_parquet(file)
+    return frame_table(pd.read_parquet(file), reading)
+
+
+def feather(file: IO[bytes], reading: Reading) -> Table:
+    require("pyarrow", "parquet")
+    return frame_table(pd.read_feather(file), reading)
+
+
+def stata(file: IO[bytes], reading: Reading) -> Table:
+    """Labelled values keep their numbers, and extended missing values are gaps."""
+    frame = pd.read_stata(file, convert_categoricals=False)
+    # pandas writes its own numbering as a column.
+    is_numbering = "index" in frame and frame["index"].tolist() == list(range(len(frame)))
+    return frame_table(frame.drop(columns=["index"] * is_numbering), reading)
+
+
+def spss(file: IO[bytes], reading: Reading) -> Table:
+    """Likewise, and the values that it declares missing are gaps."""
+    pyreadstat = require("pyreadstat", "spss")
+    try:
+        return frame_table(pyreadstat.read_sav(file)[0], reading)
+    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
+        raise ValueError(f"it is a truncated or damaged SPSS file: {error}") from None
+
+
+def frame_table(frame: pd.DataFrame, reading: Reading) -> Table:
+    frame = with_numbered_answers(frame, reading.notes)
     reading.header = True
     names = list(map(cell_text, frame.columns))
     if not frame.index.equals(pd.RangeIndex(len(frame))):

@@ -5,6 +5,7 @@ cell by cell like the top, so that it gives the same result or the same error.
 """
 
 import io
+import re
 import unicodedata
 import warnings
 from abc import ABC, abstractmethod
@@ -21,10 +22,11 @@ from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.grid import table_rows, tidy_labels
 from torchbsvd.data.files.numbers import GAPS, to_values
 from torchbsvd.data.files.text import STAND_IN, Row, rows_of
-from torchbsvd.data.memory import available_bytes, gigabytes
+from torchbsvd.data.memory import available_bytes, check_file_size, gigabytes
 
 _CONTEXT = 200  # rows of the top that stand before an irregular block
 _BYTES_A_LABEL, _BYTES_A_NUMBER = 30, 24  # at the peak of reading
+_BYTES_A_CELL_OF_TEXT = 100
 
 
 class Wanted(NamedTuple):
@@ -39,6 +41,9 @@ class Wanted(NamedTuple):
 class Part(NamedTuple):
     labels: list[Any]  # for each column: whole numbers, or a Categorical of text
     values: Any  # [lines, numbers]
+
+
+NOTHING = Part([], ())
 
 
 class Block(ABC):
@@ -64,6 +69,11 @@ class TextBlock(Block):
             text, separator = text.replace(separator, STAND_IN), STAND_IN
         if any(x in text and (text[0] == x or f"\n{x}" in text) for x in "#%"):
             return None
+        if f"\n{separator * 2}" in f"\n{text}":
+            # Spreadsheets write rows of nothing but separators.
+            text = re.sub(rf"(?m)^{re.escape(separator)}+\n", "", text)
+        if not text.strip():
+            return NOTHING
         data = text.encode()
         as_text = wanted.has_text or _has_padded_numbers(data)
         frame = _parse(data, separator, wanted, reading, "category" if as_text else None)
@@ -154,6 +164,17 @@ class Table:
     def tidy(self, reading: Reading) -> list[Row]:
         return table_rows(self.top, reading)
 
+    def every_row(self, reading: Reading) -> list[Row]:
+        """As they stand in the file, cell by cell."""
+        rows = list(self.top)
+        cells = 0
+        for block in self.blocks:
+            more = block.rows(reading)
+            cells += sum(len(row.cells) for row in more)
+            check_file_size(cells, _BYTES_A_CELL_OF_TEXT)
+            rows += more
+        return rows
+
     def take(
         self,
         body: list[Row],
@@ -181,7 +202,7 @@ class Table:
             part = block.parsed(wanted, reading)
             if part is None and (rows := self._tidy_block(block, len(body[-1].cells), reading)):
                 part = by_cell(rows)
-            if part is not None:
+            if part is not None and part is not NOTHING:
                 parts.append(part)
                 _check_lines(count := count + len(part.values), each, free)
         columns = [_joined(list(x)) for x in zip(*(part.labels for part in parts), strict=True)]

@@ -11,6 +11,7 @@ from typing import IO, NamedTuple
 
 from torchbsvd.data.files.dialect import Reading, flag
 from torchbsvd.data.files.numbers import is_number, is_text
+from torchbsvd.data.memory import check_file_size
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,6 +24,9 @@ _DELIMITERS = ("\t", ";", "|", ",", "::", " ")
 # Parsers take one character, so this one stands in for a longer separator.
 STAND_IN = "\x1f"
 _SAMPLE_LINES = 100
+_PIECE = 2**20  # characters
+_BYTES_A_CHARACTER = 20  # of lines that are cut into cells
+_SHEET_ERROR = re.compile(r"#(N/A|(DIV/0|VALUE|REF|NUM|NULL)!|NAME\?)")
 
 
 class Row(NamedTuple):
@@ -49,13 +53,38 @@ class Text:
         except LookupError:
             raise ValueError(f"there is no encoding {self.encoding!r}") from None
 
-    def read(self, size: int = -1, least_lines: int = 0) -> str:
+    def close(self) -> None:
+        self.stream.close()
+
+    def rest(self, bytes_a_character: int) -> str:
+        """What is left. It is refused once that would take too much, whatever its size on disk."""
+        parts = []
+        count = 0
+        while part := self.read(_PIECE):
+            parts.append(part)
+            count += len(part)
+            check_file_size(count, bytes_a_character)
+        return "".join(parts)
+
+    def _lines(self, count: int) -> str:
+        """A line has no bound of its own, so it comes in pieces."""
+        pieces = []
+        length = checked = 0
+        while count and (piece := self.stream.readline(_PIECE)):
+            pieces.append(piece)
+            count -= piece.endswith("\n")
+            length += len(piece)
+            if length >= checked + _PIECE:
+                check_file_size(length, _BYTES_A_CHARACTER)
+                checked = length
+        return "".join(pieces)
+
+    def read(self, size: int, least_lines: int = 0) -> str:
         try:
-            text = self.stream.read(size) + self.stream.readline()
-            text += "".join(itertools.islice(iter(self.stream.readline, ""), least_lines))
+            text = self.stream.read(size) + self._lines(1 + least_lines)
             # A quoted cell may hold line breaks.
             for _ in range(_SAMPLE_LINES if '"' in text and text.count('"') % 2 else 0):
-                text += (line := self.stream.readline())
+                text += (line := self._lines(1))
                 if line.count('"') % 2:
                     break
         except UnicodeError as error:
@@ -67,9 +96,21 @@ class Text:
             except UnicodeError:
                 text = _decode_western(text.encode("latin-1"), self.lines, self.reading)
         if "\0" in text.rstrip("\0"):
-            raise ValueError("it is neither text nor a format that torchbsvd reads")
+            raise ValueError(_about_nul(text, self.lines))
         self.lines += text.count("\n")
         return text.lstrip("\ufeff").rstrip("\0\x1a")
+
+
+def _about_nul(text: str, lines_before: int) -> str:
+    if re.search(r"[\x01-\x08\x0e-\x19]|\0\0", text) or "\n" not in text:
+        return "it is neither text nor a format that torchbsvd reads"
+    line = lines_before + text.count("\n", 0, text.index("\0")) + 1
+    return f"line {line} holds a NUL character, which no text does; take it out"
+
+
+def may_be_a_comment(text: str) -> bool:
+    """A spreadsheet's mark of an error is none."""
+    return text.lstrip().startswith(("#", "%")) and not _SHEET_ERROR.match(text.lstrip())
 
 
 def _decode_western(data: bytes, lines_before: int, reading: Reading) -> str:
@@ -160,7 +201,7 @@ def _rows(lines: list[str], before: int, delimiter: str) -> Iterator[Row]:
     records = _split(remaining(), delimiter, True)
     while position < len(lines):
         number, line = before + position + 1, lines[position]
-        if line.lstrip().startswith(("#", "%")):
+        if may_be_a_comment(line):
             # Alone, so that a stray quote in a comment cannot swallow the lines below.
             position += 1
             yield Row(number, next(_split([line], delimiter, False)), True)

@@ -28,7 +28,9 @@ def without_totals(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     values, kept = frame.to_numpy(), []
     for axis, labels, lines in (("row", frame.index, values), ("column", frame.columns, values.T)):
         names = [] if labels.dtype.kind == "i" else labels.tolist()
-        found = [k for k, x in enumerate(names) if _PERHAPS.fullmatch(x) and x not in reading.keep]
+        found = [
+            k for k, x in enumerate(names) if _PERHAPS.fullmatch(str(x)) and x not in reading.keep
+        ]
         plain, aside = np.ones(len(labels), bool), []
         plain[found] = False
         for k in found[:_MOST_CHECKED]:

@@ -48,6 +48,7 @@ _SHAPING_SHARE = 0.7
 _PARAMETERS_A_DEGREE = 2000
 _BYTES_A_TILE = 4000
 _BYTES_A_LISTED_CELL = 100
+_NUMBERS_A_CELL_AND_CHAIN = 12  # eta, what the likelihood is given, its scores and their totals
 
 
 class FactorEngine(Engine):
@@ -154,6 +155,7 @@ class FactorEngine(Engine):
         self.state = shear(self.state, self.target, self.rng)
         if self.own.shape[1]:
             self._move_own()
+        self.team.check_agreement(self.state.nodes, "their chains' factors")
         return info
 
     def move_factors(self) -> Tensors:
@@ -337,6 +339,7 @@ class FactorEngine(Engine):
             ((problem.factor.most_slots or 0) + 2) * (m if problem.undirected else m + n) * item
         )
         listed = _BYTES_A_LISTED_CELL * (len(data.values) + chains * len(data.held_values))
+        listed += _NUMBERS_A_CELL_AND_CHAIN * item * chains * len(data.values)
         whole = rules.sums_a_matrix(problem)
         tiled = data.absent == 0 and not problem.factor.sampled_zeros
         shared = (listed + tiled * _BYTES_A_TILE * grid.down * grid.across) // datasets

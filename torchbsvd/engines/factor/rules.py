@@ -168,7 +168,7 @@ def run_length(problem: Problem, chains: int | None) -> Length:
         return Length(4, 150, 400)
     if _is_for_predictions(data) and len(data.values) <= _MANY_STORED:
         # The error of a mean falls with all chains' draws.
-        return Length(4, 90, max(70, 280 // (chains or 4)))
+        return Length(4, 90, max(140, 560 // (chains or 4)))
     if data.cell_count > limits.HUGE_CELLS:
         return Length(4, 90, 80)
     # Reciprocity brings the roles' correlations, which mix slowly.

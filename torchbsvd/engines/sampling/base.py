@@ -166,6 +166,11 @@ class Engine(ABC):
         return 2**29
 
     @staticmethod
+    def chains_a_start(chains: int) -> int:
+        """How many of all a job's chains start from one point."""
+        return 1
+
+    @staticmethod
     def shares_cells(problem: Problem) -> bool:
         """Whether processes can share the work of one chain."""
         return False

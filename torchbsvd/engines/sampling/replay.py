@@ -68,12 +68,13 @@ class Replayer:
     def _record(
         self, scan: Scan, state: Any, kind: Hashable, random: Tensor, eager: Result
     ) -> None:
+        if len(self.graphs) == _MOST_GRAPHS:
+            # Graphs of one stream share a workspace, which destroying any of them may free.
+            self.graphs.clear()
         buffers = map_tensors(state, Tensor.clone)
         result, replay = self.capture(lambda: scan(buffers), self.rng.generator)
         self.rng.generator.set_state(random)
         replay()
         unlike = "its replay differs from the eager scan"
         torch.testing.assert_close(vars(result[0]), vars(eager[0]), equal_nan=True, msg=unlike)
-        if len(self.graphs) == _MOST_GRAPHS:
-            del self.graphs[next(iter(self.graphs))]
         self.graphs[kind] = buffers, result, replay

@@ -107,10 +107,10 @@ def _assemble(given: Any, options: Options, one_mode: bool) -> Problem:
     datasets, m, n = data.shape
     cells, cell_names = cell_covariates(options.covariates, data)
     by_row, row_names, first_levels = node_covariates(
-        options.row_covariates, data.rows, m, "row_covariates"
+        options.row_covariates, data.rows, m, "row_covariates", notes
     )
     by_column, column_names, _ = node_covariates(
-        options.column_covariates, data.columns, n, "column_covariates"
+        options.column_covariates, data.columns, n, "column_covariates", notes
     )
     undirected = choose.would_be_undirected(data, family, options)
     lopsided = _lopsided_part(data, options, cells, by_row, by_column) if undirected else None

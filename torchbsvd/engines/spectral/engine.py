@@ -32,6 +32,7 @@ class SpectralEngine(ComponentEngine[LiftedState]):
     version, signal = 3, SpectralSignal
     run_length = staticmethod(rules.run_length)
     enough = staticmethod(rules.enough)
+    chains_a_start = staticmethod(rules.chains_a_start)
 
     def prepare(self, problem: Problem, chains: int) -> None:
         design = make_design(problem, self.units, torch.float64)
@@ -43,6 +44,7 @@ class SpectralEngine(ComponentEngine[LiftedState]):
         by_chain = values.to(problem.dtype).repeat_interleave(chains, 0)
         self.work = diagonal(by_chain, max(problem.interior))
         self.log_jacobian = self.units.log_jacobian(problem.data, math.prod(problem.interior))
+        self.together = self.derived.get("chains_a_start") or rules.chains_a_start(chains)
         self.ceilings: list[int] = []
         jumps = problem.paper.rank_move == "jump"
         self.scans_a_read = budgets.scans_a_chunk(self.rng.device) if jumps else 1
@@ -59,8 +61,7 @@ class SpectralEngine(ComponentEngine[LiftedState]):
         self.begin_at(LiftedState(**start.tensors(), dying=start.direction(self.rng)), priors)
 
     def first_of_its_start(self) -> Tensor:
-        together = rules.chains_a_start(self.chains)
-        return super().first_of_its_start() // together * together
+        return super().first_of_its_start() // self.together * self.together
 
     def plan(self, jumps: int = rules.LIFTED_JUMPS) -> Plan:
         plan = super().plan(jumps)
@@ -100,9 +101,7 @@ class SpectralEngine(ComponentEngine[LiftedState]):
         zeros = self.units.unit.new_zeros
         diagonal = zeros(self.problem.data.datasets, self.chains, self.work.shape[1])
         sums = {"diagonal": diagonal, "draws": zeros(*diagonal.shape[:2], 1), "held": zeros(0)}
-        start = torch.arange(self.chains, device=self.rng.device) // rules.chains_a_start(
-            self.chains
-        )
+        start = torch.arange(self.chains, device=self.rng.device) // self.together
         return sums | {"start": start.repeat(len(diagonal), 1)}
 
     def accumulate(self, sums: Tensors, failed: Tensor) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchbsvd.data.observations import mirrors
+from torchbsvd.data.observations import Observations, mirrors
 from torchbsvd.engines import choose
 from torchbsvd.engines.reading.signal import Signal
 from torchbsvd.results.convergence import which_datasets
@@ -27,6 +27,10 @@ _BINARY = (
 _GRAND_MEAN = (
     "The first component is little more than the grand mean{}, and it counts in the rank. "
     'To take the means out, fit with effects="both" (--effects both).'
+)
+_EDGES = (
+    "The data look like the two ends of some edges, but are fitted as measurements. Pass them "
+    "through torchbsvd.from_edges."
 )
 _NEIGHBOURS = (
     "The noise is correlated between neighbouring {}{}, by {:.2f} in the residuals, which inflates "
@@ -55,6 +59,8 @@ def misfits(signal: Signal) -> list[str]:
         return []
     if family.has_unit and (binary := _are_binary(signal)).any():
         return [_BINARY.format(which_datasets(signal.record, binary))]
+    if family.has_unit and _looks_like_edges(signal.problem.data):
+        return [_EDGES]
     residuals = residuals_of(signal)
     found = [*_of_tails(signal, residuals), *_of_correlations(signal, residuals)]
     if family.has_unit:
@@ -135,6 +141,23 @@ def _of_correlations(signal: Signal, residuals: Residuals) -> Iterator[str]:
             yield _NEIGHBOURS.format(name, where, value)
     if data.could_be_one_mode and not signal.problem.undirected:
         yield from (_PAIRS.format(*x) for x in found(mirrors(cells)))
+
+
+def _looks_like_edges(data: Observations) -> bool:
+    """Two long lines of ids from the start of a numbering, which seldom meet."""
+    if (
+        min(data.shape[1:]) != 2
+        or data.cell_count < 40
+        or data.batched
+        or data.rows
+        or data.columns
+    ):
+        return False
+    ends = data.dense()[0]
+    ends = ends if len(ends) == 2 else ends.T
+    ids = ends.unique()
+    are_ids = bool((ids % 1 == 0).all() and ids[0] >= 0 and 15 < ids[-1] < 2 * len(ids))
+    return are_ids and float((ends[0] == ends[1]).double().mean()) < 0.01
 
 
 def _are_binary(signal: Signal) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchbsvd.data.observations import Observations, cells_of, keys_of
 from torchbsvd.engines.reading.signal import Signal
 from torchbsvd.engines.reading.signal_draws import SignalDraws
+from torchbsvd.numerics.ordered_sums import add_at
 from torchbsvd.numerics.random import Random
 
 _DRAWS = 8
@@ -36,7 +37,7 @@ class Residuals(NamedTuple):
         """From [count, ...] to [D, ...], over the typical cells."""
         zeros = values.new_zeros(self.draws.datasets, *values.shape[1:], dtype=torch.float64)
         typical = self.is_typical
-        return zeros.index_add_(0, self.cells[typical, 0], values[typical].double())
+        return add_at(zeros, 0, self.cells[typical, 0], values[typical].double())
 
 
 def _leading_cells(data: Observations) -> Tensor:

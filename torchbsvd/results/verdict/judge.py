@@ -12,11 +12,10 @@ from torchbsvd.results.convergence import LEAST_ESS, plain_name, which_datasets
 from torchbsvd.results.misfits.checks import misfits
 from torchbsvd.results.verdict import cells, rank, remedies
 from torchbsvd.results.verdict.quantities import (
-    RANK_TOLERANCE,
-    RELATIVE_TOLERANCE,
     Quantity,
     judged_quantities,
     still_arriving,
+    tolerance_in_words,
 )
 
 ABOUT_SAMPLING = ("predictions", "rank", "coefficients", "sizes")
@@ -161,10 +160,9 @@ def _of_coefficients(signal: Signal, quantities: list[Quantity]) -> Answer:
 
 def _of_quantities(record: Record, quantities: list[Quantity], question: str) -> Answer:
     asked = [x for x in quantities if x.question == question]
-    tolerance = RANK_TOLERANCE if question == "rank" else f"{RELATIVE_TOLERANCE:.0%}"
     short = torch.stack([x.lack() > 1 for x in asked])
     if not short.any():
-        return Answer([], _assurance(asked, tolerance))
+        return Answer([], _assurance(asked))
     apart = short & torch.stack([x.disagrees for x in asked])
     few = short & ~apart
 
@@ -193,13 +191,13 @@ def _of_quantities(record: Record, quantities: list[Quantity], question: str) ->
     return Answer([" ".join([*faults, remedy]) + remedies.other_engine(record)])
 
 
-def _assurance(asked: list[Quantity], tolerance: object) -> str:
+def _assurance(asked: list[Quantity]) -> str:
     by_sd = torch.stack([x.lack_against_sd() <= 1 for x in asked])
     ess = torch.stack([x.ess for x in asked])[
         by_sd & torch.stack([x.ess.isfinite() for x in asked])
     ]
     sentences = [f"The chains agree, and the least ESS is {ess.min():.0f}."] if len(ess) else []
-    if names := [plain_name(x.name) for x, row in zip(asked, by_sd, strict=True) if not row.all()]:
-        halves = f"every half of every chain is within {tolerance} of the mean"
-        sentences.append(f"For {', '.join(names)}, {halves}.")
+    if names := [x.name for x, row in zip(asked, by_sd, strict=True) if not row.all()]:
+        listed = ", ".join(f"{plain_name(x)} within {tolerance_in_words(x)}" for x in names)
+        sentences.append(f"Every half of every chain has the same mean: {listed}.")
     return " ".join(sentences) or "Nothing here varies."

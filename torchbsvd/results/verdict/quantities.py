@@ -16,8 +16,9 @@ from torchbsvd.engines.reading.record import Record
 from torchbsvd.results import convergence
 from torchbsvd.results.convergence import LEAST_ESS, NESTED_RHAT_LIMIT, RHAT_LIMIT, over_healthy
 
-RANK_TOLERANCE = 0.25
-RELATIVE_TOLERANCE = 0.02
+_RANK_TOLERANCE = 0.25
+_RELATIVE_TOLERANCE = 0.02
+_LIKELIHOOD_TOLERANCE = 0.01  # for each tie or value
 _SHORT_CHAIN_ESS = 50  # below it, the usual R-hat is high however well the chains have mixed
 _ARRIVING_SDS = 2.5
 _ARRIVING = 0.02  # in the log likelihood, for each tie or value
@@ -71,13 +72,14 @@ def _judged(record: Record, name: str, values: Tensor, row: dict[str, Tensor]) -
             ess.isinf(), ess, ess.minimum(over_healthy(record, diagnostics.ess_mean, values))
         )
     labels = None if record.failed.any() else convergence.superchains(record)
+    gap = over_healthy(record, partial(_gap, labels), values) / _tolerance(record, name, values)
     return Quantity(
         name,
         question_of(name),
         torch.where(is_short, nested, row["rhat"]).nan_to_num(1.0, torch.inf),
         torch.where(is_short, NESTED_RHAT_LIMIT, torch.full_like(nested, RHAT_LIMIT)),
         ess,
-        over_healthy(record, partial(_gap, name, labels), values),
+        gap.nan_to_num(torch.inf, torch.inf),
         over_healthy(record, _drift, values) > _DRIFT,
     )
 
@@ -94,7 +96,7 @@ def still_arriving(record: Record) -> Tensor:
         gap = late.mean((-2, -1)) - early.mean((-2, -1))
         return (gap * (gap > _ARRIVING_SDS * late.var(-1).mean(-1).sqrt())).cpu()
 
-    values = record.problem.data.totals(lambda y: y != 0).cpu()
+    values = _informative_cells(record)
     return over_healthy(record, shortfall, record.traces["log_likelihood"]) > _ARRIVING * values
 
 
@@ -105,20 +107,34 @@ def _half_means(values: Tensor) -> Tensor:
     return torch.stack([values[..., :half].mean(-1), values[..., -half:].mean(-1)], -1)
 
 
-def _gap(name: str, labels: Tensor | None, values: Tensor) -> Tensor:
+def tolerance_in_words(name: str) -> str:
+    if name == "log_likelihood":
+        return f"{_LIKELIHOOD_TOLERANCE} a tie or value"
+    return str(_RANK_TOLERANCE) if question_of(name) == "rank" else f"{_RELATIVE_TOLERANCE:.0%}"
+
+
+def _tolerance(record: Record, name: str, values: Tensor) -> Tensor | float:
+    if name == "log_likelihood":
+        return _LIKELIHOOD_TOLERANCE * _informative_cells(record)
+    if question_of(name) == "rank":
+        return _RANK_TOLERANCE
+    mean = over_healthy(record, lambda x: x.double().mean((-2, -1)).cpu(), values)
+    return _RELATIVE_TOLERANCE * mean.abs()
+
+
+def _informative_cells(record: Record) -> Tensor:
+    """[D]: those that are not zero, with an undirected pair once."""
+    return record.problem.data.totals(lambda y: y != 0).cpu() / (1 + record.problem.undirected)
+
+
+def _gap(labels: Tensor | None, values: Tensor) -> Tensor:
     """Chains that started from one point count as one. A lone chain has no other to agree with."""
     means = _half_means(values)
     if labels is not None:
         means = convergence.by_superchain(means, labels).mean(-2)
-    overall = means.mean((-2, -1))
-    # A log likelihood has no scale of its own to be measured by.
-    if means.shape[-2] < 2 or name == "log_likelihood":
-        return torch.full_like(overall, torch.inf)
-    tolerance = (
-        RANK_TOLERANCE if question_of(name) == "rank" else RELATIVE_TOLERANCE * overall.abs()
-    )
-    gap = (means - overall[..., None, None]).abs().amax((-2, -1)) / tolerance
-    return gap.nan_to_num(torch.inf, torch.inf)
+    if means.shape[-2] < 2:
+        return means.new_full(means.shape[:-2], torch.inf)
+    return (means - means.mean((-2, -1), keepdim=True)).abs().amax((-2, -1))
 
 
 def _drift(values: Tensor) -> Tensor:

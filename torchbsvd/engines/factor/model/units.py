@@ -1,7 +1,6 @@
 """The factor engine's working units."""
 
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,6 +8,7 @@ from torch import Tensor
 from torchbsvd.data.observations import Observations
 from torchbsvd.engines.linear.units import Units, users_units
 from torchbsvd.engines.specify.problem import Problem
+from torchbsvd.numerics.ordered_sums import add_at
 
 
 def factor_units(problem: Problem) -> Units:
@@ -34,7 +34,10 @@ def _moments(data: Observations) -> tuple[Tensor, Tensor]:
     cells, y = data.coordinates()
     dataset = cells[~y.isnan(), 0]
     y = y[~y.isnan()].double()
-    total = partial(y.new_zeros(data.datasets).index_add, 0, dataset)
+
+    def total(values: Tensor) -> Tensor:
+        return add_at(y.new_zeros(data.datasets), 0, dataset, values)
+
     mean = total(y) / data.seen_counts
     of_zeros = (data.seen_counts - total(torch.ones_like(y))) * mean.square()
     return mean, (total((y - mean[dataset]).square()) + of_zeros) / data.seen_counts

@@ -6,6 +6,7 @@ effects the factors of the rows are centred, and with row effects those of the c
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbsvd.engines.factor.model.state import State
 from torchbsvd.engines.factor.model.target import Target
@@ -30,10 +31,15 @@ def component_values(grams: Tensor, sign: Tensor) -> Tensor:
         return sign.double()
     # One non-finite chain would make eigh raise for the whole batch.
     grams = grams.double().nan_to_num(0.0, 0.0, 0.0)
+    # The CPU's libraries round differently by where a matrix lies in memory. At a multiple of
+    # eight all lie alike, so a draw's values do not depend on its place in the batch.
+    slots = sign.shape[-1]
+    grams = pad(grams, (0, -slots % 8) * 2)
+    sign = pad(sign, (0, -slots % 8))
     squares, vectors = torch.linalg.eigh(grams[..., 0, :, :])
     root = vectors * squares.clamp(min=0).sqrt()[..., None, :]
     if grams.shape[-3] == 1:
         values = torch.linalg.eigvalsh(root.mT * sign[..., None, :] @ root)
     else:
         values = torch.linalg.eigvalsh(root.mT @ grams[..., 1, :, :] @ root).clamp(min=0).sqrt()
-    return values.gather(-1, values.abs().argsort(dim=-1, descending=True))
+    return values.gather(-1, values.abs().argsort(dim=-1, descending=True)[..., :slots])

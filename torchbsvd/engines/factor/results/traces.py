@@ -70,7 +70,7 @@ def factor_traces(
             variance = (values * ~counted).square().sum(-1) / problem.data.cell_count
             traces["spare_variance"] = variance
             beta = attenuation.applied(beta, (variance / unit.square())[..., None])
-        traces["coefficients"] = beta @ design.to_user[:, None].mT
+        traces["coefficients"] = (beta[..., None, :] * design.to_user[:, None, None]).sum(-1)
     if problem.reciprocity:
         traces["reciprocity"] = (raw["rho"] / 2).tanh()
     return counts | {name: value.to(problem.dtype, copy=True) for name, value in traces.items()}

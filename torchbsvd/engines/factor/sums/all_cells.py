@@ -21,6 +21,7 @@ from torchbsvd.data.observations import mirrors
 from torchbsvd.engines.factor.sums.grid import NEVER, Grid, Tile, make_grid, make_tiles
 from torchbsvd.engines.factor.sums.interface import Terms, ZeroSums
 from torchbsvd.engines.specify.problem import Problem
+from torchbsvd.numerics.ordered_sums import add_at
 from torchbsvd.numerics.team import Team
 
 Sides = tuple[Tensor, Tensor]
@@ -115,7 +116,7 @@ class AllCells(ZeroSums):
         """Turn eta into E[y] - E[y | what is seen], and add the tile's part to the two sums."""
         given_mirror = [torch.addcmul(x.read(eta), rho, x.mirror) for x in tile.open]
         if value is not None:
-            value -= self._weigh(tile, softplus(eta, threshold=30)).sum(2)
+            value -= self._total(self._weigh(tile, softplus(eta, threshold=30)))
             value += _listed_terms(tile, eta, given_mirror)
         mean = eta.sigmoid_()
         if self.grid.halves == 2:
@@ -124,7 +125,7 @@ class AllCells(ZeroSums):
             both = pairs[:, :, 0] * pairs[:, :, 1]
             one = mean.new_ones(())
             if value is not None:
-                value -= (both * gain).log1p_().sum(2)
+                value -= self._total((both * gain).log1p_())
             both.div_(torch.addcmul(one, both, gain))
             in_rho.addcmul_(both.sum(2, keepdim=True), gain + 1, value=-1)
             pairs.lerp_(one, both.mul_(gain)[:, :, None])
@@ -137,6 +138,10 @@ class AllCells(ZeroSums):
             in_rho.baddbmm_(probability, cells.mirror.mT)
             cells.add(mean, probability.neg_())
         return mean
+
+    def _total(self, values: Tensor) -> Tensor:
+        """[D, chains]. A GPU's tile has millions of cells, too many for one sum in float32."""
+        return values.unflatten(2, (-1, self.grid.width)).sum(3).sum(2, dtype=torch.float64)
 
     def _weigh(self, tile: Tile, values: Tensor) -> Tensor:
         if self.weights is not None:
@@ -202,7 +207,7 @@ def sum_all_cells(problem: Problem, chains: int, covariates: Tensor, team: Team)
         chains,
         grid.below_the_diagonal(covariates) if grid.triangular else covariates.new_zeros(0),
         mutual_pairs(problem)[:, None, None] * first,
-        y.new_zeros(data.datasets).index_add_(0, cells[:, 0], constant)[:, None] * first,
+        add_at(y.new_zeros(data.datasets), 0, cells[:, 0], constant)[:, None] * first,
     )
 
 

@@ -18,6 +18,7 @@ from torchbsvd.data.observations import mirrors
 from torchbsvd.data.sparse import as_sparse
 from torchbsvd.engines.factor import rules
 from torchbsvd.engines.specify.problem import Problem
+from torchbsvd.numerics.ordered_sums import add_along_last
 
 # Added to eta, this makes a tie impossible, so that a zero there says nothing.
 NEVER = -1e4
@@ -35,7 +36,7 @@ class Marks(NamedTuple):
 
     def add(self, tile: Tensor, values: Tensor) -> None:
         shape = *tile.shape[:2], -1
-        tile.scatter_add_(2, self.place.expand(shape), values.expand(shape))
+        add_along_last(tile, self.place, values.expand(shape))
 
 
 class Tile(NamedTuple):

@@ -12,6 +12,7 @@ from torch.nn.functional import embedding_bag, pad
 
 from torchbsvd.engines.factor import rules
 from torchbsvd.engines.factor.sums.interface import Terms
+from torchbsvd.numerics.ordered_sums import add_along_last
 
 
 class Layout(ABC):
@@ -161,7 +162,7 @@ class CellList(Layout):
             return values.sum(1, keepdim=True, dtype=torch.float64)
         place, size = (self.ends[axis - 1], self.shape[axis]) if axis else (self.index[0], 1)
         sums = values.new_zeros(len(values), datasets * size, dtype=torch.float64)
-        sums.scatter_add_(1, place.expand_as(values), values.double())
+        add_along_last(sums, place, values.double())
         return sums.view(-1, datasets, size).transpose(0, 1).flatten(0, 1)
 
     def mirrored(self, values: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from torchbsvd.engines.factor.kernels.dealing import deal, times_counted
 from torchbsvd.engines.factor.kernels.interface import Deck, Hand
 from torchbsvd.engines.factor.sums.interface import Terms, ZeroSums
 from torchbsvd.engines.specify.problem import Problem
+from torchbsvd.numerics.ordered_sums import add_at
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.team import Team
 
@@ -83,7 +84,7 @@ class SampledZeros(ZeroSums):
             hidden = self._hidden(chunk)
             values = values if hidden is None else values.mul_(1 - hidden[0])
             sums = (chunk.shares[0][:, None] @ values)[:, :, 0] * chunk.shares[1]
-            totals.index_add_(1, chunk.nodes[1].flatten(), sums.flatten(1).double())
+            add_at(totals, 1, chunk.nodes[1].flatten(), sums.flatten(1).double())
         return totals
 
     def _totals(self, terms: Terms) -> list[Tensor]:
@@ -187,7 +188,7 @@ class SampledZeros(ZeroSums):
         ):
             for half, table in zip(found, tables, strict=False):
                 for chain, values in zip(table, half, strict=True):
-                    chain.index_add_(0, nodes.flatten(), values.flatten(0, 1))
+                    add_at(chain, 0, nodes.flatten(), values.flatten(0, 1))
 
 
 def _by_node(terms: Terms) -> Terms:
