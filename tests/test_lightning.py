@@ -84,3 +84,13 @@ def test_what_a_step_logs_makes_the_device_wait_for_nothing():
             run.step()
             assert metrics.scalars(run)["rank/mean"].is_cuda
     assert not tally.waits
+
+
+def test_pieces_that_were_cut_to_fit_are_open_one_at_a_time(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchbsvd.runtime.pieces._datasets_that_fit", lambda *_: 2)
+    y, options, open_runs = clear(datasets=5), {"chains": 2, "warmup": 2, "draws": 3, "seed": 0}, []
+    module = BayesianSVDModule(y, **options)
+    module.on_train_batch_end = lambda *_: open_runs.append(len(module._runs))
+    trainer(tmp_path).fit(module)
+    assert open_runs == [1] * 5
+    assert_identical(module.posterior(), quick(y, **options))

@@ -142,7 +142,7 @@ def test_noiseless_rank_two(dtype):
         ([[1, 2], [3]], {}, "rectangular"),
         ({"a": 1}, {}, "not a dict"),
         (NOISE * 1j, {}, "complex"),
-        (pd.DataFrame({"name": ["x", "y"], "v": [1, 2]}), {}, "column 'name' is 'x'"),
+        (pd.DataFrame({"w": [3, "x", 1], "v": [1, 7, 2]}), {}, "column 'w' is 'x'"),
         ([[1, 2], [3, np.inf]], {}, "row 1, column 1 is inf"),
         (np.full((3, 3), np.nan), {}, "no observed cell"),
         (NOISE, {"rank": 11}, "above 10"),

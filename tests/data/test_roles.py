@@ -1,6 +1,5 @@
 """A table's columns get the same roles in a file and in a frame of any library."""
 
-
 import networkx as nx
 import numpy as np
 import pandas as pd

@@ -4,15 +4,18 @@ import numpy as np
 import pretend_cuda
 import pytest
 import torch
-from helpers import assert_every_result_is_finite, clear, directed, of_family, quick
+from helpers import assert_every_result_is_finite, clear, directed, of_family, problem_of, quick
 from scipy import sparse
 
 import torchbsvd
 from torchbsvd import cli, plots, report
 from torchbsvd.engines import choose
 from torchbsvd.engines.factor import rules as factor_rules
+from torchbsvd.engines.factor.sums.all_cells import sum_all_cells
+from torchbsvd.engines.factor.sums.interface import Terms
 from torchbsvd.engines.sampling import budgets
 from torchbsvd.engines.table import engine_of
+from torchbsvd.numerics.team import ALONE
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 BINARY = {"family": "bernoulli", "leapfrog_steps": 2}
@@ -199,3 +202,50 @@ def test_gathered_factors_give_the_sparse_products(monkeypatch):
     usual = quick(RATINGS, **options)
     monkeypatch.setattr(factor_rules, "gathered_numbers", lambda _: 500)
     torch.testing.assert_close(quick(RATINGS, **options).mean, usual.mean)
+
+
+@pytest.mark.parametrize("case", ["factor", "sampled zeros", "ratings", "negative binomial"])
+def test_a_seed_repeats_whatever_the_order_of_atomic_adds(case):
+    data, options = CASES[case]
+    with pretend_cuda.cuda():
+        one, other = (quick(data, device="cuda", warmup=2, draws=2, **options).mean for _ in "ab")
+        assert torch.equal(one, other)
+
+
+def test_the_pretend_device_does_add_in_any_order():
+    with pretend_cuda.cuda():
+        values = torch.linspace(0, 1, 999).cuda().exp()
+        index = torch.zeros(999).long().cuda()
+        sums = {float(values.new_zeros(1).index_add_(0, index, values)) for _ in range(9)}
+    assert len(sums) > 1
+
+
+@pytest.mark.parametrize(
+    "options", [{"absent": "missing"}, {"family": "negative_binomial"}], ids=str
+)
+def test_the_estimate_covers_the_listed_cells_of_every_chain(options, monkeypatch):
+    """The GPU's blocks are cut 256-fold, so these 150,000 cells stand for 38 million."""
+    for name, value in {"gathered_numbers": 2**17, "tile_side": 181, "gradients": 2}.items():
+        monkeypatch.setattr(factor_rules, name, lambda *_, value=value: value)
+    y = (5 * sparse.random_array((1500, 1000), density=0.1, rng=0)).ceil()
+    with pretend_cuda.cuda() as gpu:
+        sampler = torchbsvd.Sampler(y, chains=4, warmup=0, max_rank=4, device="cuda", **options)
+        sampler.step()
+        _, running, kept = engine_of(sampler._job.problem).footprint(sampler._job.problem, 4)
+    assert gpu.peak <= running + kept < 3 * gpu.peak
+
+
+def test_a_tile_of_a_gpus_size_sums_its_energy_finely(monkeypatch):
+    side = factor_rules.tile_side(4 * 4, pretend_cuda.CUDA)
+    monkeypatch.setattr(factor_rules, "tile_side", lambda *_: side)
+    y = sparse.csr_array(([1.0], ([0], [1])), shape=(side, side - 8))
+    problem = problem_of(y, {"family": "bernoulli"})
+    sums = sum_all_cells(problem, 1, torch.zeros(1, 0, *y.shape), ALONE)
+    generator = torch.Generator().manual_seed(0)
+    for _ in range(3):
+        left, right = (0.7 * torch.randn(1, 4, k, generator=generator) for k in y.shape)
+        left[:, 1], right[:, 0] = 1, 1
+        eta = (left.double().mT @ right.double())[0]
+        exact = eta[0, 1] - torch.nn.functional.softplus(eta, threshold=30).sum()
+        value = sums.gradient(Terms(left, right, torch.zeros(1, 0), torch.zeros(1, 1)), True)[1]
+        assert abs(float(value - exact)) < 0.1

@@ -1,11 +1,19 @@
 """Replay, with a stand-in for CUDA's graphs that repeats the same operations on the same memory."""
 
+import weakref
+from dataclasses import dataclass
+
 import pytest
-from helpers import assert_identical, clear, quick
+from helpers import assert_identical, clear, quick, stream
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torchbsvd.engines.sampling import budgets, replay
+
+
+@dataclass
+class State:
+    x: object
 
 
 class Tape(TorchDispatchMode):
@@ -64,3 +72,25 @@ def test_a_graph_that_fails_or_differs_is_dropped_with_a_warning(fit_with, captu
     with pytest.warns(UserWarning, match="goes on without it"):
         fallen_back = fit_with(capture)
     assert_identical(fallen_back, fit_with(None))
+
+
+def test_no_graph_is_replayed_once_another_of_its_stream_has_been_destroyed(monkeypatch):
+    destroyed, ages = [], []
+
+    class Graph:
+        def __init__(self, result):
+            self.born, self.result = len(destroyed), result
+            weakref.finalize(self, destroyed.append, 1)
+
+        def replay(self):
+            ages.append(len(destroyed) - self.born)
+
+    def capture(work, _):
+        graph = Graph(work())
+        return graph.result, graph.replay
+
+    monkeypatch.setattr(replay, "_MOST_GRAPHS", 2)
+    replayer = replay.Replayer(stream(), capture)
+    for kind in "abacacbcb":
+        replayer(lambda state: (state, {}), State(stream().normal(1)), kind)
+    assert destroyed and len(ages) == 9 and not any(ages)

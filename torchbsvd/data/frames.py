@@ -56,7 +56,9 @@ def as_pandas(table: Any) -> pd.DataFrame:
         return table
     columns = {}
     for column in narwhals.from_native(table, eager_only=True).iter_columns():
-        if column.dtype in (narwhals.Enum, narwhals.Categorical):
+        if isinstance(column.dtype, narwhals.Enum):
+            columns[column.name] = pd.Categorical(column.to_list(), column.dtype.categories, True)
+        elif column.dtype == narwhals.Categorical:
             is_ordered = narwhals.is_ordered_categorical(column)
             levels = column.cat.get_categories().to_list() if is_ordered else None
             columns[column.name] = pd.Categorical(column.to_list(), levels, is_ordered)

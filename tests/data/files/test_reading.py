@@ -192,7 +192,7 @@ def test_layouts(read, text, values, rows, columns):
             (2, 2, 2),
         ),
         (
-            "source,target,w,cost\n1,2,3,4\n2,1,3,4",
+            "source,target,w,load\n1,2,3,4\n2,1,3,4",
             "--columns",
             {"columns": ["source", "target"]},
             (2, 2),

@@ -72,7 +72,7 @@ def matrix_market(text: str, reading: Reading) -> Any:
     words = ["real" if word == "integer" else word for word in words]
     body = re.sub(rb"(?<=\s)\+", b"", body) if b"+" in body else body
     data = f"%%MatrixMarket {' '.join(words)}\n".encode() + body
-    rows, columns, entries, layout, field, _ = scipy.io.mminfo(io.BytesIO(data))
+    rows, columns, entries, layout, field, symmetry = scipy.io.mminfo(io.BytesIO(data))
     if layout == "array":
         check_dense_size((rows, columns), "the matrix")
     check_node_count(max(rows, columns))
@@ -82,6 +82,11 @@ def matrix_market(text: str, reading: Reading) -> Any:
         reading.layout = "edges"
         reading.note("a Matrix Market pattern, so its entries are ties")
     matrix = scipy.io.mmread(io.BytesIO(data))
+    if symmetry != "general" and layout == "coordinate":
+        # Writers call a matrix symmetric by its values, so a stored 0 says nothing of its mirror.
+        kept = (matrix.data != 0) | (matrix.row >= matrix.col)
+        places = matrix.row[kept], matrix.col[kept]
+        matrix = scipy.sparse.coo_array((matrix.data[kept], places), shape=matrix.shape)
     # A symmetric pattern may list a tie in both triangles.
     matrix = matrix.astype(bool).tocsr() if field == "pattern" else matrix
     if banner.startswith("%%") or not scipy.sparse.issparse(matrix):

@@ -166,7 +166,9 @@ def _guess_delimiter(lines: list[str], reading: Reading) -> str:
         numbers = sum(is_number(cell) for row in rows for cell in row[:50])
         # Spaces also stand within text, and commas within numbers.
         even[delimiter] = count == len(rows) and numbers > 0 and (delimiter != " " or not even)
-    return max(even, key=even.__getitem__, default=",")
+    # Most lines of an adjacency list may hold one node alone.
+    is_ragged = len({len(line.split()) for line in plain}) > 2 and "," not in "".join(plain)
+    return max(even, key=even.__getitem__, default=" " if is_ragged else ",")
 
 
 def top_rows(text: str, reading: Reading) -> list[Row]:

@@ -11,6 +11,7 @@ from torchbsvd.data.memory import available_bytes
 from torchbsvd.engines.factor import rules
 from torchbsvd.engines.factor.backends import advice, choose_backend
 from torchbsvd.engines.factor.edge import EdgeTally, measure_edge
+from torchbsvd.engines.factor.footprint import footprint
 from torchbsvd.engines.factor.kernels import reference
 from torchbsvd.engines.factor.model.assembly import target_without_slots
 from torchbsvd.engines.factor.model.nodes import Slots
@@ -26,7 +27,6 @@ from torchbsvd.engines.factor.results.spectrum import component_values, means_an
 from torchbsvd.engines.factor.results.traces import factor_traces, raw_draw
 from torchbsvd.engines.factor.start import starting_point
 from torchbsvd.engines.factor.sums.choice import make_cell_sums
-from torchbsvd.engines.factor.sums.grid import make_grid
 from torchbsvd.engines.factor.sums.interface import Terms
 from torchbsvd.engines.factor.warm_up import (
     measure_information,
@@ -34,7 +34,7 @@ from torchbsvd.engines.factor.warm_up import (
     with_edge,
     with_slots,
 )
-from torchbsvd.engines.sampling.base import Engine, Footprint, Tensors
+from torchbsvd.engines.sampling.base import Engine, Tensors
 from torchbsvd.engines.sampling.compiler import eager
 from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.trees import map_tensors
@@ -46,9 +46,6 @@ _FIRST_LOG_STEP = math.log(0.1)
 _SHAPING_SHARE = 0.7
 # Until then an error in the energy counts less, by one for so many parameters.
 _PARAMETERS_A_DEGREE = 2000
-_BYTES_A_TILE = 4000
-_BYTES_A_LISTED_CELL = 100
-_NUMBERS_A_CELL_AND_CHAIN = 12  # eta, what the likelihood is given, its scores and their totals
 
 
 class FactorEngine(Engine):
@@ -65,6 +62,7 @@ class FactorEngine(Engine):
     completed = staticmethod(rules.completed)
     snapshot_bytes = staticmethod(rules.snapshot_bytes)
     shares_cells = staticmethod(rules.sums_tiles)
+    footprint = staticmethod(footprint)
     units_for = staticmethod(factor_units)
 
     def take_backend(self, wanted: str) -> None:
@@ -328,32 +326,6 @@ class FactorEngine(Engine):
         record = piece["record"]
         sums = record["sums"] | {"edge_error": torch.zeros_like(record["sums"]["weight"])}
         return piece | {"record": record | {"sums": sums}}
-
-    @staticmethod
-    def footprint(problem: Problem, chains: int) -> Footprint:
-        data = problem.data
-        item = problem.dtype.itemsize
-        datasets, m, n = data.shape
-        grid = make_grid(problem, chains)
-        snapshot = (
-            ((problem.factor.most_slots or 0) + 2) * (m if problem.undirected else m + n) * item
-        )
-        listed = _BYTES_A_LISTED_CELL * (len(data.values) + chains * len(data.held_values))
-        listed += _NUMBERS_A_CELL_AND_CHAIN * item * chains * len(data.values)
-        whole = rules.sums_a_matrix(problem)
-        tiled = data.absent == 0 and not problem.factor.sampled_zeros
-        shared = (listed + tiled * _BYTES_A_TILE * grid.down * grid.across) // datasets
-        dense = (5 * problem.cell_covariates.shape[1] + 14 * chains * whole) * m * n * item
-        factors = (
-            chains
-            * (len(data.values) + len(data.held_values))
-            * ((problem.factor.most_slots or 0) + 2)
-        )
-        blocks = 2 * min(rules.gathered_numbers(data.device) or 0, factors)
-        blocks += 3 * tiled * datasets * chains * grid.halves * grid.height * grid.width
-        shared += blocks * item // datasets
-        kept = snapshot * rules.snapshot_dtype(problem).itemsize // item
-        return Footprint(kept, running=24 * chains * snapshot + shared + dense, kept=0)
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {

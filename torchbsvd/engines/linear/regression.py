@@ -76,12 +76,12 @@ def conditional(
 
 
 def least_squares(design: Design, matrix: Tensor) -> Linear:
-    """Fit coefficients and effects to complete matrices [D, m, n], with almost no shrinkage."""
+    """Fit coefficients and effects to complete matrices [B, m, n], with almost no shrinkage."""
     datasets, m, n = matrix.shape
     zeros = matrix.new_zeros
     zero = zeros(design.prior_precision.shape), zeros(datasets, m), zeros(datasets, n)
     predictor = design.predictor(*zero)
     sums = predictor.zero_gradient()
-    predictor.add_gradient(sums, matrix[:, None])
+    predictor.add_gradient(sums, matrix.unflatten(0, (len(design.cells), -1)))
     phi, precision = matrix.new_full((datasets,), 1e6), matrix.new_full((datasets, 2), 1e2)
     return conditional(design, zero, design.linear_gradient(sums), phi, precision, None)
