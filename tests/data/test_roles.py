@@ -199,3 +199,9 @@ def test_a_graph_has_no_loops_as_new_data_or_as_a_mask():
 def test_an_edge_index_is_not_trusted_as_measurements():
     edge_index = torch.tensor(list(nx.gnm_random_graph(100, 400, seed=0).edges)).T
     assert "from_edges" in torchbsvd.fit(edge_index, warmup=2, draws=2).concerns()[-1]
+
+
+def test_a_first_covariate_with_a_bad_cell_is_not_taken_for_the_labels(tmp_path):
+    (path := tmp_path / "x.csv").write_text("age,name\n31,a\nabout 40,b\n52,c\n")
+    with pytest.raises(ValueError, match="column 'age' is 'about 40'"):
+        read_covariates(path, list("abc"), Reading())

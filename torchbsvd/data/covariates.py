@@ -1,6 +1,5 @@
 """Covariates of cells, rows and columns as named numeric tensors, in the data's order."""
 
-import unicodedata
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from torch import Tensor
 from torchbsvd.data.arrays import as_tensor, is_of
 from torchbsvd.data.conversion import is_batch, lists_ties
 from torchbsvd.data.frames import as_pandas, is_table
-from torchbsvd.data.labelled import Labels, caution, labels_of, own_labels, positions
+from torchbsvd.data.labelled import Labels, caution, in_one_form, labels_of, own_labels, positions
 from torchbsvd.data.matching import per_cell
 from torchbsvd.data.observations import Observations
 from torchbsvd.data.roles import id_column, lookalikes, named_pairs, names_an_id
@@ -56,7 +55,7 @@ def _is_id(name: Hashable, column: pd.Series) -> bool:
 
 
 def _composed(value: Any) -> Any:
-    return unicodedata.normalize("NFC", value) if isinstance(value, str) else value
+    return in_one_form(value) if isinstance(value, str) else value
 
 
 def node_covariates(

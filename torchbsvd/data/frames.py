@@ -91,7 +91,7 @@ def layout_of(frame: pd.DataFrame, meaning: Meaning, reading: Reading | None = N
             return "matrix"
         reading.guessed = True
     count = SAMPLE if frame.shape[1] <= 4 * WIDEST_PAIRS else 1 + _SAMPLE_CELLS // frame.shape[1]
-    # Numbers under names that say nothing have always been a matrix.
+    # In doubt, numbers under names that say nothing are a matrix.
     is_plain = reading.guessed and all(x.kind in "biuf" for x in frame.dtypes.iloc[:2])
     is_plain &= not all(map(names_an_id, frame.columns[:2]))
     try:
@@ -106,35 +106,40 @@ def layout_of(frame: pd.DataFrame, meaning: Meaning, reading: Reading | None = N
 def from_frame(frame: pd.DataFrame, name: str, meaning: Meaning) -> Labelled | Listed:
     reading = _OfAFrame(header=True, decimal=".", absent=meaning.absent)
     reading.notes += frame.attrs.get("notes", ())
-    numbered = with_numbered_answers(frame, reading.notes)
-    is_survey = numbered is not frame and named_pairs(frame.columns) is None and frame.shape[1] > 3
+    remarks: list[str] = []
+    numbered = with_numbered_answers(frame, remarks)
+    is_survey = bool(remarks) and named_pairs(frame.columns) is None and frame.shape[1] > 3
     try:
         layout = "matrix" if is_survey else layout_of(numbered, meaning, reading)
         if layout != "matrix":
-            return _from_pairs(numbered if layout == "long" else frame, layout, meaning, reading)
+            chosen = _pair_columns(numbered, layout, reading)
+            # Ids keep their words, even if those have an order.
+            table = frame.iloc[:, chosen[:2]].copy(deep=False)
+            if len(chosen) > 2:
+                table.insert(2, frame.columns[chosen[2]], numbered.iloc[:, chosen[2]], True)
+            elif meaning.valued and frame.shape[1] > 2 and reading.notes:
+                aside = reading.notes.pop()
+                caution(reading.notes, f"the edges are counted, since they have no weight; {aside}")
+            return _from_pairs(table, layout, meaning, reading)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
     matrix = as_labelled(_without_other_roles(numbered, meaning, reading), name)
-    return replace(matrix, notes=reading.notes)
+    return replace(matrix, notes=reading.notes + remarks)
 
 
-def _from_pairs(frame: pd.DataFrame, layout: str, meaning: Meaning, reading: Reading) -> Listed:
-    chosen = [0, 1, 2]
-    if named_pairs(frame.columns) is not None or reading.guessed:
-        top = top_of(_top_rows(frame, SAMPLE), True, reading)
-        chosen = chosen_columns(top, reading, 3 if layout == "long" else 2)
-    table = frame.iloc[:, chosen]
-    two_mode = True
+def _pair_columns(frame: pd.DataFrame, layout: str, reading: Reading) -> list[int]:
+    if named_pairs(frame.columns) is None and not reading.guessed:
+        return [0, 1, 2]
+    top = top_of(_top_rows(frame, SAMPLE), True, reading)
+    return chosen_columns(top, reading, 3 if layout == "long" else 2)
+
+
+def _from_pairs(table: pd.DataFrame, layout: str, meaning: Meaning, reading: Reading) -> Listed:
+    names = list(map(str, table.columns[:2]))
+    two_mode = layout == "long" or has_two_modes(names, table.iloc[:, 0], table.iloc[:, 1], reading)
     if layout == "long":
         matrix = replace(cell_matrix(table), lists_ties=reading.says_yes_or_no)
     else:
-        if meaning.valued and len(chosen) == 2 < frame.shape[1] and reading.notes:
-            caution(
-                reading.notes,
-                f"the edges are counted, since they have no weight; {reading.notes.pop()}",
-            )
-        ends = (table.iloc[:, k] for k in (0, 1))
-        two_mode = has_two_modes(list(map(str, table.columns[:2])), next(ends), next(ends), reading)
         matrix = network_matrix(table, meaning, two_mode=two_mode)
     matrix = with_axis_names(matrix, table.columns) if two_mode else matrix
     return replace(matrix, notes=reading.notes + matrix.notes)

@@ -1,5 +1,6 @@
 """Tensors with row and column labels, and how labels are matched."""
 
+import unicodedata
 import warnings
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
@@ -107,6 +108,11 @@ def places_in(index: pd.Index, asked: pd.Index, name: str, by_text: bool = True)
         # A file gives "7" where a table built in code gives 7.
         places = np.where(places < 0, texts.get_indexer(asked.map(str)), places)
     return places
+
+
+def in_one_form(text: str) -> str:
+    """Of the ways to write the same letters and spaces."""
+    return unicodedata.normalize("NFC", text).replace("\xa0", " ")
 
 
 def caution(notes: list[str], message: str) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from torchbsvd.data.arrays import numbers_in
+from torchbsvd.data.labelled import in_one_form
 
 SAMPLE = 5000  # lines
 DIRECTIONS = {"directed", "undirected", "mutual"}  # in Gephi's column Type
@@ -209,16 +210,16 @@ def shortened(names: list[Any]) -> str:
 
 
 def id_column(table: pd.DataFrame, labels: Collection[Hashable]) -> int | None:
-    """The column of a table of covariates that holds each of the labels once.
+    """The column of a table of covariates that holds most of the labels, each once.
 
     A rank can pass for ids that are numbers, so then the name must say so too.
     """
-    wanted = {unicodedata.normalize("NFC", str(label)) for label in labels}
+    wanted = {in_one_form(str(label)) for label in labels}
     for j, (name, column) in enumerate(table.items()):
         is_named = names_an_id(name) or _NAME.fullmatch(plain(name))
         if (is_named or column.dtype.kind not in "biuf") and column.is_unique:
-            texts = {unicodedata.normalize("NFC", str(x)).removesuffix(".0") for x in column}
-            if wanted and {x.removesuffix(".0") for x in wanted} <= texts:
+            texts = {in_one_form(str(x)).removesuffix(".0") for x in column}
+            if 2 * len({x.removesuffix(".0") for x in wanted} & texts) > len(wanted):
                 return j
     return None
 

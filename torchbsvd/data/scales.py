@@ -44,7 +44,7 @@ def with_numbered_answers(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame
         for j, x in columns.items()
         if getattr(x.dtype, "ordered", False) and x.cat.categories.dtype.kind == "O"
     }
-    longest = max(orders.values(), key=len, default=[])
+    longest: list[str] = max(orders.values(), key=len, default=[])
     scales = {}
     for j, order in orders.items():
         # A column may lack the levels that nobody chose.

@@ -210,3 +210,9 @@ def test_the_file_is_closed(read):
         read("source,target\na,b\nb,a\n")
         gc.collect()
     assert not [x for x in caught if x.category is ResourceWarning]
+
+
+def test_a_last_label_with_a_space_does_not_make_that_the_separator(read):
+    frame = read("a,b,plot\n1.5,2,plot 1\n3,4.5,plot 2\n5,6,plot 3\n7,8,plot 4\n")
+    assert frame.loc["plot 2"].tolist() == [3, 4.5]
+    assert read("user,item,rating\n1,a b,3\n2,a\xa0b,4\n2,c,5\n").shape == (2, 2)

@@ -85,7 +85,7 @@ def _graph(document: dict[str, Any], reading: Reading) -> GraphFile:
     nodes = [x if isinstance(x, dict) else {"id": x} for x in document["nodes"]]
     ids = [str(node.get("id", node.get("name", k))) for k, node in enumerate(nodes)]
     graph.add_nodes_from(zip(ids, nodes, strict=True))
-    links = document.get("links", document.get("edges"))
+    links = document["links" if "links" in document else "edges"]
     ends = [(x.pop("source"), x.pop("target")) for x in links]
     by_id = all(str(end) in graph for pair in ends for end in pair)
     if not by_id and not all(isinstance(end, int) for pair in ends for end in pair):

@@ -1,7 +1,6 @@
 """Find the table among rows of cells: drop comments, titles and empty margins."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Iterable
 from itertools import pairwise
@@ -10,6 +9,7 @@ from typing import Any
 from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.numbers import is_number, is_text, to_values
 from torchbsvd.data.files.text import Row
+from torchbsvd.data.labelled import in_one_form
 
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _YEAR = re.compile(r"(1[89]|20)\d\d")
@@ -26,7 +26,7 @@ def tidy_labels(cells: Iterable[str]) -> list[Hashable]:
     distinct = set(texts)
     if all(map(_WHOLE.fullmatch, distinct)):
         return [int(text) for text in texts]
-    composed = {text: unicodedata.normalize("NFC", text) for text in distinct}
+    composed = {text: in_one_form(text) for text in distinct}
     return [composed[text] for text in texts]
 
 

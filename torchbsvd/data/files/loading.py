@@ -21,7 +21,7 @@ from torchbsvd.data.files.graphs import GraphFile
 from torchbsvd.data.files.grid import tidy_labels
 from torchbsvd.data.files.layout import guess_layout
 from torchbsvd.data.files.matrix import covariate_frame, matrix_frame
-from torchbsvd.data.files.numbers import is_number, parse
+from torchbsvd.data.files.numbers import is_number, is_text, parse
 from torchbsvd.data.files.pairs import (
     adjacency_list,
     edge_list,
@@ -192,7 +192,7 @@ def read_covariates(
             return pd.DataFrame(contents).add_prefix("x")
         rows = without_further_headers(Table(contents.every_row(reading)).tidy(reading), reading)
         first = [row.cells[0] for row in rows[1:]]
-        named = len(set(first)) == len(first) and not all(map(is_number, first))
+        named = len(set(first)) == len(first) > 2 * sum(not is_text(x, reading) for x in first)
         shared = not set(map(str, labels or ())).isdisjoint(map(str, tidy_labels(first)))
         table = covariate_frame(rows, reading, named or shared or not rows[0].cells[0])
         return by_its_ids(table, labels, reading.notes)

@@ -6,7 +6,6 @@ cell by cell like the top, so that it gives the same result or the same error.
 
 import io
 import re
-import unicodedata
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -22,6 +21,7 @@ from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.grid import table_rows, tidy_labels
 from torchbsvd.data.files.numbers import GAPS, to_values
 from torchbsvd.data.files.text import STAND_IN, Row, rows_of
+from torchbsvd.data.labelled import in_one_form
 from torchbsvd.data.memory import available_bytes, check_file_size, gigabytes
 
 _CONTEXT = 200  # rows of the top that stand before an irregular block
@@ -246,7 +246,7 @@ def _joined(parts: list[Any]) -> Any:
     ids = union_categoricals(list(map(as_text, parts)))
     if all(map(str.isascii, ids.categories)):
         return ids
-    codes, texts = ids.categories.map(lambda x: unicodedata.normalize("NFC", x)).factorize()
+    codes, texts = ids.categories.map(in_one_form).factorize()
     return pd.Categorical.from_codes(codes[ids.codes], texts.astype(object))
 
 

@@ -161,6 +161,9 @@ def _guess_delimiter(lines: list[str], reading: Reading) -> str:
         # A long table has a second column of text, but runs of spaces also stand inside labels.
         first = 1 if delimiter == " " or width != 3 else 2
         numeric = not any(is_text(cell, reading) for row in rows for cell in row[first:50])
+        # A label such as "plot 3" at the end of a line would cut all the rest off in one cell.
+        swallowed = [x for x in even if even[x] and all(x in row[0] for row in rows)]
+        numeric &= not (swallowed and any(is_text(row[0], reading) for row in rows))
         if width > 1 and count == len(rows) and numeric:
             return delimiter
         numbers = sum(is_number(cell) for row in rows for cell in row[:50])

@@ -15,7 +15,8 @@ from torchbsvd.numerics.trees import compact
 FLOOR_IN_EDGES = 0.6  # of the variance of a slot in the factor engine
 WARMUP_GRADIENTS = 20  # of the factor engine's trajectory
 _MANY_STORED = 10**6
-_MOST_WORK = 2 * 10**10  # of a default run's draws, in cells times chains
+_MOST_WORK = 7 * 10**9  # of a default run's draws, in cells times chains
+_MOST_SAMPLED_WORK = 10**8  # likewise with sampled zeros, in rows of factors times chains
 _WORK_OF_ANY_SCAN = 10**5
 _TINY_CELLS = 20_000
 
@@ -145,7 +146,8 @@ def snapshot_dtype(problem: Problem) -> torch.dtype:
 def snapshot_bytes(problem: Problem) -> int:
     """Of all kept factor draws. Results hold further copies of them, in the full precision."""
     few = snapshot_dtype(problem) == torch.float16 and problem.data.cell_count <= limits.EXACT_CELLS
-    return 2**27 if few else 2**29
+    # The largest networks have two chains, each of which needs its draws.
+    return 2**27 if few else 2**29 * (1 + problem.factor.sampled_zeros)
 
 
 def completed(problem: Problem, options: Options) -> Problem:
@@ -163,7 +165,7 @@ def _is_for_predictions(data: Observations) -> bool:
 def run_length(problem: Problem, chains: int | None) -> Length:
     data = problem.data
     if problem.factor.sampled_zeros:
-        return Length(4 if _exact_work(data) <= limits.EXACT_CELLS else 2, 180, 100)
+        return Length(4 if _exact_work(data) <= limits.EXACT_CELLS else 2, 132, 100)
     if data.cell_count <= limits.LARGE_CELLS:
         return Length(4, 150, 400)
     if _is_for_predictions(data) and len(data.values) <= _MANY_STORED:
@@ -176,11 +178,13 @@ def run_length(problem: Problem, chains: int | None) -> Length:
 
 
 def enough(problem: Problem, chains: int | None, draws: int) -> Enough:
-    """Every question may have what the bound on work allows, and predictions twice the draws."""
+    """Every question may have what the bound on work allows, and predictions somewhat more."""
     data = problem.data
-    affordable = 0
-    if not problem.factor.sampled_zeros and not _is_for_predictions(data):
-        work = data.datasets * (chains or 4) * (_exact_work(data) + _WORK_OF_ANY_SCAN)
-        affordable = min(_MOST_WORK // work, 16 * draws)
-    most = max(2 * draws, affordable)
-    return Enough(draws, most, checks_predictions=True, draws_for_all=affordable)
+    batch = data.datasets * (chains or run_length(problem, chains).chains)
+    if problem.factor.sampled_zeros:
+        nodes = sum(data.shape[2 if problem.undirected else 1 :])
+        most = max(draws, min(3 * draws, _MOST_SAMPLED_WORK // (batch * nodes)))
+        return Enough(draws, most, checks_predictions=True, draws_for_all=0)
+    affordable = min(_MOST_WORK // (batch * (_exact_work(data) + _WORK_OF_ANY_SCAN)), 16 * draws)
+    for_all = 0 if _is_for_predictions(data) else affordable
+    return Enough(draws, max(2 * draws, for_all), checks_predictions=True, draws_for_all=for_all)

@@ -17,11 +17,13 @@ from torchbsvd.results import convergence
 from torchbsvd.results.convergence import LEAST_ESS, NESTED_RHAT_LIMIT, RHAT_LIMIT, over_healthy
 
 _RANK_TOLERANCE = 0.25
+_RELATIVE_RANK_TOLERANCE = 0.05  # if that is more: one component in twenty
 _RELATIVE_TOLERANCE = 0.02
 _LIKELIHOOD_TOLERANCE = 0.01  # for each tie or value
 _SHORT_CHAIN_ESS = 50  # below it, the usual R-hat is high however well the chains have mixed
 _ARRIVING_SDS = 2.5
-_ARRIVING = 0.02  # in the log likelihood, for each tie or value
+# In the log likelihood, for each parameter: the cost of an error with a tenth of its variance.
+_ARRIVING = 0.05
 _DRIFT = 0.5  # posterior sds between the halves of a run
 
 
@@ -96,8 +98,11 @@ def still_arriving(record: Record) -> Tensor:
         gap = late.mean((-2, -1)) - early.mean((-2, -1))
         return (gap * (gap > _ARRIVING_SDS * late.var(-1).mean(-1).sqrt())).cpu()
 
-    values = _informative_cells(record)
-    return over_healthy(record, shortfall, record.traces["log_likelihood"]) > _ARRIVING * values
+    _, m, n = record.problem.data.shape
+    terms = 1 + record.masked("rank").nanmean((1, 2)).cpu()
+    parameters = terms * (m if record.problem.undirected else m + n)
+    gaps = over_healthy(record, shortfall, record.traces["log_likelihood"])
+    return gaps > _ARRIVING * parameters
 
 
 def _half_means(values: Tensor) -> Tensor:
@@ -110,16 +115,18 @@ def _half_means(values: Tensor) -> Tensor:
 def tolerance_in_words(name: str) -> str:
     if name == "log_likelihood":
         return f"{_LIKELIHOOD_TOLERANCE} a tie or value"
-    return str(_RANK_TOLERANCE) if question_of(name) == "rank" else f"{_RELATIVE_TOLERANCE:.0%}"
+    if question_of(name) == "rank":
+        return f"{_RANK_TOLERANCE} or {_RELATIVE_RANK_TOLERANCE:.0%}"
+    return f"{_RELATIVE_TOLERANCE:.0%}"
 
 
-def _tolerance(record: Record, name: str, values: Tensor) -> Tensor | float:
+def _tolerance(record: Record, name: str, values: Tensor) -> Tensor:
     if name == "log_likelihood":
         return _LIKELIHOOD_TOLERANCE * _informative_cells(record)
+    mean = over_healthy(record, lambda x: x.double().mean((-2, -1)).cpu(), values).abs()
     if question_of(name) == "rank":
-        return _RANK_TOLERANCE
-    mean = over_healthy(record, lambda x: x.double().mean((-2, -1)).cpu(), values)
-    return _RELATIVE_TOLERANCE * mean.abs()
+        return (_RELATIVE_RANK_TOLERANCE * mean).clamp(min=_RANK_TOLERANCE)
+    return _RELATIVE_TOLERANCE * mean
 
 
 def _informative_cells(record: Record) -> Tensor:
