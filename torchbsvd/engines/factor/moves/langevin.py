@@ -17,7 +17,8 @@ from torchbsvd.numerics.random import Random
 
 STEPS = 8
 # A quicker thermostat would follow chance, and since the friction has a floor would cool the chain.
-DYNAMICS = Dynamics(step=0.2, least_friction=0.5, thermostat=0.1, forgetting=0.02)
+# Less friction mixes faster, but leaves the heat of the slots less even.
+DYNAMICS = Dynamics(step=0.2, least_friction=0.3, thermostat=0.1, forgetting=0.02)
 
 
 def at_rest(batch: int, rows: int, terms: int, rng: Random) -> Motion:
