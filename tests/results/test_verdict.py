@@ -89,7 +89,9 @@ def test_groups_of_chains_that_lie_apart_are_caught_and_widen_the_error():
     before = convergence.error_of_mean(record, trace)
     record.traces["psi"] = trace + 0.54 * trace.std() * (torch.arange(64) < 32)[:, None]
     assert "should be under 1.01" in posterior.verdict().loc["sizes", "reason"]
-    assert convergence.error_of_mean(record, record.traces["psi"]) > 5 * before
+    # Two of four groups lie 0.54 sds higher, so their mean has an error of 0.156 sds.
+    error = convergence.error_of_mean(record, record.traces["psi"])
+    assert float(error / trace.std()) == pytest.approx(0.156, rel=0.2) and before < error / 3
 
 
 def test_one_chain_on_sampled_zeros_gives_no_probability():

@@ -72,7 +72,7 @@ def write_results(
             else:
                 (folder / name).unlink(missing_ok=True)
     except OSError as error:
-        raise OSError(error.errno, error.strerror, str(folder)) from None
+        raise OSError(error.errno, error.strerror or str(error), str(folder)) from None
     finally:
         shutil.rmtree(staging)
 

@@ -63,7 +63,7 @@ def write(job: Job, path: FilePath) -> None:
         cause = error if isinstance(error, OSError) else error.__context__
         if not isinstance(cause, OSError):
             raise
-        raise OSError(cause.errno, cause.strerror, os.fspath(path)) from None
+        raise OSError(cause.errno, cause.strerror or str(cause), os.fspath(path)) from None
     finally:
         partial.unlink(missing_ok=True)
 
