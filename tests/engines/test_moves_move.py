@@ -142,7 +142,7 @@ def test_no_move_is_left_out():
     [
         (of_family("bernoulli", 30, 20), {"family": "bernoulli"}),
         (of_family("poisson", 30, 20), {"family": "poisson"}),
-        (directed(25), {"family": "bernoulli"}),
+        (directed(25), {"family": "bernoulli", "method": "latent"}),
     ],
 )
 def test_a_whole_run_has_sane_acceptance_rates(data, options):

@@ -96,7 +96,9 @@ def test_adaptation_stops_with_warm_up():
 
 
 def test_the_leading_dimension_of_the_senate_is_party(real_data):
-    posterior = quick(real_data / "senate109" / "votes.csv", family="bernoulli", chains=1)
+    posterior = quick(
+        real_data / "senate109" / "votes.csv", family="bernoulli", method="latent", chains=1
+    )
     party = pd.read_csv(real_data / "senate109" / "legislators.csv")["party"].to_numpy()
     side = posterior.factors(1).u[:, 0].numpy() > 0
     assert abs((side == (party == "R")).mean() - 0.5) > 0.45
@@ -116,6 +118,7 @@ def test_the_leading_dimension_of_the_senate_is_party(real_data):
 )
 def test_real_data_are_predicted_better_than_at_rank_0(real_data, name, family):
     options = {"family": family, "holdout": 0.1, "chains": 1, "warmup": 30, "draws": 30}
+    options["method"] = "latent"
     fitted, null = (quick(real_data / f"{name}.csv", **options, rank=rank) for rank in (None, 0))
     assert fitted.holdout_scores()["log_density"] > null.holdout_scores()["log_density"]
 

@@ -18,7 +18,9 @@ def test_a_sparse_network_starts_above_its_rank_and_near_the_true_sizes():
     _, signal = torchbsvd.simulate(300, 250, 3, strength=(8, 10), seed=0, return_signal=True)
     eta = signal.numpy() + rng.normal(-4.5, 1, (300, 1)) + rng.normal(0, 1, (1, 250))
     y = rng.logistic(size=eta.shape) < rng.normal(eta)
-    _, d, _ = torchbsvd.Sampler(y, family="bernoulli", method="latent", chains=2, seed=0).components()
+    _, d, _ = torchbsvd.Sampler(
+        y, family="bernoulli", method="latent", chains=2, seed=0
+    ).components()
     sizes = d.abs().sort(descending=True).values.numpy()
     ratios = sizes[:, :3] / np.linalg.svd(signal, compute_uv=False)[:3]
     # The mode alone gives about 0.3.
