@@ -3,6 +3,7 @@
 import itertools
 import time
 from argparse import Namespace
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -93,20 +94,23 @@ def small(arguments: Namespace) -> None:
     show("Small networks", rows)
 
 
-def link_auc(arguments: Namespace, name: str, splits: int, **options: Any) -> None:
-    """A split's removed edges are fitted as zeros, and scored against its pairs without an edge."""
+def link_splits(arguments: Namespace, name: str, splits: int) -> Iterator[tuple[Any, pd.DataFrame]]:
+    """The ties that a split leaves, and its removed edges and pairs without an edge."""
     folder = arguments.data / "link_benchmarks" / name
     edges, pairs = (pd.read_csv(folder / file) for file in ("edges.csv", "test_pairs.csv.gz"))
-    nodes, rows = (
-        max(table[["source", "target"]].max(axis=None) for table in (edges, pairs)) + 1,
-        [],
-    )
-    for split, test in list(pairs.groupby("split"))[: 1 if arguments.quick else splits]:
+    nodes = max(table[["source", "target"]].max(axis=None) for table in (edges, pairs)) + 1
+    for _, test in list(pairs.groupby("split"))[: 1 if arguments.quick else splits]:
         removed = {
             frozenset(pair) for pair in test.query("label == 1")[["source", "target"]].to_numpy()
         }
         kept = np.array([pair for pair in edges.to_numpy() if frozenset(pair) not in removed])
-        ties = scipy.sparse.coo_array((np.ones(len(kept)), kept.T), shape=(nodes, nodes))
+        yield scipy.sparse.coo_array((np.ones(len(kept)), kept.T), shape=(nodes, nodes)), test
+
+
+def link_auc(arguments: Namespace, name: str, splits: int, **options: Any) -> None:
+    """A split's removed edges are fitted as zeros, and scored against its pairs without an edge."""
+    rows = []
+    for split, (ties, test) in enumerate(link_splits(arguments, name, splits)):
         posterior, seconds = timed(partial(run, arguments, ties, symmetric=True, **options))
         scores = posterior.predict_pairs(test["source"], test["target"])
         auc = 100 * area_under_roc(torch.tensor(test["label"].to_numpy()), scores)

@@ -17,7 +17,7 @@ FLOORS = [
     ["engines"],
     ["runtime"],
     ["results"],
-    ["monitoring"],
+    ["monitoring", "ranking"],
     ["api"],
     ["lightning", "plots", "sklearn"],
     ["report"],

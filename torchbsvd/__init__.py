@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .api.fitting import fit as fit
     from .api.posterior import Posterior as Posterior
     from .api.posterior import load as load
+    from .api.ranker import LinkRanker as LinkRanker
     from .api.reading import read as read
     from .api.sampler import Sampler as Sampler
     from .api.simulation import simulate as simulate
@@ -24,6 +25,7 @@ __version__ = "0.1.0"
 # Names are imported on first use, so that the command can answer --help without torch.
 _HOMES = {
     "Factors": "results.factors",
+    "LinkRanker": "api.ranker",
     "Posterior": "api.posterior",
     "Prior": "engines.specify.options",
     "Sampler": "api.sampler",

@@ -10,6 +10,7 @@ import torch
 
 from torchbsvd.api.driver import drive
 from torchbsvd.api.pickling import CopiesOnItsDevice, pickled
+from torchbsvd.api.ranker import LinkRanker, make_ranker
 from torchbsvd.api.stopping import asked_goal
 from torchbsvd.checks import check_count, check_device
 from torchbsvd.engines.reading.record import Record
@@ -102,6 +103,16 @@ class Posterior(Predictions, CopiesOnItsDevice):
         if log_likelihood:
             self._require_one_matrix("log_likelihood=True")
         return to_inference_data(self._signal, log_likelihood)
+
+    @shielded
+    def link_ranker(self, *, seed: int = 0) -> LinkRanker:
+        """A classifier of links, which blends this posterior with the surroundings of each pair.
+
+        It learns from the fitted ties alone, with a short second fit that lacks a tenth of them.
+        """
+        self._require_one_matrix("link_ranker")
+        with torch.inference_mode(False):
+            return make_ranker(self, check_count("seed", seed, 0))
 
     def save(self, path: FilePath) -> None:
         """Write the data, the results and the sampler's state to one file, atomically."""

@@ -50,6 +50,16 @@ def from_edges(
     return frame.astype(float) if counts else frame
 
 
+def edge_ends(edges: Any) -> tuple[list[Any], list[Any]]:
+    """The sources and the targets of edges in any form that `from_edges` takes."""
+    table = _as_table(edges, None)
+    if table.empty:
+        return [], []
+    named = named_pairs(table.columns)
+    source, target = [0, 1] if named is None else named.ends
+    return table.iloc[:, source].tolist(), table.iloc[:, target].tolist()
+
+
 def _as_table(edges: Any, weight: Hashable | None) -> pd.DataFrame:
     if isinstance(edges, pd.DataFrame):
         return edges

@@ -11,8 +11,12 @@ from torchbsvd.runtime.job import Job
 
 
 def started_from(job: Job, old: Job) -> Job:
-    """Each piece gets an `origin`: the sampler's state of the old piece that has its data sets."""
     schema.check_same_problem(old.problem, job.problem, "start", FREE_FIELDS)
+    return with_origins(job, old)
+
+
+def with_origins(job: Job, old: Job) -> Job:
+    """Each piece gets an `origin`: the sampler's state of the old piece that has its data sets."""
     sources = [piece for piece in old.pieces if "sampler" in piece]
     pieces = []
     for piece in job.pieces:

@@ -63,7 +63,7 @@ def from_plain(saved: Any, source: str) -> Job:
     ours = isinstance(saved, dict) and saved.get("format") == FORMAT
     if not ours or not isinstance(saved.get("version"), int):
         raise ValueError(f"{source} is not a saved torchbsvd run")
-    _check_known(source, "format version", saved["version"], VERSION)
+    check_known(source, "format version", saved["version"], VERSION)
     try:
         return _job(saved if saved["version"] == VERSION else _from_one_table(saved), source)
     except (KeyError, TypeError) as error:
@@ -77,7 +77,7 @@ def _job(saved: dict[str, Any], source: str) -> Job:
     if unknown := unknown | ({saved["family"]} - FAMILIES.keys()):
         raise ValueError(f"{source} uses {min(unknown)!r}, which is unknown; upgrade torchbsvd")
     engine, pieces = ENGINES[method], saved["pieces"]
-    _check_known(source, "engine version", version, engine.version)
+    check_known(source, "engine version", version, engine.version)
     if version < engine.version:
         pieces = [engine.upgrade(x, version) if "record" in x else x for x in pieces]
     parts = dict(_with_labels(saved["data"], _restored_label))
@@ -93,7 +93,7 @@ def _job(saved: dict[str, Any], source: str) -> Job:
     return Job(problem, Settings(**saved["settings"]), pieces)
 
 
-def _check_known(source: str, what: str, version: int, newest: int) -> None:
+def check_known(source: str, what: str, version: int, newest: int) -> None:
     if version > newest:
         known = f"the {newest} that this torchbsvd reads"
         raise ValueError(f"{source} has {what} {version}, newer than {known}; upgrade torchbsvd")

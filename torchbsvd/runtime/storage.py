@@ -11,6 +11,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -48,13 +49,17 @@ def reserved(path: FilePath | None) -> Iterator[None]:
 
 
 def write(job: Job, path: FilePath) -> None:
+    write_plain(schema.to_plain(job), path)
+
+
+def write_plain(values: dict[str, Any], path: FilePath) -> None:
     """Write beside the target and rename, so that a kill leaves the old file or the new one."""
     target = Path(path).resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:
         with partial.open("wb") as file:
-            torch.save(schema.to_plain(job), file)
+            torch.save(values, file)
             file.flush()
             os.fsync(file.fileno())
         _replace(partial, target)
@@ -80,6 +85,10 @@ def _replace(source: Path, target: Path) -> None:
 
 
 def read(path: FilePath) -> Job:
+    return schema.from_plain(read_plain(path), str(path))
+
+
+def read_plain(path: FilePath) -> Any:
     """Load onto the CPU, without executing any code from the file."""
     with open(path, "rb") as file:
         zipped = file.read(2) in (b"PK", b"P", b"")
@@ -93,10 +102,9 @@ def read(path: FilePath) -> Job:
             raise ValueError(f"{path} is truncated or damaged") from None
         file.seek(0)
         try:
-            saved = torch.load(file, map_location="cpu", weights_only=True)
+            return torch.load(file, map_location="cpu", weights_only=True)
         except (pickle.UnpicklingError, *_DAMAGE):
             raise ValueError(f"{path} is not a saved torchbsvd run, or is damaged") from None
-    return schema.from_plain(saved, str(path))
 
 
 def write_on_the_way(job: Job, path: FilePath) -> None:

@@ -1,0 +1,1 @@
+"""A classifier of links on top of a fit. It is no posterior, and no sampler knows of it."""

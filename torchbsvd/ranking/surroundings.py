@@ -1,0 +1,119 @@
+"""A few numbers that describe the part of a graph around a pair of nodes.
+
+Walks are counted in S = D^-1/2 A D^-1/2, whatever the direction of the ties. Those from the two
+ends meet in the middle, so no power of S is ever formed.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from torchbsvd.ranking.graph import Graph
+
+_MOST_ENTRIES = 2**21  # of the walks that are held at once
+# Walks pass through no node with more neighbours. It would add little to each of very many.
+_HUB = 300
+_MOST_REACHED = 600  # by three steps from a typical end; beyond that, each end takes two
+_PROBES = 200
+_TINY = 1e-12
+
+
+def steps_from_each_end(graph: Graph) -> int:
+    surroundings = Surroundings(graph, 3)
+    ends = graph.nodes_of(graph.ties[:: 1 + len(graph.ties) // _PROBES]).ravel()
+    return 3 if surroundings.walks_from(ends)[-1].nnz <= _MOST_REACHED * len(ends) else 2
+
+
+def _row_products(one: Any, other: Any) -> Any:
+    return one.multiply(other).sum(1)
+
+
+class Surroundings:
+    def __init__(self, graph: Graph, steps: int) -> None:
+        self.graph = graph
+        self.steps = steps
+        self.adjacency = (graph.arcs + graph.arcs.T).sign().tocsr()
+        self.degree = self.adjacency.sum(1)
+        root = scipy.sparse.diags_array(np.maximum(self.degree, 1) ** -0.5)
+        self.first_step = (root @ self.adjacency @ root).tocsr()
+        passable = scipy.sparse.diags_array((self.degree <= _HUB).astype(np.float32))
+        self.later_step = (passable @ self.first_step).tocsr()
+        self.component = connected_components(self.adjacency, directed=False)[1]
+        self.of_nodes = self._describe_nodes()
+
+    def _describe_nodes(self) -> Any:
+        """[nodes, features]."""
+        degree = self.degree
+        of_neighbours = self.adjacency @ degree / np.maximum(degree, 1)
+        counts = [degree, of_neighbours, np.bincount(self.component)[self.component]]
+        if self.graph.one_mode and not self.graph.undirected:
+            counts += [self.graph.arcs.sum(0), self.graph.arcs.sum(1)]
+        return np.stack([*map(np.log1p, counts), self._clustering()], 1)
+
+    def _clustering(self) -> Any:
+        if not self.graph.one_mode:
+            return np.zeros_like(self.degree)
+        through = self.later_step.sign()
+        nodes = np.arange(len(self.degree))
+        closed = [
+            _row_products(self.adjacency[part] @ through, self.adjacency[part])
+            for part in self._in_parts(nodes, self.adjacency @ np.diff(through.indptr))
+        ]
+        return np.concatenate(closed) / np.maximum(self.degree * (self.degree - 1), 1)
+
+    def _in_parts(self, items: Any, entries: Any) -> Iterator[Any]:
+        """Runs of items whose walks fit in memory together."""
+        part = np.minimum(entries, len(self.degree)).cumsum() // _MOST_ENTRIES
+        yield from np.split(items, np.flatnonzero(np.diff(part)) + 1)
+
+    def walks_from(self, nodes: Any) -> list[Any]:
+        """The rows of S, of its square, and so on."""
+        walks = [self.first_step[nodes]]
+        while len(walks) < self.steps:
+            walks.append(walks[-1] @ self.later_step)
+        return walks
+
+    def describe(self, pairs: Any) -> Any:
+        """[pairs, features], in float32. A pair's own tie, if any, counts among its walks."""
+        ends = self.graph.nodes_of(pairs)
+        if self.graph.undirected:
+            ends = self._lower_degree_first(ends)
+        reached = np.ones(len(self.degree))
+        for _ in range(self.steps - 1):
+            reached = self.later_step.sign() @ reached + 1
+        entries = (self.adjacency @ reached)[ends].sum(1)
+        between = np.concatenate([self._between(part) for part in self._in_parts(ends, entries)])
+        both = self.of_nodes[ends].reshape(len(ends), 2 * self.of_nodes.shape[1])
+        return np.concatenate([between, both], 1, dtype=np.float32)
+
+    def _lower_degree_first(self, ends: Any) -> Any:
+        """Equal degrees go by number, so that a pair gets one description either way round."""
+        keys = self.degree[ends].astype(np.int64) * len(self.degree) + ends
+        return np.take_along_axis(ends, keys.argsort(1), 1)
+
+    def _between(self, ends: Any) -> Any:
+        one, other = ends.T
+        near, far = self.walks_from(one), self.walks_from(other)
+        lengths = range(2, 2 * self.steps + 1)
+        walks = np.stack([_row_products(near[(k - 1) // 2], far[k // 2 - 1]) for k in lengths], 1)
+        common = _row_products(self.adjacency[one], self.adjacency[other])
+        # A tie in the other direction, which only a directed graph can have by itself.
+        returned = _row_products(self.graph.arcs[other], self._unit_rows(one))
+        connected = self.component[one] == self.component[other]
+        others = np.stack([np.log1p(common), returned, connected], 1)
+        return np.concatenate([np.log(walks + _TINY) * (walks > 0), walks == 0, others], 1)
+
+    def _unit_rows(self, nodes: Any) -> Any:
+        shape = len(nodes), len(self.degree)
+        return scipy.sparse.csr_array((np.ones(len(nodes)), (np.arange(len(nodes)), nodes)), shape)
+
+    def nearest(self, row: int, count: int) -> Any:
+        """The columns that the most walks lead to from a row."""
+        walks = self.walks_from(np.array([row]))
+        reach = (walks[-1] @ self.later_step + walks[-1] + walks[1] + walks[0]).toarray()[0]
+        reach = reach[-self.graph.shape[1] :]
+        found = np.flatnonzero(reach)
+        return found[np.argsort(-reach[found])[:count]]
