@@ -19,6 +19,7 @@ from torchbsvd.engines.factor.model.nodes import Slots
 from torchbsvd.engines.factor.model.priors.scalars import Exponential, LogOfInverseGamma
 from torchbsvd.engines.factor.model.terms.covariates import tied_design
 from torchbsvd.engines.factor.moves import langevin, variances
+from torchbsvd.engines.factor.moves.means import draw_means
 from torchbsvd.engines.factor.moves.metric import Steps
 from torchbsvd.engines.factor.moves.shear import shear
 from torchbsvd.engines.factor.moves.trajectory import trajectory
@@ -85,6 +86,12 @@ class Experiment:
         information = 2 * ones[..., None].expand(-1, 2, nodes)
         self.steps = Steps(ones * np.log(0.25), information, 10 * ones.expand(-1, cells), 10 * ones)
 
+    def scores_by_sides(self):
+        rows = (0, 1) if self.two_roles else (0,)
+        features = {rows: self.problem.row_features, (1,): self.problem.column_features}
+        scores = {k: x.scores.double().numpy() for k, x in features.items() if x is not None}
+        return {k: x - x.mean(0) for k, x in scores.items()}
+
     def draw_prior(self):
         rng, batch = self.rng, self.batch
         height = rng.exponential(1 / SLOT_TAIL, (batch, 3))
@@ -102,6 +109,14 @@ class Experiment:
         for k, present in enumerate(self.has_effects):
             variance = np.c_[effects[:, k] * present, 0.6 * EDGE * np.exp(height) * [1, 1, 0]]
             sides.append(white[k] * np.sqrt(variance)[..., None])
+        for group, scores in self.scores_by_sides().items():
+            ratios = 2 ** np.linspace(-10, 10, 61)
+            weights = (1 + ratios) ** -2
+            t = rng.choice(ratios, (batch, 4, 1), p=weights / weights.sum())
+            for k in group:
+                units = np.array([self.has_effects[k], EDGE, EDGE, 0])[:, None]
+                slopes = rng.normal(size=(batch, 4, scores.shape[1])) * np.sqrt(t * units)
+                sides[k] += slopes @ scores.T
         beta = rng.normal(size=self.target.terms[0].precision.shape) / BETA_PRECISION**0.5
         rho = rng.normal(size=(batch, 1)) * RHO_VARIANCE**0.5 * self.problem.reciprocity
         parts = (
@@ -192,6 +207,17 @@ class Experiment:
             each = white[side][:, slot]
             values |= {f"nodes {k}": (each**2).sum(1), f"mean {k}": each.sum(1) ** 2}
             values[f"mean {k} by intercept"] = each.sum(1) * point.beta[:, 0].numpy()
+        for group, scores in self.scores_by_sides().items():
+            basis = np.linalg.qr(scores)[0]
+            for k in group:
+                along = ((white[k] @ basis) ** 2).sum(2)
+                rest = (white[k] ** 2).sum(2) - along
+                for row in range(3):
+                    values[f"explained {k} {row}"] = np.log1p(along[:, row])
+                    values[f"unexplained {k} {row}"] = rest[:, row]
+            if len(group) == 2:
+                both = np.arcsinh(((white[0] @ basis) * (white[1] @ basis)).sum(2))
+                values["explained roles"] = (both * point.alignment.tanh().numpy()).sum(1)
         if self.two_roles:
             products = (white[0] * white[1]).sum(2) * point.alignment.tanh().numpy()
             values |= {f"roles {k}": each for k, each in enumerate(products.T)}
@@ -235,6 +261,7 @@ def z_scores(
         for _ in range(scans):
             y = experiment.draw_data(point)
             target = experiment.target_of(y)
+            target = draw_means(experiment.state_of(point), target, experiment.engine.rng)
             for move in moves:
                 point = getattr(experiment, move)(point, target)
         ends.append(experiment.statistics(point, y))

@@ -64,6 +64,9 @@ def fit(
     covariates: Any = None,
     row_covariates: Any = None,
     column_covariates: Any = None,
+    features: Any = None,
+    row_features: Any = None,
+    column_features: Any = None,
     trials: Any = None,
     offset: Any = None,
     replicates: Any = None,
@@ -98,9 +101,10 @@ def fit(
         checkpoint: a file that is rewritten every `checkpoint_every` scans (by default 100), and
             at the end.
         resume: go on from `checkpoint` if it exists. `draws` is then the total wanted.
-        start: an earlier posterior of the same data, or its file. The chains start from its last
-            state, and warm up anew. With no option of the model, its model is taken too;
-            `max_rank` may rise, and `zeros` may change.
+        start: an earlier posterior, or its file. The chains start from its last state, and warm up
+            anew. With no option of the model, its model is taken too; `max_rank` may rise, and
+            `zeros` may change. In the factor engine the data may have new entries, rows and
+            columns, which are matched by label; after a small change the default run is short.
         log_dir: a folder for TensorBoard's event files.
         callback: called after each scan with its number and its draw.
         progress: show a bar; by default only once a run has taken some seconds.
@@ -144,6 +148,9 @@ def fit(
             in a directed binary network: a square matrix, not symmetric, with a missing diagonal.
         covariates: of cells: [m, n, p], [datasets, m, n, p], or a dict of named matrices.
         row_covariates, column_covariates: a DataFrame, a Series, a dict of vectors or an array.
+        features: of a network's nodes, which then help to place them: a table, an array or a sparse
+            matrix of any width, with numbers, categories and gaps. They get no coefficients.
+        row_features, column_features: the same for two-mode data and ratings.
         trials: for binomial data, each cell's number of trials.
         offset: for counts, the log of each cell's exposure.
         replicates: True if Y is [replicates, m, n], with NaN for those that are lacking; or, if
@@ -162,9 +169,14 @@ def fit(
     if resume and checkpoint is None:
         raise ValueError("resume=True needs checkpoint=, the file to resume from")
     old = None if start is None else _job_of(start, options.device)
-    problem = (
-        make_problem(Y, options) if old is None else restarted_problem(Y, options, old.problem)
+    problem, update = (
+        (make_problem(Y, options), None)
+        if old is None
+        else restarted_problem(Y, options, old.problem)
     )
+    if update and (short := update.length(engine_of(problem).run_length(problem, chains))):
+        warmup = short.warmup if warmup is None else warmup
+        draws = short.draws if draws is None else draws
     group = join_group(problem.data.device) if distributed else Group()
     settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile, backend)
     group = group.sharing(problem, settings.chains)
@@ -183,7 +195,7 @@ def fit(
         if saved is not None:
             job = _resumed(saved, checkpoint, job, draws, chains=chains, warmup=warmup, seed=seed)
         elif old is not None:
-            job = started_from(job, old)
+            job = started_from(job, old, update)
         goal = (
             default_goal(enough, max_draws)
             if enough

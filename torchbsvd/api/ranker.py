@@ -1,5 +1,6 @@
 """`LinkRanker`: a posterior's predictions, blended with the surroundings of each pair."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,16 +12,14 @@ from torch import Tensor
 from torchbsvd.api.refit import as_cells, refit_without
 from torchbsvd.checks import check_choice, check_count
 from torchbsvd.data.edges import edge_ends
-from torchbsvd.data.labelled import find_labels
 from torchbsvd.data.sparse import StoredObservations
 from torchbsvd.engines.reading.signal import Signal
 from torchbsvd.numerics.precision import shielded_class
-from torchbsvd.ranking import measures
 from torchbsvd.ranking.classifier import Networks
 from torchbsvd.ranking.graph import Graph
 from torchbsvd.ranking.surroundings import Surroundings
 from torchbsvd.ranking.training import LEAST_TIES, Learned, learn
-from torchbsvd.results.scores import area_under_roc
+from torchbsvd.results.scores import RIVALS, area_under_roc, average_precision
 from torchbsvd.runtime import schema, storage
 from torchbsvd.runtime.storage import FilePath
 
@@ -32,7 +31,6 @@ _PARTS = ("blend", "posterior", "surroundings")
 _CANDIDATES = 200  # of a row, by the posterior and by walks alike
 _NON_TIES_A_TIE = 20
 _MOST_NON_TIES = 200_000
-_RIVALS = 100
 _MOST_PLACED = 1000
 
 
@@ -84,11 +82,7 @@ class LinkRanker:
         """
         check_count("count", count, 1)
         data = self._posterior._data
-        chosen = (
-            range(data.shape[1])
-            if rows is None
-            else find_labels(rows, data.rows, data.shape[1], "rows").tolist()
-        )
+        chosen = range(data.shape[1]) if rows is None else data.find(rows, 0, "rows").tolist()
         parts = [self._candidates(row, max(count, _CANDIDATES)) for row in chosen]
         pairs = np.concatenate([np.zeros((0, 2), int), *parts])
         table = pd.DataFrame({"source": pairs[:, 0], "target": pairs[:, 1]})
@@ -99,11 +93,8 @@ class LinkRanker:
             .groupby("asked")
             .head(count)
         )
-        for end, labels in (
-            ("source", self._posterior.row_labels),
-            ("target", self._posterior.column_labels),
-        ):
-            table[end] = [labels[k] for k in table[end]]
+        for end, labels in zip(("source", "target"), data.indices, strict=True):
+            table[end] = labels[table[end]].tolist()
         return table.drop(columns="asked").reset_index(drop=True)
 
     def _candidates(self, row: int, count: int) -> Any:
@@ -135,22 +126,21 @@ class LinkRanker:
             )
             raise ValueError(f"{fault}; evaluate needs edges that the fit has not seen")
         rng = np.random.default_rng(check_count("seed", seed, 0))
-        whole = Graph(
-            np.concatenate([graph.ties, ties]), graph.shape, graph.one_mode, graph.undirected
-        )
+        whole = replace(graph, ties=np.concatenate([graph.ties, ties]))
         others = whole.random_non_ties(min(_NON_TIES_A_TIE * len(ties), _MOST_NON_TIES), rng)
         of_ties, of_others = (self._scores(x, part).numpy() for x in (ties, others))
         placed = rng.permutation(len(ties))[:_MOST_PLACED]
-        rivals = whole.rivals_of(ties[placed, 0], _RIVALS, rng)
+        rivals = whole.rivals_of(ties[placed, 0], RIVALS, rng)
         of_rivals = self._scores(rivals.reshape(-1, 2), part).numpy().reshape(len(placed), -1)
         is_tied = whole.has(rivals.reshape(-1, 2)).reshape(of_rivals.shape)
-        places = measures.places(of_ties[placed], np.where(is_tied, -np.inf, of_rivals))
+        gaps = np.where(is_tied, -np.inf, of_rivals) - of_ties[placed, None]
+        places = 1 + (gaps > 0).sum(1) + (gaps == 0).sum(1) / 2
         scores = torch.from_numpy(np.concatenate([of_ties, of_others]))
         weight = _NON_TIES_A_TIE * len(ties) / max(1, len(others))
         return pd.Series(
             {
                 "auc": area_under_roc(torch.arange(len(scores), device="cpu") < len(ties), scores),
-                "average_precision": measures.average_precision(of_ties, of_others, weight),
+                "average_precision": average_precision(of_ties, of_others, weight),
                 f"hits@{check_count('k', k, 1)}": (places <= k).mean(),
                 "mrr": (1 / places).mean(),
             }
@@ -178,11 +168,19 @@ class LinkRanker:
     def load(cls, path: FilePath) -> "LinkRanker":
         """Open a file from `save`, on the CPU. No code in the file is run."""
         state = storage.read_plain(path)
-        if not isinstance(state, dict) or state.get("format") != _FORMAT:
+        if not is_saved_ranker(state):
             raise ValueError(f"{path} is not a saved ranker")
+        return cls._from_state(state)
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> "LinkRanker":
         ranker = cls.__new__(cls)
         ranker.__setstate__(state)
         return ranker
+
+
+def is_saved_ranker(state: Any) -> bool:
+    return isinstance(state, dict) and state.get("format") == _FORMAT
 
 
 def _log_odds(signal: Signal, pairs: Any) -> Tensor:

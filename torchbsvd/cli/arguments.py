@@ -31,10 +31,36 @@ def make_parser() -> argparse.ArgumentParser:
     demo = add("demo", help="fit a built-in example: a noisy 100 x 60 matrix of rank 5")
     check = add("check", help="hold each engine's answers on a device against the CPU's")
     check.add_argument("--device", help="such as cuda; default: the GPU, if there is one")
+    _add_serving(add)
     for command in (fit, demo):
         _add_run(command)
         _add_output(command)
     return parser
+
+
+def _add_serving(add_parser: Any) -> None:
+    predict = add_parser("predict", help="predict pairs from a saved run")
+    recommend = add_parser("recommend", help="list each node's likeliest new links")
+    for command in (predict, recommend):
+        add = command.add_argument
+        add("run", type=Path, help="a checkpoint, the folder of --out, or a saved ranker")
+        add("--ranker", action="store_true", help="blend the posterior with a pair's surroundings")
+        add("--save-ranker", type=Path, metavar="FILE", help="likewise, and keep it for next time")
+        add("--out", type=Path, metavar="FILE", help="write the CSV here, and not to the screen")
+        add("--overwrite", action="store_true", help="replace --out")
+        _add_dialect(add)
+    predict.add_argument("pairs", type=Path, help="a table with a source and a target")
+    predict.add_argument("--level", type=float, help="add an interval, such as 0.9, of the mean")
+    add = recommend.add_argument
+    add("--count", type=int, default=10, help="of links for each node; default 10")
+    add("--rows", type=_names, action="extend", default=[], metavar="A,B", help="for these nodes")
+    add("--features", type=Path, metavar="FILE", help="for new nodes, which have these features")
+
+
+def _add_dialect(add: Any) -> None:
+    add("--header", action=_YES_OR_NO, help="whether the first line is labels")
+    add("--delimiter", type=lambda x: _DELIMITERS.get(x, x), help="a character, ::, tab or space")
+    add("--encoding", help="such as cp1251")
 
 
 def _names(text: str) -> list[str]:
@@ -65,6 +91,9 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     file("--covariate", **_REPEATS, help="a matrix of a cell covariate; may repeat")
     file("--row-covariates", help="a table with a header and a line for each row")
     file("--column-covariates", help="likewise, for each column")
+    file("--features", help="a table or a sparse matrix that helps to place a network's nodes")
+    file("--row-features", help="likewise, for the rows of two-mode data or ratings")
+    file("--column-features", help="likewise, for their columns")
     file("--offset", help="a matrix of log exposures, for counts")
     file("--trials", help="a matrix of trial counts, for binomial data")
 
@@ -78,11 +107,9 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
         ("matrix", "one line for each row"),
     ):
         layout.add_argument(f"--{name}", dest="layout", action="store_const", const=name, help=text)
-    add("--header", action=_YES_OR_NO, help="whether the first line is labels")
+    _add_dialect(add)
     add("--row-names", action=_YES_OR_NO, help="whether the first column is labels")
-    add("--delimiter", type=lambda x: _DELIMITERS.get(x, x), help="a character, ::, tab or space")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
-    add("--encoding", help="such as cp1251")
     add("--missing", **_REPEATS, metavar="MARK", help="a further mark of a gap; may repeat")
     add("--skip", type=int, default=0, metavar="LINES", help="ignore so many lines at the top")
     add("--comments", action="store_true", help="drop every line that starts with # or %%")

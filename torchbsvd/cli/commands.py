@@ -24,7 +24,12 @@ from torchbsvd.data.arrays import with_axes
 from torchbsvd.data.conversion import dense_matrix
 from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.layout import WIDEST_PAIRS
-from torchbsvd.data.files.loading import read_covariates, read_for_fit, read_with
+from torchbsvd.data.files.loading import (
+    read_covariates,
+    read_features_file,
+    read_for_fit,
+    read_with,
+)
 from torchbsvd.data.labelled import Labelled, labels_of, own_labels, positions
 from torchbsvd.data.listed import Listed
 from torchbsvd.families import family_of
@@ -35,6 +40,10 @@ from torchbsvd.results.verdict.rank import lacks_spare_slots, rank_range
 def run(arguments: Namespace) -> int:
     if arguments.command == "check":
         return check(arguments.device)
+    if "run" in arguments:
+        from torchbsvd.cli import serving
+
+        return int(getattr(serving, arguments.command)(arguments))
     if arguments.out is None:
         return _fit(arguments)
     from torchbsvd import report
@@ -127,6 +136,11 @@ def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
             kinds = table.dtypes.map(lambda kind: "numbers" if kind.kind == "f" else "categories")
             listed = ", ".join(f"{name} ({kind})" for name, kind in kinds.items())
             _say(f"read {path}: {len(table)} lines of {listed}")
+    for flag in ("features", "row_features", "column_features"):
+        if path := getattr(arguments, flag):
+            labels = matrix.columns if flag == "column_features" else matrix.rows
+            options[flag] = features = read_features_file(path, own_labels(labels), dialect())
+            _say("read {}: {:,} lines of {:,} features".format(path, *features.shape))
     if arguments.color is not None:
         options["color"] = _colour_column(arguments.color, matrix, dialect())
     return data, options

@@ -64,7 +64,7 @@ def node_covariates(
     """A categorical column gives one indicator for each level but its first."""
     if table is None:
         return NodeCovariates(torch.zeros(0, size, dtype=torch.float64, device="cpu"), [], {})
-    table = _as_pandas(table)
+    table = as_pandas_form(table)
     parts = table.values() if isinstance(table, Mapping) else [table]
     indexed = any(isinstance(part, pd.DataFrame | pd.Series | Mapping) for part in parts)
     if not isinstance(table, pd.DataFrame | pd.Series | Mapping):
@@ -80,7 +80,7 @@ def node_covariates(
     columns: list[tuple[str, Any]] = []
     first_levels = {}
     for label, column in frame.items():
-        numeric = column.dtype.kind in "biuf" or _holds_numbers(column)
+        numeric = column.dtype.kind in "biuf" or holds_numbers(column)
         bad = column.isna() | (column.isin([np.inf, -np.inf]) if numeric else False)
         if bad.any():
             raise ValueError(
@@ -106,9 +106,9 @@ def node_covariates(
     return NodeCovariates(torch.from_numpy(matrix), [label for label, _ in columns], first_levels)
 
 
-def _as_pandas(table: Any) -> Any:
+def as_pandas_form(table: Any) -> Any:
     if isinstance(table, Mapping):
-        return {name: _as_pandas(each) for name, each in table.items()}
+        return {name: as_pandas_form(each) for name, each in table.items()}
     if is_table(table):
         return as_pandas(table)
     if isinstance(table, Tensor):
@@ -116,7 +116,7 @@ def _as_pandas(table: Any) -> Any:
     return table.to_pandas() if is_of(table, "xarray", "DataArray") else table
 
 
-def _holds_numbers(values: Any) -> bool:
+def holds_numbers(values: Any) -> bool:
     """Whether objects are numbers. Digits in text, and pandas' categories, are categories."""
     kinds = "integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"
     return pd.api.types.infer_dtype(values, skipna=True) in kinds
@@ -168,7 +168,7 @@ def _named_matrices(name: str, matrix: Any, observations: Observations) -> list[
     if isinstance(matrix, np.ndarray) and matrix.dtype.kind in "USO" and matrix.ndim == 2:
         matrix = pd.DataFrame(matrix, data.rows, data.columns)
     wide = isinstance(matrix, pd.DataFrame) and named_pairs(matrix.columns) is None
-    if not wide or all(x.dtype.kind in "biuf" or _holds_numbers(x) for _, x in matrix.items()):
+    if not wide or all(x.dtype.kind in "biuf" or holds_numbers(x) for _, x in matrix.items()):
         return [(name, per_cell(matrix, data, what))]
     levels = sorted(matrix.stack().dropna().unique(), key=str)
     frames = {level: (matrix == level).astype(float).mask(matrix.isna()) for level in levels[1:]}

@@ -96,7 +96,7 @@ def index_of(labels: Labels, size: int) -> pd.Index:
     return pd.RangeIndex(size) if numbered else pd.Index(labels, tupleize_cols=False)
 
 
-def places_in(index: pd.Index, asked: pd.Index, name: str, by_text: bool = True) -> Any:
+def places_in(index: pd.Index, asked: pd.Index, name: str) -> Any:
     """Where each label that is asked for stands, or -1."""
     if not index.is_unique:
         repeated = index[index.duplicated()][0]
@@ -104,7 +104,7 @@ def places_in(index: pd.Index, asked: pd.Index, name: str, by_text: bool = True)
             f"the data repeat the label {repeated!r}, so {name} cannot be found by label"
         )
     places = index.get_indexer(asked)
-    if by_text and (places < 0).any() and (texts := index.map(str)).is_unique:
+    if (places < 0).any() and (texts := index.map(str)).is_unique:
         # A file gives "7" where a table built in code gives 7.
         places = np.where(places < 0, texts.get_indexer(asked.map(str)), places)
     return places
@@ -121,17 +121,16 @@ def caution(notes: list[str], message: str) -> None:
     warnings.warn(message, stacklevel=3)
 
 
-def find_labels(wanted: Any, labels: Labels, size: int, name: str) -> Tensor:
-    """The positions of some labels, or of one. Without labels, `wanted` holds the positions."""
-    index = index_of(labels, size)
+def find_labels(wanted: Any, index: pd.Index, numbered: bool, name: str) -> Tensor:
+    """The positions of some labels, or of one."""
     if hasattr(wanted, "tolist"):
         wanted = wanted.tolist()
     single = isinstance(wanted, str) or not isinstance(wanted, Iterable)
-    if single or (isinstance(wanted, tuple) and wanted in (labels or ())):
+    if single or (isinstance(wanted, tuple) and wanted in index):
         wanted = [wanted]
     asked = pd.Index(list(wanted), tupleize_cols=False)
-    places = places_in(index, asked, name, by_text=labels is not None)
+    places = places_in(index, asked, name)
     if (places < 0).any():
-        known = f"a position from 0 to {size - 1}" if labels is None else "a label of the data"
+        known = f"a position from 0 to {len(index) - 1}" if numbered else "a label of the data"
         raise ValueError(f"{name} holds {asked[places < 0].tolist()[0]!r}, which is not {known}")
     return torch.from_numpy(places.astype(np.int64))

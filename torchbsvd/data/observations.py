@@ -5,12 +5,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
+import pandas as pd
 import torch
 from torch import Tensor
 
-from torchbsvd.data.labelled import Labelled, Labels, own_labels
+from torchbsvd.data.labelled import Labelled, Labels, find_labels, index_of, own_labels
 
 EVERY = slice(None)
 
@@ -37,6 +38,12 @@ class Observations(ABC):
     @abstractmethod
     def dense(self, rows: slice = EVERY) -> Tensor:
         """[D, rows, n], with NaN where a cell is missing or held out."""
+
+    def of_rows(self, rows: slice | Tensor) -> Tensor:
+        """As `dense`, also for a list of rows."""
+        if isinstance(rows, slice):
+            return self.dense(rows)
+        return torch.cat([self.dense(slice(row, row + 1)) for row in rows.tolist()], 1)
 
     @abstractmethod
     def coordinates(self) -> tuple[Tensor, Tensor]:
@@ -137,7 +144,18 @@ class Observations(ABC):
         datasets, nodes = (torch.arange(size, device=self.device) for size in self.shape[:2])
         return torch.cartesian_prod(datasets, nodes)[:, [0, 1, 1]]
 
-    @property
+    @cached_property
+    def indices(self) -> tuple[pd.Index, pd.Index]:
+        """The labels of the rows and of the columns, or their numbers, for looking up."""
+        return index_of(self.rows, self.shape[1]), index_of(self.columns, self.shape[2])
+
+    def find(self, wanted: Any, axis: int, name: str) -> Tensor:
+        """The positions of some rows (0) or columns (1), or of one, on the CPU."""
+        return find_labels(
+            wanted, self.indices[axis], (self.rows, self.columns)[axis] is None, name
+        )
+
+    @cached_property
     def lacks_loops(self) -> bool:
         """Whether the matrices are square, with a missing diagonal."""
         return self.shape[1] == self.shape[2] and bool(self.at(self.loops()).isnan().all())

@@ -42,6 +42,9 @@ def takes_factor_engine(
         "symmetric=True": options.symmetric,
         "slots": options.slots is not None,
         "zeros='sampled'": options.zeros == "sampled",
+        "features": options.features is not None,
+        "row_features": options.row_features is not None,
+        "column_features": options.column_features is not None,
         f"family {family.name}": not isinstance(family, ThetaFamily),
     }
     own = next(filter(factor_only.get, factor_only), None)

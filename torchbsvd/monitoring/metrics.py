@@ -1,13 +1,14 @@
 """The numbers that describe a running batch. Their count does not depend on that of the chains."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchbsvd import diagnostics
 from torchbsvd.engines.table import signal_of
-from torchbsvd.results.scores import mean_over_held
+from torchbsvd.results.scores import holdout_scores
 from torchbsvd.runtime.run import Run
 
 _MOST_DIAGNOSED, _LEAST_DIAGNOSED_CHAINS = 2**17, 64
@@ -37,12 +38,17 @@ def scalars(run: Run) -> dict[str, Tensor]:
 
 
 def costly_scalars(run: Run) -> dict[str, float]:
-    """The held-out score, and the worst R-hat and ESS over data sets, of the draws so far."""
+    """The held-out scores, and the worst R-hat and ESS over data sets, of the draws so far.
+
+    During warm-up the scores are those of the last scan.
+    """
     record, values = run.recorder.record(), {}
-    if run.recorder.count and len(record.problem.data.held_cells):
-        values["holdout/log_density"] = mean_over_held(
-            record.problem.data, signal_of(record).held_log_density().double()
-        ).mean()
+    if len(record.problem.data.held_cells):
+        if not run.recorder.count:
+            with run.engine.scope():
+                record = replace(record, sums=run.engine.new_sums())
+                run.engine.accumulate(record.sums, run.recorder.failed)
+        values = {f"holdout/{k}": x.mean() for k, x in holdout_scores(signal_of(record)).items()}
     if run.recorder.count >= 8:
         traces, failed = record.traces, record.failed
         # In a very large run, the first data sets and some of the chains stand for the rest.

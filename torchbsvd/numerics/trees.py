@@ -29,6 +29,8 @@ def compact(x: Tensor) -> Tensor:
 
 def pad_last(parts: list[Tensor], axes: int = 1) -> list[Tensor]:
     """Pad the last `axes` axes with zeros to a common size."""
+    if len({x.shape for x in parts}) == 1:
+        return parts
     for axis in range(1, axes + 1):
         size, later = max(x.shape[-axis] for x in parts), (0, 0) * (axis - 1)
         gaps = [(*later, 0, size - x.shape[-axis]) for x in parts]

@@ -1,10 +1,11 @@
 """The ties that a ranker may look at."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from torchbsvd.engines.specify.problem import Problem
@@ -18,6 +19,7 @@ class Graph:
     shape: tuple[int, int]
     one_mode: bool
     undirected: bool
+    features: Any = None  # [nodes, scores]
 
     @classmethod
     def of(cls, problem: Problem) -> "Graph":
@@ -29,11 +31,13 @@ class Graph:
         one_mode = undirected or data.is_one_mode
         if one_mode:
             ties = ties[ties[:, 0] < ties[:, 1] if undirected else ties[:, 0] != ties[:, 1]]
-        return cls(ties, (data.shape[1], data.shape[2]), one_mode, undirected)
+        return cls(
+            ties, (data.shape[1], data.shape[2]), one_mode, undirected, _features(problem, one_mode)
+        )
 
     def without(self, removed: Any) -> "Graph":
         """`removed` is a mask of the ties."""
-        return Graph(self.ties[~removed], self.shape, self.one_mode, self.undirected)
+        return replace(self, ties=self.ties[~removed])
 
     def nodes_of(self, pairs: Any) -> Any:
         """In a two-mode graph the columns are further nodes, behind the rows."""
@@ -63,3 +67,15 @@ class Graph:
         columns = rng.integers(self.shape[1] - self.one_mode, size=(len(rows), count))
         columns += self.one_mode & (columns >= rows[:, None])
         return np.stack(np.broadcast_arrays(rows[:, None], columns), 2)
+
+
+def _features(problem: Problem, one_mode: bool) -> Any:
+    """The two sides of a two-mode graph each have scores of their own."""
+    sides = (problem.row_features, problem.column_features)[: 1 if one_mode else 2]
+    if all(side is None for side in sides):
+        return None
+    scores = [
+        np.zeros((size, 0), np.float32) if side is None else side.scores.cpu().numpy()
+        for side, size in zip(sides, problem.data.shape[1:], strict=False)
+    ]
+    return scipy.linalg.block_diag(*scores)

@@ -5,6 +5,8 @@ ends meet in the middle, so no power of S is ever formed.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,10 +21,11 @@ _HUB = 300
 _MOST_REACHED = 600  # by three steps from a typical end; beyond that, each end takes two
 _PROBES = 200
 _TINY = 1e-12
+_SMOOTHINGS = 2
 
 
 def steps_from_each_end(graph: Graph) -> int:
-    surroundings = Surroundings(graph, 3)
+    surroundings = Surroundings(replace(graph, features=None), 3)
     ends = graph.nodes_of(graph.ties[:: 1 + len(graph.ties) // _PROBES]).ravel()
     return 3 if surroundings.walks_from(ends)[-1].nnz <= _MOST_REACHED * len(ends) else 2
 
@@ -43,6 +46,16 @@ class Surroundings:
         self.later_step = (passable @ self.first_step).tocsr()
         self.component = connected_components(self.adjacency, directed=False)[1]
         self.of_nodes = self._describe_nodes()
+        self.directions = list(self._smoothed_features())
+
+    def _smoothed_features(self) -> Iterator[Any]:
+        """Of length 1: a node's own, and those after each step of mixing with its neighbours'."""
+        features = self.graph.features
+        for step in range(0 if features is None else 1 + _SMOOTHINGS):
+            if step:
+                features = self.first_step @ features + features / (1 + self.degree[:, None])
+            lengths = np.linalg.norm(features, axis=1, keepdims=True)
+            yield (features / np.maximum(lengths, _TINY)).astype(np.float32)
 
     def _describe_nodes(self) -> Any:
         """[nodes, features]."""
@@ -81,13 +94,19 @@ class Surroundings:
         ends = self.graph.nodes_of(pairs)
         if self.graph.undirected:
             ends = self._lower_degree_first(ends)
-        reached = np.ones(len(self.degree))
-        for _ in range(self.steps - 1):
-            reached = self.later_step.sign() @ reached + 1
-        entries = (self.adjacency @ reached)[ends].sum(1)
+        entries = self._reached[ends].sum(1)
+        entries += sum(x.shape[1] for x in self.directions[:1])
         between = np.concatenate([self._between(part) for part in self._in_parts(ends, entries)])
         both = self.of_nodes[ends].reshape(len(ends), 2 * self.of_nodes.shape[1])
         return np.concatenate([between, both], 1, dtype=np.float32)
+
+    @cached_property
+    def _reached(self) -> Any:
+        """A bound on the entries of each node's walks."""
+        reached = np.ones(len(self.degree))
+        for _ in range(self.steps - 1):
+            reached = self.later_step.sign() @ reached + 1
+        return self.adjacency @ reached
 
     def _lower_degree_first(self, ends: Any) -> Any:
         """Equal degrees go by number, so that a pair gets one description either way round."""
@@ -103,7 +122,8 @@ class Surroundings:
         # A tie in the other direction, which only a directed graph can have by itself.
         returned = _row_products(self.graph.arcs[other], self._unit_rows(one))
         connected = self.component[one] == self.component[other]
-        others = np.stack([np.log1p(common), returned, connected], 1)
+        cosines = [np.einsum("ij,ij->i", x[one], x[other]) for x in self.directions]
+        others = np.stack([np.log1p(common), returned, connected, *cosines], 1)
         return np.concatenate([np.log(walks + _TINY) * (walks > 0), walks == 0, others], 1)
 
     def _unit_rows(self, nodes: Any) -> Any:

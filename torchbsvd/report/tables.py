@@ -10,7 +10,7 @@ from torchbsvd.api.posterior import Posterior
 from torchbsvd.engines.sampling import budgets
 
 _OF_CELLS = ("mean", "prediction", "likely_links")
-_ALWAYS = ("u", "d", "v", "rank", "diagnostics")
+_ALWAYS = ("u", "d", "v", "rank", "diagnostics", "embeddings", "column_embeddings", "holdout")
 TABLES = (*_ALWAYS, *_OF_CELLS, "coefficients", "row_effects", "column_effects", "noise_scales")
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
@@ -47,6 +47,11 @@ def make_tables(posterior: Posterior) -> dict[str, pd.DataFrame]:
     else:
         links = posterior.likely_links(per_row=True)
         tables["likely_links"] = links.set_index(["source", "target"])
+    tables["embeddings"] = posterior.embeddings()
+    if not problem.undirected:
+        tables["column_embeddings"] = posterior.embeddings(side="columns")
+    if len(problem.data.held_cells):
+        tables["holdout"] = posterior.holdout_cells().set_index(["source", "target"])
     if problem.coefficient_names:
         tables["coefficients"] = posterior.coefficients()
     for side, axis in enumerate(("row", "column")):

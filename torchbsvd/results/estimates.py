@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchbsvd.checks import check_count
+from torchbsvd.checks import check_choice, check_count
 from torchbsvd.data.observations import Observations
 from torchbsvd.engines.reading.record import Record
 from torchbsvd.engines.reading.signal import Signal
@@ -48,13 +48,13 @@ class Estimates:
 
     def _axis(self, axis: int, unnamed: str | None = None) -> pd.Index:
         """The labels of the rows (0) or the columns (1), with the data's levels and names."""
-        labels = self.column_labels if axis else self.row_labels
+        labels = self._data.indices[axis]
         names = self._record.problem.axis_names[axis]
         if len(names) > 1:
-            return pd.MultiIndex.from_tuples(labels, names=names)
-        return pd.Index(labels, name=unnamed if names[0] is None else names[0], tupleize_cols=False)
+            return pd.MultiIndex.from_tuples(labels.tolist(), names=names)
+        return labels.rename(unnamed if names[0] is None else names[0])
 
-    def _table(self, columns: dict[str, Tensor], index: pd.Index) -> pd.DataFrame:
+    def _table(self, columns: dict[Any, Tensor], index: pd.Index) -> pd.DataFrame:
         """Columns [D, labels] as a table; a batch adds the index level `dataset`."""
         if self._data.batched:
             each = dict.fromkeys(range(self._data.datasets), pd.DataFrame(index=index))
@@ -154,6 +154,20 @@ class Estimates:
             rank = min(int(self.rank.min()), int(kept.amax(1).min()))
         fields = aligned_factors(self._signal, check_count("rank", rank, 0), level)
         return Factors(**{name: self._out(value) for name, value in fields.items()})
+
+    def embeddings(self, rank: int | None = None, *, side: str = "rows") -> pd.DataFrame:
+        """A position for each row or node, or with side="columns" for each column.
+
+        It is u or v of `factors(rank)` times the root of |d|, so the two sides' products give the
+        signal. In an undirected network a component with a negative d enters with a minus.
+        """
+        check_choice("side", side, ("rows", "columns"))
+        factors = self.factors(rank)
+        axis = int(side == "columns")
+        positions = (factors.u, factors.v)[axis] * factors.d.abs().sqrt()[..., None, :]
+        columns = dict(enumerate(positions.unbind(-1), 1))
+        table = self._table(columns, self._axis(axis, side.removesuffix("s")))
+        return table.rename_axis(columns="component")
 
     def singular_values(self, level: float = 0.9) -> pd.DataFrame:
         """The k-th largest singular value, averaged over ranks: it is zero when K < k."""

@@ -13,22 +13,29 @@ from torchbsvd.engines.specify.problem import Problem
 _SHORTLIST, _RUN = 5, 256
 
 
-def best_absent_cells(signal: Signal, count: int, per_row: bool) -> tuple[Tensor, Tensor]:
-    """Cells of one matrix and their predictions, the largest first: overall, or in each row."""
+def best_absent_cells(
+    signal: Signal, count: int, per_row: bool, chosen: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Cells of one matrix and their predictions, the largest first: overall, or in each row, or
+    in each of a rising list of rows."""
     data, shortlists = signal.problem.data, signal.has_a_quicker_ordering
     wanted = _SHORTLIST * max(count, 2 if per_row else 200) if shortlists else count
     one_mode, n, found = data.is_one_mode, data.shape[2], []
-    for rows in row_blocks(data):
+    blocks = row_blocks(data)
+    for rows in blocks if chosen is None else chosen.split(blocks[0].stop):
+        numbers = torch.arange(data.shape[1], device=data.device)[rows]
         scores = signal.ordering_of_rows(rows) if shortlists else signal.prediction_of_rows(rows)
         scores = scores[0] if shortlists else scores[0].clone()
         scores[_taken(signal.problem, rows)] = -math.inf
         if signal.problem.undirected and not per_row:
-            below = torch.ones_like(scores[:, : rows.stop], dtype=torch.bool).tril_(rows.start)
-            scores[:, : rows.stop].masked_fill_(below, -math.inf)
+            early = scores[:, : int(numbers[-1]) + 1]
+            early.masked_fill_(
+                torch.ones_like(early, dtype=torch.bool).tril_(int(numbers[0])), -math.inf
+            )
         elif one_mode:
-            scores.diagonal(rows.start).fill_(-math.inf)
+            scores.scatter_(1, numbers[:, None], -math.inf)
         values, places = _largest(scores if per_row else scores.reshape(1, -1), wanted)
-        keys = places + n * (rows.start + torch.arange(len(places), device=data.device)[:, None])
+        keys = places + n * numbers[: len(places), None]
         found.append((keys, values))
     keys, values = (torch.cat(x, 0 if per_row else 1) for x in zip(*found, strict=True))
     if not per_row:
@@ -41,14 +48,30 @@ def best_absent_cells(signal: Signal, count: int, per_row: bool) -> tuple[Tensor
     return cells_of(keys[values > -math.inf], data.shape), values[values > -math.inf]
 
 
-def _taken(problem: Problem, rows: slice) -> tuple[Tensor, ...]:
+def best_of_rows(signal: Signal, count: int, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Likewise for some rows, in the order in which they are first given."""
+    data = signal.problem.data
+    if not len(rows):
+        return data.held_cells[:0], data.held_values[:0]
+    distinct, place = rows.unique(return_inverse=True)
+    cells, values = best_absent_cells(signal, count, True, distinct.to(data.device))
+    first = torch.full_like(distinct, len(rows))
+    first.scatter_reduce_(0, place, torch.arange(len(rows), device="cpu"), "amin")
+    order = first[torch.searchsorted(distinct, cells[:, 1].cpu().contiguous())].argsort(stable=True)
+    return cells[order], values[order]
+
+
+def _taken(problem: Problem, rows: slice | Tensor) -> tuple[Tensor, ...]:
     """The cells of a block that hold a tie, or a rating."""
     data = problem.data
     zero_is_a_value = problem.family.has_unit or problem.family.ordered
     if not isinstance(data, SparseObservations):
-        y = data.dense(rows)[0]
+        y = data.of_rows(rows)[0]
         is_rated = zero_is_a_value and _has_gaps(data)
         return (~y.isnan() if is_rated else y.abs() > 0).nonzero(as_tuple=True)
+    if not isinstance(rows, slice):
+        each = [_taken(problem, slice(row, row + 1))[1] for row in rows.tolist()]
+        return torch.cat([torch.full_like(x, k) for k, x in enumerate(each)]), torch.cat(each)
     cells, y = (x[data.within_rows(rows)] for x in data.coordinates())
     if not (isinstance(data, StoredObservations) and zero_is_a_value):
         cells = cells[y.abs() > 0]

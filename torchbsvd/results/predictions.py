@@ -11,8 +11,7 @@ from torch import Tensor
 
 from torchbsvd.checks import check_count
 from torchbsvd.data.conversion import lists_ties
-from torchbsvd.data.labelled import find_labels
-from torchbsvd.data.matching import as_new_rows, per_cell
+from torchbsvd.data.matching import per_cell
 from torchbsvd.data.networks import Meaning
 from torchbsvd.data.sparse import StoredObservations
 from torchbsvd.engines.reading.cell_law import CellLaw
@@ -22,7 +21,8 @@ from torchbsvd.numerics.precision import shielded_class
 from torchbsvd.numerics.random import Random
 from torchbsvd.results.estimates import Estimates
 from torchbsvd.results.factors import central_interval
-from torchbsvd.results.links import best_absent_cells
+from torchbsvd.results.links import best_absent_cells, best_of_rows
+from torchbsvd.results.new_rows import new_rows
 from torchbsvd.results.predictive_check import predictive_statistics
 from torchbsvd.results.scores import holdout_scores
 
@@ -32,6 +32,8 @@ _SAMPLES_A_PAIR, _PAIRS_AT_ONCE = 1000, 2**14
 @shielded_class
 class Predictions(Estimates):
     """The part of `Posterior` that is on the scale of the data."""
+
+    _last_basis: tuple[int | None, Tensor, Tensor] | None = None
 
     def _require_one_matrix(self, what: str) -> None:
         if self._data.batched:
@@ -104,11 +106,34 @@ class Predictions(Estimates):
         return self._out(self._signal.draws.over_cells(density))
 
     def holdout_scores(self) -> dict[str, Tensor]:
-        """Mean `log_density` and `rmse` of the held-out cells; `log_loss` and `auc` if binary."""
-        if not len(self._data.held_cells):
-            raise ValueError("no cells were held out: pass holdout= to fit")
+        """Mean `log_density` and `rmse` of the held-out cells.
+
+        Binary data also get `log_loss`, `auc`, `average_precision`, `hits@10` and `mrr`. The last
+        two place a held-out tie among 100 held-out zeros, taken at random.
+        """
+        self._require_held_cells()
         scores = holdout_scores(self._signal)
         return {name: self._out(value) for name, value in scores.items()}
+
+    def holdout_cells(self) -> pd.DataFrame:
+        """The held-out cells, with their values and predictions. A symmetric pair is listed once.
+
+        Of a large network's hidden zeros a sample is listed, and each stands for `weight` of them.
+        """
+        self._require_held_cells()
+        data = self._data
+        cells = data.held_cells
+        listed = ~data.symmetric[cells[:, 0]] | (cells[:, 1] <= cells[:, 2])
+        columns = {"value": data.held_values, "prediction": self._signal.held_prediction()}
+        columns["weight"] = data.held_weights
+        table = pd.DataFrame(self._ends(cells[listed]))
+        if data.batched:
+            table.insert(0, "dataset", cells[listed, 0].cpu().numpy())
+        return table.assign(**{name: x[listed].cpu().numpy() for name, x in columns.items()})
+
+    def _require_held_cells(self) -> None:
+        if not len(self._data.held_cells):
+            raise ValueError("no cells were held out: pass holdout= to fit")
 
     def predict_pairs(self, rows: Any, columns: Any) -> Tensor:
         """[..., pairs]: `predict` for these cells alone, which needs no dense matrix.
@@ -146,8 +171,8 @@ class Predictions(Estimates):
     def _pairs(self, rows: Any, columns: Any) -> Tensor:
         """[D, pairs, 3]."""
         data = self._data
-        i = find_labels(rows, data.rows, data.shape[1], "rows")
-        j = find_labels(columns, data.columns, data.shape[2], "columns")
+        i = data.find(rows, 0, "rows")
+        j = data.find(columns, 1, "columns")
         if len(i) != len(j) and 1 not in (len(i), len(j)):
             raise ValueError(f"rows has {len(i)} entries, and columns has {len(j)}")
         cells = torch.stack(
@@ -155,40 +180,60 @@ class Predictions(Estimates):
         )
         return cells.to(data.device)
 
-    def fold_in(self, Y: Any, rank: int | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The factors and the predictions of new rows or nodes, from their cells, with no refit.
+    def fold_in(
+        self, Y: Any = None, rank: int | None = None, *, features: Any = None
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The factors and the predictions of new rows or nodes, with no refit.
 
-        `Y` has a row for each, in any form that `fit` takes. The columns that it does not name
-        are as absent cells were in the fit. The factors are on the scale of `factors(rank).u`.
-        Each row is set to its most probable place in each draw, so the results are approximate.
+        `Y` has their cells, a row for each, in any form that `fit` takes. The columns that it does
+        not name are as absent cells were in the fit. `features` has theirs, with the columns that
+        were fitted. A node may have either, or both. The factors are on the scale of
+        `factors(rank).u`. Each row is set to its most probable place in some draws, so the
+        results are approximate.
         """
         self._require_one_matrix("fold_in")
-        problem, data, factors = self._record.problem, self._data, self.factors(rank)
-        new = as_new_rows(Y, data.outline, _meaning_of(problem), data.absent, problem.undirected)
-        size = None if data.size is None else data.size[0, :1]
-        new.check_values(problem.family.rules(new.values, size))
-        if problem.levels is not None:
-            known = torch.isin(new.values.float(), problem.levels.float()) | new.values.isnan()
-            new.refuse(~known, "ordinal values must be among those that were fitted")
-        signal, means = self._signal.fold_in(new.values.to(factors.v), factors.v)
+        problem = self._record.problem
+        new, scores = new_rows(problem, Y, features, _meaning_of(problem))
+        d, v = self._basis(rank)
+        signal, means = self._signal.fold_in(new.values.to(v), scores, v)
         index = None if new.rows is None else pd.Index(new.rows, tupleize_cols=False)
-        components = pd.RangeIndex(1, len(factors.d) + 1, name="component")
+        components = pd.RangeIndex(1, len(d) + 1, name="component")
         return (
-            pd.DataFrame((signal / factors.d).cpu().numpy(), index, components),
+            pd.DataFrame((signal / d).cpu().numpy(), index, components),
             pd.DataFrame(means.cpu().numpy(), index, self._axis(1)),
         )
 
-    def likely_links(self, count: int = 10, *, per_row: bool = False) -> pd.DataFrame:
+    def _basis(self, rank: int | None) -> tuple[Tensor, Tensor]:
+        """The d and the v of `factors(rank)`, of which the last are remembered."""
+        if self._last_basis is None or self._last_basis[0] != rank:
+            factors = self.factors(rank)
+            self._last_basis = rank, factors.d, factors.v
+        return self._last_basis[1:]
+
+    def likely_links(
+        self, count: int = 10, *, per_row: bool = False, rows: Any = None
+    ) -> pd.DataFrame:
         """The zero or missing cells with the largest predictions, loops and ratings aside.
 
-        `per_row` gives `count` for each row. Otherwise an undirected pair is listed once.
+        `per_row` gives `count` for each row, and `rows` for each of those. Otherwise an undirected
+        pair is listed once.
         """
         self._require_one_matrix("likely_links")
-        cells, values = best_absent_cells(self._signal, check_count("count", count, 1), per_row)
-        rows, columns, (_, i, j) = self.row_labels, self.column_labels, cells.T.tolist()
-        ends = {"source": [rows[k] for k in i], "target": [columns[k] for k in j]}
-        missing = self._data.at(cells).isnan().tolist()
-        return pd.DataFrame(ends | {"prediction": values.tolist(), "missing": missing})
+        check_count("count", count, 1)
+        data = self._data
+        if rows is None:
+            cells, values = best_absent_cells(self._signal, count, per_row)
+        else:
+            cells, values = best_of_rows(self._signal, count, data.find(rows, 0, "rows"))
+        missing = data.at(cells).isnan().cpu().numpy()
+        predictions = values.double().cpu().numpy()
+        return pd.DataFrame(self._ends(cells) | {"prediction": predictions, "missing": missing})
+
+    def _ends(self, cells: Tensor) -> dict[str, list[Any]]:
+        rows, columns = (
+            x[k.cpu().numpy()] for x, k in zip(self._data.indices, cells.T[1:], strict=True)
+        )
+        return {"source": rows.tolist(), "target": columns.tolist()}
 
     def predictive_check(
         self, count: int = 100, *, seed: int = 0

@@ -1,7 +1,9 @@
 """How well held-out cells were predicted."""
 
 import math
+from typing import Any
 
+import numpy as np
 import scipy.stats
 import torch
 from torch import Tensor
@@ -9,6 +11,10 @@ from torch import Tensor
 from torchbsvd.data.observations import Observations
 from torchbsvd.engines.reading.signal import Signal
 from torchbsvd.numerics.ordered_sums import add_at
+
+RIVALS = 100  # the pairs without a tie among which a tie is placed
+_HITS = 10
+_RANKING = "average_precision", f"hits@{_HITS}", "mrr"
 
 
 def area_under_roc(labels: Tensor, scores: Tensor) -> float:
@@ -19,6 +25,33 @@ def area_under_roc(labels: Tensor, scores: Tensor) -> float:
         return math.nan
     ranks = scipy.stats.rankdata(scores.double().cpu().numpy())
     return float((ranks[ones].sum() - count * (count + 1) / 2) / (count * others))
+
+
+def average_precision(of_ties: Any, of_others: Any, weight: float) -> float:
+    """Over the ties: the share of ties among the pairs that score at least as high.
+
+    Each of the others stands for `weight` pairs.
+    """
+    ties_above = len(of_ties) - np.searchsorted(np.sort(of_ties), of_ties)
+    others_above = len(of_others) - np.searchsorted(np.sort(of_others), of_ties)
+    return float(np.mean(ties_above / (ties_above + weight * others_above)))
+
+
+def _ranking_scores(labels: Tensor, scores: Tensor, weights: Tensor) -> list[float]:
+    """The AUC and those in `_RANKING`. Places are averaged over all ways to draw the rivals."""
+    of_ties = scores[labels == 1].cpu().numpy()
+    of_zeros = np.sort(scores[labels == 0].cpu().numpy())
+    if not len(of_ties) or not len(of_zeros):
+        return [math.nan] * (1 + len(_RANKING))
+    below = np.searchsorted(of_zeros, of_ties) + np.searchsorted(of_zeros, of_ties, "right")
+    above = 1 - below / (2 * len(of_zeros))
+    hits = scipy.stats.binom.cdf(_HITS - 1, RIVALS, above)
+    expected = (RIVALS + 1) * above
+    reciprocal = np.divide(
+        1 - (1 - above) ** (RIVALS + 1), expected, np.ones_like(above), where=above > 0
+    )
+    precision = average_precision(of_ties, of_zeros, float(weights[labels == 0].mean()))
+    return [1 - above.mean(), precision, hits.mean(), reciprocal.mean()]
 
 
 def mean_over_held(data: Observations, values: Tensor) -> Tensor:
@@ -39,7 +72,7 @@ def holdout_scores(signal: Signal) -> dict[str, Tensor]:
     density = mean_over_held(data, signal.held_log_density().double())
     scores = {"log_density": density, "rmse": mean_over_held(data, (y - predicted).square()).sqrt()}
     if signal.problem.family.binary:
-        parts = zip(y.split(count.tolist()), predicted.split(count.tolist()), strict=True)
-        areas = torch.tensor([area_under_roc(*part) for part in parts], device="cpu").to(y)
-        scores |= {"log_loss": -density, "auc": areas}
+        parts = (x.split(count.tolist()) for x in (y, predicted, data.held_weights))
+        ranking = torch.tensor(list(map(_ranking_scores, *parts)), dtype=y.dtype, device=y.device)
+        scores |= {"log_loss": -density} | dict(zip(("auc", *_RANKING), ranking.T, strict=True))
     return scores

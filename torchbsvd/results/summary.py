@@ -45,6 +45,7 @@ def _heading(record: Record) -> list[str]:
         "scaled noise": problem.scaled_noise,
         "reciprocity": problem.reciprocity,
         "undirected": problem.undirected,
+        "features": problem.row_features is not None or problem.column_features is not None,
         "sampled zeros": problem.factor.sampled_zeros,
     }
     notes = "; ".join([problem.family.name, *filter(features.get, features)])
@@ -197,7 +198,8 @@ def summarise(
         lines += _rank_lines(record, verdict["rank"].reliable) + _estimate_lines(record)
     if scores:
         shown = [f"{name.replace('_', ' ')} {value.mean():.4g}" for name, value in scores.items()]
-        lines += ["", f"Held-out cells: {', '.join(shown)}"]
+        lines += ["", f"Held-out cells: {', '.join(shown[:4])}"]
+        lines += [f"  {', '.join(shown[4:])}"] * (len(shown) > 4)
     if "series_skips" in record.traces:
         skips = int(record.traces["series_skips"].sum())
         note = f"The series move skipped {skips} slots whose series was out of reach"

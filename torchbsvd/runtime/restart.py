@@ -5,14 +5,24 @@ from typing import Any
 import torch
 
 from torchbsvd.engines.specify.restart import FREE_FIELDS
+from torchbsvd.engines.specify.update import Update
+from torchbsvd.engines.table import engine_of
 from torchbsvd.numerics.trees import map_tensors
 from torchbsvd.runtime import schema
 from torchbsvd.runtime.job import Job
 
 
-def started_from(job: Job, old: Job) -> Job:
-    schema.check_same_problem(old.problem, job.problem, "start", FREE_FIELDS)
-    return with_origins(job, old)
+def started_from(job: Job, old: Job, update: Update | None) -> Job:
+    if update is None:
+        schema.check_same_problem(old.problem, job.problem, "start", FREE_FIELDS)
+        return with_origins(job, old)
+    job = with_origins(job, old)
+    carried_over = engine_of(job.problem).carried_over
+    assert carried_over is not None
+    for piece in job.pieces:
+        problems = (x.problem.select(piece["start"], piece["stop"]) for x in (old, job))
+        piece["origin"] = carried_over(piece["origin"], *problems, update[:2])
+    return job
 
 
 def with_origins(job: Job, old: Job) -> Job:

@@ -23,8 +23,9 @@ import torch
 from torch import Tensor
 
 from torchbsvd.data.dense import DenseObservations
+from torchbsvd.data.features import Features
 from torchbsvd.data.sparse import SparseObservations, StoredObservations
-from torchbsvd.engines.specify.problem import ENGINE_SETTINGS, Problem
+from torchbsvd.engines.specify.problem import ENGINE_SETTINGS, FEATURE_FIELDS, Problem
 from torchbsvd.engines.table import ENGINES, engine_of, method_before_names
 from torchbsvd.families import FAMILIES, family_of
 from torchbsvd.numerics.trees import compact
@@ -50,6 +51,7 @@ def _plain_problem(problem: Problem) -> dict[str, Any]:
     options = {k: x for k, x in vars(problem).items() if k not in ("data", "family", "method")}
     for group in ENGINE_SETTINGS:
         options |= vars(options.pop(group))
+    options |= {k: dict(vars(options[k])) for k in FEATURE_FIELDS if options[k] is not None}
     options["axis_names"] = [list(map(_plain_label, names)) for names in problem.axis_names]
     return {
         "engine": {"name": problem.method, "version": engine_of(problem).version},
@@ -89,6 +91,7 @@ def _job(saved: dict[str, Any], source: str) -> Job:
         options[group] = kind(
             **{x.name: options.pop(x.name) for x in fields(kind) if x.name in options}
         )
+    options |= {k: Features(**options[k]) for k in FEATURE_FIELDS if options.get(k) is not None}
     problem = Problem(data=data, family=family, method=method, **options)
     return Job(problem, Settings(**saved["settings"]), pieces)
 
@@ -139,6 +142,8 @@ def check_same_problem(
         for plain in map(_plain_problem, (saved, problem))
     )
     del ours["reciprocity_is_default"], ours["notes"], ours["axis_names"], ours["first_levels"]
+    for side in (theirs, ours):
+        side |= {k: side[k]["digest"] for k in FEATURE_FIELDS if side[k] is not None}
     # Devices and builds round these differently; the run goes on with the saved ones.
     computed = {"size", "rank_prior"} | (
         {"values", "held_values", "within"} if problem.data.within is not None else set()

@@ -9,8 +9,10 @@ from factor_joint import EFFECT_DF, EFFECT_VARIANCE, Experiment, as_point, z_sco
 from helpers import stream
 from joint import failures
 
+from torchbsvd.engines.factor.model.priors import features
 from torchbsvd.engines.factor.model.target import Target
 from torchbsvd.engines.factor.moves import metric, trajectory
+from torchbsvd.engines.factor.moves.means import draw_means
 from torchbsvd.engines.factor.moves.trajectory import Course
 from torchbsvd.engines.factor.sums import all_cells
 from torchbsvd.numerics.random import Random
@@ -56,9 +58,19 @@ CASES = {
         {"trials": 3, "pattern": symmetric(PATTERN)},
     ),
 }
+FEATURES = np.where(np.arange(NODES)[:, None] == 3, np.nan, NEAR[:, :4] + NEAR[:, 4:5])
+CASES |= {
+    "features, reciprocity": (DIRECTED, COVARIATES | {"features": FEATURES}),
+    "features, column effects": (DIRECTED, {"features": FEATURES, "effects": "columns"}),
+    "features, undirected": (UNDIRECTED, {"features": FEATURES}),
+    "features, two-mode": (
+        CASES["two-mode"][0],
+        {"row_features": FEATURES, "column_features": NEAR[:4, :2]},
+    ),
+}
 CASES |= {
     f"{case}, {move} alone": (CASES[case][0], CASES[case][1] | {"moves": [move]})
-    for case in ("reciprocity", "two-mode", "undirected")
+    for case in ("reciprocity", "two-mode", "undirected", "features, reciprocity")
     for move in ("trajectory", "shear", "variances")
 }
 
@@ -83,6 +95,7 @@ QUICK = CASES | {
         "two-mode, binomial, no effects, numba, matrix",
         "undirected, binomial, a hold-out pattern, numba, zeros",
         "reciprocity, variances alone, numba, matrix",
+        "features, reciprocity, numba, zeros",
     )
 }
 
@@ -116,6 +129,14 @@ def without_the_prior_of_rho(original):
     return lambda self, state, *rest: original(self, state.with_blocks(rho=0 * state["rho"]), *rest)
 
 
+def with_independent_roles(original):
+    return lambda prior, sides: original(prior._replace(across=None), sides)
+
+
+def around_zero(_):
+    return lambda self, nodes: nodes
+
+
 def never_refusing(_):
     return lambda self, log_ratio: torch.ones_like(log_ratio, dtype=torch.bool)
 
@@ -128,6 +149,9 @@ def never_refusing(_):
         ("two-mode", metric.Metric, "__init__", without_jacobian),
         ("reciprocity", all_cells, "_listed_terms", without_open_cells),
         ("reciprocity", Target, "log_prior", without_the_prior_of_rho),
+        ("features, reciprocity", features, "_independent", with_independent_roles),
+        ("features, reciprocity, shear alone", Target, "residuals", around_zero),
+        ("features, reciprocity, variances alone", Target, "residuals", around_zero),
         ("undirected, shear alone", Random, "accept", never_refusing),
     ],
 )
@@ -199,7 +223,8 @@ def prior_state(case, batch):
     data, options = CASES[case]
     experiment = Experiment(data, batch, 0, **options)
     point = experiment.draw_prior()
-    return experiment, point, experiment.target_of(experiment.draw_data(point))
+    target = experiment.target_of(experiment.draw_data(point))
+    return experiment, point, draw_means(experiment.state_of(point), target, experiment.engine.rng)
 
 
 @pytest.mark.parametrize("case", ["reciprocity", "two-mode", "undirected"])

@@ -14,6 +14,7 @@ import scipy.sparse
 from torchbsvd.checks import check_choice, check_count
 from torchbsvd.data.conversion import chosen_family, read_matrix
 from torchbsvd.data.covariates import by_its_ids
+from torchbsvd.data.edges import edge_ends
 from torchbsvd.data.files.containers import open_file
 from torchbsvd.data.files.declarations import believe
 from torchbsvd.data.files.dialect import Reading
@@ -25,6 +26,7 @@ from torchbsvd.data.files.numbers import is_number, is_text, parse
 from torchbsvd.data.files.pairs import (
     adjacency_list,
     edge_list,
+    ends_as_written,
     graph_matrix,
     long_table,
     sparse_network,
@@ -37,9 +39,9 @@ from torchbsvd.data.files.shapes import (
 from torchbsvd.data.files.spreadsheets import typed_table
 from torchbsvd.data.files.table import Table
 from torchbsvd.data.files.totals import is_total
-from torchbsvd.data.labelled import own_labels
+from torchbsvd.data.labelled import labels_of, own_labels
 from torchbsvd.data.listed import Listed, listed_matrix
-from torchbsvd.data.roles import named_pairs
+from torchbsvd.data.roles import named_pairs, names_an_id
 
 _MOST_CHARACTERS = 1200
 _READERS = {"matrix": matrix_frame, "edges": edge_list, "long": long_table}
@@ -190,9 +192,40 @@ def read_covariates(
     with _naming(path), open_file(Path(path), reading) as contents:
         if not isinstance(contents, Table):
             return pd.DataFrame(contents).add_prefix("x")
-        rows = without_further_headers(Table(contents.every_row(reading)).tidy(reading), reading)
-        first = [row.cells[0] for row in rows[1:]]
-        named = len(set(first)) == len(first) > 2 * sum(not is_text(x, reading) for x in first)
-        shared = not set(map(str, labels or ())).isdisjoint(map(str, tidy_labels(first)))
-        table = covariate_frame(rows, reading, named or shared or not rows[0].cells[0])
-        return by_its_ids(table, labels, reading.notes)
+        return _table_of_nodes(contents, labels, reading)
+
+
+def read_features_file(
+    path: str | os.PathLike[str], labels: list[Any] | None, reading: Reading
+) -> Any:
+    """As `read_covariates`, but a sparse matrix stays one."""
+    with _naming(path), open_file(Path(path), reading) as contents:
+        if isinstance(contents, Table):
+            return _table_of_nodes(contents, labels, reading)
+        if isinstance(contents, GraphFile):
+            raise ValueError("it holds a graph, and not a table or a matrix of features")
+        if not isinstance(contents, Listed):
+            return contents
+        if own_labels(labels_of(contents.rows)) is None:
+            return contents.summed
+        return pd.DataFrame.sparse.from_spmatrix(
+            contents.summed, contents.rows, contents.columns
+        ).astype(pd.SparseDtype(float, 0))
+
+
+def _table_of_nodes(contents: Table, labels: list[Any] | None, reading: Reading) -> pd.DataFrame:
+    rows = without_further_headers(Table(contents.every_row(reading)).tidy(reading), reading)
+    first = [row.cells[0] for row in rows[1:]]
+    named = len(set(first)) == len(first) > 2 * sum(not is_text(x, reading) for x in first)
+    shared = not set(map(str, labels or ())).isdisjoint(map(str, tidy_labels(first)))
+    is_id = labels is None and names_an_id(rows[0].cells[0]) and len(set(first)) == len(first)
+    table = covariate_frame(rows, reading, named or shared or is_id or not rows[0].cells[0])
+    return by_its_ids(table, labels, reading.notes)
+
+
+def read_pairs(path: str | os.PathLike[str], reading: Reading) -> tuple[list[Any], list[Any]]:
+    """The two ends of each line of a table, in its order."""
+    with _naming(path), open_file(Path(path), reading) as contents:
+        if not isinstance(contents, Table):
+            return edge_ends(contents)
+        return ends_as_written(contents, reading)

@@ -109,6 +109,16 @@ def edge_list(table: Table, rows: list[Row], reading: Reading) -> Listed:
     return _network(edges, reading)
 
 
+def ends_as_written(table: Table, reading: Reading) -> tuple[list[Any], list[Any]]:
+    """Of each line, whatever else it holds."""
+    rows = table.tidy(reading)
+    top = top_of(rows, settled_header(rows, reading), reading)
+    if len(top.names) < 2:
+        raise ValueError("a list of pairs needs two columns")
+    sources, targets = _take(table, top, end_columns(top), [], reading)[0]
+    return sources.tolist(), targets.tolist()
+
+
 def _after_removals(edges: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     """From events of +1 and -1, each pair with 1 if it is tied in the end."""
     if not reading.directed and edges[0].dtype.kind == "i":

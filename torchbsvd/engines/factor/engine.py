@@ -17,6 +17,7 @@ from torchbsvd.engines.factor.model.assembly import target_without_slots
 from torchbsvd.engines.factor.model.nodes import Slots
 from torchbsvd.engines.factor.model.terms.covariates import tied_design
 from torchbsvd.engines.factor.model.units import factor_units, squared_level
+from torchbsvd.engines.factor.moves.means import draw_means
 from torchbsvd.engines.factor.moves.metric import Steps
 from torchbsvd.engines.factor.moves.shear import shear
 from torchbsvd.engines.factor.moves.trajectory import Course, trajectory
@@ -28,6 +29,7 @@ from torchbsvd.engines.factor.results.traces import factor_traces, raw_draw
 from torchbsvd.engines.factor.start import starting_point
 from torchbsvd.engines.factor.sums.choice import make_cell_sums
 from torchbsvd.engines.factor.sums.interface import Terms
+from torchbsvd.engines.factor.update import carried_over
 from torchbsvd.engines.factor.warm_up import (
     measure_information,
     wanted_slots,
@@ -64,6 +66,7 @@ class FactorEngine(Engine):
     shares_cells = staticmethod(rules.sums_tiles)
     footprint = staticmethod(footprint)
     units_for = staticmethod(factor_units)
+    carried_over = staticmethod(carried_over)
 
     def take_backend(self, wanted: str) -> None:
         is_tiny = rules.is_tiny(self.problem)
@@ -149,6 +152,7 @@ class FactorEngine(Engine):
         return counts
 
     def scan(self) -> Tensors:
+        self.target = draw_means(self.state, self.target, self.rng)
         info = self.move_factors()
         self.state = shear(self.state, self.target, self.rng)
         if self.own.shape[1]:
@@ -303,7 +307,7 @@ class FactorEngine(Engine):
     def snapshot(self) -> Tensors:
         nodes = self.state.nodes.to(rules.snapshot_dtype(self.problem), copy=True)
         parts = {"nodes": nodes, "d": self.target.nodes.slots.sign, "own": self.own}
-        return parts | self.target.kept(self.state)
+        return parts | self.target.kept(self.state) | self.target.feature_weights(self.state)
 
     def new_sums(self) -> Tensors:
         return self.held.empty() | {"edge_error": self._edge_error()}

@@ -1,5 +1,6 @@
 """What a run has kept, over all its data sets and chains."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,6 +10,8 @@ from torchbsvd.data.observations import EVERY
 from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.trees import join, map_tensors
+
+Pick = Callable[[dict[str, Tensor]], dict[str, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -35,20 +38,16 @@ class Record:
     def snapshot_slots(self) -> int:
         return max(x["d"].shape[-1] for group in self.snapshot_groups for xs in group for x in xs)
 
-    def _snapshot(self, k: int, only: str | None = None) -> dict[str, Tensor]:
-        groups = [[draws[k] for draws in group] for group in self.snapshot_groups]
-        if only:
-            groups = [[{only: x[only]} if only in x else {} for x in group] for group in groups]
+    def _snapshot(self, k: int, pick: Pick = dict) -> dict[str, Tensor]:
+        groups = [[pick(draws[k]) for draws in group] for group in self.snapshot_groups]
         return join([join(group, 1) for group in groups], 0)
 
     def snapshot_list(self) -> list[dict[str, Tensor]]:
         """The kept factor draws, each [D, chains, 1, ...]."""
         return [self._snapshot(k) for k in range(self.snapshot_count // self.failed.shape[1])]
 
-    def snapshots(
-        self, most: int, part: slice = EVERY, only: str | None = None
-    ) -> dict[str, Tensor]:
-        """Factor draws [D * draws, ...], or a part of them, or `only` one of their tensors.
+    def snapshots(self, most: int, part: slice = EVERY, pick: Pick = dict) -> dict[str, Tensor]:
+        """Factor draws [D * draws, ...], or a part of them, or what is `pick`ed from each.
 
         A healthy chain stands in for a failed one.
         """
@@ -64,7 +63,7 @@ class Record:
         healthy = (~self.failed).sum(1, keepdim=True).clamp(min=1)
         chain = order.gather(1, kept // each % healthy)
         times, time = (kept % each).unique(return_inverse=True)
-        parts = [self._snapshot(k, only) for k in times.tolist()]
+        parts = [self._snapshot(k, pick) for k in times.tolist()]
         place = torch.arange(datasets, device=device)[:, None], chain, time
         return {name: x[place].flatten(0, 1) for name, x in join(parts, 2).items()}
 

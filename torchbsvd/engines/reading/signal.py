@@ -71,7 +71,8 @@ class Signal(ABC):
         """[D, m, n]: E[y | data]."""
         return self.mean
 
-    def prediction_of_rows(self, rows: slice) -> Tensor:
+    def prediction_of_rows(self, rows: slice | Tensor) -> Tensor:
+        """Of a run of rows, or of a rising list."""
         return self._prediction[:, rows]
 
     @property
@@ -79,7 +80,7 @@ class Signal(ABC):
         """Whether only the cells that `ordering_of_rows` ranks high are worth scoring in full."""
         return False
 
-    def ordering_of_rows(self, rows: slice) -> Tensor:
+    def ordering_of_rows(self, rows: slice | Tensor) -> Tensor:
         """A new tensor that puts cells in roughly the order of their predictions, at less cost."""
         return self.prediction_of_rows(rows).clone()
 
@@ -93,8 +94,9 @@ class Signal(ABC):
         """[D, draws, m] and [D, draws, n], in working units and orientation."""
         return [x.unflatten(0, self.draws.shape) for x in self.draws.effects]
 
-    def fold_in(self, y: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
-        """For new rows [count, n]: their signal against a `basis` [n, rank], and predictions."""
+    def fold_in(self, y: Tensor, scores: Tensor | None, basis: Tensor) -> tuple[Tensor, Tensor]:
+        """For new rows [count, n], perhaps with the scores of their features: their signal against
+        a `basis` [n, rank], and their predictions."""
         raise ValueError(f"fold_in needs a fit with method='factor', not {self.problem.method!r}")
 
     def prediction_at(self, cells: Tensor) -> Tensor:

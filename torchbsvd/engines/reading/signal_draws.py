@@ -45,9 +45,14 @@ class SignalDraws:
         """[cells, draws], for cells of the working matrix."""
         dataset, i, j = cells.unbind(1)
         left, right = self._by_node
-        eta = torch.linalg.vecdot(left[dataset, i], right[dataset, j])
+        row, column = self._places(i, j)
+        eta = torch.linalg.vecdot(left[dataset, row], right[dataset, column])
         weights = self.predictor.cell_weight.unflatten(0, self.shape)[dataset]
         return eta + (weights * self.predictor.cells[dataset, :, i, j][:, None]).sum(2)
+
+    def _places(self, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """Where the predictor has them."""
+        return rows, columns
 
     @cached_property
     def _by_node(self) -> tuple[Tensor, Tensor]:

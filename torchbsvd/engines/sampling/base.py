@@ -42,6 +42,9 @@ class Engine(ABC):
     version: ClassVar[int]  # of what `state_dict`, `snapshot` and `new_sums` hold
     signal: ClassVar[type[Signal]]  # reads what a run has kept
     units_for = staticmethod(choose_units)
+    # If a run may start from one on other data: from its origin, its problem, the new problem and
+    # the old places of its rows and columns, to the origin of the new run.
+    carried_over: ClassVar[Callable[..., dict[str, Any]] | None] = None
     backend = "torch"  # the one that does the arithmetic
     holds_threads = False  # whether torch gets one thread, so that their number changes no draw
 

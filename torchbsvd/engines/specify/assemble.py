@@ -14,6 +14,7 @@ from torch import Tensor
 from torchbsvd.data.arrays import as_tensor, is_sparse
 from torchbsvd.data.conversion import as_observations, is_batch, read_matrix
 from torchbsvd.data.covariates import cell_covariates, coefficient_names, node_covariates
+from torchbsvd.data.features import node_features
 from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.loading import read_for_fit
 from torchbsvd.data.holdout import UNFAIR_SHARE, by_entry, hold_out, is_unfair_share
@@ -27,14 +28,20 @@ from torchbsvd.data.undirected import as_undirected, from_seen_side, is_symmetri
 from torchbsvd.engines import choose
 from torchbsvd.engines.specify import defaults
 from torchbsvd.engines.specify.options import Options
-from torchbsvd.engines.specify.problem import FactorSettings, PaperSettings, Problem, interior_shape
+from torchbsvd.engines.specify.problem import (
+    FEATURE_FIELDS,
+    FactorSettings,
+    PaperSettings,
+    Problem,
+    interior_shape,
+)
 from torchbsvd.engines.specify.ranks import fixed_ranks, rank_probabilities
 from torchbsvd.engines.specify.resolution import float32_drowns
 from torchbsvd.engines.table import engine_of
 from torchbsvd.families import family_of
 from torchbsvd.families.family import Family
 from torchbsvd.numerics.precision import shielded
-from torchbsvd.numerics.trees import compact
+from torchbsvd.numerics.trees import compact, map_tensors
 
 
 def to_assemble_again(data: Any, options: Options, problem: Problem) -> tuple[Any, Options] | None:
@@ -66,20 +73,20 @@ def as_resumed(problem: Problem, saved: Problem, given: tuple[Any, Options] | No
         options = replace(options, zeros="sampled" if saved.factor.sampled_zeros else "all")
     if options.method == "auto" and problem.family.name == saved.family.name:
         options = replace(options, method=saved.method)
-    return _assemble(data, options, one_mode=not is_graph(data) or saved.data.shape[1] == len(data))
+    return assemble(data, options, one_mode=not is_graph(data) or saved.data.shape[1] == len(data))
 
 
 @shielded
 def make_problem(given: Any, options: Options) -> Problem:
     """`given` may be the path of a file."""
     if not is_graph(given) or options.symmetric or two_modes(given) is None:
-        return _assemble(given, options, one_mode=True)
+        return assemble(given, options, one_mode=True)
     try:
-        return _assemble(given, options, one_mode=False)
+        return assemble(given, options, one_mode=False)
     except ValueError as error:
         # Covariates and masks may have been made for the square matrix of all the nodes.
         try:
-            return _assemble(given, options, one_mode=True)
+            return assemble(given, options, one_mode=True)
         except ValueError:
             raise error from None
 
@@ -100,7 +107,7 @@ def read_observations(
     return as_observations(matrix, stacked, device), matrix, given, name
 
 
-def _assemble(given: Any, options: Options, one_mode: bool) -> Problem:
+def assemble(given: Any, options: Options, one_mode: bool) -> Problem:
     data, matrix, given, name = read_observations(given, options, one_mode)
     notes = list(matrix.notes)
     data, family = _with_sizes(data, family_of(name), options)
@@ -194,7 +201,34 @@ def _assemble(given: Any, options: Options, one_mode: bool) -> Problem:
         axis_names=matrix.axis_names,
         first_levels=first_levels,
     )
-    return engine_of(problem).completed(problem, options)
+    return engine_of(problem).completed(_with_features(problem, options), options)
+
+
+def _with_features(problem: Problem, options: Options) -> Problem:
+    data = problem.data
+    names = [x for x in ("features", *FEATURE_FIELDS) if getattr(options, x) is not None]
+    fields = {name: name for name in names}
+    if names and (problem.undirected or problem.has_two_roles):
+        if len({id(getattr(options, name)) for name in names}) > 1:
+            raise ValueError("a network's rows and columns are the same nodes: pass features alone")
+        fields = {"row_features": names[0]}
+    elif "features" in names:
+        if len(names) > 1 or not data.could_be_one_mode:
+            raise ValueError(
+                "features is for a network, whose rows and columns are the same nodes; for other "
+                "data pass row_features or column_features"
+            )
+        fields = dict.fromkeys(FEATURE_FIELDS, "features")
+    sides = dict(
+        zip(
+            FEATURE_FIELDS, [(data.rows, data.shape[1]), (data.columns, data.shape[2])], strict=True
+        )
+    )
+    found: dict[str, Any] = {
+        field: node_features(getattr(options, name), *sides[field], name, problem.notes)
+        for field, name in fields.items()
+    }
+    return replace(problem, **map_tensors(found, lambda x: x.to(data.device)))
 
 
 def _lacks_cells(given: Any, matrix: Labelled | Listed) -> bool:

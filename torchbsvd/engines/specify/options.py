@@ -86,6 +86,9 @@ class Options:
     covariates: Any = None
     row_covariates: Any = None
     column_covariates: Any = None
+    features: Any = None
+    row_features: Any = None
+    column_features: Any = None
     trials: Any = None
     offset: Any = None
     replicates: Any = None

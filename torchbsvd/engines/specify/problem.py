@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbsvd.data.features import Features
 from torchbsvd.data.observations import Observations
 from torchbsvd.families.family import Family
 from torchbsvd.families.likelihood import Likelihood, Setting
@@ -61,6 +62,8 @@ class Problem:
     undirected: bool = False  # each pair of nodes counts once
     levels: Tensor | None = None  # of an ordered family: [L], or [D, L] if the data sets differ
     own_varies: bool = False  # as in `Setting`
+    row_features: Features | None = None  # in a network, those of its nodes
+    column_features: Features | None = None
     # These describe the input, and have no part in the model.
     notes: list[str] = field(default_factory=list)
     axis_names: list[list[Any]] = field(default_factory=lambda: [[None], [None]])  # by level
@@ -71,6 +74,11 @@ class Problem:
         """For the engines of the paper, which `choose` gives no other."""
         assert isinstance(self.family, ThetaFamily)
         return self.family
+
+    @property
+    def has_two_roles(self) -> bool:
+        """Whether each node is both a row and a column, with values of its own as each."""
+        return not self.undirected and (self.reciprocity or self.data.is_one_mode)
 
     @property
     def likelihood(self) -> Likelihood:
@@ -115,6 +123,8 @@ class Problem:
 ENGINE_SETTINGS = {
     k: x for k, x in Problem.__annotations__.items() if x in (PaperSettings, FactorSettings)
 }
+
+FEATURE_FIELDS = "row_features", "column_features"
 
 
 def interior_shape(data: Observations, effects: str) -> tuple[int, int]:

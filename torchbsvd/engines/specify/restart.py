@@ -12,6 +12,7 @@ from torchbsvd.engines.specify.assemble import as_resumed, make_problem, read_ob
 from torchbsvd.engines.specify.options import Options
 from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.engines.specify.ranks import rank_probabilities
+from torchbsvd.engines.specify.update import Update, updated_problem
 from torchbsvd.engines.table import engine_of
 from torchbsvd.numerics.precision import shielded
 
@@ -21,15 +22,17 @@ FREE_FIELDS = ("rank_prior", "first_slots", "most_slots", "sampled_zeros")
 
 
 @shielded
-def restarted_problem(given: Any, options: Options, old: Problem) -> Problem:
-    """With no option of the model, it is the old run's model."""
+def restarted_problem(given: Any, options: Options, old: Problem) -> tuple[Problem, Update | None]:
+    """With no option of the model, it is the old run's model. Changed data also give an update."""
+    if engine_of(old).carried_over is not None and not _are_the_same_data(given, old):
+        return updated_problem(given, options, old)
     if _sets_the_model(options, old):
         problem = as_resumed(make_problem(given, options), old, (given, options))
     else:
         problem = _inherited(given, options, old)
     if problem.ranks is None and problem.max_rank < old.max_rank:
         raise ValueError(f"start was run with ranks up to {old.max_rank}, which cannot be lowered")
-    return problem
+    return problem, None
 
 
 def _sets_the_model(options: Options, old: Problem) -> bool:
@@ -43,7 +46,11 @@ def _sets_the_model(options: Options, old: Problem) -> bool:
 
 
 def _inherited(given: Any, options: Options, old: Problem) -> Problem:
-    _check_same_data(given, old)
+    if engine_of(old).carried_over is None and not _are_the_same_data(given, old):
+        raise ValueError(
+            f"start comes from other data, which a run with method={old.method!r} cannot take. If "
+            "they were read with options such as replicates, pass those again"
+        )
     if options.max_rank is None and options.slots is None and options.zeros is None:
         return old
     if options.max_rank is not None:
@@ -54,7 +61,7 @@ def _inherited(given: Any, options: Options, old: Problem) -> Problem:
     return engine_of(old).completed(old, options)
 
 
-def _check_same_data(given: Any, old: Problem) -> None:
+def _are_the_same_data(given: Any, old: Problem) -> bool:
     data = old.data
     absent = "missing" if isinstance(data, StoredObservations) else None
     trials = 1 if old.family.logistic and not old.family.binary else None
@@ -62,11 +69,7 @@ def _check_same_data(given: Any, old: Problem) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the old run has said it all
         new = read_observations(given, reading, one_mode=data.could_be_one_mode)[0]
-    if new.shape != data.shape or not _agree(new, data, old.undirected):
-        raise ValueError(
-            "start comes from other data. If they were read with options such as replicates, "
-            "pass those again"
-        )
+    return new.shape == data.shape and _agree(new, data, old.undirected)
 
 
 def _agree(new: Observations, old: Observations, undirected: bool) -> bool:

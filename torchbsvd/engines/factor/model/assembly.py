@@ -4,6 +4,7 @@ from torch import Tensor
 
 from torchbsvd.engines.factor.kernels.interface import NodeKernels
 from torchbsvd.engines.factor.model.nodes import Nodes, Slots
+from torchbsvd.engines.factor.model.priors.features import Regression
 from torchbsvd.engines.factor.model.priors.normal_nodes import NormalNodes
 from torchbsvd.engines.factor.model.priors.two_roles import TwoRoles
 from torchbsvd.engines.factor.model.target import Target, make_target
@@ -47,6 +48,14 @@ def target_without_slots(
     has_effects = (design.has_row_effects, design.has_column_effects)[: len(sides)]
     nodes = Nodes((m, n), sides, has_effects, Slots(edge[:, :0], edge))
     prior = NormalNodes(nodes)
-    if not problem.undirected and (problem.reciprocity or problem.data.is_one_mode):
+    if problem.has_two_roles:
         prior = TwoRoles(nodes, factors_correlate=problem.reciprocity)
-    return make_target(terms, prior, sums, kernels)
+    return make_target(terms, prior, sums, kernels, _regressions(problem, tie))
+
+
+def _regressions(problem: Problem, like: Tensor) -> tuple[Regression, ...]:
+    by_sides = {
+        (0, 1) if problem.has_two_roles else (0,): problem.row_features,
+        (1,): problem.column_features,
+    }
+    return tuple(Regression.of(x, sides, like) for sides, x in by_sides.items() if x is not None)

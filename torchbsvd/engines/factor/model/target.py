@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from torchbsvd.engines.factor.kernels.interface import Moments, NodeKernels, Precision
 from torchbsvd.engines.factor.model.eta import make_eta
 from torchbsvd.engines.factor.model.nodes import Nodes, Slots
+from torchbsvd.engines.factor.model.priors.features import Regression
 from torchbsvd.engines.factor.model.priors.normal_nodes import NormalNodes
 from torchbsvd.engines.factor.model.state import Layout, State
 from torchbsvd.engines.factor.model.terms.interface import Information, Term
@@ -26,6 +27,8 @@ class Target:
     sums: CellSums
     kernels: NodeKernels
     layout: Layout
+    regressions: tuple[Regression, ...] = ()  # of the nodes on their features
+    means: Tensor | None = None  # [B, 1 + S, N]: of the nodes' prior, as last drawn from those
 
     @property
     def nodes(self) -> Nodes:
@@ -33,7 +36,7 @@ class Target:
 
     def with_slots(self, slots: Slots) -> "Target":
         prior = replace(self.node_prior, nodes=replace(self.nodes, slots=slots))
-        return make_target(self.terms, prior, self.sums, self.kernels)
+        return make_target(self.terms, prior, self.sums, self.kernels, self.regressions)
 
     def given(self, own: Tensor) -> "Target":
         """At these values of the likelihood's own parameters."""
@@ -70,6 +73,18 @@ class Target:
 
     def moments(self, nodes: Tensor) -> Moments:
         return self.kernels.moments(nodes, self.nodes.ends, self.node_prior.has_two_roles)
+
+    def residuals(self, nodes: Tensor) -> Tensor:
+        """What the prior's variances govern."""
+        return nodes if self.means is None else nodes - self.means
+
+    def add_pull(self, gradient: Tensor, means: Tensor, precision: Precision) -> None:
+        """The kernels pull the nodes to zero. With this in their gradient, it is to the means."""
+        sides = self.nodes.sides
+        for k, side in enumerate(sides):
+            gradient[..., side].addcmul_(means[..., side], precision.own[..., k, None])
+            if precision.across is not None:
+                gradient[..., side].addcmul_(means[..., sides[1 - k]], precision.across)
 
     def prior_gradient(
         self, state: State, precision: Precision | None = None, moments: Moments | None = None
@@ -120,9 +135,21 @@ class Target:
         """What a draw holds of the terms."""
         return {name: x for term in self.terms for name, x in term.kept(state).items()}
 
+    def feature_weights(self, state: State) -> dict[str, Tensor]:
+        """[B, 1 + S, roles, scores], if the rows have features: what those say of a new one."""
+        if not self.regressions or 0 not in self.regressions[0].sides:
+            return {}
+        prior = self.precision(state.unfolded())
+        return {"feature_weights": self.regressions[0].expected(state.nodes, prior, self.nodes)}
+
 
 def make_target(
-    terms: tuple[Term, ...], node_prior: NormalNodes, sums: CellSums, kernels: NodeKernels
+    terms: tuple[Term, ...],
+    node_prior: NormalNodes,
+    sums: CellSums,
+    kernels: NodeKernels,
+    regressions: tuple[Regression, ...],
 ) -> Target:
     blocks = [*(term.block() for term in terms), *node_prior.blocks()]
-    return Target(terms, node_prior, sums, kernels, Layout(blocks, node_prior.nodes.free.shape[1]))
+    layout = Layout(blocks, node_prior.nodes.free.shape[1])
+    return Target(terms, node_prior, sums, kernels, layout, regressions)

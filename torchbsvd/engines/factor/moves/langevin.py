@@ -59,6 +59,8 @@ def langevin(
             target.eta(state), with_value
         )
         in_linear = in_linear.add_(target.prior_gradient(state))[:, None]
+        if target.means is not None:
+            target.add_pull(in_nodes, target.means, precision)
         noise = rng if step % 2 else None
         kernels.langevin_step(
             state.nodes, in_nodes, scale, partners, precision, motions[0], DYNAMICS, noise

@@ -38,12 +38,14 @@ def _shear_side(state: State, prior: Precision, target: Target, side: int, rng: 
     covariates[0] = constant = 0.5 if nodes.undirected else 1.0
 
     # Minus the prior's gradient in these effects is the first row, and Z follows it.
-    resistance = here[:, :1] * prior.own[:, :1, side, None]
+    effects = target.residuals(state.nodes)[:, :1]
+    resistance = effects[..., nodes.sides[side]] * prior.own[:, :1, side, None]
     if prior.across is not None:
-        resistance.addcmul_(there[:, :1], prior.across[:, :1])
+        resistance.addcmul_(effects[..., nodes.sides[opposite]], prior.across[:, :1])
     gram = target.kernels.gram(
         torch.cat([resistance, covariates.expand(len(resistance), -1, -1)], 1), here[:, 1:]
     )
+    # The means of a slot's prior add up to zero, and so have no part in these.
     sums_here = gram[:, 1, 1 + outer :] / constant
     sums_there = sums_here if nodes.undirected else there[:, 1:].sum(2)
     resistance_there = prior.own[:, 1:, opposite] * sums_there

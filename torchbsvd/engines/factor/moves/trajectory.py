@@ -48,18 +48,20 @@ class _Stretched(NamedTuple):
     growth: Tensor  # likewise: the derivative of each value in its base
     gains: Tensor  # [B, 1 + S]
     precision: Precision
+    means: Tensor | None  # of the base nodes' prior
 
 
 class Course:
     """One trajectory of the base point and the stretch, which advances in place.
 
     The base nodes are never stretched. The stretch goes to the gains of their rows in eta, and to
-    the precision of their prior.
+    the precision and the means of their prior.
     """
 
     def __init__(self, state: State, target: Target, steps: Steps, rng: Random) -> None:
         self.target = target
         self.start = state = state.unfolded()
+        self.means = None if target.means is None else target.means.clone()
         layout = target.layout
         noise = torch.cat([rng.normal(*block.free.shape) for block in layout.variances], 1)
         anchors = state.values + ANCHOR_SD * pad(noise, (layout.linear_count, 0))
@@ -140,8 +142,7 @@ class Course:
             return in_nodes, value
 
         def step() -> Tensor | float:
-            given = self.flight, in_nodes, here.precision, kick, drift
-            moments, along = target.kernels.kick_and_drift(*given)
+            moments, along = self._kick_and_drift(in_nodes, here, kick, drift)
             gradient, log_rest = run(Course._gradient)(
                 self, state, here, moments, along, with_value
             )
@@ -155,6 +156,16 @@ class Course:
         log_rest = play((kick, drift), step, source=in_nodes)
         return Values(log_rest + log_likelihood, log_likelihood) if with_value else None
 
+    def _kick_and_drift(
+        self, in_nodes: Tensor, here: _Stretched, kick: float, drift: float
+    ) -> tuple[Moments, Tensor]:
+        given = self.flight, in_nodes, here.precision, kick, drift
+        if here.means is None:
+            return self.target.kernels.kick_and_drift(*given)
+        moments = self.target.moments(self.flight.position - here.means)
+        self.target.add_pull(in_nodes, here.means, here.precision)
+        return moments, self.target.kernels.kick_and_drift(*given)[1]
+
     def _stretch(self) -> tuple[State, _Stretched]:
         t = self.position[:, -1:]
         growth, gains = (t * self.powers).exp_().tensor_split([self.position.shape[1]], 1)
@@ -165,7 +176,8 @@ class Course:
         log_variances = self.target.log_variances(state)
         log_variances.addcmul_(t[..., None], self.metric.node_powers, value=-2)
         precision = self.target.precision(state, log_variances)
-        return state, _Stretched(values, signs, unfolded, growth, gains, precision)
+        means = None if self.means is None else self.metric.stretched_nodes(self.means, -t)
+        return state, _Stretched(values, signs, unfolded, growth, gains, precision, means)
 
     def _gradient(
         self,

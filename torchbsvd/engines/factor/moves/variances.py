@@ -25,7 +25,7 @@ def draw_variances(state: State, target: Target, rng: Random) -> State:
     """The rows of the nodes are independent, so each takes or refuses its own step."""
     layout = target.layout
     first = layout.linear_count
-    moments = target.moments(state.nodes)
+    moments = target.moments(target.residuals(state.nodes))
     moments = moments._replace(squares=moments.squares.double())
     is_bounded = layout.of_kind[Kind.CORRELATION][first:]
     free = layout.free[:, first:].double()

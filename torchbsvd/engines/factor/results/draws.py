@@ -11,6 +11,7 @@ from torchbsvd.engines.factor.model.eta import make_eta
 from torchbsvd.engines.factor.model.terms.interface import Term
 from torchbsvd.engines.linear.design import Design, Predictor
 from torchbsvd.engines.linear.units import Units
+from torchbsvd.engines.reading.record import Record
 from torchbsvd.engines.reading.signal_draws import SignalDraws
 from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.stiefel import eigenpairs, singular_triples
@@ -31,10 +32,12 @@ class FactorDraws(SignalDraws):
         design: Design,
         terms: Sequence[Term],
         parts: dict[str, Tensor],
+        sides: tuple[slice, ...] | None = None,
     ) -> None:
         self.terms = terms
         self.nodes = parts["nodes"].to(problem.dtype)
-        rows, columns = _by_side(self.nodes, problem)
+        self.sides = sides or sides_of(problem)
+        rows, columns = (self.nodes[..., self.sides[k]] for k in (0, -1))
         views = {"u": rows[:, 1:], "v": columns[:, 1:]}
         views |= {"row_effects": rows[:, 0], "column_effects": columns[:, 0]}
         super().__init__(problem, units, design, parts | views)
@@ -42,10 +45,41 @@ class FactorDraws(SignalDraws):
     @cached_property
     def predictor(self) -> Predictor:
         blocks = {k: x for term in self.terms for k, x in term.restored(self.parts).items()}
-        sides = sides_of(self.problem)
-        eta = make_eta(self.nodes[:, 0], self.nodes[:, 1:], self.d, sides, self.terms, blocks)
+        eta = make_eta(self.nodes[:, 0], self.nodes[:, 1:], self.d, self.sides, self.terms, blocks)
         left, right, cells, _ = eta.as_terms()
         return Predictor(left, left.new_ones(left.shape[:2]), right, self.design.cells, cells)
+
+
+class DrawsOfSome(FactorDraws):
+    """Of the rows and the columns that some cells have. It serves for those cells alone."""
+
+    def __init__(
+        self,
+        record: Record,
+        design: Design,
+        terms: Sequence[Term],
+        parts: dict[str, Tensor],
+        cells: Tensor,
+    ) -> None:
+        """`parts` are all kept draws, without their nodes."""
+        problem = record.problem
+        self.rows, self.columns = cells[:, 1].unique(), cells[:, 2].unique()
+        if problem.undirected or problem.reciprocity:
+            self.rows = self.columns = cells[:, 1:].unique()
+        nodes = self.rows
+        sides: tuple[slice, ...] = (slice(0, len(nodes)),)
+        if not problem.undirected:
+            sides += (slice(len(nodes), None),)
+            nodes = torch.cat([nodes, problem.data.shape[1] + self.columns])
+        parts = parts | record.snapshots(
+            record.snapshot_count, pick=lambda x: {"nodes": x["nodes"].index_select(4, nodes)}
+        )
+        terms = [term.of_some(nodes) for term in terms]
+        super().__init__(problem, record.units, design, terms, parts, sides)
+
+    def _places(self, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+        row = torch.searchsorted(self.rows, rows.contiguous())
+        return row, torch.searchsorted(self.columns, columns.contiguous())
 
 
 def _by_side(nodes: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:

@@ -1,14 +1,15 @@
-"""New rows, placed by their own cells while everything else stays as it was drawn.
+"""New rows, placed by their own cells and features while everything else stays as it was drawn.
 
-In each draw the terms of a new row are normal, with the mean and covariance of the fitted rows'.
-They are set to their most probable value, so the result is approximate. With reciprocity they
-include the node's other role, whose ties are taken as unknown.
+In each draw the terms of a new row are normal around what its features say, with the covariance
+that the fitted rows have around theirs. They are set to their most probable value, so the result
+is approximate. With reciprocity they include the node's other role, whose ties are unknown.
 """
 
 import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbsvd.engines.factor.results.law import FactorLaw
 from torchbsvd.engines.factor.sums.pairs import paired_log_odds
@@ -20,80 +21,113 @@ from torchbsvd.numerics.trees import compact
 
 _NEWTON_STEPS = 50
 _LONGEST_STEP = 1.0
-_SETTLED = 1e-3
+_SETTLED = 3e-3
+# Only the curvature rests on a sample of the columns, so the point that is reached does not.
+_CURVATURE_COLUMNS = 1024
+_LEADING = 2  # terms before the factors: an effect, and a constant
 
 
-def fold_in(y: Tensor, basis: Tensor, draws: SignalDraws, law: FactorLaw) -> tuple[Tensor, Tensor]:
-    """For rows [count, n]: the signal times `basis`, and E[y], averaged over the draws."""
-    data = law.data
-    unit = float(law.units.unit)
-    if draws.predictor.cells.shape[1] or (
-        data.size is not None and compact(data.size).shape[1] > 1
-    ):
-        raise ValueError("fold_in cannot know a new row's cell covariates, trials or offset")
-    signal = y.new_zeros(len(y), basis.shape[1])
-    means = torch.zeros_like(y)
-    step = max(1, budgets.RESULT_BLOCK_NUMBERS // (y.shape[1] * draws.predictor.weight.shape[1]))
-    for draw in range(draws.count):
-        placing = _Placing(draws, law, draw)
-        onto_basis = (draws.v[draw] * draws.d[draw, :, None]) @ basis
-        for start in range(0, len(y), step):
-            rows = slice(start, start + step)
-            terms, mean = placing.place(y[rows] / unit)
-            signal[rows] += terms[:, -len(onto_basis) :] @ onto_basis
-            means[rows] += mean
-    return signal * (unit / draws.count), means * (unit / draws.count)
+class Placing:
+    """Of one matrix. A row's terms in each draw are `centre + z root`, for a standard normal z."""
 
-
-class _Placing:
-    """One draw. A row's terms are `centre + z root`, for a standard normal z."""
-
-    def __init__(self, draws: SignalDraws, law: FactorLaw, draw: int) -> None:
-        left = draws.predictor.left[draw]
-        right = draws.predictor.right[draw]
-        weight = draws.predictor.weight[draw, :, None]
-        self.count = len(left)
-        terms = torch.cat([left, right]) if law.uses_mirrors else left
-        variances, axes = torch.linalg.eigh(terms.double().cov(correction=0))
-        self.centre = terms.mean(1)
-        self.root = (axes * variances.clamp(min=0).sqrt()).T.to(left)
-        partners = (right * weight, left * weight) if law.uses_mirrors else (right * weight,)
-        self.offsets = list(map(torch.matmul, self.centre.split(self.count), partners))
-        self.jacobians = list(map(torch.matmul, self.root.split(self.count, 1), partners))
-        self.rho = draws.law_parameter[0, draw]
+    def __init__(self, draws: SignalDraws, law: FactorLaw) -> None:
+        data = law.data
+        predictor = draws.predictor
+        if predictor.cells.shape[1] or (data.size is not None and compact(data.size).shape[1] > 1):
+            raise ValueError("fold_in cannot know a new row's cell covariates, trials or offset")
+        roles = (predictor.left, predictor.right)[: 1 + law.uses_mirrors]
+        self.partners = (predictor.right, predictor.left)[: len(roles)]
+        terms = torch.cat(roles, 1)
+        self.factor_means = (
+            predictor.left[:, None, _LEADING:].mean(3) * draws.design.has_column_effects
+        )
+        self.slopes = _slopes(draws, len(roles))  # [draws, scores, terms]
+        if (features := draws.problem.row_features) is not None:
+            terms = terms - (features.scores.to(terms) @ self.slopes).mT
+        self.centre = terms.mean(2)[:, None]
+        covariances = torch.stack([x.double().cov(correction=0) for x in terms])
+        variances, axes = torch.linalg.eigh(covariances)
+        self.root = (axes * variances.clamp(min=0).sqrt()[:, None]).mT.to(terms)
+        self.by_column = [x.mT.contiguous() for x in self.partners]
+        self.rho = draws.law_parameter[0, :, None, None]
+        self.unit = float(law.units.unit)
+        self.size = terms.new_ones(()) if data.size is None else data.size[0, :1].to(terms)
         self.likelihood = law.likelihood
-        self.data = law.data
-        self.own = law.likelihood.for_a_new_row(law.own[draw : draw + 1])
+        self.own = law.likelihood.for_a_new_row(law.own)
 
-    def _log_odds(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """[rows, n], and their Jacobian in z."""
-        eta = self.offsets[0] + z @ self.jacobians[0]
-        if len(self.jacobians) == 1:
-            return eta, self.jacobians[0]
-        mirror = self.offsets[1] + z @ self.jacobians[1]
-        gain = (mirror + self.rho).sigmoid() - mirror.sigmoid()
-        eta = paired_log_odds(eta, mirror, self.rho, self.rho * math.nan)
-        return eta, self.jacobians[0] + gain[:, None] * self.jacobians[1]
+    def __call__(self, y: Tensor, scores: Tensor | None, basis: Tensor) -> tuple[Tensor, Tensor]:
+        """For rows [count, n]: the signal times `basis`, and E[y], averaged over the draws."""
+        draws, terms, n = self.partners[0].shape
+        onto_basis = self.partners[0][:, _LEADING:] @ basis
+        numbers = draws * max(n, min(n, _CURVATURE_COLUMNS) * terms)
+        step = max(1, budgets.RESULT_BLOCK_NUMBERS // numbers)
+        scores = y.new_zeros(len(y), self.slopes.shape[1]) if scores is None else scores.to(y)
+        signals = []
+        means = []
+        for rows, own_scores in zip(y.split(step), scores.split(step), strict=True):
+            placed, mean = self._place(rows / self.unit, self.centre + own_scores @ self.slopes)
+            signals.append(((placed[..., _LEADING:terms] - self.factor_means) @ onto_basis).mean(0))
+            means.append(mean.mean(0))
+        return torch.cat(signals) * self.unit, torch.cat(means) * self.unit
 
-    def place(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The terms of these rows, and E[y]."""
-        seen, y, z = ~y.isnan(), y.nan_to_num(), y.new_zeros(len(y), len(self.root))
+    def _log_odds(self, terms: Tensor) -> tuple[Tensor, Tensor | None]:
+        """[draws, rows, n], and their derivative in the mirrors' eta."""
+        eta, *mirror = map(torch.bmm, terms.chunk(len(self.partners), 2), self.partners)
+        if not mirror:
+            return eta, None
+        gain = (mirror[0] + self.rho).sigmoid() - mirror[0].sigmoid()
+        return paired_log_odds(eta, mirror[0], self.rho, self.rho * math.nan), gain
+
+    def _curvature(self, information: Tensor, gain: Tensor | None) -> Tensor:
+        """[draws, rows, terms, terms]. Of many columns, a sample in proportion to information."""
+        n = information.shape[2]
+        columns = torch.arange(n, device=information.device).expand_as(information)
+        if n > _CURVATURE_COLUMNS:
+            ends = information.cumsum(2)
+            information = ends[..., -1:] / _CURVATURE_COLUMNS
+            points = (columns[..., :_CURVATURE_COLUMNS] + 0.5) * information
+            columns = torch.searchsorted(ends, points).clamp_(max=n - 1)
+        draw = torch.arange(len(columns), device=columns.device)[:, None, None]
+        jacobian = self.by_column[0][draw, columns]
+        if gain is not None:
+            back = self.by_column[1][draw, columns] * gain.gather(2, columns)[..., None]
+            jacobian = torch.cat([jacobian, back], 3)
+        return (jacobian * information[..., None]).mT @ jacobian
+
+    def _place(self, y: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
+        """The terms of these rows and E[y], both [draws, rows, ...]."""
+        seen = ~y.isnan()
+        y = y.nan_to_num()
         column = torch.arange(y.shape[1], device=y.device)[None]
-        size = y.new_ones(()) if self.data.size is None else self.data.size[0, :1].to(y)
         first = torch.zeros_like(column[:, :1])
-        given = self.likelihood.at(self.own, Cells(first, first, column, y, size))
-        prior = identity(len(self.root), z)
-        for _ in range(_NEWTON_STEPS):
-            eta, jacobian = self._log_odds(z)
-            score, information = (
-                (of(eta[None], y, given)[0] * seen)[:, None]
-                for of in (self.likelihood.score, self.likelihood.information)
+        given = self.likelihood.at(self.own, Cells(first, first, column, y, self.size))
+        z = torch.zeros_like(centre)
+        root = self.root[:, None]
+        for _ in range(_NEWTON_STEPS if seen.any() else 0):
+            eta, gain = self._log_odds(centre + z @ self.root)
+            score = self.likelihood.score(eta, y, given) * seen
+            information = self.likelihood.information(eta, y, given) * seen
+            by_role = [score] if gain is None else [score, score * gain]
+            gradient = torch.cat([x @ p.mT for x, p in zip(by_role, self.partners, strict=True)], 2)
+            curvature = root @ self._curvature(information, gain) @ root.mT
+            move = torch.linalg.solve(
+                curvature + identity(z.shape[2], z), gradient @ self.root.mT - z
             )
-            curvature = (jacobian * information) @ jacobian.mT + prior
-            move = torch.linalg.solve(curvature, (score @ jacobian.mT)[:, 0] - z)
-            longest = move.norm(dim=1, keepdim=True)
-            z += move * (_LONGEST_STEP / longest).clamp(max=1)
-            if longest.max() < _SETTLED:
+            length = move.norm(dim=2, keepdim=True)
+            z += move * (_LONGEST_STEP / length).clamp(max=1)
+            if length.max() < _SETTLED:
                 break
-        terms = (self.centre + z @ self.root)[:, : self.count]
-        return terms, self.likelihood.mean(self._log_odds(z)[0][None], given)[0]
+        terms = centre + z @ self.root
+        return terms, self.likelihood.mean(self._log_odds(terms)[0], given)
+
+
+def _slopes(draws: SignalDraws, roles: int) -> Tensor:
+    """[draws, scores, terms]: of each role's terms on the features, as the predictor has them."""
+    left = draws.predictor.left
+    if "feature_weights" not in draws.parts:
+        return left.new_zeros(len(left), 0, roles * left.shape[1])
+    weights = draws.parts["feature_weights"].permute(2, 0, 3, 1)
+    effects, factors = weights[..., :1], weights[..., 1:]
+    as_row = torch.cat([pad(effects[0], (0, 1)), factors[0]], 2)
+    as_column = torch.cat([pad(effects[-1], (1, 0)), factors[-1] * draws.d[:, None]], 2)
+    return torch.cat([as_row, as_column][:roles], 2)

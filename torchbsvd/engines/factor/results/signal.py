@@ -18,11 +18,12 @@ from torchbsvd.engines.factor.model.terms.covariates import tied_design
 from torchbsvd.engines.factor.model.terms.interface import Term
 from torchbsvd.engines.factor.results.draws import (
     NUMBERS_AT_ONCE,
+    DrawsOfSome,
     FactorDraws,
     as_components,
     centred,
 )
-from torchbsvd.engines.factor.results.fold_in import fold_in
+from torchbsvd.engines.factor.results.fold_in import Placing
 from torchbsvd.engines.factor.results.fused_means import FusedMeans, fused_means
 from torchbsvd.engines.factor.results.law import FactorLaw, paired_log_odds
 from torchbsvd.engines.linear.design import Design
@@ -31,10 +32,16 @@ from torchbsvd.engines.reading.signal import Signal, row_blocks
 from torchbsvd.engines.reading.signal_draws import CellFunction, SignalDraws
 from torchbsvd.engines.sampling import budgets
 
-_DRAWS_FOR_NEW_ROWS = 24
+# New rows are placed in as many draws as hold so many numbers, within these bounds.
+_NUMBERS_FOR_NEW_ROWS = 2**22
+_DRAWS_FOR_NEW_ROWS = 4, 24
 
 
 Batch = tuple[SignalDraws, FactorLaw]
+
+
+def _without_nodes(snapshot: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {name: x for name, x in snapshot.items() if name not in ("nodes", "feature_weights")}
 
 
 class FactorSignal(Signal):
@@ -56,7 +63,7 @@ class FactorSignal(Signal):
     @cached_property
     def law(self) -> FactorLaw:
         draws = min(self.most_draws, self.record.snapshot_count)
-        return self._law_of(self.record.snapshots(draws, only="own"), draws)
+        return self._law_of(self.record.snapshots(draws, pick=_without_nodes), draws)
 
     def _law_of(self, parts: dict[str, Tensor], draws: int) -> FactorLaw:
         none = self.design.left.new_zeros(self.problem.data.datasets * draws, 0)
@@ -66,8 +73,15 @@ class FactorSignal(Signal):
         rows, columns = self.problem.likelihood.noise_scales(self.law.own.double())
         return rows.mean(0), columns.mean(0)
 
-    def fold_in(self, y: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
-        return fold_in(y, basis, *self.few_draws(min(self.most_draws, _DRAWS_FOR_NEW_ROWS)))
+    def fold_in(self, y: Tensor, scores: Tensor | None, basis: Tensor) -> tuple[Tensor, Tensor]:
+        return self._placing(y, scores, basis)
+
+    @cached_property
+    def _placing(self) -> Placing:
+        least, most = _DRAWS_FOR_NEW_ROWS
+        numbers = self.record.snapshot_slots * self.problem.data.shape[2]
+        count = max(least, min(most, self.most_draws, _NUMBERS_FOR_NEW_ROWS // numbers))
+        return Placing(*self._as_kept(self.record.snapshots(count)))
 
     def few_draws(self, count: int) -> Batch:
         parts = self.record.snapshots(count)
@@ -129,6 +143,21 @@ class FactorSignal(Signal):
         if count <= self._batch_size:
             return [self._only_batch]
         return map(self._as_kept, self._snapshots_by_batch(count))
+
+    def _batches_for(self, cells: Tensor) -> Iterable[Batch]:
+        """All kept draws, perhaps of these cells' nodes alone."""
+        count = self.record.snapshot_count
+        nodes = sum(self.problem.data.shape[1:])
+        # Their nodes in all draws should take no more room than one batch does.
+        if count <= self._batch_size or not 0 < 4 * len(cells) * count <= nodes * self._batch_size:
+            return self._batches()
+        parts, law = self._all_but_nodes
+        return [(DrawsOfSome(self.record, self.design, self._terms, parts, cells), law)]
+
+    @cached_property
+    def _all_but_nodes(self) -> tuple[dict[str, Tensor], FactorLaw]:
+        parts = self.record.snapshots(self.record.snapshot_count, pick=_without_nodes)
+        return parts, self._law_of(parts, self.record.snapshot_count)
 
     @cached_property
     def _only_batch(self) -> Batch:
@@ -195,7 +224,7 @@ class FactorSignal(Signal):
     def has_a_quicker_ordering(self) -> bool:
         return self.problem.data.cell_count > limits.EXACT_CELLS
 
-    def ordering_of_rows(self, rows: slice) -> Tensor:
+    def ordering_of_rows(self, rows: slice | Tensor) -> Tensor:
         draws, law = self._typical
         if self._fused is not None:
             return self._fused(draws, law, rows, None)
@@ -230,20 +259,22 @@ class FactorSignal(Signal):
 
         return self._averaged(means, rows, EVERY)
 
-    def prediction_of_rows(self, rows: slice) -> Tensor:
+    def prediction_of_rows(self, rows: slice | Tensor) -> Tensor:
         data = self.problem.data
         held = self._held[1]
+        numbers = torch.arange(data.shape[1], device=data.device)[rows]
         returned = None
         if self.problem.reciprocity:
-            missing = data.dense(rows).isnan()
+            missing = data.of_rows(rows).isnan()
             returned = torch.full_like(missing, math.nan, dtype=held.dtype)
             gaps = missing.nonzero()
-            gaps[:, 1] += rows.start
+            gaps[:, 1] = numbers[gaps[:, 1]]
             returned[missing] = data.at(mirrors(gaps)).to(returned)
         mean = self.means_of_rows(rows, returned)
         dataset, i, j = data.held_cells.unbind(1)
-        inside = (rows.start <= i) & (i < rows.stop)
-        mean[dataset[inside], i[inside] - rows.start, j[inside]] = held[inside]
+        place = torch.searchsorted(numbers, i.contiguous()).clamp_(max=len(numbers) - 1)
+        inside = numbers[place] == i
+        mean[dataset[inside], place[inside], j[inside]] = held[inside]
         return mean
 
     def prediction_at(self, cells: Tensor) -> Tensor:
@@ -264,7 +295,7 @@ class FactorSignal(Signal):
     ) -> Tensor:
         found = [
             draws.at_cells(cells, function(law), law.uses_mirrors, reduce)
-            for draws, law in self._batches()
+            for draws, law in self._batches_for(cells)
         ]
         return torch.cat(found, 1)
 

@@ -1,4 +1,4 @@
-"""Each row of the nodes is normal around zero, so the nodes enter only by their moments.
+"""Each row of the nodes is normal, so they enter only by their moments around its mean.
 
 The effects have a variance for each side. A slot has one for both: its floor times exp(height).
 """

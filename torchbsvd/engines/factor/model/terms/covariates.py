@@ -31,6 +31,9 @@ class Covariates(Term):
         outer, cells = blocks["beta"].tensor_split([self.of_nodes.shape[0]], 1)
         return eta._replace(effects=torch.addmm(eta.effects, outer, self.of_nodes), cells=cells)
 
+    def of_some(self, nodes: Tensor) -> Term:
+        return replace(self, of_nodes=self.of_nodes[:, nodes])
+
     def pull_back(self, gradient: NodeGradient) -> list[Tensor]:
         return [gradient.nodes[:, 0] @ self.of_nodes.T, gradient.cells]
 

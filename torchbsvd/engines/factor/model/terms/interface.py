@@ -26,6 +26,10 @@ class Term(ABC):
     @abstractmethod
     def add(self, eta: NodeTerms, blocks: Mapping[str, Tensor]) -> NodeTerms: ...
 
+    def of_some(self, nodes: Tensor) -> "Term":
+        """The term that adds to the eta of these nodes alone."""
+        return self
+
     @abstractmethod
     def pull_back(self, gradient: NodeGradient) -> list[Tensor]:
         """From the gradient in eta to that in its block, in consecutive pieces [B, ...]."""

@@ -1,0 +1,90 @@
+"""The commands that answer from a saved run."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchbsvd.api.posterior import Posterior
+from torchbsvd.api.ranker import LinkRanker, is_saved_ranker
+from torchbsvd.data.files.dialect import Reading
+from torchbsvd.data.files.loading import read_features_file, read_pairs
+from torchbsvd.report.tables import as_text, write_csv
+from torchbsvd.results.summary import printable
+from torchbsvd.runtime import schema, storage
+
+
+def predict(arguments: Namespace) -> int:
+    posterior, ranker = _opened(arguments)
+    rows, columns = read_pairs(arguments.pairs, _reading(arguments))
+    table = pd.DataFrame({"source": rows, "target": columns})
+    table["prediction"] = posterior.predict_pairs(rows, columns).tolist() if rows else []
+    if arguments.level is not None:
+        bounds = posterior.predict_pairs_interval(rows, columns, arguments.level, observation=False)
+        table = table.assign(lower=bounds[0].tolist(), upper=bounds[1].tolist())
+    if ranker is not None:
+        table["score"] = ranker.score(rows, columns).tolist()
+    return _write(table, arguments.out)
+
+
+def recommend(arguments: Namespace) -> int:
+    posterior, ranker = _opened(arguments)
+    rows = arguments.rows or None
+    if arguments.features is not None:
+        if rows or arguments.ranker or arguments.save_ranker:
+            raise ValueError("--features gives new nodes, which --rows and the ranker do not know")
+        table = _for_new_nodes(posterior, arguments)
+    elif ranker is not None:
+        table = ranker.top(arguments.count, rows)
+    else:
+        table = posterior.likely_links(arguments.count, per_row=True, rows=rows)
+    return _write(table, arguments.out)
+
+
+def _for_new_nodes(posterior: Posterior, arguments: Namespace) -> pd.DataFrame:
+    features = read_features_file(arguments.features, None, _reading(arguments))
+    predictions = posterior.fold_in(features=features)[1]
+    best = [
+        (source, *link)
+        for source, line in predictions.iterrows()
+        for link in line.nlargest(arguments.count).items()
+    ]
+    return pd.DataFrame(best, columns=["source", "target", "prediction"])
+
+
+def _reading(arguments: Namespace) -> Reading:
+    return Reading(
+        encoding=arguments.encoding, delimiter=arguments.delimiter, header=arguments.header
+    )
+
+
+def _opened(arguments: Namespace) -> tuple[Posterior, LinkRanker | None]:
+    if (out := arguments.out) is not None and out.exists() and not arguments.overwrite:
+        raise FileExistsError(f"{out} exists: pass --overwrite to replace it")
+    path = arguments.run / "posterior.pt" if arguments.run.is_dir() else arguments.run
+    saved = storage.read_plain(path)
+    ranker = LinkRanker._from_state(saved) if is_saved_ranker(saved) else None
+    posterior = (
+        Posterior(schema.from_plain(saved, str(path))) if ranker is None else ranker._posterior
+    )
+    posterior._require_one_matrix(f"torchbsvd {arguments.command}")
+    if ranker is None and (arguments.ranker or arguments.save_ranker):
+        ranker = posterior.link_ranker()
+    if ranker is not None and arguments.save_ranker:
+        ranker.save(arguments.save_ranker)
+    return posterior, ranker
+
+
+def _write(table: pd.DataFrame, path: Path | None) -> int:
+    if path is not None:
+        write_csv(table.set_index(["source", "target"]), path)
+        return 0
+
+    def shown(label: Any) -> Any:
+        return as_text(printable(label)) if isinstance(label, str) else label
+
+    table[["source", "target"]] = table[["source", "target"]].map(shown)
+    table.to_csv(sys.stdout, index=False, lineterminator="\n")
+    return 0

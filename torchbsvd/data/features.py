@@ -1,0 +1,267 @@
+"""Features of nodes, of any kind and width, as a few principal components."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import torch
+from scipy.sparse.linalg import LinearOperator, svds
+from torch import Tensor
+
+from torchbsvd.data.arrays import as_tensor, is_sparse
+from torchbsvd.data.covariates import as_pandas_form, by_its_ids, holds_numbers
+from torchbsvd.data.labelled import Labels, caution, in_one_form, labels_of, own_labels, places_in
+
+COMPONENTS = 128
+_WIDEST_COVARIANCE = 2048
+# Numbers are taken for counts of words or tags if they are so wide and so sparse, and not negative.
+_LEAST_WORDS = 20
+_MOST_FILLED = 0.25
+_NEGLIGIBLE = 1e-9  # of the largest variance
+
+
+class Raw(NamedTuple):
+    """Features as they were given, with a line for each node."""
+
+    numbers: Any  # a SciPy CSR array, with NaN for a gap
+    names: list[str]  # of its columns, if they have any
+    categories: pd.DataFrame  # of text, with None for a gap
+    labels: Labels
+
+    def lines(self, places: Any) -> "Raw":
+        return Raw(self.numbers[places], self.names, self.categories.iloc[places], None)
+
+    @property
+    def known(self) -> Any:
+        """Whether each line holds anything."""
+        gaps = scipy.sparse.csr_array(self.numbers, copy=True)
+        gaps.data = np.isnan(gaps.data).astype(float)
+        return (gaps.sum(1) < gaps.shape[1]) | self.categories.notna().any(axis=1).to_numpy()
+
+
+@dataclass(frozen=True)
+class Features:
+    """The scores of the nodes, and how further nodes get theirs. It is saved field by field."""
+
+    names: list[str]
+    levels: dict[str, list[str]]
+    are_counts: bool  # then each line is brought to length 1
+    fill: Tensor  # [numbers]: what stands for a gap
+    weights: Tensor  # [numbers]
+    centre: Tensor  # [numbers + levels]
+    axes: Tensor  # [numbers + levels, components]
+    scores: Tensor  # [nodes, components], of mean square length 1; zero for a node without features
+    digest: str  # of what was given, since builds round the scores differently
+
+    def _encoded(self, raw: Raw) -> Any:
+        """[lines, numbers + levels], sparse."""
+        numbers = scipy.sparse.csr_array(raw.numbers, copy=True)
+        fill, weights = (x.cpu().numpy()[numbers.indices] for x in (self.fill, self.weights))
+        numbers.data = np.where(np.isnan(numbers.data), fill, numbers.data) * weights
+        if self.are_counts:
+            lengths = np.sqrt(numbers.power(2).sum(1))
+            numbers = scipy.sparse.diags_array(1 / np.where(lengths > 0, lengths, 1)) @ numbers
+        blocks = [numbers]
+        for name, levels in self.levels.items():
+            codes = pd.Index(levels).get_indexer(pd.Index(raw.categories[name]))
+            lines = np.flatnonzero(codes >= 0)
+            entries = np.ones(len(lines)), (lines, codes[lines])
+            blocks.append(scipy.sparse.csr_array(entries, shape=(len(codes), len(levels))))
+        return scipy.sparse.hstack(blocks, "csr")
+
+    def scores_of(self, raw: Raw) -> Tensor:
+        """[lines, components], on the CPU. A category that was not fitted counts as a gap."""
+        axes = self.axes.cpu().double().numpy()
+        scores = self._encoded(self._in_order(raw)) @ axes - self.centre.cpu().numpy() @ axes
+        return torch.from_numpy(scores * raw.known[:, None]).float()
+
+    def _in_order(self, raw: Raw) -> Raw:
+        if lacking := [x for x in self.levels if x not in raw.categories]:
+            # A column of gaps alone looks like one of numbers.
+            for name in set(lacking) - set(raw.names):
+                raise ValueError(f"features lack the column {name!r}, which was fitted")
+            raw = raw._replace(categories=raw.categories.assign(**dict.fromkeys(lacking)))
+        if raw.names and (self.names or self.levels):
+            places = pd.Index(raw.names).get_indexer(pd.Index(self.names))
+            if (places < 0).any():
+                name = self.names[places.argmin()]
+                raise ValueError(f"features lack the column of numbers {name!r}, which was fitted")
+            raw = raw._replace(numbers=raw.numbers[:, places])
+        if (width := raw.numbers.shape[1]) != len(self.weights):
+            raise ValueError(f"features have {width} columns, and {len(self.weights)} were fitted")
+        return raw
+
+    def for_nodes(self, places: Tensor) -> "Features":
+        """Of other nodes, at these places among the present ones. A new node, at -1, has none."""
+        scores = self.scores[places.to(self.scores.device)]
+        return replace(self, scores=scores.masked_fill_((places < 0).to(scores.device)[:, None], 0))
+
+
+def read_features(given: Any, name: str, labels: Labels, notes: list[str]) -> Raw:
+    """From an array, a sparse matrix, a table, a dict of vectors, or a graph that has `x`."""
+    if hasattr(given, "edge_index"):
+        if getattr(given, "x", None) is None:
+            raise ValueError(f"{name} is a graph without x")
+        given = given.x
+    given = given if is_sparse(given) else as_pandas_form(given)
+    if isinstance(given, pd.DataFrame | pd.Series | Mapping):
+        raw = _of_table(by_its_ids(pd.DataFrame(given).infer_objects(), labels, notes), name)
+    else:
+        numbers = _as_sparse(given, name)
+        raw = Raw(numbers, [], pd.DataFrame(index=range(numbers.shape[0])), None)
+    if np.isinf(raw.numbers.data).any():
+        line = np.searchsorted(raw.numbers.indptr, np.isinf(raw.numbers.data).argmax(), "right") - 1
+        node = line if raw.labels is None else repr(raw.labels[line])
+        raise ValueError(f"{name} must be finite, with NaN for a gap, but line {node} is not")
+    return raw
+
+
+def _as_sparse(given: Any, name: str) -> Any:
+    if isinstance(given, Tensor) and is_sparse(given):
+        listed = given.detach().cpu().to_sparse_coo().coalesce()
+        entries = listed.values().double().numpy(), tuple(listed.indices().numpy())
+        given = scipy.sparse.coo_array(entries, shape=listed.shape)
+    elif not is_sparse(given):
+        given = as_tensor(given, name).cpu().numpy()
+        given = given[:, None] if given.ndim == 1 else given
+    if given.ndim != 2:
+        raise ValueError(f"{name} must have shape [nodes, features], not {given.shape}")
+    numbers = scipy.sparse.csr_array(given.astype(float))
+    numbers.sum_duplicates()
+    numbers.eliminate_zeros()
+    return numbers
+
+
+def _of_table(table: pd.DataFrame, name: str) -> Raw:
+    table = table.set_axis(list(map(str, table.columns)), axis=1)
+    if table.columns.has_duplicates:
+        raise ValueError(
+            f"{name} repeat the column {table.columns[table.columns.duplicated()][0]!r}"
+        )
+    numeric = np.array([x.dtype.kind in "biuf" or holds_numbers(x) for _, x in table.items()], bool)
+    numbers = table.loc[:, numeric]
+    if numeric.any() and all(
+        isinstance(x, pd.SparseDtype) and x.fill_value == 0 for x in numbers.dtypes
+    ):
+        values = numbers.sparse.to_coo()
+    else:
+        values = numbers.to_numpy(float, na_value=np.nan)
+    texts = table.loc[:, ~numeric].astype(object)
+    texts = texts.map(lambda x: in_one_form(str(x)), na_action="ignore")
+    return Raw(_as_sparse(values, name), numbers.columns.tolist(), texts, labels_of(table.index))
+
+
+def node_features(given: Any, labels: Labels, size: int, name: str, notes: list[str]) -> Features:
+    """For the nodes of one side of the data, of which some may have none."""
+    raw = read_features(given, name, labels, notes)
+    places = _places(raw, labels, size, name, notes)
+    places[~raw.known[places]] = -1
+    if not (places >= 0).any():
+        raise ValueError(f"{name} hold nothing for any of the data's {size:,} nodes")
+    if lacking := int((places < 0).sum()):
+        notes.append(f"{lacking:,} of {size:,} nodes have no {name}, and are taken as average")
+    features = _fitted(raw.lines(places[places >= 0]), name)
+    features = features.for_nodes(
+        torch.from_numpy(np.where(places < 0, -1, (places >= 0).cumsum() - 1))
+    )
+    digest = hashlib.sha256(features.digest.encode() + (places < 0).tobytes()).hexdigest()
+    return replace(features, digest=digest)
+
+
+def _places(raw: Raw, labels: Labels, size: int, name: str, notes: list[str]) -> Any:
+    """The line of each node, or -1."""
+    count = raw.numbers.shape[0]
+    wanted = pd.Index(own_labels(labels) or range(size), tupleize_cols=False)
+    if own_labels(raw.labels) is not None:
+        have = pd.Index(raw.labels, tupleize_cols=False)
+        if have.has_duplicates:
+            raise ValueError(f"{name} repeat the label {have[have.duplicated()][0]!r}")
+        places = places_in(have, wanted, name)
+        if own_labels(labels) is not None or count != size or (places >= 0).all():
+            return places
+    are_lines = wanted.dtype.kind in "iu" and wanted.min() >= 0 and wanted.max() < count
+    if are_lines and (count != size or raw.labels is not None):
+        return wanted.to_numpy().astype(np.int64)
+    if count != size:
+        raise ValueError(
+            f"{name} have {count:,} lines where the data have {size:,} nodes; label them, as the "
+            "index of a DataFrame, if some nodes have none"
+        )
+    if are_lines and not wanted.is_monotonic_increasing:
+        hint = "if line k is that of node k, pass them as a DataFrame"
+        caution(notes, f"{name} are taken in the order in which the data have their nodes; {hint}")
+    return np.arange(size)
+
+
+def _fitted(raw: Raw, name: str) -> Features:
+    count, width = raw.numbers.shape
+    levels = {str(k): sorted(x.dropna().unique()) for k, x in raw.categories.items()}
+    for column, own in levels.items():
+        if len(own) == count > 2:
+            hint = "if it holds labels, make it the index"
+            raise ValueError(f"{name}: {column!r} differs in every entry; {hint}")
+    columns = raw.numbers.indices
+    values = raw.numbers.data
+    is_gap = np.isnan(values)
+    seen = np.maximum(count - np.bincount(columns[is_gap], minlength=width), 1)
+    filled = np.bincount(columns[~is_gap], minlength=width)
+    mean = np.bincount(columns, np.nan_to_num(values), width) / seen
+    are_counts = width >= _LEAST_WORDS and not (values < 0).any()
+    are_counts = bool(are_counts and filled.sum() <= _MOST_FILLED * seen.sum())
+    if are_counts:
+        weights = 1 + np.log((1 + count) / (1 + filled))
+    else:
+        squares = np.bincount(columns, np.nan_to_num(values - mean[columns]) ** 2, width)
+        sd = np.sqrt((squares + (seen - filled) * mean**2) / seen)
+        weights = np.divide(1, sd, out=np.zeros(width), where=sd > 1e-12 * abs(mean))
+    fill, weights = torch.from_numpy(mean * (not are_counts)), torch.from_numpy(weights)
+    features = Features(
+        raw.names, levels, are_counts, fill, weights, fill, fill, fill, _digest(raw)
+    )
+    encoded = features._encoded(raw)
+    centre = encoded.mean(0)
+    axes = _principal_axes(encoded, centre)
+    if not axes.shape[1]:
+        raise ValueError(f"{name} are the same for all nodes")
+    features = replace(features, centre=torch.from_numpy(centre), axes=torch.from_numpy(axes))
+    return replace(features, scores=features.scores_of(raw))
+
+
+def _digest(raw: Raw) -> str:
+    numbers = raw.numbers.sorted_indices()
+    parts = numbers.indptr.astype(np.int64), numbers.indices.astype(np.int64), numbers.data
+    texts = repr(raw.categories.fillna("").to_numpy().tolist()).encode()
+    return hashlib.sha256(b"".join(x.tobytes() for x in parts) + texts).hexdigest()
+
+
+def _principal_axes(encoded: Any, centre: Any) -> Any:
+    """[width, components], scaled so that the scores have a mean square length of 1."""
+    count, width = encoded.shape
+    is_dense = encoded.nnz > _MOST_FILLED * count * width
+    if is_dense:
+        # Centred at once, or a column far from zero would lose its digits.
+        encoded = encoded.toarray() - centre
+        centre = 0 * centre
+    if width <= _WIDEST_COVARIANCE:
+        products = encoded.T @ encoded
+        products = products if is_dense else products.toarray()
+        variances, axes = np.linalg.eigh(products / count - np.outer(centre, centre))
+    else:
+        centred = LinearOperator(
+            encoded.shape,
+            lambda x: encoded @ x - centre @ x,
+            lambda x: encoded.T @ x - np.multiply.outer(centre, x.sum(0)),
+            dtype=float,
+        )
+        start = np.random.default_rng(0).normal(size=min(count, width))
+        _, values, axes = svds(centred, max(1, min(COMPONENTS, count - 1)), tol=1e-4, v0=start)
+        variances, axes = values**2 / count, axes.T
+    order = np.argsort(-variances)[:COMPONENTS]
+    order = order[variances[order] > _NEGLIGIBLE * variances.max(initial=_NEGLIGIBLE)]
+    axes = axes[:, order]
+    signs = np.sign(axes[abs(axes).argmax(0), range(len(order))]) if len(order) else 1
+    return np.ascontiguousarray(axes * signs / np.sqrt(variances[order].sum()))

@@ -1,0 +1,54 @@
+"""The cells and the features of rows that were not fitted, checked and matched to each other."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchbsvd.data.features import read_features
+from torchbsvd.data.labelled import Labelled, own_labels, places_in
+from torchbsvd.data.matching import as_new_rows
+from torchbsvd.data.networks import Meaning
+from torchbsvd.engines.specify.problem import Problem
+
+
+def new_rows(
+    problem: Problem, Y: Any, features: Any, meaning: Meaning
+) -> tuple[Labelled, Tensor | None]:
+    """Their cells [count, n], with NaN where nothing is known, and their features' scores."""
+    new = None if Y is None else _checked_cells(problem, Y, meaning)
+    if features is None:
+        if new is None:
+            raise ValueError("fold_in needs the new rows' cells, their features, or both")
+        return new, None
+    if problem.row_features is None:
+        raise ValueError("the rows were fitted without features, so these cannot place a new one")
+    raw = read_features(features, "features", None if new is None else new.rows, [])
+    scores = problem.row_features.scores_of(raw)
+    unknown = scores.new_full((len(scores), problem.data.shape[2]), math.nan)
+    if new is None:
+        return Labelled(unknown, own_labels(raw.labels)), scores
+    if own_labels(new.rows) is None or own_labels(raw.labels) is None:
+        if len(scores) != len(new.values):
+            raise ValueError(f"Y has {len(new.values)} new rows, and features have {len(scores)}")
+        return replace(new, rows=own_labels(new.rows) or own_labels(raw.labels)), scores
+    described, tied = (pd.Index(x, tupleize_cols=False) for x in (raw.labels, new.rows))
+    places = torch.from_numpy(places_in(described, tied, "Y"))
+    untied = torch.from_numpy(places_in(tied, described, "features") < 0)
+    values = torch.cat([new.values.cpu(), unknown[untied]])
+    scores = torch.cat([scores[places] * (places >= 0)[:, None], scores[untied]])
+    return Labelled(values, [*tied, *described[untied.numpy()]]), scores
+
+
+def _checked_cells(problem: Problem, Y: Any, meaning: Meaning) -> Labelled:
+    data = problem.data
+    new = as_new_rows(Y, data.outline, meaning, data.absent, problem.undirected)
+    size = None if data.size is None else data.size[0, :1]
+    new.check_values(problem.family.rules(new.values, size))
+    if problem.levels is not None:
+        known = torch.isin(new.values.float(), problem.levels.float()) | new.values.isnan()
+        new.refuse(~known, "ordinal values must be among those that were fitted")
+    return new
