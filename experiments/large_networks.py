@@ -48,7 +48,7 @@ PEERS_RANK = 32
 
 def edge_split(arguments: Namespace, name: str) -> tuple[Any, Any, Any]:
     """The ties that are left, the pairs to score, and which of those were removed edges."""
-    file, directed = NETWORKS[name]
+    file, directed = NETWORKS.get(name, ("edges.csv.gz", False))
     table = pd.read_csv(arguments.data / name / file, nrows=3000 if arguments.quick else None)
     ids, ends = np.unique(table.to_numpy(), return_inverse=True)
     ends, nodes, rng = ends.reshape(-1, 2), len(ids), np.random.default_rng(0)
@@ -65,6 +65,10 @@ def edge_split(arguments: Namespace, name: str) -> tuple[Any, Any, Any]:
         pairs,
         np.arange(len(pairs)) < removed.sum(),
     )
+
+
+def features_of(arguments: Namespace, name: str) -> Any:
+    return scipy.sparse.csr_array(scipy.sparse.load_npz(arguments.data / name / "features.npz"))
 
 
 def auc(removed: Any, scores: Any) -> float:

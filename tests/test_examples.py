@@ -88,6 +88,8 @@ def test_experiment_on_real_data(run, real_data, name, expected):
         ("kernels", "| share of the peak |"),
         ("small_networks", "| student_t |"),
         ("trust", "| a valued network |"),
+        ("link_ranker", "| resource_allocation |"),
+        ("features_and_updates", "| folding in a node |"),
     ],
 )
 def test_experiment_on_large_real_data(real_data, name, expected):

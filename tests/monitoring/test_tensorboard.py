@@ -35,6 +35,18 @@ def test_event_files_hold_the_run(tmp_path):
     assert [event.step for event in events(tmp_path).Scalars("rank/mean")] == [20, 30, 40]
 
 
+@pytest.mark.parametrize("method", ["latent", "factor"])
+def test_ranking_scores_are_logged_from_warm_up_on(tmp_path, method):
+    run = RUN | {"family": "bernoulli", "method": method, "warmup": 25, "draws": 5}
+    posterior = quick(of_family("bernoulli"), log_dir=tmp_path, **run)
+    log = events(tmp_path)
+    for name in ("auc", "average_precision", "hits@10", "mrr"):
+        [first, last] = log.Scalars(f"holdout/{name}")
+        assert first.step == 20 and 0 <= first.value <= 1
+        assert last.value == pytest.approx(float(posterior.holdout_scores()[name]))
+    assert_identical(posterior, quick(of_family("bernoulli"), **run))
+
+
 def test_a_thousand_chains_log_no_more_tags_than_two(tmp_path):
     for chains in (2, 1000):
         quick(clear(6, 4), chains=chains, warmup=0, draws=8, log_dir=tmp_path / str(chains))

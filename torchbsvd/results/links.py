@@ -10,7 +10,7 @@ from torchbsvd.data.sparse import SparseObservations, StoredObservations
 from torchbsvd.engines.reading.signal import Signal, row_blocks
 from torchbsvd.engines.specify.problem import Problem
 
-_SHORTLIST, _RUN = 5, 256
+_SHORTLIST, _RUN = 3, 256
 
 
 def best_absent_cells(
@@ -19,7 +19,7 @@ def best_absent_cells(
     """Cells of one matrix and their predictions, the largest first: overall, or in each row, or
     in each of a rising list of rows."""
     data, shortlists = signal.problem.data, signal.has_a_quicker_ordering
-    wanted = _SHORTLIST * max(count, 2 if per_row else 200) if shortlists else count
+    wanted = _SHORTLIST * max(count, 5 if per_row else 300) if shortlists else count
     one_mode, n, found = data.is_one_mode, data.shape[2], []
     blocks = row_blocks(data)
     for rows in blocks if chosen is None else chosen.split(blocks[0].stop):

@@ -165,12 +165,14 @@ class FactorSignal(Signal):
 
     @cached_property
     def _typical(self) -> Batch:
-        """The mean of one chain's draws. At this size its slots hardly turn."""
+        """The mean of the draws of each of two chains. At this size their slots hardly turn."""
         count = self.record.snapshot_count
+        chains = self.record.failed.shape[1]
+        each = count // chains
         mean: dict[str, Tensor] = {}
-        each = count // self.record.failed.shape[1]
         for k in range(each):
-            for name, x in self.record.snapshots(count, slice(k, k + 1)).items():
+            part = slice(k, min(chains, 2) * each, each)
+            for name, x in self.record.snapshots(count, part).items():
                 mean[name] = x.to(self.problem.dtype).div_(each).add_(mean.get(name, 0))
         return self._as_kept(mean)
 
@@ -233,9 +235,7 @@ class FactorSignal(Signal):
             mirror = draws.predictor.transposed().block(rows)
             eta -= softplus(mirror)
             eta += softplus(mirror.add_(draws.law_parameter[..., None, None]))
-        if self.problem.data.size is None and self.problem.levels is None:
-            return eta[:, 0]
-        return law.likelihood.mean(eta.transpose(0, 1), law.in_block(rows, EVERY))[0]
+        return law.likelihood.mean(eta.transpose(0, 1), law.in_block(rows, EVERY)).sum(0)
 
     def means_of_rows(self, rows: slice | Tensor, returned: Tensor | None = None) -> Tensor:
         """E[y] over the kept draws; given the mirrors' values, where `returned` has them."""
