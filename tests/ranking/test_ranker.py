@@ -10,8 +10,9 @@ from helpers import clear, quick
 from sklearn.metrics import average_precision_score
 
 import torchbsvd
-from torchbsvd.ranking import classifier, measures, surroundings
+from torchbsvd.ranking import classifier, surroundings
 from torchbsvd.ranking.graph import Graph
+from torchbsvd.results.scores import average_precision
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -55,13 +56,12 @@ def test_walks_are_those_of_the_dense_powers(monkeypatch):
     np.testing.assert_array_equal(found, found.swapaxes(0, 1))
 
 
-def test_the_measures():
+def test_the_average_precision():
     ties, others = np.random.default_rng(0).integers(9, size=(2, 50)) + np.array([[2], [0]])
     expected = average_precision_score(
         np.arange(100) < 50, [*ties, *others], sample_weight=[1] * 50 + [3] * 50
     )
-    assert measures.average_precision(ties, others, 3) == pytest.approx(expected)
-    assert measures.places(np.array([5, 1]), np.array([[1, 2, 9], [1, 1, 3]])).tolist() == [2, 3]
+    assert average_precision(ties, others, 3) == pytest.approx(expected)
 
 
 def test_the_blend_follows_the_score_that_knows():
