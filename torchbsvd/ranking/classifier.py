@@ -13,7 +13,7 @@ _STEPS = 400
 _BATCH = 1024
 _LEARNING_RATE = 0.01
 _DECAY = 0.05
-_PRIOR_PRECISION = 1.0  # of the blend's weights, around equal ones
+_PRIOR_PRECISION = 30.0  # of the blend's weights, around equal ones; a small graph says little
 _MOST_BLEND_STEPS = 100
 
 

@@ -15,6 +15,7 @@ LEAST_TIES = 20
 _FOLDS = 10
 _WANTED_TIES = 12_000  # as examples, over as many folds as that takes
 _NON_TIES_A_TIE = 4
+_NON_TIES_IN_THE_BLEND = 20  # for each tie, as far as that takes no more than a full fold does
 
 
 class Learned(NamedTuple):
@@ -32,10 +33,11 @@ def learn(graph: Graph, log_odds_without: Callable[[Any, Any], Tensor], seed: in
     steps = steps_from_each_end(graph)
     fold = rng.permutation(len(graph.ties)) % _FOLDS
 
-    def examples(number: int) -> tuple[Any, Tensor, Tensor]:
+    def examples(number: int, ratio: int = _NON_TIES_A_TIE) -> tuple[Any, Tensor, Tensor]:
         hidden = fold == number
         ties = rng.permutation(graph.ties[hidden])[:_WANTED_TIES]
-        pairs = np.concatenate([ties, graph.random_non_ties(_NON_TIES_A_TIE * len(ties), rng)])
+        others = min(ratio * len(ties), _NON_TIES_A_TIE * _WANTED_TIES)
+        pairs = np.concatenate([ties, graph.random_non_ties(others, rng)])
         features = Surroundings(graph.without(hidden), steps).describe(pairs)
         labels = (np.arange(len(pairs)) < len(ties)).astype(np.float32)
         return pairs, torch.from_numpy(features), torch.from_numpy(labels)
@@ -43,7 +45,7 @@ def learn(graph: Graph, log_odds_without: Callable[[Any, Any], Tensor], seed: in
     count = min(_FOLDS - 1, 1 + _WANTED_TIES * _FOLDS // len(graph.ties))
     _, features, labels = zip(*map(examples, range(1, count + 1)), strict=True)
     networks = trained(torch.cat(features), torch.cat(labels), torch.Generator().manual_seed(seed))
-    pairs, unseen, truth = examples(0)
+    pairs, unseen, truth = examples(0, _NON_TIES_IN_THE_BLEND)
     scores = log_odds_without(graph.ties[fold == 0], pairs), networks.log_odds(unseen)
     return Learned(
         steps, networks, blend_weights(torch.stack([x.double() for x in scores], 1), truth)
