@@ -99,7 +99,8 @@ class Experiment:
         effects = rate / rng.gamma(EFFECT_DF / 2, size=(batch, len(self.sides)))
         correlation = 2 * rng.beta(ALIGNMENT_SHAPE, ALIGNMENT_SHAPE, (batch, 4)) - 1
         correlation *= (
-            np.array([all(self.has_effects), *[self.problem.reciprocity] * 2, 0]) * self.two_roles
+            np.array([all(self.has_effects), *[self.problem.couples_mirrors] * 2, 0])
+            * self.two_roles
         )
         white = [rng.normal(size=(batch, 4, side.stop - side.start)) for side in self.sides]
         if self.two_roles:

@@ -40,6 +40,8 @@ class FamilyExperiment(Experiment):
                 parts.append(rng.gamma(nu, 1 / nu, (batch, size)))
             if self.name == "student_t":
                 parts.append(rng.lognormal(*TAILS, (batch, 1)))
+            if self.problem.correlated_pairs:
+                parts.append(np.exp(np.arctanh(2 * rng.beta(2, 2, (batch, 1)) - 1)))
             self.own = torch.from_numpy(np.log(np.hstack(parts)))
         elif self.name in OWN_PRIORS:
             (mean, sd, spread), kinds = OWN_PRIORS[self.name], self.likelihood.kinds
@@ -75,6 +77,10 @@ class FamilyExperiment(Experiment):
             return super().draw_data(point)
         if self.name in MEASUREMENTS:
             y = self.rng.normal(eta, self.sd())
+            if self.problem.correlated_pairs:
+                error, r = y - eta, np.tanh(self.own.numpy()[:, -1:, None])
+                lower = r * error.swapaxes(1, 2) + np.sqrt(1 - r**2) * error
+                y = eta + np.triu(error) + np.tril(lower, -1)
             if self.name == "student_t":
                 y = eta + self.sd() * self.rng.standard_t(self.df(), eta.shape)
         elif self.name == "ordinal":
@@ -116,6 +122,10 @@ class FamilyExperiment(Experiment):
         squares = (np.nan_to_num(self.residual(y, self.eta(point))) ** 2).sum(1)
         for k in {0, own.shape[1] // 2, own.shape[1] - 1}:
             values |= {f"own {k}": own[:, k], f"own {k}^2": own[:, k] ** 2}
+        if self.problem.correlated_pairs:
+            error = np.nan_to_num(self.residual(y, self.eta(point)))
+            products = np.triu(error * error.swapaxes(1, 2), 1).sum((1, 2))
+            values["pairs by correlation"] = products * np.tanh(own[:, -1])
         return values | {
             "spread of own": own[:, 1:].std(1) if own.shape[1] > 2 else 0 * own[:, 0],
             "mean of own": own.mean(1),

@@ -170,7 +170,9 @@ class BayesianSVDModule(_Module):
                 theirs, as_resumed(ours, theirs, self._given), "the checkpoint"
             )
             # A run goes on with its own model, and so keeps that model's default length.
-            same_model = (ours.method, ours.reciprocity) == (theirs.method, theirs.reciprocity)
+            same_model = all(
+                getattr(ours, x) == getattr(theirs, x) for x in ("method", "couples_mirrors")
+            )
             if same_model or not self._draws_are_default:
                 job = job.with_draws(self._job.settings.draws)
         self._job, self._runs = job, []

@@ -85,7 +85,7 @@ def is_batch(data: Any) -> bool:
         return False
 
     def is_matrix(each: Any) -> bool:
-        labelled = is_table(each) or is_of(each, "anndata", "AnnData")
+        labelled = is_table(each) or isinstance(each, Listed) or is_of(each, "anndata", "AnnData")
         special = isinstance(each, Tensor) or is_sparse(each) or is_of(each, "xarray", "DataArray")
         return labelled or (special and each.ndim >= 2) or is_any_graph(each)
 

@@ -9,13 +9,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchbsvd.data.arrays import as_tensor, is_of
+from torchbsvd.data.arrays import as_tensor, is_of, is_sparse
 from torchbsvd.data.conversion import is_batch, lists_ties
 from torchbsvd.data.frames import as_pandas, is_table
 from torchbsvd.data.labelled import Labels, caution, in_one_form, labels_of, own_labels, positions
-from torchbsvd.data.matching import per_cell
+from torchbsvd.data.listed import Listed
+from torchbsvd.data.matching import VALUES, matched, per_cell
 from torchbsvd.data.observations import Observations
 from torchbsvd.data.roles import id_column, lookalikes, named_pairs, names_an_id
+from torchbsvd.data.sparse_covariates import CellCovariates, SparseCovariates
 
 
 class NodeCovariates(NamedTuple):
@@ -122,11 +124,60 @@ def holds_numbers(values: Any) -> bool:
     return pd.api.types.infer_dtype(values, skipna=True) in kinds
 
 
-def cell_covariates(given: Any, observations: Observations) -> tuple[Tensor, list[str]]:
-    """[D or 1, covariates, m, n] and their names, from an array or from named matrices.
+def cell_covariates(
+    given: Any, observations: Observations, may_be_sparse: bool = False
+) -> tuple[CellCovariates, list[str]]:
+    """[D or 1, covariates, m, n] and their names, from an array or from named matrices."""
+    if may_be_sparse and given is not None:
+        named = given if isinstance(given, Mapping) else {"x0": given}
+        matrices = [_if_sparse(x, observations, f"covariate {k!r}") for k, x in named.items()]
+        if matrices and all(matrices):
+            count = max(map(len, matrices))
+            each = [x * (count // len(x)) for x in matrices]
+            return SparseCovariates.of(each, observations.device), list(map(str, named))
+    return _dense_cell_covariates(given, observations)
 
-    A covariate may be missing only where the data are; it takes its mean there.
-    """
+
+def _if_sparse(given: Any, data: Observations, name: str) -> list[Any]:
+    """SciPy's matrix for all data sets, or one for each; none unless all are sparse and finite."""
+    parts = list(given) if is_batch(given) else [given]
+    if len(parts) not in (1, data.datasets):
+        return []
+    found = []
+    for part in parts:
+        if not (is_sparse(part) or isinstance(part, Listed) or lists_ties(part)):
+            return []
+        matrix = matched(part, data.outline, name, VALUES)
+        if not isinstance(matrix, Listed) or matrix.absent != 0 or matrix.shape != data.shape[1:]:
+            return []
+        if not np.isfinite(matrix.summed.data).all():
+            return []
+        found.append(matrix.summed)
+    return found
+
+
+def other_cell_covariates(
+    given: Any, data: Observations, fitted: Tensor, names: list[str]
+) -> Tensor:
+    """The fitted ones [D or 1, covariates, m, n], with new values for those that are named."""
+    if not names:
+        raise ValueError("the fit has no covariates of cells, so none can be changed")
+    values, own_names = _dense_cell_covariates(given, data)
+    if not isinstance(given, Mapping) and len(own_names) == len(names):
+        own_names = names
+    plain = [name.removeprefix("cell:") for name in names]
+    changed = fitted.expand(max(len(fitted), len(values)), -1, -1, -1).double().clone()
+    for name, matrix in zip(own_names, values.unbind(1), strict=True):
+        if name.removeprefix("cell:") not in plain:
+            raise ValueError(
+                f"covariates has {name!r}, and those of cells that were fitted are {plain}"
+            )
+        changed[:, plain.index(name.removeprefix("cell:"))] = matrix
+    return changed
+
+
+def _dense_cell_covariates(given: Any, observations: Observations) -> tuple[Tensor, list[str]]:
+    """A covariate may be missing only where the data are; it takes its mean there."""
     data, (datasets, m, n) = observations.outline, observations.shape
     if given is None or (isinstance(given, Mapping) and not given):
         return data.values.new_zeros(1, 0, m, n), []

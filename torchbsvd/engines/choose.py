@@ -5,7 +5,7 @@ from typing import Any
 from torchbsvd.checks import check_choice
 from torchbsvd.data import limits
 from torchbsvd.data.observations import Observations
-from torchbsvd.engines.specify.defaults import is_undirected
+from torchbsvd.engines.specify.defaults import correlates_pairs, is_undirected
 from torchbsvd.engines.specify.options import Options
 from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.families.family import Family
@@ -42,6 +42,7 @@ def takes_factor_engine(
         "symmetric=True": options.symmetric,
         "slots": options.slots is not None,
         "zeros='sampled'": options.zeros == "sampled",
+        f"reciprocity in family {family.name}": options.reciprocity and family.normal_noise,
         "features": options.features is not None,
         "row_features": options.row_features is not None,
         "column_features": options.column_features is not None,
@@ -71,6 +72,7 @@ def takes_factor_engine(
     )
     # A symmetric matrix that is fitted as directed is no directed network.
     directed = directed and not data.symmetric.any()
+    directed = directed or correlates_pairs(data, family, options)
     large |= family.binary and data.cell_count > _MOST_LATENT_TIES
     return not obstacle and (undirected or directed or large or options.absent == "missing")
 
@@ -96,6 +98,15 @@ def method(
 
 def better_mixing(problem: Problem) -> str | None:
     """The engine to name when a run does not settle, if it takes the same data and options."""
+    return "factor" if problem.method == "latent" and _suits_the_factor_engine(problem) else None
+
+
+def could_correlate_pairs(problem: Problem) -> bool:
+    is_even = problem.family.normal_noise and not problem.scaled_noise
+    return is_even and _suits_the_factor_engine(problem)
+
+
+def _suits_the_factor_engine(problem: Problem) -> bool:
     paper = problem.paper
     own_options = [
         problem.prior != "default",
@@ -107,7 +118,7 @@ def better_mixing(problem: Problem) -> str | None:
         problem.family.has_unit and problem.data.size is not None,
         problem.data.symmetric.any(),
     ]
-    return "factor" if problem.method == "latent" and not any(own_options) else None
+    return not any(own_options)
 
 
 def heavier_tailed(family: Family) -> str | None:

@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchbsvd.families.correlated_normal import CorrelatedNormal
 from torchbsvd.families.family import Measurements
-from torchbsvd.families.likelihood import Evidence, Given, Likelihood, Setting
-from torchbsvd.families.scaled_noise import ScaledNoise, draw_shape, shapes_like
+from torchbsvd.families.likelihood import Likelihood, Setting
+from torchbsvd.families.normal import Normal
 from torchbsvd.families.theta import ThetaFamily
 from torchbsvd.numerics.random import Random
 
@@ -22,7 +23,7 @@ class Gaussian(Measurements, ThetaFamily):
     normal_noise = True
 
     def likelihood(self, setting: Setting) -> Likelihood:
-        return Normal(setting)
+        return (CorrelatedNormal if setting.correlated_pairs else Normal)(setting)
 
     def log_kernel(self, theta: Tensor, y: Tensor, w: Tensor) -> Tensor:
         return -(w * (y - theta).square() + w.sign() * math.log(2 * math.pi)) / 2
@@ -53,55 +54,3 @@ class Gaussian(Measurements, ThetaFamily):
 
     def log_marginal(self, eta: Tensor, phi: Tensor, y: Tensor, w: Tensor) -> Tensor:
         return self.log_kernel(eta, y, w * phi) + self.log_constant(y, w * phi)
-
-
-def normal_kernel(eta: Tensor, y: Tensor, precision: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
-    score = (y - eta) * precision
-    return score, -0.5 * (y - eta) * score
-
-
-class Normal(ScaledNoise):
-    kernel = staticmethod(normal_kernel)
-
-    def log_kernel(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
-        return (y - eta).square_().mul_(given[0]).mul_(-0.5)
-
-    def log_constant(self, y: Tensor, given: Given) -> Tensor:
-        return (given[0].double() / (2 * math.pi)).log_().div_(2)
-
-    def score(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
-        return (y - eta).mul_(given[0])
-
-    def information(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
-        return given[0].expand_as(eta)
-
-    def sample(self, eta: Tensor, given: Given, rng: Random) -> Tensor:
-        return eta + rng.normal(*eta.shape).to(eta.dtype) * given[0].rsqrt()
-
-    def update(
-        self, own: Tensor, evidence: Evidence, steps: Tensor, rng: Random
-    ) -> tuple[Tensor, None]:
-        """Gibbs steps. nu is drawn with the factors summed out."""
-        parts = [part.double().exp() for part in self.log_parts(own)]
-
-        def joined() -> Tensor:
-            return torch.cat(parts, 1).log().to(own.dtype)
-
-        def from_the_cells(axis: int) -> tuple[Tensor, Tensor]:
-            """What they add to the shape and to the rate of one of the parts."""
-            rate = -evidence.log_kernels(joined(), axis) / parts[axis]
-            return evidence.counts(axis) / 2, rate
-
-        shape, rate = from_the_cells(0)
-        draws = rng.gamma((self.df / 2 + shape).expand_as(rate).contiguous())
-        parts[0] = draws / (self.df * self.variance / 2 + rate)
-        for axis in range(1, len(parts)):
-            shape, rate = from_the_cells(axis)
-            shapes = shapes_like(rate) + shape
-            of_rates = (shapes_like(rate) + rate).log_().mul_(shapes).sum(2)
-            nu = draw_shape(shapes.lgamma().sum(2) - of_rates, rate.shape[1], rng)
-            factors = rng.gamma(nu + shape) / (nu + rate)
-            gain = self.trade(parts[0], factors, nu, rng)
-            parts[0] = parts[0] / gain
-            parts[axis] = factors * gain
-        return joined(), None

@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Never
 
 import torch
 from torch import Tensor
@@ -25,6 +25,7 @@ class Setting:
     shape: tuple[int, int]
     varies: bool  # whether the own parameters differ by column, and a noise also by row
     levels: Tensor | None = None  # of an ordered family: [D, L], rising, and then repeating
+    correlated_pairs: bool = False  # whether the errors of a cell and of its mirror correlate
 
 
 class Cells(NamedTuple):
@@ -45,7 +46,17 @@ class ByRow(NamedTuple):
     log_constants: Tensor  # [C, D, m]: added to that of each of a row's cells
 
 
-def _no_totals(*_: object) -> Tensor:
+class PairMoments(NamedTuple):
+    """Of the errors, [B, 1] each: in the pairs that are seen both ways, and in the other cells."""
+
+    pairs: Tensor
+    squares: Tensor  # of both cells
+    products: Tensor
+    singles: Tensor
+    single_squares: Tensor
+
+
+def _no_totals(*_: object) -> Never:
     raise TypeError("these cells hold zeros that are not stored")
 
 
@@ -61,6 +72,7 @@ class Evidence(NamedTuple):
     # They are not for a likelihood with a `zero`.
     log_kernels: Callable[[Tensor, int], Tensor] = _no_totals
     counts: Callable[[int], Tensor] = _no_totals
+    pair_moments: Callable[[], PairMoments] = _no_totals
 
 
 class Likelihood(ABC):
@@ -138,6 +150,10 @@ class Likelihood(ABC):
 
     def log_odds(self, eta: Tensor, y: Tensor, given: Given) -> tuple[Tensor, Tensor] | None:
         """If it is made of logistic curves: their log odds and successes, along a last axis."""
+        return None
+
+    def pair_correlation(self, own: Tensor) -> Tensor | None:
+        """Of the errors of a cell and of its mirror, if they have one."""
         return None
 
     def for_a_new_row(self, own: Tensor) -> Tensor:

@@ -11,6 +11,12 @@ from torchbsvd.engines.reading.record import Record
 RHAT_LIMIT = 1.05
 NESTED_RHAT_LIMIT = 1.01
 LEAST_ESS = 100
+OF_DIRECTED_NETWORKS = (
+    "reciprocity",
+    "sender_variance",
+    "receiver_variance",
+    "sender_receiver_correlation",
+)
 _PLAIN_NAMES = {
     "psi": "likeness of the components' sizes",
     "|mu|": "typical size of a component",
@@ -26,8 +32,7 @@ def monitored(record: Record) -> dict[str, Tensor]:
     if traces["singular_values"].shape[-1]:
         values["top_singular_value"] = traces["singular_values"][..., 0]
     values |= {name: traces[name] for name in record.problem.family_traces}
-    if "reciprocity" in traces:
-        values["reciprocity"] = traces["reciprocity"]
+    values |= {name: traces[name] for name in OF_DIRECTED_NETWORKS if name in traces}
     if "coefficients" in traces:
         names = [f"coefficient:{name}" for name in record.problem.coefficient_names]
         values |= dict(zip(names, traces["coefficients"].unbind(-1), strict=True))

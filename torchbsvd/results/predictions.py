@@ -23,6 +23,7 @@ from torchbsvd.results.estimates import Estimates
 from torchbsvd.results.factors import central_interval
 from torchbsvd.results.links import best_absent_cells, best_of_rows
 from torchbsvd.results.new_rows import new_rows
+from torchbsvd.results.other_covariates import prediction_with
 from torchbsvd.results.predictive_check import predictive_statistics
 from torchbsvd.results.scores import holdout_scores
 
@@ -43,11 +44,14 @@ class Predictions(Estimates):
     def _random(self, seed: int) -> Random:
         return Random(check_count("seed", seed, 0), self._data.device, torch.float64)
 
-    def predict(self) -> Tensor:
+    def predict(self, *, covariates: Any = None) -> Tensor:
         """[..., m, n]: E[y | data] of a new observation of each cell, the missing ones too.
 
         With reciprocity, a missing cell is predicted given its mirror, where that is seen.
+        `covariates` gives other values of some covariates of cells, in a form that `fit` takes.
         """
+        if covariates is not None:
+            return self._out(prediction_with(self._signal, covariates))
         return self._out(self._signal.prediction())
 
     def predict_interval(
@@ -95,15 +99,18 @@ class Predictions(Estimates):
             chance = self.predict()
             return self._out((y * chance + (1 - y) * (1 - chance)).log().to(problem.dtype))
 
-        def density(cells: Tensor, eta: Tensor, parameter: Tensor) -> Tensor:
+        law = self._signal.law
+
+        def density(cells: Tensor, eta: Tensor, parameter: Tensor, *mirror: Tensor) -> Tensor:
+            eta = law.conditional(cells, eta, parameter, *mirror)
             values = y[cells.unbind(1)]
             known, result = ~values.isnan(), torch.full_like(values, math.nan, dtype=torch.float64)
             given = values[known], eta[known], parameter[known]
-            each = self._signal.law.log_density(cells[known], *given)
+            each = law.log_density(cells[known], *given)
             result[known] = each.logsumexp(1) - math.log(eta.shape[1])
             return result
 
-        return self._out(self._signal.draws.over_cells(density))
+        return self._out(self._signal.draws.over_cells(density, None, law.uses_mirrors))
 
     def holdout_scores(self) -> dict[str, Tensor]:
         """Mean `log_density` and `rmse` of the held-out cells.

@@ -43,7 +43,7 @@ def _heading(record: Record) -> list[str]:
     features = {
         f"effects: {problem.effects}": problem.effects != "none",
         "scaled noise": problem.scaled_noise,
-        "reciprocity": problem.reciprocity,
+        "reciprocity": problem.couples_mirrors,
         "undirected": problem.undirected,
         "features": problem.row_features is not None or problem.column_features is not None,
         "sampled zeros": problem.factor.sampled_zeros,
@@ -131,9 +131,8 @@ def _estimate_lines(record: Record) -> list[str]:
     rows = {}
     if noise_name := record.problem.family.noise_name:
         rows[noise_name] = record.masked("noise_sd")
-    rows |= {name.replace("_", " "): record.masked(name) for name in record.problem.family_traces}
-    if record.problem.reciprocity:
-        rows["reciprocity"] = record.masked("reciprocity")
+    names = [*record.problem.family_traces, *convergence.OF_DIRECTED_NETWORKS]
+    rows |= {name.replace("_", " "): record.masked(name) for name in names if name in record.traces}
     rank = int(record.probabilities("rank").argmax())
     values = record.masked("singular_values")
     rows |= {f"singular value {k + 1}": values[..., k] for k in range(min(rank, _MOST_ROWS))}

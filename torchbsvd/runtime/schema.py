@@ -25,6 +25,7 @@ from torch import Tensor
 from torchbsvd.data.dense import DenseObservations
 from torchbsvd.data.features import Features
 from torchbsvd.data.sparse import SparseObservations, StoredObservations
+from torchbsvd.data.sparse_covariates import SparseCovariates
 from torchbsvd.engines.specify.problem import ENGINE_SETTINGS, FEATURE_FIELDS, Problem
 from torchbsvd.engines.table import ENGINES, engine_of, method_before_names
 from torchbsvd.families import FAMILIES, family_of
@@ -52,6 +53,10 @@ def _plain_problem(problem: Problem) -> dict[str, Any]:
     for group in ENGINE_SETTINGS:
         options |= vars(options.pop(group))
     options |= {k: dict(vars(options[k])) for k in FEATURE_FIELDS if options[k] is not None}
+    if isinstance(covariates := problem.cell_covariates, SparseCovariates):
+        options["cell_covariates"] = {
+            x.name: getattr(covariates, x.name) for x in fields(covariates)
+        }
     options["axis_names"] = [list(map(_plain_label, names)) for names in problem.axis_names]
     return {
         "engine": {"name": problem.method, "version": engine_of(problem).version},
@@ -92,6 +97,8 @@ def _job(saved: dict[str, Any], source: str) -> Job:
             **{x.name: options.pop(x.name) for x in fields(kind) if x.name in options}
         )
     options |= {k: Features(**options[k]) for k in FEATURE_FIELDS if options.get(k) is not None}
+    if isinstance(options["cell_covariates"], dict):
+        options["cell_covariates"] = SparseCovariates(**options["cell_covariates"])
     problem = Problem(data=data, family=family, method=method, **options)
     return Job(problem, Settings(**saved["settings"]), pieces)
 
@@ -157,6 +164,8 @@ def check_same_problem(
 
 
 def _same(one: Any, other: Any, but_for_rounding: bool) -> bool:
+    if isinstance(one, dict) and isinstance(other, dict) and one.keys() == other.keys():
+        return all(_same(x, other[name], but_for_rounding) for name, x in one.items())
     if isinstance(one, Tensor) and isinstance(other, Tensor):
         if one.shape == other.shape and one.stride() == other.stride():
             one, other = compact(one), compact(other)

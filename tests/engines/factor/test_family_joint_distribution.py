@@ -7,7 +7,8 @@ from factor_joint import z_scores
 from family_joint import FamilyExperiment
 from joint import failures
 
-from torchbsvd.families import gaussian, student_t
+from torchbsvd.families import normal, student_t
+from torchbsvd.families.correlated_normal import CorrelatedNormal
 from torchbsvd.families.negative_binomial import GammaPoisson
 from torchbsvd.families.ordinal import CumulativeLogit
 
@@ -40,6 +41,15 @@ CASES = {
     "shared cuts, list": (TABLE.T, {"family": "ordinal", "way": "list"}),
     "reciprocity, loops, list": (TIES, {"reciprocity": True, "way": "list"}),
 }
+# These have no kernel.
+VALUED = {"family": "gaussian", "reciprocity": True, "covariates": RNG.normal(size=(7, 7))}
+IN_TORCH = {
+    "correlated pairs, list": (TIES + LOOPS, VALUED | {"way": "list"}),
+    "correlated pairs, loops, matrix": (TIES, VALUED | {"way": "matrix"}),
+}
+ON_BACKENDS = [(case, backend) for case in CASES for backend in ("torch", "numba")]
+ON_BACKENDS += [(case, "torch") for case in IN_TORCH]
+CASES |= IN_TORCH
 
 
 def scores(case, *arguments, **more):
@@ -48,15 +58,13 @@ def scores(case, *arguments, **more):
     return z_scores(data, *arguments, **{"moves": moves} | more, kind=FamilyExperiment, **options)
 
 
-@pytest.mark.parametrize("backend", ["torch", "numba"])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(("case", "backend"), ON_BACKENDS)
 def test_the_moves_keep_the_joint_distribution(case, backend):
     assert failures(scores(case, 1500, 8, backend=backend)) == {}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backend", ["torch", "numba"])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(("case", "backend"), ON_BACKENDS)
 def test_the_moves_keep_the_joint_distribution_at_length(case, backend):
     assert failures(scores(case, 4000, 20, seed=1, repeats=3, backend=backend)) == {}
 
@@ -69,10 +77,11 @@ def test_the_moves_keep_the_joint_distribution_at_length(case, backend):
         ("survey, matrix", CumulativeLogit, "log_constant", lambda _, y, given: 0 * given[0]),
         (
             "ratings, list",
-            gaussian,
+            normal,
             "draw_shape",
             lambda x, *_: torch.full_like(x[0, :, None], 5.0),
         ),
+        ("correlated pairs, list", CorrelatedNormal, "correlation_shape", 0.0),
         ("heavy tails, list", student_t, "_log_normaliser", lambda df: 0 * df),
     ],
 )

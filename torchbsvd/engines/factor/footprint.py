@@ -1,5 +1,6 @@
 """An estimate of the memory that the factor engine takes, in plain torch. Kernels take less."""
 
+from torchbsvd.data.sparse_covariates import SparseCovariates
 from torchbsvd.engines.factor import rules
 from torchbsvd.engines.factor.sums.grid import make_grid
 from torchbsvd.engines.sampling.base import Footprint
@@ -16,7 +17,7 @@ def footprint(problem: Problem, chains: int) -> Footprint:
     item = problem.dtype.itemsize
     terms = (problem.factor.most_slots or 0) + 2
     numbers = terms * (m if problem.undirected else m + n)
-    matrices = 5 * problem.cell_covariates.shape[1] + 14 * chains * rules.sums_a_matrix(problem)
+    matrices = 5 * rules.dense_covariates(problem) + 14 * chains * rules.sums_a_matrix(problem)
     running = (_COPIES_OF_THE_NODES * chains * numbers + matrices * m * n) * item
     running += (_of_listed_cells(problem, chains, terms) + _of_tiles(problem, chains)) // datasets
     return Footprint(numbers * rules.snapshot_dtype(problem).itemsize, running, kept=0)
@@ -25,7 +26,10 @@ def footprint(problem: Problem, chains: int) -> Footprint:
 def _of_listed_cells(problem: Problem, chains: int, terms: int) -> int:
     """Over all data sets."""
     data = problem.data
-    stored = len(data.values)
+    covariates = problem.cell_covariates
+    stored = len(data.values) + (
+        2 * len(covariates.keys) if isinstance(covariates, SparseCovariates) else 0
+    )
     held = len(data.held_values)
     gathered = min(rules.gathered_numbers(data.device) or 0, chains * (stored + held) * terms)
     numbers = 2 * gathered + _NUMBERS_A_CELL_AND_CHAIN * chains * stored

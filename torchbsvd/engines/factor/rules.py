@@ -62,11 +62,16 @@ def why_zeros_differ(problem: Problem) -> str | None:
     return next(filter(obstacles.get, obstacles), None)
 
 
+def dense_covariates(problem: Problem) -> int:
+    """How many covariates have a number for every cell."""
+    return problem.cell_covariates.shape[1] * isinstance(problem.cell_covariates, torch.Tensor)
+
+
 def samples_zeros(problem: Problem, asked: str | None) -> bool:
     """By default where the exact sum would take hours, and ties are few enough to gain from it."""
     obstacle = why_zeros_differ(problem)
-    if problem.cell_covariates.shape[1]:
-        obstacle = "there are covariates of cells"
+    if dense_covariates(problem):
+        obstacle = "there are covariates of cells that are not sparse"
     if asked == "sampled" and obstacle:
         raise ValueError(f"zeros cannot be sampled here, since {obstacle}")
     if asked is not None or obstacle:

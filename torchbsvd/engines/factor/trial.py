@@ -15,6 +15,7 @@ from torchbsvd.engines.factor.sums.choice import make_cell_sums
 from torchbsvd.engines.factor.sums.interface import CellSums, NodeTerms
 from torchbsvd.engines.factor.sums.sampled import SampledZeros
 from torchbsvd.engines.factor.sums.split import ZerosAndStored
+from torchbsvd.engines.factor.sums.support import RestAndSupport
 from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.precision import shielded
 from torchbsvd.numerics.random import Random
@@ -43,7 +44,7 @@ def hold_trial(
     covariates = tied_design(problem, units)[0].cells
     rng = Random(0, problem.data.device, problem.dtype)
     batch = problem.data.datasets * chains
-    own = problem.likelihood.first_own().to(covariates)
+    own = problem.likelihood.first_own().to(problem.data.device, problem.dtype)
     own = own + 0.3 * rng.normal(batch, len(own))
     states = [
         _random_state(problem, batch, x, covariates.shape[1], rng) for x in (slots, slots + 1)
@@ -55,15 +56,21 @@ def hold_trial(
 
     fused = sums_on(kernels)
     plain = sums_on(None)
-    dealt_alike = plain
-    if isinstance(plain, ZerosAndStored) and isinstance(plain.zeros, SampledZeros):
-        dealt_alike = replace(plain, zeros=replace(plain.zeros, dealer=kernels.deal))
+    dealt_alike = _dealt_by(kernels, plain)
     results = (_results(sums, problem, own, *states) for sums in (fused, dealt_alike))
     errors = [_error(*pair) for pair in zip(*results, strict=True) if pair[1].numel()]
     error = float(torch.stack(errors).max())
     times = [[_seconds(x, states[0]) for x in (plain, fused)] for _ in range(timings)]
     speed_up = min(x for x, _ in times) / min(x for _, x in times) if timings else float("nan")
     return Trial(error, error <= _TOLERANCES[problem.dtype], speed_up)
+
+
+def _dealt_by(kernels: CellKernels, sums: CellSums) -> CellSums:
+    if isinstance(sums, RestAndSupport):
+        return replace(sums, rest=_dealt_by(kernels, sums.rest))
+    if isinstance(sums, ZerosAndStored) and isinstance(sums.zeros, SampledZeros):
+        return replace(sums, zeros=replace(sums.zeros, dealer=kernels.deal))
+    return sums
 
 
 def _random_state(

@@ -1,7 +1,7 @@
 """The linear predictor: eta = X beta + row effects + column effects + U D V'."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,7 +34,7 @@ class Predictor:
     left: Tensor  # [B, terms, m]
     weight: Tensor  # [B, terms]
     right: Tensor  # [B, terms, n]
-    cells: Tensor  # [D, covariates, m, n]
+    cells: Any  # [D, covariates, m, n], as in `Design`
     cell_weight: Tensor  # [B, covariates]
 
     def transposed(self) -> "Predictor":
@@ -84,7 +84,7 @@ class Design:
     column_pattern: Tensor  # [B, 1, n]
     left: Tensor  # [B, outer, m]: covariate k is left_k right_k'
     right: Tensor  # [B, outer, n]
-    cells: Tensor  # [D, covariates, m, n]: the other covariates
+    cells: Any  # [D, covariates, m, n]: the others. In the factor engine they may be sparse
     prior_precision: Tensor  # [B, P]; this and the rest are float64
     gram: Tensor  # [B, P, P]: X'X
     row_sums: Tensor  # [B, P, m]: X_k column_pattern
@@ -94,6 +94,11 @@ class Design:
     @property
     def outer(self) -> int:
         return self.left.shape[1]
+
+    @property
+    def count(self) -> int:
+        """Of the coefficients."""
+        return self.prior_precision.shape[1]
 
     def for_chains(self, chains: int) -> "Design":
         own = {name: x for name, x in vars(self).items() if name not in ("cells", "to_user")}

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchbsvd.data.sparse_covariates import CellCovariates, SparseCovariates
 from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.specify.problem import Problem
@@ -21,18 +22,45 @@ def _standardise(values: Tensor, dims: tuple[int, ...]) -> tuple[Tensor, Tensor,
     return (values - mean) / sd, mean.squeeze(dims), sd.squeeze(dims)
 
 
+def shared_scaling(cells: CellCovariates) -> Tensor:
+    """[2, covariates]: one mean and one sd for all data sets. Sparse ones are not centred."""
+    if isinstance(cells, Tensor):
+        return torch.stack(_standardise(cells, (0, 2, 3))[1:])
+    spread = cells.root_mean_squares()
+    return torch.stack([0 * spread, torch.where(spread > 0, spread, 1)])
+
+
+def _standardised_cells(problem: Problem) -> tuple[CellCovariates, Tensor, Tensor]:
+    """With their means and sds [D or 1, covariates]. Sparse ones are left as they are."""
+    cells = problem.cell_covariates
+    if isinstance(cells, Tensor) and problem.cell_scaling is None:
+        return _standardise(cells, (-2, -1))
+    scaling = shared_scaling(cells) if problem.cell_scaling is None else problem.cell_scaling
+    means, sds = scaling[:, None]
+    if isinstance(cells, Tensor):
+        cells = (cells - means[..., None, None]) / sds[..., None, None]
+    return cells, means, sds
+
+
 def make_design(problem: Problem, units: Units, dtype: torch.dtype) -> Design:
     """One entry a data set."""
     datasets, device = problem.data.datasets, problem.data.device
     p, q, constant = units.patterns()
     rows, row_means, row_sds = _standardise(problem.row_covariates.to(device), (-1,))
     columns, column_means, column_sds = _standardise(problem.column_covariates.to(device), (-1,))
-    cells, cell_means, cell_sds = _standardise(problem.cell_covariates, (-2, -1))
+    cells, cell_means, cell_sds = _standardised_cells(problem)
 
     intercept = min(len(problem.coefficient_names), 1)
     left = torch.cat([p[:, :intercept], rows * p, p.expand(-1, len(columns), -1)], 1)
     right = torch.cat([q.expand(-1, intercept + len(rows), -1), columns * q], 1)
-    cells = units.turn(cells * p[..., None] * q[:, :, None]).contiguous()
+    table: CellCovariates
+    if isinstance(cells, SparseCovariates):
+        # Only the factor engine has these, and it needs none of the products below.
+        table = cells.scaled(cell_sds[0], dtype).for_datasets(datasets)
+        cells = p.new_zeros(datasets, 0, *problem.data.shape[1:])
+    else:
+        cells = units.turn(cells * p[..., None] * q[:, :, None]).contiguous()
+        table = cells.to(dtype)
 
     def joined(*parts: Tensor) -> Tensor:
         return torch.cat([part.expand(datasets, -1) for part in parts], 1)
@@ -50,7 +78,7 @@ def make_design(problem: Problem, units: Units, dtype: torch.dtype) -> Design:
         column_pattern=q.to(dtype),
         left=left.to(dtype),
         right=right.to(dtype),
-        cells=cells.to(dtype),
+        cells=table,
         prior_precision=1 / _prior_variance(problem, sds / constant[:, None]),
         gram=_gram(left, right, cells),
         row_sums=torch.cat([left * (right @ q.mT), (cells @ q[:, None].mT)[..., 0]], 1),

@@ -31,6 +31,10 @@ class CellLaw:
         working = self.family.mean(self.family.rate(eta, phi), self._size(cells))
         return working * self.units.at(cells)
 
+    def conditional(self, cells: Tensor, eta: Tensor, phi: Tensor, /, *mirror: Tensor) -> Tensor:
+        """The eta that `log_density` takes: given what a prediction may know of the mirrors."""
+        return eta
+
     def observe(
         self, rng: Random, cells: Tensor, eta: Tensor, phi: Tensor, /, *mirror: Tensor
     ) -> Tensor:

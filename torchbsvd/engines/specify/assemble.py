@@ -24,6 +24,7 @@ from torchbsvd.data.matching import per_cell
 from torchbsvd.data.networks import is_graph, two_modes
 from torchbsvd.data.observations import Observations
 from torchbsvd.data.sparse import SparseObservations, as_dense, as_sparse
+from torchbsvd.data.sparse_covariates import CellCovariates, SparseCovariates
 from torchbsvd.data.undirected import as_undirected, from_seen_side, is_symmetric
 from torchbsvd.engines import choose
 from torchbsvd.engines.specify import defaults
@@ -64,16 +65,37 @@ def as_resumed(problem: Problem, saved: Problem, given: tuple[Any, Options] | No
         and problem.levels.ndim > saved.levels.ndim
     ):
         problem = replace(problem, levels=saved.levels)
-    settled = operator.attrgetter("method", "data.shape", "dtype", "factor.sampled_zeros")
+    if isinstance(problem.cell_covariates, SparseCovariates) and isinstance(
+        saved.cell_covariates, Tensor
+    ):
+        problem = _with_dense_covariates(problem, saved)
+    settled = operator.attrgetter(
+        "method", "data.shape", "dtype", "factor.sampled_zeros", "correlated_pairs"
+    )
     if given is None or settled(problem) == settled(saved):
         return problem
     data, options = given
     options = replace(options, dtype=options.dtype or saved.dtype)
     if problem.factor.sampled_zeros != saved.factor.sampled_zeros and options.zeros is None:
         options = replace(options, zeros="sampled" if saved.factor.sampled_zeros else "all")
+    if problem.correlated_pairs and options.reciprocity is None:
+        options = replace(options, reciprocity=saved.correlated_pairs)
     if options.method == "auto" and problem.family.name == saved.family.name:
         options = replace(options, method=saved.method)
-    return assemble(data, options, one_mode=not is_graph(data) or saved.data.shape[1] == len(data))
+    problem = assemble(
+        data, options, one_mode=not is_graph(data) or saved.data.shape[1] == len(data)
+    )
+    return as_resumed(problem, saved, None)
+
+
+def _with_dense_covariates(problem: Problem, saved: Problem) -> Problem:
+    """As releases without sparse ones had them, if they agree with those that were saved."""
+    ours, theirs = problem.cell_covariates, saved.cell_covariates
+    assert isinstance(ours, SparseCovariates) and isinstance(theirs, Tensor)
+    if ours.shape[1:] != theirs.shape[1:]:
+        return problem
+    same = torch.isclose(ours.dense().to(theirs), theirs) | ~saved.data.seen()[:, None]
+    return replace(problem, cell_covariates=theirs) if same.all() else problem
 
 
 @shielded
@@ -112,7 +134,9 @@ def assemble(given: Any, options: Options, one_mode: bool) -> Problem:
     notes = list(matrix.notes)
     data, family = _with_sizes(data, family_of(name), options)
     datasets, m, n = data.shape
-    cells, cell_names = cell_covariates(options.covariates, data)
+    cells, cell_names = cell_covariates(
+        options.covariates, data, defaults.keeps_covariates_sparse(data, options)
+    )
     by_row, row_names, first_levels = node_covariates(
         options.row_covariates, data.rows, m, "row_covariates", notes
     )
@@ -122,12 +146,15 @@ def assemble(given: Any, options: Options, one_mode: bool) -> Problem:
     undirected = choose.would_be_undirected(data, family, options)
     lopsided = _lopsided_part(data, options, cells, by_row, by_column) if undirected else None
     factor = choose.takes_factor_engine(data, family, options, lopsided)
+    if isinstance(cells, SparseCovariates) and not factor:
+        cells = cell_covariates(options.covariates, data)[0]
     dtype = options.dtype or defaults.dtype(given, data, family, factor)
     if factor and family.has_unit and dtype == torch.float32 and float32_drowns(data):
         hint = "subtract their mean, or pass dtype=torch.float64"
         caution(notes, f"these values lie too far from 0 for float32 to tell them apart; {hint}")
     undirected = undirected and factor
     holdout = options.holdout
+    pairs = factor and not undirected and defaults.correlates_pairs(data, family, options)
     ratings = defaults.are_ratings(data, family, options) and (factor or options.absent is not None)
     if isinstance(matrix, Listed) and matrix.absent != 0:
         # The other engines hide the same share of a long table as of its matrix.
@@ -140,7 +167,7 @@ def assemble(given: Any, options: Options, one_mode: bool) -> Problem:
         as_sparse(data, defaults.listed_form(data, family, options)) if factor else as_dense(data)
     )
     if undirected:
-        cells = from_seen_side(cells, data)
+        cells = from_seen_side(cells, data) if isinstance(cells, Tensor) else cells
         size = None if data.size is None else from_seen_side(data.size, data)
         data = as_undirected(replace(as_sparse(data), size=size), isinstance(matrix, Labelled))
     elif data.symmetric.any():
@@ -155,7 +182,7 @@ def assemble(given: Any, options: Options, one_mode: bool) -> Problem:
     if isinstance(options.holdout, float) and not period and is_unfair_share(data, fitted):
         caution(notes, UNFAIR_SHARE)
 
-    effects = options.effects or defaults.effects(family, ratings)
+    effects = options.effects or defaults.effects(family, ratings or pairs)
     largest = min(interior_shape(data, effects))
     if largest < 1:
         raise ValueError(
@@ -165,7 +192,7 @@ def assemble(given: Any, options: Options, one_mode: bool) -> Problem:
     names = coefficient_names(row_names, column_names, cell_names, intercept)
     ranks = fixed_ranks(options, datasets, largest)
     row_scales, column_scales = _known_scales(options.noise_scales, data)
-    noise = options.noise or ("scaled" if ratings and not undirected else "even")
+    noise = options.noise or ("scaled" if ratings and not (undirected or pairs) else "even")
     varies = noise == "scaled" or family.varies_by_column((m, n))
     problem = Problem(
         data=replace(fitted, rows=own_labels(data.rows), columns=own_labels(data.columns)),
@@ -176,7 +203,7 @@ def assemble(given: Any, options: Options, one_mode: bool) -> Problem:
         reciprocity_is_default=options.reciprocity is None,
         row_covariates=by_row,
         column_covariates=by_column,
-        cell_covariates=cells.clone(),
+        cell_covariates=map_tensors(cells, Tensor.clone),
         coefficient_names=names,
         ranks=ranks,
         rank_prior=rank_probabilities(options, ranks, largest),
@@ -195,6 +222,7 @@ def assemble(given: Any, options: Options, one_mode: bool) -> Problem:
         factor=FactorSettings(first_slots=options.slots),
         dtype=dtype,
         undirected=undirected,
+        correlated_pairs=pairs,
         levels=defaults.levels(data) if family.ordered else None,
         own_varies=factor and varies and not undirected,
         notes=notes,
@@ -239,7 +267,7 @@ def _lacks_cells(given: Any, matrix: Labelled | Listed) -> bool:
 
 
 def _lopsided_part(
-    data: Observations, options: Options, cells: Tensor, by_row: Tensor, by_column: Tensor
+    data: Observations, options: Options, cells: CellCovariates, by_row: Tensor, by_column: Tensor
 ) -> str | None:
     """What would tell the two ends of a tie apart, if the network were undirected."""
     if not data.could_be_one_mode:
@@ -250,7 +278,9 @@ def _lopsided_part(
         "noise='scaled'": options.noise == "scaled",
         f"effects={options.effects!r}": options.effects in ("rows", "columns"),
         "row_covariates that differ from column_covariates": two_tables,
-        "an asymmetric covariate": not is_symmetric(cells, data),
+        "an asymmetric covariate": not (
+            is_symmetric(cells, data) if isinstance(cells, Tensor) else cells.is_symmetric
+        ),
         "asymmetric trials or offset": data.size is not None and not is_symmetric(data.size, data),
     }
     return next(filter(parts.get, parts), None)

@@ -65,6 +65,11 @@ def levels(data: Observations) -> Tensor:
     return torch.stack([torch.cat([x, x[-1:].expand(most - len(x))]) for x in each])
 
 
+def keeps_covariates_sparse(data: Observations, options: Options) -> bool:
+    """If they all come so, and the factor engine takes them."""
+    return options.zeros == "sampled" or math.prod(data.shape) > limits.HUGE_CELLS
+
+
 def holdout_period(data: Observations) -> int | None:
     """A share of a large sparse matrix is held out by a pattern of this side, not by a list."""
     large = data.absent == 0 and data.cell_count > limits.HUGE_CELLS
@@ -80,14 +85,32 @@ def dtype(given: Any, data: Observations, family: Family, factor: bool) -> torch
     return torch.float32 if pays and float32_suffices(data, family, factor) else torch.float64
 
 
-def effects(family: Family, ratings: bool) -> str:
-    return "both" if family.discrete or ratings else "none"
+def effects(family: Family, ratings_or_pairs: bool) -> str:
+    return "both" if family.discrete or ratings_or_pairs else "none"
+
+
+def correlates_pairs(data: Observations, family: Family, options: Options) -> bool:
+    """In the factor engine. By default, for a directed network of normal measurements."""
+    if not family.normal_noise or options.reciprocity is False:
+        return False
+    needs = {
+        "the same nodes as rows and as columns": data.could_be_one_mode,
+        "even noise": options.noise != "scaled",
+    }
+    unmet = [need for need, met in needs.items() if not met]
+    if options.reciprocity and unmet:
+        raise ValueError(f"reciprocity needs {unmet[0]}")
+    if options.reciprocity or unmet or options.symmetric or data.cell_count > limits.HUGE_CELLS:
+        return bool(options.reciprocity)
+    return data.lacks_loops and not data.symmetric.any() and data.sees_a_pair
 
 
 def reciprocity(data: Observations, family: Family, options: Options) -> bool:
     """By default, for a directed binary network: one whose diagonal is missing."""
+    if family.normal_noise:
+        return False
     needs = {
-        "binary data, without trials": family.binary,
+        "Gaussian data, or binary data without trials": family.binary,
         "the same nodes as rows and as columns": data.could_be_one_mode,
         "a fixed noise variance": math.isinf(options.hyperparameters.get("noise_df", math.inf)),
     }

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchbsvd.data.features import Features
 from torchbsvd.data.observations import Observations
+from torchbsvd.data.sparse_covariates import CellCovariates
 from torchbsvd.families.family import Family
 from torchbsvd.families.likelihood import Likelihood, Setting
 from torchbsvd.families.theta import ThetaFamily
@@ -47,7 +48,7 @@ class Problem:
     reciprocity_is_default: bool  # if so, a saved run that is resumed keeps its own setting
     row_covariates: Tensor  # [covariates, m]
     column_covariates: Tensor  # [covariates, n]
-    cell_covariates: Tensor  # [D or 1, covariates, m, n]
+    cell_covariates: CellCovariates  # [D or 1, covariates, m, n]
     coefficient_names: list[str]  # the intercept, then the three kinds in that order
     ranks: Tensor | None  # [D], if fixed
     rank_prior: Tensor  # [max_rank + 1]
@@ -62,6 +63,9 @@ class Problem:
     undirected: bool = False  # each pair of nodes counts once
     levels: Tensor | None = None  # of an ordered family: [L], or [D, L] if the data sets differ
     own_varies: bool = False  # as in `Setting`
+    correlated_pairs: bool = False  # the reciprocity of measurements
+    # [2, covariates]: the means and sds that standardise those of cells, if they are not their own.
+    cell_scaling: Tensor | None = None
     row_features: Features | None = None  # in a network, those of its nodes
     column_features: Features | None = None
     # These describe the input, and have no part in the model.
@@ -76,15 +80,28 @@ class Problem:
         return self.family
 
     @property
+    def couples_mirrors(self) -> bool:
+        """Whether a cell depends on its mirror, given eta."""
+        return self.reciprocity or self.correlated_pairs
+
+    @property
+    def cell_names(self) -> list[str]:
+        """Of the covariates of cells."""
+        first = 1 + len(self.row_covariates) + len(self.column_covariates)
+        return self.coefficient_names[first : first + self.cell_covariates.shape[1]]
+
+    @property
     def has_two_roles(self) -> bool:
         """Whether each node is both a row and a column, with values of its own as each."""
-        return not self.undirected and (self.reciprocity or self.data.is_one_mode)
+        return not self.undirected and (self.couples_mirrors or self.data.is_one_mode)
 
     @property
     def likelihood(self) -> Likelihood:
         _, m, n = self.data.shape
         levels = None if self.levels is None else self.level_table
-        return self.family.likelihood(Setting((m, n), self.own_varies, levels))
+        return self.family.likelihood(
+            Setting((m, n), self.own_varies, levels, self.correlated_pairs)
+        )
 
     @property
     def level_table(self) -> Tensor:

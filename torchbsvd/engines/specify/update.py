@@ -58,7 +58,8 @@ def updated_problem(given: Any, options: Options, old: Problem) -> tuple[Problem
 
 
 def _model(problem: Problem) -> dict[str, Any]:
-    model = {x: getattr(problem, x) for x in ("method", "effects", "undirected", "reciprocity")}
+    model = {x: getattr(problem, x) for x in ("method", "effects", "undirected")}
+    model["reciprocity"] = problem.couples_mirrors
     model |= {"family": problem.family.name, "dtype": problem.dtype}
     model |= {"the number of data sets": problem.data.datasets, "roles": problem.has_two_roles}
     return model | {"rank": None if problem.ranks is None else problem.ranks.tolist()}
@@ -73,7 +74,7 @@ def _with_the_old_model(options: Options, old: Problem) -> Options:
         "family": old.family.name,
         "symmetric": old.undirected,
         "effects": old.effects,
-        "reciprocity": None if old.undirected else old.reciprocity,
+        "reciprocity": None if old.undirected else old.couples_mirrors,
         "noise": "scaled" if old.scaled_noise else "even",
         "absent": "missing" if is_listed and old.data.is_mostly_missing else None,
         "zeros": "sampled" if old.factor.sampled_zeros else None,

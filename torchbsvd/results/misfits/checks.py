@@ -38,8 +38,9 @@ _NEIGHBOURS = (
 )
 _PAIRS = (
     "The two cells of a pair correlate{}, by {:.2f} in the residuals, so intervals are too narrow. "
-    "Fit the sum of the matrix and its transpose, with symmetric=True."
 )
+_RECIPROCITY = "Fit with reciprocity=True."
+_SYMMETRIC_SUM = "Fit the sum of the matrix and its transpose, with symmetric=True."
 _OUTWEIGHED = (
     "The residuals are far smaller than the fitted noise{}, which hides weak components: the prior "
     "of the noise outweighs the data. Take the means or the largest component out first."
@@ -139,8 +140,10 @@ def _of_correlations(signal: Signal, residuals: Residuals) -> Iterator[str]:
         lean = lean_of_components(vectors, residuals.draws)
         for where, value in found(cells + cells.new_tensor(step), lean):
             yield _NEIGHBOURS.format(name, where, value)
-    if data.could_be_one_mode and not signal.problem.undirected:
-        yield from (_PAIRS.format(*x) for x in found(mirrors(cells)))
+    problem = signal.problem
+    if data.could_be_one_mode and not (problem.undirected or problem.correlated_pairs):
+        remedy = _RECIPROCITY if choose.could_correlate_pairs(problem) else _SYMMETRIC_SUM
+        yield from (_PAIRS.format(*x) + remedy for x in found(mirrors(cells)))
 
 
 def _looks_like_edges(data: Observations) -> bool:

@@ -49,7 +49,7 @@ def target_without_slots(
     nodes = Nodes((m, n), sides, has_effects, Slots(edge[:, :0], edge))
     prior = NormalNodes(nodes)
     if problem.has_two_roles:
-        prior = TwoRoles(nodes, factors_correlate=problem.reciprocity)
+        prior = TwoRoles(nodes, factors_correlate=problem.couples_mirrors)
     return make_target(terms, prior, sums, kernels, _regressions(problem, tie))
 
 

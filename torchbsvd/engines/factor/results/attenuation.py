@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchbsvd.data.sparse_covariates import SparseCovariates
 from torchbsvd.engines.factor.sums.interface import Terms
 from torchbsvd.engines.factor.sums.layouts import CellList
 from torchbsvd.engines.factor.sums.pairs import paired_log_odds
@@ -51,7 +52,7 @@ class AttenuationGauge:
         """At one draw of each chain."""
         likelihood = self.problem.likelihood
         zero = torch.zeros_like(terms.rho)
-        flat = zero.expand(-1, self.design.gram.shape[1])
+        flat = zero.expand(-1, self.design.count)
         if likelihood.has_log_link or self.problem.family.has_unit:
             return Attenuation(flat, zero + likelihood.has_log_link / 2, zero)
         listed, y = self._ties()
@@ -98,7 +99,9 @@ class AttenuationGauge:
     def _symmetry(self) -> Tensor:
         """[D, coefficients]: the correlation of each covariate with its mirror."""
         cells = self.design.cells
-        found = cells.new_zeros(cells.shape[:2])
-        if self.problem.reciprocity:
+        found = self.design.left.new_zeros(cells.shape[:2])
+        if self.problem.reciprocity and isinstance(cells, SparseCovariates):
+            found += (cells.mirror_products() / cells.values.square().sum(0)).nan_to_num()
+        elif self.problem.reciprocity:
             found = ((cells * cells.mT).sum((2, 3)) / cells.square().sum((2, 3))).nan_to_num()
         return pad(found, (self.design.outer, 0))

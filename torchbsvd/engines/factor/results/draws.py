@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -40,6 +41,8 @@ class FactorDraws(SignalDraws):
         rows, columns = (self.nodes[..., self.sides[k]] for k in (0, -1))
         views = {"u": rows[:, 1:], "v": columns[:, 1:]}
         views |= {"row_effects": rows[:, 0], "column_effects": columns[:, 0]}
+        if problem.correlated_pairs:
+            views["rho"] = cast(Tensor, problem.likelihood.pair_correlation(parts["own"]))
         super().__init__(problem, units, design, parts | views)
 
     @cached_property
@@ -64,7 +67,7 @@ class DrawsOfSome(FactorDraws):
         """`parts` are all kept draws, without their nodes."""
         problem = record.problem
         self.rows, self.columns = cells[:, 1].unique(), cells[:, 2].unique()
-        if problem.undirected or problem.reciprocity:
+        if problem.undirected or problem.couples_mirrors:
             self.rows = self.columns = cells[:, 1:].unique()
         nodes = self.rows
         sides: tuple[slice, ...] = (slice(0, len(nodes)),)

@@ -35,7 +35,7 @@ class Placing:
         predictor = draws.predictor
         if predictor.cells.shape[1] or (data.size is not None and compact(data.size).shape[1] > 1):
             raise ValueError("fold_in cannot know a new row's cell covariates, trials or offset")
-        roles = (predictor.left, predictor.right)[: 1 + law.uses_mirrors]
+        roles = (predictor.left, predictor.right)[: 1 + draws.problem.reciprocity]
         self.partners = (predictor.right, predictor.left)[: len(roles)]
         terms = torch.cat(roles, 1)
         self.factor_means = (

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbsvd.engines.factor.results.law import FactorLaw, paired_log_odds
+from torchbsvd.engines.factor.results.correlated_law import law_of
 from torchbsvd.engines.factor.sums.interface import NodeTerms
 from torchbsvd.engines.factor.sums.layouts import CellList
 from torchbsvd.engines.linear.units import Units
@@ -16,8 +16,8 @@ from torchbsvd.engines.specify.problem import Problem
 class HeldMeans:
     def __init__(self, problem: Problem, units: Units, covariates: Tensor) -> None:
         self.data = problem.data
-        self.law = FactorLaw(problem, units)
-        tables = (covariates, covariates.mT)[: 1 + problem.reciprocity]
+        self.law = law_of(problem, units)
+        tables = (covariates, covariates.mT)[: 1 + problem.couples_mirrors]
         cells = self.data.held_cells
         self.layouts = [CellList(self.data.shape, cells, x) for x in tables if len(cells)]
         self.returned = self.law.returned(cells)
@@ -32,7 +32,9 @@ class HeldMeans:
         """A failed chain stops counting."""
         cells = self.data.held_cells
         held = sums["held"]
-        failed, rho = (x.view(self.data.datasets, -1) for x in (failed, nodes.rho))
+        correlation = self.law.likelihood.pair_correlation(own)
+        rho = nodes.rho if correlation is None else correlation
+        failed, rho = (x.view(self.data.datasets, -1) for x in (failed, rho))
         sums["weight"] += (~failed).sum(1)
         if not len(cells):
             return
@@ -44,7 +46,7 @@ class HeldMeans:
         rho = rho[cells[:, 0]]
         if mirror:
             rho = rho * (cells[:, 1:2] != cells[:, 2:])
-            eta = paired_log_odds(eta, mirror[0], rho, self.returned[:, None])
+            eta = law.given_mirror(eta, mirror[0], rho, self.returned[:, None])
         held[:, 0] += law.mean(cells, eta, rho).masked_fill(failed, 0).sum(1)
         density = law.log_density(cells, self.data.held_values, eta, rho)
         held[:, 1] = torch.logaddexp(

@@ -27,7 +27,7 @@ class FactorLaw(CellLaw):
 
     def __init__(self, problem: Problem, units: Units) -> None:
         super().__init__(problem, units)
-        self.uses_mirrors = problem.reciprocity
+        self.uses_mirrors = problem.couples_mirrors
         self.undirected = problem.undirected
         self.likelihood = problem.likelihood
 
@@ -41,15 +41,23 @@ class FactorLaw(CellLaw):
         """What a prediction may know of each cell's mirror: its value, if the cell is missing."""
         if not self.uses_mirrors:
             return self.data.held_values.new_full((len(cells),), math.nan)
-        return self.data.at(mirrors(cells)).masked_fill(~self.data.at(cells).isnan(), math.nan)
+        values = self.data.at(mirrors(cells))
+        values = values / self.units.unit[cells[:, 0]].to(values)
+        return values.masked_fill(~self.data.at(cells).isnan(), math.nan)
 
-    def _log_odds(
-        self, cells: Tensor, eta: Tensor, rho: Tensor, mirror: tuple[Tensor, ...]
-    ) -> Tensor:
+    def given_mirror(self, eta: Tensor, mirror: Tensor, rho: Tensor, returned: Tensor) -> Tensor:
+        """eta, given the mirror's working value `returned`; where that is NaN, by itself."""
+        return paired_log_odds(eta, mirror, rho, returned)
+
+    def narrowed(self, given: Given, rho: Tensor) -> Given:
+        """What the likelihood needs of a cell whose mirror is known."""
+        return given
+
+    def conditional(self, cells: Tensor, eta: Tensor, rho: Tensor, /, *mirror: Tensor) -> Tensor:
         if not mirror:
             return eta
         rho = rho * (cells[:, 1:2] != cells[:, 2:])
-        return paired_log_odds(eta, mirror[0], rho, self.returned(cells)[:, None])
+        return self.given_mirror(eta, mirror[0], rho, self.returned(cells)[:, None])
 
     def _at(self, cells: Tensor, y: Tensor, dtype: torch.dtype) -> Given:
         size = self.data.size_at(cells).to(dtype)
@@ -70,13 +78,14 @@ class FactorLaw(CellLaw):
         return self.likelihood.at(own, cells)
 
     def mean(self, cells: Tensor, eta: Tensor, rho: Tensor, /, *mirror: Tensor) -> Tensor:
-        eta, given = self._log_odds(cells, eta, rho, mirror), self._at(cells, eta[:, 0], eta.dtype)
+        eta = self.conditional(cells, eta, rho, *mirror)
+        given = self._at(cells, eta[:, 0], eta.dtype)
         return self.likelihood.mean(eta.T, given).T * self.units.at(cells).to(eta.dtype)
 
     def observe(
         self, rng: Random, cells: Tensor, eta: Tensor, rho: Tensor, /, *mirror: Tensor
     ) -> Tensor:
-        eta = self._log_odds(cells, eta, rho, mirror).double()
+        eta = self.conditional(cells, eta, rho, *mirror).double()
         given = self._at(cells, eta[:, 0], eta.dtype)
         return self.likelihood.sample(eta.T, given, rng).T * self.units.at(cells)
 
@@ -135,7 +144,7 @@ class FactorLaw(CellLaw):
         predictor = draws.predictor.select(slice(draw, None, draws.count))
         given = self.in_block(rows, columns, one)
 
-        def sample(eta: Tensor) -> Tensor:
+        def sample(eta: Tensor, given: Given = given) -> Tensor:
             if self.problem.family.binary:
                 return (rng.uniform(*eta.shape) < eta.sigmoid()).to(eta.dtype)
             y = self.likelihood.sample(eta[None].double(), tuple(map(Tensor.double, given)), rng)[0]
@@ -148,9 +157,12 @@ class FactorLaw(CellLaw):
         mirror = predictor.transposed().block(rows, columns)[:, 0]
         rho = draws.law_parameter[:, one, None]
         y = sample(
-            paired_log_odds(eta, mirror, rho * self.off_loops(rows, columns), rho * math.nan)
+            self.given_mirror(eta, mirror, rho * self.off_loops(rows, columns), rho * math.nan)
         )
-        return y, lambda: sample(mirror + rho * y)
+        working = y / self.units.unit[:, None, None].to(y)
+        return y, lambda: sample(
+            self.given_mirror(mirror, eta, rho, working), self.narrowed(given, rho)
+        )
 
     def off_loops(self, rows: slice | Tensor, columns: slice) -> Tensor:
         """A loop has no mirror to depend on."""

@@ -16,6 +16,7 @@ from torchbsvd.data.observations import EVERY, keys_of, look_up, mirrors
 from torchbsvd.engines.factor.model import assembly
 from torchbsvd.engines.factor.model.terms.covariates import tied_design
 from torchbsvd.engines.factor.model.terms.interface import Term
+from torchbsvd.engines.factor.results.correlated_law import law_of
 from torchbsvd.engines.factor.results.draws import (
     NUMBERS_AT_ONCE,
     DrawsOfSome,
@@ -25,7 +26,7 @@ from torchbsvd.engines.factor.results.draws import (
 )
 from torchbsvd.engines.factor.results.fold_in import Placing
 from torchbsvd.engines.factor.results.fused_means import FusedMeans, fused_means
-from torchbsvd.engines.factor.results.law import FactorLaw, paired_log_odds
+from torchbsvd.engines.factor.results.law import FactorLaw
 from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.reading.cell_law import CellLaw
 from torchbsvd.engines.reading.signal import Signal, row_blocks
@@ -67,7 +68,7 @@ class FactorSignal(Signal):
 
     def _law_of(self, parts: dict[str, Tensor], draws: int) -> FactorLaw:
         none = self.design.left.new_zeros(self.problem.data.datasets * draws, 0)
-        return FactorLaw(self.problem, self.units).given(parts.get("own", none))
+        return law_of(self.problem, self.units).given(parts.get("own", none))
 
     def noise_scales(self) -> tuple[Tensor, Tensor]:
         rows, columns = self.problem.likelihood.noise_scales(self.law.own.double())
@@ -245,7 +246,7 @@ class FactorSignal(Signal):
 
         def means(draws: SignalDraws, law: FactorLaw, columns: slice) -> Tensor:
             eta = draws.predictor.block(rows, columns)
-            if self.problem.reciprocity:
+            if law.uses_mirrors:
                 mirror = draws.predictor.transposed().block(rows, columns)
                 rho = draws.law_parameter[..., None, None] * law.off_loops(rows, columns)
                 known = (
@@ -253,7 +254,7 @@ class FactorSignal(Signal):
                     if returned is None
                     else returned[:, None, :, columns]
                 )
-                eta = paired_log_odds(eta, mirror, rho, known)
+                eta = law.given_mirror(eta, mirror, rho, known)
             given = law.in_block(rows, columns)
             return law.likelihood.mean(eta.transpose(0, 1), given).transpose(0, 1)
 
@@ -264,12 +265,12 @@ class FactorSignal(Signal):
         held = self._held[1]
         numbers = torch.arange(data.shape[1], device=data.device)[rows]
         returned = None
-        if self.problem.reciprocity:
+        if self.problem.couples_mirrors:
             missing = data.of_rows(rows).isnan()
             returned = torch.full_like(missing, math.nan, dtype=held.dtype)
             gaps = missing.nonzero()
             gaps[:, 1] = numbers[gaps[:, 1]]
-            returned[missing] = data.at(mirrors(gaps)).to(returned)
+            returned[missing] = (data.at(mirrors(gaps)) / self.units.unit[gaps[:, 0]]).to(returned)
         mean = self.means_of_rows(rows, returned)
         dataset, i, j = data.held_cells.unbind(1)
         place = torch.searchsorted(numbers, i.contiguous()).clamp_(max=len(numbers) - 1)

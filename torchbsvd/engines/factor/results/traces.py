@@ -18,6 +18,10 @@ def raw_draw(state: State, target: Target) -> Tensors:
     kept = target.kept(state)
     # The intercept takes up what the centring of the factors has taken out.
     kept["beta"][:, :1] += (means[:, 0] * means[:, -1] * sign).sum(1, keepdim=True)
+    kept |= {
+        "effect_variances": target.log_variances(state)[:, 0].exp(),
+        "alignment": state["alignment"][:, 0].clone(),
+    }
     return kept | {"grams": grams, "sign": sign, "line": target.nodes.line}
 
 
@@ -73,4 +77,8 @@ def factor_traces(
         traces["coefficients"] = (beta[..., None, :] * design.to_user[:, None, None]).sum(-1)
     if problem.reciprocity:
         traces["reciprocity"] = (raw["rho"] / 2).tanh()
+    if problem.correlated_pairs and problem.effects == "both":
+        senders, receivers = (raw["effect_variances"] * unit[..., None].square()).unbind(-1)
+        traces |= {"sender_variance": senders, "receiver_variance": receivers}
+        traces["sender_receiver_correlation"] = raw["alignment"].tanh()
     return counts | {name: value.to(problem.dtype, copy=True) for name, value in traces.items()}

@@ -172,7 +172,7 @@ def listed_cells(problem: Problem) -> tuple[Tensor, Tensor]:
     if problem.undirected:
         once = cells[:, 1] <= cells[:, 2]
         return cells[once], y[once]
-    if problem.reciprocity:
+    if problem.couples_mirrors:
         keys = torch.cat([keys_of(x, data.shape) for x in (cells, mirrors(cells))])
         cells = cells_of(keys.unique(), data.shape)
         y = data.at(cells)

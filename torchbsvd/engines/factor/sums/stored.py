@@ -111,13 +111,13 @@ def cells_in(problem: Problem, layout: Layout, y: Tensor) -> tuple[Cells, Tensor
     return Cells(dataset, row, column, y, size.masked_fill(size == 0, 1.0)), seen
 
 
-def sum_stored_cells(problem: Problem, layout: Layout, y: Tensor) -> StoredCells:
+def sum_stored_cells(
+    problem: Problem, layout: Layout, y: Tensor, kind: type[StoredCells] = StoredCells
+) -> StoredCells:
     cells, seen = cells_in(problem, layout, y)
     _, row, column, y, _ = cells
     pairs = Pairs(y, seen, layout) if problem.reciprocity else None
     loops = (row == column) & (seen > 0)
     some_loops = problem.reciprocity and loops.any()
     mask = None if seen.all() else seen
-    return StoredCells(
-        layout, cells, mask, problem.likelihood, pairs, loops if some_loops else None
-    )
+    return kind(layout, cells, mask, problem.likelihood, pairs, loops if some_loops else None)

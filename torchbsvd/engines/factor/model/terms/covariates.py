@@ -72,12 +72,12 @@ def tied_design(problem: Problem, units: Units) -> tuple[Design, Tensor]:
     """
     if not problem.undirected or not problem.coefficient_names:
         design = make_design(problem, units, problem.dtype)
-        return design, identity(design.gram.shape[1], design.left)
+        return design, identity(design.count, design.left)
     table = max(problem.row_covariates, problem.column_covariates, key=len)
     at_both_ends = replace(problem, row_covariates=table, column_covariates=table)
     design = make_design(at_both_ends, units, problem.dtype)
     tied = len(table)
-    free = design.gram.shape[1] - tied
+    free = design.count - tied
     source = [*range(1 + tied), *range(1, free)]
     shown = [0, *range(1, 1 + len(problem.row_covariates) + len(problem.column_covariates))]
     shown += range(1 + 2 * tied, free + tied)
