@@ -8,6 +8,8 @@ from .runtime import old_pickles as _old_pickles
 if TYPE_CHECKING:
     from .api.bayes_factor import log_bayes_factor as log_bayes_factor
     from .api.fitting import fit as fit
+    from .api.forecast import Forecast as Forecast
+    from .api.layered import LayeredPosterior as LayeredPosterior
     from .api.posterior import Posterior as Posterior
     from .api.posterior import load as load
     from .api.ranker import LinkRanker as LinkRanker
@@ -25,6 +27,8 @@ __version__ = "0.1.0"
 # Names are imported on first use, so that the command can answer --help without torch.
 _HOMES = {
     "Factors": "results.factors",
+    "Forecast": "api.forecast",
+    "LayeredPosterior": "api.layered",
     "LinkRanker": "api.ranker",
     "Posterior": "api.posterior",
     "Prior": "engines.specify.options",

@@ -80,7 +80,7 @@ def _report(job: Job, finished: bool) -> None:
     messages = alarms(record)
     if not finished:
         datasets, _, draws = record.traces["rank"].shape
-        whole = datasets == job.problem.data.datasets
+        whole = datasets == job.problem.fits
         some = "" if whole else f" for the first {datasets} data sets"
         messages.insert(0, f"interrupted: returning {draws} draws a chain{some}; extend() goes on")
     for message in messages:

@@ -1,7 +1,7 @@
 """`fit`: from a matrix or a network to its posterior."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, Never
 
@@ -46,6 +46,10 @@ def fit(
     backend: str = "auto",
     family: str | None = None,
     method: str = "auto",
+    layers: Hashable | None = None,
+    time: Hashable | None = None,
+    time_step: str | float | None = None,
+    lags: bool | None = None,
     symmetric: bool | None = None,
     slots: int | None = None,
     absent: str | None = None,
@@ -122,6 +126,11 @@ def fit(
             undirected or binary networks, above 20,000 binary cells, and above 250,000 that are
             discrete or mostly missing, unless an option needs "latent"; "spectral" for complete
             Gaussian data; and otherwise "latent", the paper's model with a theta for every cell.
+        layers: fit several kinds of tie with one set of positions: the column of a table that names
+            the kind, or True if Y is a dict or a list of matrices, or an array [layers, m, n].
+        time: the same for steps in time. With both, Y has its layers first.
+        time_step: groups the times: "year", "quarter", "month", "week", "day", "hour" or a number.
+        lags: with `time`, whether the past is a covariate. By default it is.
         absent: what a cell means that a sparse matrix or a table of pairs does not list: "zero",
             or "missing", as with ratings. The default is "missing" for a table of row, column and
             value, and otherwise "zero".
@@ -145,7 +154,7 @@ def fit(
         u_prior, v_prior: [m, rank] and [n, rank], parameters of a von Mises-Fisher prior.
         effects: "none" (default for Gaussian data), "rows", "columns" or "both" (for the others).
         reciprocity: let the ties (i, j) and (j, i) depend on each other. The default is to do so
-            in a directed binary network: a square matrix, not symmetric, with a missing diagonal.
+            in a directed binary or Gaussian network: a square matrix, not symmetric, with a missing diagonal.
         covariates: of cells: [m, n, p], [datasets, m, n, p], or a dict of named matrices.
         row_covariates, column_covariates: a DataFrame, a Series, a dict of vectors or an array.
         features: of a network's nodes, which then help to place them: a table, an array or a sparse

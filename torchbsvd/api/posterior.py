@@ -32,6 +32,13 @@ class Posterior(Predictions, CopiesOnItsDevice):
     are computed when first asked for. Get one from `fit` or `load`.
     """
 
+    def __new__(cls, job: Job | None = None, record: Record | None = None) -> "Posterior":
+        if job is None or job.problem.layers is None:
+            return super().__new__(cls)
+        from torchbsvd.api.layered import LayeredPosterior
+
+        return super().__new__(LayeredPosterior)
+
     @shielded
     def __init__(self, job: Job | None, record: Record | None = None) -> None:
         super().__init__(record if job is None else join_pieces(job))
@@ -40,7 +47,9 @@ class Posterior(Predictions, CopiesOnItsDevice):
     @property
     def _job(self) -> Job:
         if self._whole is None:
-            raise ValueError("this is one data set of a batch; save or extend the whole batch")
+            raise ValueError(
+                "this is one data set of a batch, or one layer; save or extend the whole"
+            )
         return self._whole
 
     @property

@@ -1,6 +1,6 @@
 """The sampler under `fit`, for people who write their own loop."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Never
 
@@ -39,6 +39,10 @@ class Sampler(CopiesOnItsDevice):
         backend: str = "auto",
         family: str | None = None,
         method: str = "auto",
+        layers: Hashable | None = None,
+        time: Hashable | None = None,
+        time_step: str | float | None = None,
+        lags: bool | None = None,
         symmetric: bool | None = None,
         slots: int | None = None,
         absent: str | None = None,
@@ -77,7 +81,7 @@ class Sampler(CopiesOnItsDevice):
         settings = make_settings(
             problem, chains, warmup, None, seed, factor_draws, compile, backend
         )
-        piece = {"start": 0, "stop": problem.data.datasets, "chains": settings.chains, "process": 0}
+        piece = {"start": 0, "stop": problem.fits, "chains": settings.chains, "process": 0}
         self._open(Job(problem, settings, [piece]))
 
     def _open(self, job: Job) -> None:

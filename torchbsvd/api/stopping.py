@@ -57,16 +57,17 @@ class Goal:
 
 def _lack(record: Record, enough: Enough) -> float:
     """By what factor a default run should grow. It aims past the verdict's limits."""
+    signal = signal_of(record)
     lacks = [torch.zeros(len(record.failed), device="cpu")]
     if record.draws < enough.draws_for_all:
         lacks += [
             x.lack_against_sd(enough.rank_ess)
             if x.name == "rank" and enough.rank_ess
             else x.lack(enough.ess)
-            for x in judged_quantities(record)
+            for x in judged_quantities(signal.record)
         ]
     if enough.checks_predictions and record.snapshot_count >= LEAST_KEPT_DRAWS:
-        lacks.append(cell_errors(signal_of(record)).lack().amax(1))
+        lacks.append(cell_errors(signal).lack().amax(1))
     return float(torch.stack(lacks)[:, ~record.failed.all(1).cpu()].max())
 
 

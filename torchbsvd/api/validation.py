@@ -52,8 +52,8 @@ def cross_validate(
     if listed == []:
         raise ValueError("ranks is empty")
     problem = make_problem(Y, parse_options(options | {"rank": listed and max(listed)}))
-    if problem.data.batched:
-        raise ValueError("cross_validate takes one matrix, not a batch")
+    if problem.data.batched or problem.layers:
+        raise ValueError("cross_validate takes one matrix, not a batch or layers")
     folds = check_count("folds", folds, 2)
     batch = _batch_of_folds(problem, folds, listed, check_count("seed", seed, 0))
     settings = make_settings(batch, chains, warmup, draws, seed, 1, False, backend)

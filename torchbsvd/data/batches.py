@@ -17,7 +17,7 @@ def as_batch(parts: Sequence[Labelled | Listed], name: str) -> Labelled:
     """Tables go by the first one's labels. Graphs and lists of pairs get the ids of all."""
     listed = [part for part in parts if isinstance(part, Listed)]
     if len(listed) == len(parts) and all(own_labels(labels_of(x.rows)) for x in listed):
-        rows, columns = (_all_ids(listed, axis) for axis in ("rows", "columns"))
+        rows, columns = (all_ids(listed, axis) for axis in ("rows", "columns"))
         check_dense_size((len(parts), len(rows), len(columns)), name)
         matrices = [_on_all_ids(part, rows, columns) for part in listed]
     else:
@@ -30,7 +30,7 @@ def as_batch(parts: Sequence[Labelled | Listed], name: str) -> Labelled:
     return replace(first, values=torch.stack(values), notes=list(notes))
 
 
-def _all_ids(parts: list[Listed], axis: str) -> pd.Index:
+def all_ids(parts: list[Listed], axis: str) -> pd.Index:
     ids = [label for part in parts for label in getattr(part, axis).tolist()]
     in_order = pd.Index(list(dict.fromkeys(ids)), tupleize_cols=False)
     return (in_order if parts[0].whole else sorted_ids(ids)).rename(getattr(parts[0], axis).name)

@@ -100,9 +100,10 @@ def read_matrix(
     absent: str | None = None,
     trials: bool = False,
     replicates: bool = False,
+    by_line: bool = False,
 ) -> tuple[Labelled | Listed, str]:
     """Y, and the family to fit it with. `one_mode` ignores the marks of a bipartite graph."""
-    meaning = meaning_for(family, absent, trials)
+    meaning = meaning_for(family, absent, trials)._replace(by_line=by_line)
     if is_batch(data):
         parts = [read_matrix(each, family, one_mode, absent, trials) for each in data]
         return _in_one_order(as_batch([matrix for matrix, _ in parts], "Y")), parts[0][1]
@@ -113,7 +114,7 @@ def read_matrix(
     chosen = chosen_family(family, is_label or (ties and absent != "missing"))
     if isinstance(matrix, Listed) and replicates and not ties and matrix.absent != 0:
         return matrix.stack(), chosen
-    matrix = matrix.with_absent_as(absent) if isinstance(matrix, Listed) else matrix
+    matrix = matrix.with_absent_as(absent, by_line) if isinstance(matrix, Listed) else matrix
     if isinstance(matrix, Labelled):
         if is_sparse(data) and _is_a_network(matrix.values.shape, chosen, absent):
             diagonal = matrix.values.diagonal(dim1=-2, dim2=-1)

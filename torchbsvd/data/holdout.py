@@ -31,9 +31,9 @@ UNFAIR_SHARE = (
 
 
 def hold_out(
-    data: Observations, holdout: Any, dtype: torch.dtype, period: int | None
+    data: Observations, holdout: Any, dtype: torch.dtype, period: int | None, pooled: bool = False
 ) -> Observations:
-    """`holdout` is a mask, a share or None."""
+    """`holdout` is a mask, a share or None. Unless they are `pooled`, each data set needs a cell."""
     if holdout is None:
         return data.hiding(data.held_cells, dtype)
     if isinstance(holdout, float) and not 0 < holdout < 1:
@@ -44,7 +44,7 @@ def hold_out(
     cells = _share(data, holdout) if isinstance(holdout, float) else _masked(data, holdout)
     cells = _with_mirrors(data, cells)
     cells = cells[~data.at(cells).isnan()]
-    if len(cells[:, 0].unique()) < data.datasets:
+    if len(cells[:, 0].unique()) < (1 if pooled else data.datasets):
         raise ValueError("holdout hides no observed cell")
     return data.hiding(cells, dtype)
 

@@ -77,10 +77,10 @@ class Listed:
         i, j = self.matrix.row[entry : entry + 1], self.matrix.col[entry : entry + 1]
         return f"row {self.rows[i].tolist()[0]!r}, column {self.columns[j].tolist()[0]!r}"
 
-    def with_absent_as(self, meaning: str | None) -> "Listed":
+    def with_absent_as(self, meaning: str | None, by_line: bool = False) -> "Listed":
         """Where absent cells are missing, each of the others may have only one value."""
         absent = {None: self.absent, "zero": 0.0, "missing": np.nan}[meaning]
-        if absent != 0 and (repeats := self.repeats()).any():
+        if absent != 0 and not by_line and (repeats := self.repeats()).any():
             raise ValueError(
                 f"{self.name_entry(int((repeats > 0).argmax()))} has a second value; keep one for "
                 "each cell, such as the last or the mean"

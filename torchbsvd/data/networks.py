@@ -22,6 +22,7 @@ class Meaning(NamedTuple):
     valued: bool | None = True  # whether weights fill the cells; None makes them ties, and says so
     absent: str | None = None  # "zero" or "missing", if the user has said
     is_data: bool = False  # whether it is what is fitted, and not something that goes with that
+    by_line: bool = False  # whether each line stays an entry, since a cell may be in several layers
 
 
 def meaning_for(family: str | None, absent: str | None, trials: bool = False) -> Meaning:
@@ -146,7 +147,7 @@ def network_matrix(table: pd.DataFrame, meaning: Meaning, **options: Any) -> Lis
     elif weights is None and meaning.valued:
         weights = np.ones(len(table))
     matrix = listed_edges(table, [0, 1], weights, **options)
-    matrix = matrix if meaning.valued else matrix.as_ties()
+    matrix = matrix if meaning.valued or meaning.by_line else matrix.as_ties()
     return replace(matrix, notes=notes + matrix.notes, lists_ties=True)
 
 

@@ -195,7 +195,9 @@ def value_columns(table: pd.DataFrame, ends: list[int], notes: list[str]) -> lis
     for j in (j for j, found in aside.items() if found == "a layer"):
         kinds = table.iloc[:SAMPLE, j].dropna().unique().tolist()
         if not {str(x).lower() for x in kinds} <= DIRECTIONS:
-            notes.append(f"the kinds of {names[j]!r}, {shortened(kinds)}, are fitted as one")
+            notes.append(
+                f"the kinds of {names[j]!r}, {shortened(kinds)}, are fitted as one; layers={names[j]!r} keeps them apart"
+            )
     return values
 
 

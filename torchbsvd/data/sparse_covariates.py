@@ -69,6 +69,16 @@ class SparseCovariates:
         keys = torch.cat([x.keys for x in parts]).unique()
         return SparseCovariates(keys, torch.cat([x._at(keys) for x in parts], 1), parts[0].extent)
 
+    def of_some(self, datasets: slice, count: int) -> "SparseCovariates":
+        """The first `count` covariates of these data sets."""
+        chosen = torch.arange(len(self), device=self.keys.device)[datasets]
+        cells = self.cells
+        kept = torch.isin(cells[:, 0], chosen) & self.values[:, :count].any(1)
+        cells = cells[kept]
+        cells[:, 0] = torch.searchsorted(chosen, cells[:, 0].contiguous())
+        extent = len(chosen), *self.extent[1:]
+        return SparseCovariates(keys_of(cells, extent), self.values[kept, :count], extent)
+
     def dense(self) -> Tensor:
         check_dense_size(tuple(self.shape), "the covariates")
         return self._block(EVERY, EVERY)

@@ -43,6 +43,8 @@ def takes_factor_engine(
         "slots": options.slots is not None,
         "zeros='sampled'": options.zeros == "sampled",
         f"reciprocity in family {family.name}": options.reciprocity and family.normal_noise,
+        "layers": options.layers not in (None, False),
+        "time": options.time not in (None, False),
         "features": options.features is not None,
         "row_features": options.row_features is not None,
         "column_features": options.column_features is not None,

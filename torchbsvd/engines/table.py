@@ -2,6 +2,7 @@
 
 from torchbsvd.engines.factor import backends
 from torchbsvd.engines.factor.engine import FactorEngine
+from torchbsvd.engines.factor.layers.engine import LayeredEngine, SampledLayeredEngine
 from torchbsvd.engines.factor.sampled_engine import SampledFactorEngine
 from torchbsvd.engines.latent.engine import LatentEngine
 from torchbsvd.engines.reading.record import Record
@@ -21,6 +22,8 @@ report_on_backends = backends.report
 
 
 def engine_of(problem: Problem) -> type[Engine]:
+    if problem.layers is not None:
+        return SampledLayeredEngine if problem.factor.sampled_zeros else LayeredEngine
     return SampledFactorEngine if problem.factor.sampled_zeros else ENGINES[problem.method]
 
 

@@ -18,7 +18,11 @@ def _held_out(posterior: Posterior) -> tuple[Any, Any, Any]:
     problem = one_record(posterior).problem
     if not problem.family.binary or not len(problem.data.held_cells):
         raise ValueError("this picture needs binary data, fitted with holdout=")
-    parts = problem.data.held_values, posterior._signal.held_prediction(), problem.data.held_weights
+    parts = (
+        problem.data.held_values,
+        posterior._signal.of_cells.held_prediction(),
+        problem.data.held_weights,
+    )
     y, chance, weight = (x.double().cpu().numpy() for x in parts)
     return y, chance, weight
 

@@ -137,7 +137,7 @@ def _colours(posterior: Posterior, color: Any) -> pd.Series | None:
         return table[color] if color else next(iter(table.values()), None)
     labelled = isinstance(color, pd.Series | Mapping)
     values = pd.Series(color.cpu() if isinstance(color, torch.Tensor) else color)
-    own, data = labels_of(values.index) if labelled else None, posterior._data
+    own, data = labels_of(values.index) if labelled else None, posterior._signal.problem.data
     return values.iloc[positions(own, data.rows, len(values), data.shape[1], "color")]
 
 

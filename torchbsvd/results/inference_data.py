@@ -17,7 +17,8 @@ from torchbsvd.optional import require
 
 def to_inference_data(signal: Signal, log_likelihood: bool) -> Any:
     arviz, record = require("arviz", "arviz"), signal.record
-    data = record.problem.data
+    data = signal.of_cells.problem.data
+    is_batch = record.problem.data.batched
     # ArviZ needs the same chains in every data set, and no NaN in them.
     healthy = ~record.failed.any(0)
     coords: dict[str, Any] = {
@@ -28,15 +29,15 @@ def to_inference_data(signal: Signal, log_likelihood: bool) -> Any:
     _, m, n = data.shape
     for axis, labels in (("row", data.rows or range(m)), ("column", data.columns or range(n))):
         coords[axis] = _storable(list(labels))
-    batch = ["dataset"] if data.batched else []
+    batch = ["dataset"] if is_batch else []
     last = {"singular_values": ["component"], "coefficients": ["coefficient"]}
     groups: dict[str, dict[str, Any]] = {"posterior": {}, "sample_stats": {}}
-    dims = {"y": [*batch, "row", "column"]}
+    dims = {"y": ["dataset"] * data.batched + ["row", "column"]}
     kept = _kept_draws(record) if log_likelihood else slice(None)
     for name, values in record.traces.items():
         if values.numel():
             values = values[:, :, kept].clone()
-            values = values[:, healthy].movedim(0, 2) if data.batched else values[0, healthy]
+            values = values[:, healthy].movedim(0, 2) if is_batch else values[0, healthy]
             of_the_sampler = name in (*MOVE_STATISTICS, "log_likelihood", "noise_edge")
             group = "sample_stats" if of_the_sampler else "posterior"
             # ArviZ takes the name log_likelihood for pointwise values.
@@ -52,7 +53,7 @@ def to_inference_data(signal: Signal, log_likelihood: bool) -> Any:
         dims |= {"y": ["entry"], "cell": ["entry", "axis"]}
         coords["axis"] = ["dataset", "row", "column"]
     if log_likelihood:
-        seen, densities = _pointwise(signal)
+        seen, densities = _pointwise(signal.of_cells)
         groups["log_likelihood"] = {"y_seen": densities[: int(healthy.sum())].cpu().numpy()}
         i, j = seen[:, 1:].T.cpu().numpy()
         groups["observed_data"] |= {"seen_row": i, "seen_column": j}
@@ -80,7 +81,7 @@ def _kept_draws(record: Record) -> slice:
 def _pointwise(signal: Signal) -> tuple[Tensor, Tensor]:
     """The seen cells, and their log likelihood [chains, draws, cells], the sound chains first."""
     record, data = signal.record, signal.problem.data
-    shape = record.snapshot_count, int(data.seen_counts)
+    shape = record.snapshot_count, int(data.seen_counts.sum())
     check_result_size(shape, record.traces["noise_sd"], "holdout= or cross_validate")
     cells = data.seen().nonzero() if data.absent == 0 else data.coordinates()[0]
     cells = cells[cells[:, 1] < cells[:, 2]] if signal.problem.undirected else cells

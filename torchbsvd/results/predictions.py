@@ -161,9 +161,14 @@ class Predictions(Estimates):
         seed: int = 0,
     ) -> tuple[Tensor, Tensor]:
         """Bounds [..., pairs]: `predict_interval` for the cells of `predict_pairs`."""
-        cells, rng = self._pairs(rows, columns), self._random(seed)
+        return self._bounds(self._pairs(rows, columns), level, observation, seed)
+
+    def _bounds(
+        self, cells: Tensor, level: float, observation: bool, seed: int
+    ) -> tuple[Tensor, Tensor]:
+        rng = self._random(seed)
         # The quantiles of a few observations would lie too close together.
-        repeats = math.ceil(_SAMPLES_A_PAIR / self._record.snapshot_count)
+        repeats = math.ceil(_SAMPLES_A_PAIR / self._signal.kept_draws)
 
         def function(law: CellLaw) -> CellFunction:
             if not observation:

@@ -8,7 +8,6 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-from torchbsvd.data.observations import Observations
 from torchbsvd.engines.reading.signal import Signal
 from torchbsvd.numerics.ordered_sums import add_at
 
@@ -54,23 +53,23 @@ def _ranking_scores(labels: Tensor, scores: Tensor, weights: Tensor) -> list[flo
     return [1 - above.mean(), precision, hits.mean(), reciprocal.mean()]
 
 
-def mean_over_held(data: Observations, values: Tensor) -> Tensor:
-    """[D]. A scored zero of a large network stands for many hidden ones."""
-    totals = (
-        add_at(values.new_zeros(data.datasets), 0, data.held_cells[:, 0], x)
-        for x in (values * data.held_weights, data.held_weights)
-    )
-    return torch.div(*totals)
-
-
 def holdout_scores(signal: Signal) -> dict[str, Tensor]:
-    """Scores [D] of each data set's held-out cells."""
+    """Scores [D] of each data set's held-out cells. Layers and steps count as one."""
+    fits = len(signal.record.failed)
+    signal = signal.of_cells
     data = signal.problem.data
+    fit = data.held_cells[:, 0] % fits
+
+    def mean(values: Tensor) -> Tensor:
+        """A scored zero of a large network stands for many hidden ones."""
+        parts = values * data.held_weights, data.held_weights
+        return torch.div(*(add_at(values.new_zeros(fits), 0, fit, x) for x in parts))
+
     y = data.held_values.double()
     predicted = signal.held_prediction().double()
-    count = data.held_cells[:, 0].bincount(minlength=data.datasets)
-    density = mean_over_held(data, signal.held_log_density().double())
-    scores = {"log_density": density, "rmse": mean_over_held(data, (y - predicted).square()).sqrt()}
+    count = fit.bincount(minlength=fits)
+    density = mean(signal.held_log_density().double())
+    scores = {"log_density": density, "rmse": mean((y - predicted).square()).sqrt()}
     if signal.problem.family.binary:
         parts = (x.split(count.tolist()) for x in (y, predicted, data.held_weights))
         ranking = torch.tensor(list(map(_ranking_scores, *parts)), dtype=y.dtype, device=y.device)

@@ -40,6 +40,12 @@ def _heading(record: Record) -> list[str]:
     datasets, m, n = problem.data.shape
     _, chains, draws = record.traces["rank"].shape
     what = f"{datasets} matrices of {m} x {n}" if problem.data.batched else f"a {m} x {n} matrix"
+    if problem.layers is not None:
+        counts = [
+            f"{len(x)} {'layers' if axis == 'layer' else 'steps'}"
+            for axis, x in problem.layers.axes.items()
+        ]
+        what += f" in {' and '.join(counts)}"
     features = {
         f"effects: {problem.effects}": problem.effects != "none",
         "scaled noise": problem.scaled_noise,

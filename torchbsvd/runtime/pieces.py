@@ -21,7 +21,7 @@ from torchbsvd.runtime.settings import Settings
 
 def plan_pieces(problem: Problem, settings: Settings, processes: int) -> list[dict[str, int]]:
     """Which data sets and how many chains each piece has, and the process that runs it."""
-    datasets = problem.data.datasets
+    datasets = problem.fits
     together = engine_of(problem).chains_a_start(settings.chains)
     if datasets >= processes:
         edges = [datasets * k // processes for k in range(processes + 1)]

@@ -25,7 +25,9 @@ class Recorder:
         self.engine, self.most_snapshots = engine, most_snapshots
         data = engine.problem.data
         if saved is None:
-            failed = torch.zeros(data.datasets, engine.chains, dtype=torch.bool, device=data.device)
+            failed = torch.zeros(
+                engine.problem.fits, engine.chains, dtype=torch.bool, device=data.device
+            )
             saved = {"count": 0, "stride": 1, "failed": failed, "traces": {}, "snapshots": []}
         self.count, self.stride = saved["count"], saved["stride"]
         self.failed = saved["failed"].flatten()
@@ -47,7 +49,7 @@ class Recorder:
         self.count += 1
 
     def _keep(self, snapshot: Tensors) -> None:
-        axes = self.engine.problem.data.datasets, self.engine.chains, 1
+        axes = self.engine.problem.fits, self.engine.chains, 1
         self.snapshots.append({name: x.unflatten(0, axes) for name, x in snapshot.items()})
         if len(self.snapshots) > self.most_snapshots:
             # Halving keeps the snapshots evenly spread, however long the run becomes.

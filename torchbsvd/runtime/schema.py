@@ -24,6 +24,7 @@ from torch import Tensor
 
 from torchbsvd.data.dense import DenseObservations
 from torchbsvd.data.features import Features
+from torchbsvd.data.layers.axes import Layers
 from torchbsvd.data.sparse import SparseObservations, StoredObservations
 from torchbsvd.data.sparse_covariates import SparseCovariates
 from torchbsvd.engines.specify.problem import ENGINE_SETTINGS, FEATURE_FIELDS, Problem
@@ -36,6 +37,7 @@ from torchbsvd.runtime.settings import Settings
 FORMAT, VERSION = "torchbsvd.run", 3
 _DATA = ("values", "size", "within", "held_cells", "held_values", "batched", "rows", "columns")
 _SPARSE = ("keys", "extent", "pattern", "zero_weights", "absent")
+_OF_LAYERS = ("names", "times", "columns")
 _SETTINGS = ("chains", "warmup", "draws", "seed", "snapshots", "compile")
 
 
@@ -57,6 +59,8 @@ def _plain_problem(problem: Problem) -> dict[str, Any]:
         options["cell_covariates"] = {
             x.name: getattr(covariates, x.name) for x in fields(covariates)
         }
+    if problem.layers is not None:
+        options["layers"] = _with_labels(dict(vars(problem.layers)), _plain_label, _OF_LAYERS)
     options["axis_names"] = [list(map(_plain_label, names)) for names in problem.axis_names]
     return {
         "engine": {"name": problem.method, "version": engine_of(problem).version},
@@ -99,6 +103,8 @@ def _job(saved: dict[str, Any], source: str) -> Job:
     options |= {k: Features(**options[k]) for k in FEATURE_FIELDS if options.get(k) is not None}
     if isinstance(options["cell_covariates"], dict):
         options["cell_covariates"] = SparseCovariates(**options["cell_covariates"])
+    if options.get("layers") is not None:
+        options["layers"] = Layers(**_with_labels(options["layers"], _restored_label, _OF_LAYERS))
     problem = Problem(data=data, family=family, method=method, **options)
     return Job(problem, Settings(**saved["settings"]), pieces)
 
@@ -134,8 +140,10 @@ def _restored_label(label: Any) -> Any:
     return tuple(map(_restored_label, label)) if isinstance(label, tuple) else label
 
 
-def _with_labels(data: dict[str, Any], change: Callable[[Any], Any]) -> dict[str, Any]:
-    return data | {k: list(map(change, data[k])) for k in ("rows", "columns") if data[k]}
+def _with_labels(
+    data: dict[str, Any], change: Callable[[Any], Any], names: Sequence[str] = ("rows", "columns")
+) -> dict[str, Any]:
+    return data | {k: list(map(change, data[k])) for k in names if data[k]}
 
 
 def check_same_problem(
@@ -152,8 +160,10 @@ def check_same_problem(
     for side in (theirs, ours):
         side |= {k: side[k]["digest"] for k in FEATURE_FIELDS if side[k] is not None}
     # Devices and builds round these differently; the run goes on with the saved ones.
-    computed = {"size", "rank_prior"} | (
-        {"values", "held_values", "within"} if problem.data.within is not None else set()
+    computed = (
+        {"size", "rank_prior", "cell_scaling", "layers"}
+        | ({"cell_covariates"} if problem.layers else set())
+        | ({"values", "held_values", "within"} if problem.data.within is not None else set())
     )
     if different := [
         k for k in ours if k not in free and not _same(theirs.get(k), ours[k], k in computed)

@@ -36,7 +36,7 @@ def make_settings(
     chains = None if chains is None else check_count("chains", chains, 1)
     usual_chains, usual_warmup, usual_draws = engine_of(problem).run_length(problem, chains)
     chains = chains or usual_chains
-    each = problem.data.datasets * chains * engine_of(problem).footprint(problem, chains).snapshot
+    each = problem.fits * chains * engine_of(problem).footprint(problem, chains).snapshot
     wanted = math.ceil(check_count("factor_draws", factor_draws, 1) / chains)
     return Settings(
         chains=chains,

@@ -12,6 +12,7 @@ from torchbsvd.data.roles import shortened
 
 _NOT_FLAGS: tuple[str, ...] = ("trials", "notes", "command", "weighted", "declared", "guessed")
 _NOT_FLAGS += ("events", "promised_lines", "says_yes_or_no", "scale")
+_NOT_FLAGS += ("keys", "lines", "parts", "has_relations")
 _SWITCHES = {("directed", False): "--undirected"}
 
 
@@ -47,13 +48,17 @@ class Reading:
     events: bool = False  # whether its third column adds and removes edges
     promised_lines: int | None = None  # of data
     says_yes_or_no: bool = False  # whether the value of a pair is a label of 0 or 1
+    keys: Sequence[str] = ()  # the columns that give each line's layer or time
+    lines: list[Any] = field(default_factory=list)  # what they hold
+    parts: list[str] = field(default_factory=list)  # of a file with several, such as its sheets
+    has_relations: bool = False  # whether those are kinds of tie
     scale: dict[str, int] | None = None  # the numbers of answers in words
 
     how_to_keep = "--keep and --drop choose"
 
     @property
     def meaning(self) -> Meaning:
-        return meaning_for(self.family, self.absent, self.trials)
+        return meaning_for(self.family, self.absent, self.trials)._replace(by_line=bool(self.keys))
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -102,6 +107,8 @@ def choose_one(names: list[str], kind: str, reading: Reading) -> str:
         return reading.sheet or names[0]
     if not names:
         raise ValueError("it is empty")
+    reading.parts = names
+    reading.has_relations = kind == "relations"
     raise ValueError(
         f"its {kind} are {shortened(names)}; choose one, as in {reading.advice(sheet=names[0])}"
     )

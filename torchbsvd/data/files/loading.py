@@ -40,8 +40,9 @@ from torchbsvd.data.files.spreadsheets import typed_table
 from torchbsvd.data.files.table import Table
 from torchbsvd.data.files.totals import is_total
 from torchbsvd.data.labelled import labels_of, own_labels
+from torchbsvd.data.layers.stacking import Stack, Stacking, of_lines, read_stack, stack_of_named
 from torchbsvd.data.listed import Listed, listed_matrix
-from torchbsvd.data.roles import named_pairs, names_an_id
+from torchbsvd.data.roles import named_pairs, names_an_id, shortened
 
 _MOST_CHARACTERS = 1200
 _READERS = {"matrix": matrix_frame, "edges": edge_list, "long": long_table}
@@ -84,7 +85,11 @@ def read_with(path: str | os.PathLike[str], reading: Reading) -> Any:
         ):
             raise ValueError("--two-mode and --undirected apply to edge lists")
     if isinstance(data, Listed):
-        data = data.with_absent_as(reading.absent) if reading.layout == "edges" else data
+        data = (
+            data.with_absent_as(reading.absent, bool(reading.keys))
+            if reading.layout == "edges"
+            else data
+        )
         reading.notes += [note for note in data.notes if note not in reading.notes]
         data.notes[:] = reading.notes
     elif isinstance(data, pd.DataFrame):
@@ -180,9 +185,54 @@ def _family(reading: Reading) -> str:
     return chosen_family(reading.family, ties or reading.says_yes_or_no)
 
 
-def read_for_fit(path: str | os.PathLike[str], reading: Reading) -> tuple[Any, str]:
-    """The data, and the family to fit them with."""
-    return read_with(path, reading), _family(reading)
+def read_for_fit(
+    path: str | os.PathLike[str], reading: Reading, how: Stacking | None = None
+) -> tuple[Any, str]:
+    """The data, and the family to fit them with. A file of several relations gives its layers."""
+    if how is not None and how.columns:
+        stack = _by_columns(path, reading, how)
+        return stack, stack.family
+    untouched = replace(reading, notes=[])
+    try:
+        data = read_with(path, reading)
+    except ValueError:
+        if reading.sheet is not None or not (reading.has_relations or (how and reading.parts)):
+            raise
+        stack = _by_parts(path, untouched, reading.parts, how or Stacking(layers=True))
+        reading.notes[:] = stack.parts[0].notes
+        return stack, stack.family
+    if how is None:
+        return data, _family(reading)
+    with _naming(path):
+        return read_stack(data, replace(how, family=_family(reading))), _family(reading)
+
+
+def _by_columns(path: str | os.PathLike[str], reading: Reading, how: Stacking) -> Stack:
+    if len(how.columns) < len(how.keys):
+        raise ValueError(
+            "with a column of layers or of times in a file, the other must be a column too"
+        )
+    reading.keys = list(map(str, how.columns.values()))
+    data = read_with(path, reading)
+    with _naming(path):
+        if not reading.lines:
+            raise ValueError(f"it is no table of pairs, so it has no column {reading.keys[0]!r}")
+        keys = pd.DataFrame(dict(zip(how.keys, reading.lines, strict=True)))
+        return of_lines(data, keys, how, _family(reading))
+
+
+def _by_parts(
+    path: str | os.PathLike[str], reading: Reading, names: list[str], how: Stacking
+) -> Stack:
+    parts = {}
+    for name in names:
+        own = replace(reading, sheet=name, notes=[])
+        parts[name] = read_matrix(read_with(path, own), _family(own), absent=own.absent)[0]
+    parts[names[0]].notes.insert(
+        0, f"its parts {shortened(names)} are fitted together; --sheet chooses one"
+    )
+    with _naming(path):
+        return stack_of_named(parts, how, _family(own))
 
 
 def read_covariates(

@@ -30,12 +30,12 @@ def chosen_columns(top: Top, reading: Reading, least: int) -> list[int]:
         chosen = [place_of(name, names) for name in reading.columns]
     elif reading.weighted is not None:
         chosen = [0, 1, 2][: min(len(names), 2 + reading.weighted)]
-    elif least == 3 == len(names):
+    elif least == 3 == len(names) and not reading.keys:
         ends = end_columns(top)
         chosen = [*ends, *{0, 1, 2} - {*ends}]
     else:
-        ends = end_columns(top)
-        dropped = [place_of(name, names) for name in reading.drop]
+        ends = _ends_beside_keys(top, reading)
+        dropped = [place_of(name, names) for name in (*reading.drop, *reading.keys)]
         chosen = ends + value_columns(top.sample, ends + dropped, reading.notes)
     if not least <= len(chosen) <= 3 or max(chosen) >= len(names):
         wanted = "ROW,COLUMN,VALUE" if least == 3 else "SOURCE,TARGET[,WEIGHT]"
@@ -51,11 +51,19 @@ def chosen_columns(top: Top, reading: Reading, least: int) -> list[int]:
     return chosen
 
 
+def _ends_beside_keys(top: Top, reading: Reading) -> list[int]:
+    ends = end_columns(top)
+    keys = [place_of(name, top.names) for name in reading.keys]
+    return [j for j in range(len(top.names)) if j not in keys][:2] if {*ends} & {*keys} else ends
+
+
 def _take(table: Table, top: Top, labels: list[int], value: list[int], reading: Reading) -> Any:
     def name_cell(row: Row, j: int) -> str:
         return f"line {row.line}: column {top.names[j]!r}"
 
-    ids, values = table.take(top.body, labels, value, reading, name_cell)
+    keys = [place_of(name, top.names) for name in reading.keys]
+    ids, values = table.take(top.body, labels + keys, value, reading, name_cell)
+    ids, reading.lines = ids[: len(labels)], ids[len(labels) :]
     ids[:2] = map(_without_points, ids[:2])
     for each in ids[:2]:
         _note_lookalikes(each, reading)
@@ -102,9 +110,9 @@ def edge_list(table: Table, rows: list[Row], reading: Reading) -> Listed:
             reading.notes,
             f"its comments promise {reading.promised_lines:,} edges: it may be truncated",
         )
-    if reading.events and edges.shape[1] > 2:
+    if reading.events and not reading.keys and edges.shape[1] > 2:
         edges = _after_removals(edges, reading)
-    if kinds and reading.directed and not reading.two_mode:
+    if kinds and reading.directed and not reading.keys and not reading.two_mode:
         edges = _by_gephi_type(edges, ids[2], reading)
     return _network(edges, reading)
 
@@ -146,7 +154,7 @@ def _network(edges: pd.DataFrame, reading: Reading, nodes: Any = None) -> Listed
     if loops:
         reading.note(f"{loops:,} loops dropped")
     distinct = matrix.summed.nnz if reading.directed else (matrix.summed.nnz + loops) // 2
-    if (repeats := len(edges) - distinct) > 0:
+    if not reading.keys and (repeats := len(edges) - distinct) > 0:
         reading.note(
             f"{repeats:,} repeated edges {'added up' if reading.meaning.valued else 'counted once'}"
         )
@@ -218,7 +226,8 @@ def long_table(table: Table, rows: list[Row], reading: Reading) -> Listed:
     chosen = chosen_columns(top, reading, 3)
     matrix = cell_matrix(_frame(*_take(table, top, chosen[:2], chosen[2:], reading)))
     names = [top.names[j] or str(j + 1) for j in chosen]
-    if not reading.replicates and reading.absent != "zero" and (repeats := matrix.repeats()).any():
+    may_repeat = reading.replicates or reading.keys or reading.absent == "zero"
+    if not may_repeat and (repeats := matrix.repeats()).any():
         entry = int((repeats > 0).argmax())
         line = f"line {top.body[entry].line}" if entry < len(top.body) else f"entry {entry + 1:,}"
         more = {} if reading.columns or len(top.names) == 3 else {"columns": names}

@@ -48,7 +48,7 @@ def measure_edge(
     for _ in range(_POWER_STEPS):
         sides = [normalize(vector[..., side], dim=2) for side in target.nodes.sides]
         weights = now._replace(left=sides[0], right=sides[-1])
-        left, right, _ = target.sums.score_products(now, earlier, weights)
+        left, right, _ = target.score_products(now, earlier, weights)
         images = [left + right] if target.nodes.undirected else [left, right]
         largest = torch.stack([image.norm(dim=2) for image in images]).prod(0) ** (1 / len(images))
         # Half a step, since a matrix of two blocks would make whole ones alternate.

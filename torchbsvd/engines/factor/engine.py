@@ -15,8 +15,9 @@ from torchbsvd.engines.factor.footprint import footprint
 from torchbsvd.engines.factor.kernels import reference
 from torchbsvd.engines.factor.model.assembly import target_without_slots
 from torchbsvd.engines.factor.model.nodes import Slots
+from torchbsvd.engines.factor.model.target import Information
 from torchbsvd.engines.factor.model.terms.covariates import tied_design
-from torchbsvd.engines.factor.model.units import factor_units, squared_level
+from torchbsvd.engines.factor.model.units import factor_units, for_each_matrix, squared_level
 from torchbsvd.engines.factor.moves.means import draw_means
 from torchbsvd.engines.factor.moves.metric import Steps
 from torchbsvd.engines.factor.moves.shear import shear
@@ -31,7 +32,6 @@ from torchbsvd.engines.factor.sums.choice import make_cell_sums
 from torchbsvd.engines.factor.sums.interface import Terms
 from torchbsvd.engines.factor.update import carried_over
 from torchbsvd.engines.factor.warm_up import (
-    measure_information,
     wanted_slots,
     with_edge,
     with_slots,
@@ -83,12 +83,13 @@ class FactorEngine(Engine):
         return None if rules.is_tiny(self.problem) else advice(self.problem)
 
     def prepare(self, problem: Problem, chains: int) -> None:
-        self.design, tie = tied_design(problem, self.units)
+        units = for_each_matrix(self.units, problem)
+        self.design, tie = tied_design(problem, units)
         given = self.design.cells, self.rng, self.team, self.kernels.cells
-        sums = make_cell_sums(problem, self.units, chains, *given)
+        sums = make_cell_sums(problem, units, chains, *given)
         model = self.design, tie, chains, sums, self.kernels.nodes
-        self.target = target_without_slots(problem, self.units, *model)
-        self.held = HeldMeans(problem, self.units, self.design.cells)
+        self.target = target_without_slots(problem, units, *model)
+        self.held = HeldMeans(problem, units, self.design.cells)
         self.likelihood = problem.likelihood
         self.most_slots = self.derived.get("most_slots", problem.factor.most_slots or 0)
         self.rounds = int(_SHAPING_SHARE * self.warmup) // self.scans_a_round
@@ -96,7 +97,7 @@ class FactorEngine(Engine):
         batch = problem.data.datasets * chains
         self._set_own(self.likelihood.first_own().to(tie).repeat(batch, 1))
         self.own_step = torch.full_like(self.own, 0.3)
-        self.tally = EdgeTally(*tie.new_zeros(3, batch, 1, dtype=torch.float64))
+        self.tally = EdgeTally(*tie.new_zeros(3, problem.fits * chains, 1, dtype=torch.float64))
 
     def _set_own(self, own: Tensor) -> None:
         self.own = own
@@ -107,7 +108,7 @@ class FactorEngine(Engine):
 
     def init(self) -> None:
         state, target, information = starting_point(
-            self.problem, self.units, self.target, self.chains
+            self.problem, self.units, self.target, self.chains, self.rng
         )
         self.vector = information[:, None] + 1  # where the power method for the edge goes on
         self.steps = self._first_steps(self.vector)
@@ -136,7 +137,9 @@ class FactorEngine(Engine):
         """[B, signs]."""
         undirected = self.problem.undirected
         if self.problem.ranks is None:
-            total = self.own.new_full((len(self.own), 1), rules.first_slots(self.problem)).long()
+            total = self.vector.new_full(
+                (len(self.vector), 1), rules.first_slots(self.problem)
+            ).long()
             negative_share = self.first_negative_share
         else:
             # At a fixed rank, warm-up still has to find the signs.
@@ -184,13 +187,10 @@ class FactorEngine(Engine):
         self.tune_move()
         made = self.scans + 1
         if made % 2 == 0 and made <= self.shaping:
-            nodes, cells = map(self._shared, measure_information(self.state, self.target))
-            rate = max(0.1, made**-0.7)
-            self.steps = replace(
-                self.steps,
-                node_information=self.steps.node_information.lerp(nodes, rate),
-                cell_information=self.steps.cell_information.lerp(cells, rate),
+            information = (
+                x if x is None else self._shared(x) for x in self.target.information(self.state)
             )
+            self.steps = self.steps.towards(Information(*information), max(0.1, made**-0.7))
             if self._tallies(made):
                 edges = self._measure_edge().double()
                 self.tally = self.tally.added(self.chains, *map(self._shared, (edges, edges**2)))
@@ -203,9 +203,14 @@ class FactorEngine(Engine):
         if not self.problem.coefficient_names:
             return
         gauge = AttenuationGauge(self.problem, self.design)
-        new = Attenuation(*map(self._shared, gauge.measure(self._terms(), self.own)))
+        measured = gauge.measure(self._terms(), self.own)
+        new = Attenuation(*(self._shared(self._over_matrices(x)) for x in measured))
         pairs = zip(self.attenuation or new, new, strict=True)
         self.attenuation = Attenuation(*(old.lerp(x, weight) for old, x in pairs))
+
+    def _over_matrices(self, x: Tensor) -> Tensor:
+        """What the sums have for each chain and matrix, for each chain."""
+        return x
 
     def tune_move(self) -> None:
         made = self.scans + 1
@@ -247,7 +252,8 @@ class FactorEngine(Engine):
     def _wanted_slots(self, number: int) -> Tensor | None:
         """[B, signs], after this round. At a fixed rank only the signs are chosen, and once."""
         nodes = self.target.nodes
-        values = component_values(means_and_grams(self.state, self.target)[1], nodes.slots.sign)
+        grams = means_and_grams(self.state, self.target)[1]
+        values = component_values(grams, nodes.slots.sign, self.target.layer_weights(self.state))
         signs = torch.stack([values > 0, values < 0] if nodes.undirected else [values > 0], 2)
         if self.problem.ranks is None:
             seen = values.abs() > nodes.line
@@ -276,7 +282,7 @@ class FactorEngine(Engine):
         """By half, as far as `max_rank` allows, and unless memory is short."""
         most = min(self.most_slots * 3 // 2, self.problem.max_rank)
         wider = replace(self.problem, factor=replace(self.problem.factor, most_slots=most))
-        needed = self.footprint(wider, self.chains).running * wider.data.datasets
+        needed = self.footprint(wider, self.chains).running * wider.fits
         needed += 2 * rules.snapshot_bytes(wider)
         if not self.team.any(needed > available_bytes(self.rng.device), self.rng.device):
             self.most_slots = self.derived["most_slots"] = most
@@ -293,8 +299,13 @@ class FactorEngine(Engine):
         return (info["log_likelihood"] + self.state.nodes.sum((1, 2))).isfinite()
 
     def draw(self, info: Tensors) -> Tensors:
-        of_family = {name: x[0] for name, x in self.likelihood.traces(self.own[None]).items()}
-        return info | of_family | raw_draw(self.state, self.target)
+        of_family = self.likelihood.traces(self.own[None])
+        return (
+            info | {k: self._over_matrices(x[0]) for k, x in of_family.items()} | self._raw_draw()
+        )
+
+    def _raw_draw(self) -> Tensors:
+        return raw_draw(self.state, self.target)
 
     def traces(self, draws: list[Tensors]) -> Tensors:
         raw = {name: torch.stack([each[name] for each in draws], 1) for name in draws[0]}
@@ -338,7 +349,7 @@ class FactorEngine(Engine):
             "vector": self.vector,
             "likelihood": {"own": self.own, "step": self.own_step},
             "slots": self.target.nodes.slots._asdict(),
-            "steps": dict(vars(self.steps)),
+            "steps": {name: x for name, x in vars(self.steps).items() if x is not None},
             "found": self.found,
             "tally": dict(vars(self.tally)),
             "attenuation": self.attenuation._asdict() if self.attenuation else {},

@@ -20,7 +20,10 @@ def footprint(problem: Problem, chains: int) -> Footprint:
     matrices = 5 * rules.dense_covariates(problem) + 14 * chains * rules.sums_a_matrix(problem)
     running = (_COPIES_OF_THE_NODES * chains * numbers + matrices * m * n) * item
     running += (_of_listed_cells(problem, chains, terms) + _of_tiles(problem, chains)) // datasets
-    return Footprint(numbers * rules.snapshot_dtype(problem).itemsize, running, kept=0)
+    each = datasets // problem.fits
+    if problem.layers is not None:
+        numbers += (each + problem.layers.shape[0]) * numbers // terms
+    return Footprint(numbers * rules.snapshot_dtype(problem).itemsize, each * running, kept=0)
 
 
 def _of_listed_cells(problem: Problem, chains: int, terms: int) -> int:

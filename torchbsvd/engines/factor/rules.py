@@ -78,7 +78,9 @@ def samples_zeros(problem: Problem, asked: str | None) -> bool:
         return asked == "sampled"
     data = problem.data
     most = limits.EXACT_CELLS if data.device.type == "cpu" else 64 * limits.EXACT_CELLS
-    return _exact_work(data) > most and 10 * len(data.values) < math.prod(data.shape)
+    return _exact_work(data) * (data.datasets // problem.fits) > most and 10 * len(
+        data.values
+    ) < math.prod(data.shape)
 
 
 def _exact_work(data: Observations) -> int:
@@ -170,7 +172,11 @@ def _is_for_predictions(data: Observations) -> bool:
 def run_length(problem: Problem, chains: int | None) -> Length:
     data = problem.data
     if problem.factor.sampled_zeros:
-        return Length(4 if _exact_work(data) <= limits.EXACT_CELLS else 2, 132, 100)
+        return Length(
+            4 if _exact_work(data) * (data.datasets // problem.fits) <= limits.EXACT_CELLS else 2,
+            132,
+            100,
+        )
     if data.cell_count <= limits.LARGE_CELLS:
         return Length(4, 150, 400)
     if _is_for_predictions(data) and len(data.values) <= _MANY_STORED:

@@ -68,6 +68,8 @@ class SampledFactorEngine(FactorEngine):
     def end_round(self, number: int) -> None:
         super().end_round(number)
         nodes, linear = self.motions
+        if linear.velocity.shape[1] != (count := self.target.layout.linear_count):
+            linear = at_rest(len(linear.velocity), count, 1, self.rng)
         self._set_motions(
             nodes._replace(velocity=self.rng.normal(*self.state.nodes.mT.shape)), linear
         )

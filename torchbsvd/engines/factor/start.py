@@ -9,11 +9,12 @@ from torchbsvd.engines.factor.model.state import State
 from torchbsvd.engines.factor.model.target import Target
 from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.specify.problem import Problem
+from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.trees import compact
 
 
 def starting_point(
-    problem: Problem, units: Units, target: Target, chains: int
+    problem: Problem, units: Units, target: Target, chains: int, rng: Random
 ) -> tuple[State, Target, Tensor]:
     """A state without slots, the target at a guessed edge, and the nodes' information [B, N]."""
     rough = problem.likelihood.rough
@@ -31,16 +32,23 @@ def starting_point(
     def by_chain(x: Tensor) -> Tensor:
         return x.to(problem.dtype).repeat_interleave(chains, 0)
 
+    def by_fit(x: Tensor) -> Tensor:
+        """The matrices of layered data stand along a second axis."""
+        return x.unflatten(0, (problem.fits, -1))
+
+    levels = overall + effects[0].mean(1, keepdim=True) + effects[-1].mean(1, keepdim=True)
+    effects = [by_fit(x).mean(1) for x in effects]
+    information = [by_fit(x).sum(1) for x in information]
     # The largest singular value of the cells' information, if that were a product of its margins.
     largest = information[0].norm(dim=1) * information[-1].norm(dim=1) / information[0].sum(1)
     edge = by_chain(largest.nan_to_num(0.0).clamp(min=1).rsqrt()[:, None])
     target = target.with_slots(Slots(edge[:, :0], edge))
 
-    means = [x.mean(1, keepdim=True) for x in effects]
-    nodes = by_chain(torch.cat([x - mean for x, mean in zip(effects, means, strict=True)], 1))
+    nodes = by_chain(torch.cat([x - x.mean(1, keepdim=True) for x in effects], 1))
     variance = torch.stack([x.var(1, correction=0) for x in effects], 1).clamp(min=0.1)
     state = target.layout.state(nodes[:, None], {"log_effect_variance": by_chain(variance.log())})
-    state["beta"][:, :1] = by_chain(overall + means[0] + means[-1])
+    state["beta"][:, :1] = by_chain(by_fit(levels).mean(1))
+    state = target.started(state, (levels - levels.mean())[:, 0].to(problem.dtype), rng)
     return state, target, by_chain(torch.cat(information, 1))
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbsvd.engines.factor import rules
 from torchbsvd.engines.factor.kernels.interface import CellKernels
 from torchbsvd.engines.factor.model.terms.covariates import tied_design
-from torchbsvd.engines.factor.model.units import factor_units
+from torchbsvd.engines.factor.model.units import factor_units, for_each_matrix
 from torchbsvd.engines.factor.sums.choice import make_cell_sums
 from torchbsvd.engines.factor.sums.interface import CellSums, NodeTerms
 from torchbsvd.engines.factor.sums.sampled import SampledZeros
@@ -40,7 +40,7 @@ def hold_trial(
 ) -> Trial:
     """At a random state. Random tiles are the same for both, as the back end deals them."""
     slots = slots or rules.first_slots(problem)
-    units = factor_units(problem)
+    units = for_each_matrix(factor_units(problem), problem)
     covariates = tied_design(problem, units)[0].cells
     rng = Random(0, problem.data.device, problem.dtype)
     batch = problem.data.datasets * chains

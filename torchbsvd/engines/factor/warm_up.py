@@ -1,4 +1,4 @@
-"""What warm-up measures and rearranges. None of it is a Markov move."""
+"""What warm-up rearranges. None of it is a Markov move."""
 
 import torch
 from torch import Tensor
@@ -6,25 +6,8 @@ from torch.nn.functional import pad
 
 from torchbsvd.engines.factor.model.priors.normal_nodes import NEW_SLOT_IN_EDGES
 from torchbsvd.engines.factor.model.state import State
-from torchbsvd.engines.factor.model.target import Information, Target
-from torchbsvd.engines.factor.sums.interface import by_node
+from torchbsvd.engines.factor.model.target import Target
 from torchbsvd.numerics.random import Random
-
-
-def measure_information(state: State, target: Target) -> Information:
-    """From the squared scores of one draw."""
-    terms = target.eta(state).as_terms()
-    used = target.nodes.slots.sign.abs()
-    variances = target.log_variances(state.unfolded())[:, 1:, 0].exp()
-    weight = used / variances / used.sum(1, keepdim=True).clamp(min=1)
-    # An effect's partners are ones. A factor's are the other side's, of variance 1 on average.
-    left, right = (
-        pad(weight[:, None] @ x[:, 2:].square(), (0, 0, 2, 0), value=1) for x in terms[:2]
-    )
-    partners = terms._replace(left=left, right=right)
-    left, right, cells = target.sums.score_products(terms, None, partners)
-    # A node with few ties has little information now, but may have more elsewhere.
-    return Information(by_node(left, right, target.nodes.undirected) + 1, cells + 1)
 
 
 def with_edge(state: State, target: Target, edge: Tensor) -> tuple[State, Target]:
@@ -56,7 +39,7 @@ def with_slots(state: State, target: Target, counts: Tensor, rng: Random) -> tup
     new = rng.normal(batch, size, node_count) * (NEW_SLOT_IN_EDGES * slots.edge[..., None]).sqrt()
     rows = pad(sources + 1, (1, 0))
     nodes = torch.cat([state.nodes, new], 1).take_along_dim(rows[..., None], 1)
-    named = dict(state.named)
+    named = state.named | target.rearranged(state, sources, rng)
     for block in target.layout.blocks:
         if block.new_slot is not None:
             others = block.free.shape[1] - slots.sign.shape[1]

@@ -26,6 +26,15 @@ class Signal(ABC):
     def __init__(self, record: Record) -> None:
         self.record, self.problem, self.units = record, record.problem, record.units
 
+    @property
+    def of_cells(self) -> "Signal":
+        """That of the cells as they were given. For layers and steps it has a data set for each."""
+        return self
+
+    @property
+    def kept_draws(self) -> int:
+        return self.record.snapshot_count
+
     @cached_property
     def design(self) -> Design:
         return make_design(self.problem, self.units, self.problem.dtype)

@@ -19,6 +19,7 @@ from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.loading import read_for_fit
 from torchbsvd.data.holdout import UNFAIR_SHARE, by_entry, hold_out, is_unfair_share
 from torchbsvd.data.labelled import Labelled, caution, labels_of, own_labels, positions
+from torchbsvd.data.layers.stacking import Stack, read_stack, stacked_observations
 from torchbsvd.data.listed import Listed
 from torchbsvd.data.matching import per_cell
 from torchbsvd.data.networks import is_graph, two_modes
@@ -28,6 +29,7 @@ from torchbsvd.data.sparse_covariates import CellCovariates, SparseCovariates
 from torchbsvd.data.undirected import as_undirected, from_seen_side, is_symmetric
 from torchbsvd.engines import choose
 from torchbsvd.engines.specify import defaults
+from torchbsvd.engines.specify.layered import options_by_matrix, stacking_of, with_layers
 from torchbsvd.engines.specify.options import Options
 from torchbsvd.engines.specify.problem import (
     FEATURE_FIELDS,
@@ -101,7 +103,13 @@ def _with_dense_covariates(problem: Problem, saved: Problem) -> Problem:
 @shielded
 def make_problem(given: Any, options: Options) -> Problem:
     """`given` may be the path of a file."""
-    if not is_graph(given) or options.symmetric or two_modes(given) is None:
+    if (
+        not is_graph(given)
+        or options.symmetric
+        or options.layers
+        or options.time
+        or two_modes(given) is None
+    ):
         return assemble(given, options, one_mode=True)
     try:
         return assemble(given, options, one_mode=False)
@@ -116,21 +124,44 @@ def make_problem(given: Any, options: Options) -> Problem:
 def read_observations(
     given: Any, options: Options, one_mode: bool
 ) -> tuple[Observations, Labelled | Listed, Any, str]:
-    """Also the matrix that they come from, what was given or its file held, and the family."""
+    """Also the matrix that they come from, what was given or its file held, and the family.
+
+    For layers or steps that is a `Stack`.
+    """
     name = options.family
     trials = options.trials is not None
     stacked = options.replicates is True
+    device = options.device or (given.device if isinstance(given, Tensor) else None)
+    how = stacking_of(given, options)
     if isinstance(given, str | os.PathLike):
         reading = Reading(family=name, absent=options.absent, trials=trials, replicates=stacked)
-        given, name = read_for_fit(given, reading)
+        given, name = read_for_fit(given, reading, how)
+    elif how is not None and not isinstance(given, Stack):
+        given = read_stack(given, how)
+    if isinstance(given, Stack):
+        options.check_family(family_of(given.family))
+        return *stacked_observations(given, device), given, given.family
     matrix, name = read_matrix(given, name, one_mode, options.absent, trials, stacked)
     options.check_family(family_of(name))
-    device = options.device or (given.device if isinstance(given, Tensor) else None)
     return as_observations(matrix, stacked, device), matrix, given, name
 
 
 def assemble(given: Any, options: Options, one_mode: bool) -> Problem:
     data, matrix, given, name = read_observations(given, options, one_mode)
+    if isinstance(given, Stack):
+        by_matrix = options_by_matrix(options, given.layers, data)
+        problem = with_layers(
+            _of_matrices(data, matrix, given, name, by_matrix), given.layers, options
+        )
+    else:
+        problem = _of_matrices(data, matrix, given, name, options)
+    return engine_of(problem).completed(_with_features(problem, options), options)
+
+
+def _of_matrices(
+    data: Observations, matrix: Labelled | Listed, given: Any, name: str, options: Options
+) -> Problem:
+    is_layered = isinstance(given, Stack)
     notes = list(matrix.notes)
     data, family = _with_sizes(data, family_of(name), options)
     datasets, m, n = data.shape
@@ -167,10 +198,11 @@ def assemble(given: Any, options: Options, one_mode: bool) -> Problem:
         as_sparse(data, defaults.listed_form(data, family, options)) if factor else as_dense(data)
     )
     if undirected:
+        is_whole = isinstance(given.parts[0] if is_layered else matrix, Labelled)
         cells = from_seen_side(cells, data) if isinstance(cells, Tensor) else cells
         size = None if data.size is None else from_seen_side(data.size, data)
-        data = as_undirected(replace(as_sparse(data), size=size), isinstance(matrix, Labelled))
-    elif data.symmetric.any():
+        data = as_undirected(replace(as_sparse(data), size=size), is_whole)
+    elif data.is_all_symmetric if is_layered else data.symmetric.any():
         warnings.warn(
             "the matrix is symmetric, but the model is not: each tie is counted twice, so the "
             "posterior is too sure of itself and the rank may be too high",
@@ -178,7 +210,7 @@ def assemble(given: Any, options: Options, one_mode: bool) -> Problem:
         )
     stored = torch.float64 if family.has_unit else dtype
     period = defaults.holdout_period(data)
-    fitted = hold_out(data, holdout, stored, period)
+    fitted = hold_out(data, holdout, stored, period, is_layered)
     if isinstance(options.holdout, float) and not period and is_unfair_share(data, fitted):
         caution(notes, UNFAIR_SHARE)
 
@@ -190,11 +222,11 @@ def assemble(given: Any, options: Options, one_mode: bool) -> Problem:
         )
     intercept = family.discrete or effects != "none"
     names = coefficient_names(row_names, column_names, cell_names, intercept)
-    ranks = fixed_ranks(options, datasets, largest)
+    ranks = fixed_ranks(options, 1 if is_layered else datasets, largest)
     row_scales, column_scales = _known_scales(options.noise_scales, data)
     noise = options.noise or ("scaled" if ratings and not (undirected or pairs) else "even")
     varies = noise == "scaled" or family.varies_by_column((m, n))
-    problem = Problem(
+    return Problem(
         data=replace(fitted, rows=own_labels(data.rows), columns=own_labels(data.columns)),
         family=family,
         method=choose.method(fitted, family, options, factor, has_covariates=len(names) > 1),
@@ -229,7 +261,6 @@ def assemble(given: Any, options: Options, one_mode: bool) -> Problem:
         axis_names=matrix.axis_names,
         first_levels=first_levels,
     )
-    return engine_of(problem).completed(_with_features(problem, options), options)
 
 
 def _with_features(problem: Problem, options: Options) -> Problem:

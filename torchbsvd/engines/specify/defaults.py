@@ -102,7 +102,7 @@ def correlates_pairs(data: Observations, family: Family, options: Options) -> bo
         raise ValueError(f"reciprocity needs {unmet[0]}")
     if options.reciprocity or unmet or options.symmetric or data.cell_count > limits.HUGE_CELLS:
         return bool(options.reciprocity)
-    return data.lacks_loops and not data.symmetric.any() and data.sees_a_pair
+    return data.lacks_loops and not data.is_all_symmetric and data.sees_a_pair
 
 
 def reciprocity(data: Observations, family: Family, options: Options) -> bool:

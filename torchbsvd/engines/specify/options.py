@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -68,6 +68,10 @@ class Options:
 
     family: str | None = None
     method: str = "auto"
+    layers: Hashable | None = None
+    time: Hashable | None = None
+    time_step: str | float | None = None
+    lags: bool | None = None
     symmetric: bool | None = None
     slots: int | None = None
     absent: str | None = None
@@ -102,6 +106,7 @@ class Options:
     def __post_init__(self) -> None:
         check_choice("family", self.family, (*FAMILIES, None))
         check_choice("symmetric", self.symmetric, (True, False, None))
+        check_choice("lags", self.lags, (True, False, None))
         check_choice("effects", self.effects, (*EFFECTS, None))
         check_choice("reciprocity", self.reciprocity, (True, False, None))
         check_choice("noise", self.noise, ("even", "scaled", None))

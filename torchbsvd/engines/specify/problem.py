@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbsvd.data.features import Features
+from torchbsvd.data.layers.axes import Layers
 from torchbsvd.data.observations import Observations
 from torchbsvd.data.sparse_covariates import CellCovariates
 from torchbsvd.families.family import Family
@@ -63,6 +64,7 @@ class Problem:
     undirected: bool = False  # each pair of nodes counts once
     levels: Tensor | None = None  # of an ordered family: [L], or [D, L] if the data sets differ
     own_varies: bool = False  # as in `Setting`
+    layers: Layers | None = None  # with them, the data sets are the matrices of one posterior
     correlated_pairs: bool = False  # the reciprocity of measurements
     # [2, covariates]: the means and sds that standardise those of cells, if they are not their own.
     cell_scaling: Tensor | None = None
@@ -78,6 +80,11 @@ class Problem:
         """For the engines of the paper, which `choose` gives no other."""
         assert isinstance(self.family, ThetaFamily)
         return self.family
+
+    @property
+    def fits(self) -> int:
+        """How many separate posteriors there are, each with its own chains."""
+        return 1 if self.layers else self.data.datasets
 
     @property
     def couples_mirrors(self) -> bool:
@@ -124,8 +131,8 @@ class Problem:
         return interior_shape(self.data, self.effects)
 
     def select(self, start: int, stop: int) -> "Problem":
-        """The same problem for a run of its data sets."""
-        if (start, stop) == (0, self.data.datasets):
+        """The same problem for a run of its separate posteriors."""
+        if (start, stop) == (0, self.fits):
             return self
         names = ["ranks", "row_scales", "column_scales"]
         if len(self.cell_covariates) > 1:
@@ -134,6 +141,12 @@ class Problem:
             names.append("levels")
         parts = {k: getattr(self, k)[start:stop] for k in names if getattr(self, k) is not None}
         return replace(self, data=self.data.select(start, stop), **parts)
+
+    def matrices(self, start: int, stop: int) -> "Problem":
+        """A run of the layers and steps, as if each were a data set."""
+        ranks = None if self.ranks is None else self.ranks.expand(self.data.datasets)
+        some = replace(self, layers=None, ranks=ranks).select(start, stop)
+        return replace(some, data=replace(some.data, batched=stop - start > 1))
 
 
 # The fields of a problem that hold some engines' own settings, and their classes.

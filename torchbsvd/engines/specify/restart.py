@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from torchbsvd.data.layers.stacking import Stack
 from torchbsvd.data.observations import Observations, keys_of, look_up, mirrors
 from torchbsvd.data.sparse import StoredObservations
 from torchbsvd.engines.specify.assemble import as_resumed, make_problem, read_observations
@@ -48,8 +49,8 @@ def _sets_the_model(options: Options, old: Problem) -> bool:
 def _inherited(given: Any, options: Options, old: Problem) -> Problem:
     if engine_of(old).carried_over is None and not _are_the_same_data(given, old):
         raise ValueError(
-            f"start comes from other data, which a run with method={old.method!r} cannot take. If "
-            "they were read with options such as replicates, pass those again"
+            "start comes from other data, which only the factor engine takes, and not with layers "
+            "or time. If they were read with options such as replicates, pass those again"
         )
     if options.max_rank is None and options.slots is None and options.zeros is None:
         return old
@@ -66,6 +67,10 @@ def _are_the_same_data(given: Any, old: Problem) -> bool:
     absent = "missing" if isinstance(data, StoredObservations) else None
     trials = 1 if old.family.logistic and not old.family.binary else None
     reading = Options(family=old.family.name, absent=absent, device=data.device, trials=trials)
+    if (layers := old.layers) is not None and not isinstance(given, Stack):
+        axes = zip(layers.columns, (layers.names, layers.times), strict=True)
+        keys = [labels is not None if column is None else column for column, labels in axes]
+        reading = replace(reading, layers=keys[0], time=keys[1], time_step=layers.time_step)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the old run has said it all
         new = read_observations(given, reading, one_mode=data.could_be_one_mode)[0]

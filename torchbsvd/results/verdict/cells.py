@@ -69,8 +69,10 @@ def _predictions(signal: Signal, cells: Tensor) -> Tensor:
 
 
 def cell_errors(signal: Signal) -> CellErrors:
-    cells = sample_of_cells(signal.problem.data)
-    draws = _predictions(signal, cells.flatten(0, 2)).cpu().unflatten(0, cells.shape[:3])
+    cells = sample_of_cells(signal.of_cells.problem.data)
+    # Layers and steps are judged together.
+    cells = cells.unflatten(0, (len(signal.record.failed), -1)).transpose(1, 2).flatten(2, 3)
+    draws = _predictions(signal.of_cells, cells.flatten(0, 2)).cpu().unflatten(0, cells.shape[:3])
     draws = draws - draws.mean(-1, keepdim=True)
     batches = _batches(signal, draws.shape[-1])
     sizes = batches.bincount()

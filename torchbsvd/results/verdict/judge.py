@@ -58,7 +58,7 @@ def judge(signal: Signal) -> Verdict:
     verdict["rank"] = answer._replace(concerns=rank.alarms(record) + answer.concerns)
     if record.failed.any():
         verdict = {k: Answer([_lost_chains(record), *x.concerns]) for k, x in verdict.items()}
-    return verdict | {"model": Answer(misfits(signal), "No check found a misfit.")}
+    return verdict | {"model": Answer(misfits(signal.of_cells), "No check found a misfit.")}
 
 
 def concerns_of(verdict: Verdict) -> list[str]:

@@ -21,7 +21,7 @@ from torchbsvd.engines.specify.problem import Problem
 def make_terms(
     problem: Problem, units: Units, design: Design, tie: Tensor, chains: int
 ) -> tuple[Term, ...]:
-    mutual = mutual_pairs(problem).repeat_interleave(chains)[:, None]
+    mutual = mutual_pairs(problem)[: problem.fits].repeat_interleave(chains)[:, None]
     covariates = make_covariates(problem, units, design, tie, chains)
     return covariates, Reciprocity(mutual, problem.reciprocity)
 
@@ -41,10 +41,10 @@ def target_without_slots(
     sums: CellSums,
     kernels: NodeKernels,
 ) -> Target:
-    datasets, m, n = problem.data.shape
+    _, m, n = problem.data.shape
     terms = make_terms(problem, units, design, tie, chains)
     sides = sides_of(problem)
-    edge = tie.new_ones(datasets * chains, 1)
+    edge = tie.new_ones(problem.fits * chains, 1)
     has_effects = (design.has_row_effects, design.has_column_effects)[: len(sides)]
     nodes = Nodes((m, n), sides, has_effects, Slots(edge[:, :0], edge))
     prior = NormalNodes(nodes)

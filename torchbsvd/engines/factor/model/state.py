@@ -24,6 +24,7 @@ class Block:
     kind: Kind
     prior: ScalarPrior
     free: Tensor  # [B, size]: 0 where an entry is no part of the model, and stays as it is
+    stretches: bool = True  # whether a linear block grows when all of eta does
     # The rest is for blocks that are not linear.
     rows: Tensor | None = None  # [size]: the row of the nodes that each entry governs
     information: Tensor | float = 0.0  # that the nodes have about an entry
@@ -40,9 +41,11 @@ class Layout:
         self.names = [block.name for block in self.blocks]
         linear = [block for block in self.blocks if block.kind is Kind.LINEAR]
         self.linear_count = sum(self.sizes[: len(linear)])
+        self.linear = linear
         self.variances = self.blocks[len(linear) :]
         self.free = torch.cat([block.free for block in self.blocks], 1)
         self.folded = self.where(lambda block: block.folded)
+        self.stretched = self.where(lambda block: block.kind is Kind.LINEAR and block.stretches)
         self.of_kind = {kind: self.where(lambda x, kind=kind: x.kind is kind) for kind in Kind}
         self.rows = torch.cat([x.rows for x in self.variances if x.rows is not None])
         # [entries that are not linear, 1 + S], in float64: it adds each to the row that it governs.

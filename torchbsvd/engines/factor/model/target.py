@@ -13,7 +13,8 @@ from torchbsvd.engines.factor.model.priors.features import Regression
 from torchbsvd.engines.factor.model.priors.normal_nodes import NormalNodes
 from torchbsvd.engines.factor.model.state import Layout, State
 from torchbsvd.engines.factor.model.terms.interface import Information, Term
-from torchbsvd.engines.factor.sums.interface import CellSums, NodeTerms
+from torchbsvd.engines.factor.sums.interface import CellSums, NodeTerms, Terms, by_node
+from torchbsvd.numerics.random import Random
 
 __all__ = ["Information", "Target", "make_target"]
 
@@ -37,6 +38,23 @@ class Target:
     def with_slots(self, slots: Slots) -> "Target":
         prior = replace(self.node_prior, nodes=replace(self.nodes, slots=slots))
         return make_target(self.terms, prior, self.sums, self.kernels, self.regressions)
+
+    @property
+    def shear_signs(self) -> Tensor:
+        """[B, S]: the weights of the slots, and 0 for one whose mean cannot trade with effects."""
+        return self.nodes.slots.sign
+
+    def started(self, state: State, levels: Tensor, rng: Random) -> State:
+        """With first values for any blocks of layers, whose rough intercepts are `levels`."""
+        return state
+
+    def rearranged(self, state: State, sources: Tensor, rng: Random) -> dict[str, Tensor]:
+        """Any such blocks for other slots, which come from among the old ones or behind them."""
+        return {}
+
+    def layer_weights(self, state: State) -> Tensor | None:
+        """[B, D, S], if there are layers or steps."""
+        return None
 
     def given(self, own: Tensor) -> "Target":
         """At these values of the likelihood's own parameters."""
@@ -92,8 +110,7 @@ class Target:
         """[B, count]: in the blocks. Without the nodes' moments, only in the linear ones."""
         layout = self.layout
         if precision is None or moments is None:
-            linear = layout.blocks[: len(self.terms)]
-            return torch.cat([block.prior.gradient(state[block.name]) for block in linear], 1)
+            return torch.cat([x.prior.gradient(state[x.name]) for x in layout.linear], 1)
         gradient = torch.cat([x.prior.gradient(state[x.name]) for x in layout.blocks], 1)
         from_nodes = self.node_prior.twice_the_gradient(state, precision, moments)
         gradient[:, layout.linear_count :].add_(from_nodes, alpha=0.5)
@@ -112,9 +129,33 @@ class Target:
         parts = [block.prior.log_density(state[block.name]) for block in self.layout.blocks]
         return torch.cat([self.node_prior.log_density(state, precision, moments), *parts], 1).sum(1)
 
-    def linear_scales(self, information: Information) -> Tensor:
+    def score_products(self, one: Terms, other: Terms | None, weights: Terms) -> list[Tensor]:
+        """As those of the sums."""
+        return self.sums.score_products(one, other, weights)
+
+    def information(self, state: State) -> Information:
+        """From the squared scores of one draw."""
+        terms = self.eta(state).as_terms()
+        used = self.nodes.slots.sign.abs()
+        variances = self.log_variances(state.unfolded())[:, 1:, 0].exp()
+        weight = used / variances / used.sum(1, keepdim=True).clamp(min=1)
+        # An effect's partners are ones. A factor's are the other side's, of variance 1 on average.
+        left, right = (
+            pad(weight[:, None] @ x[:, 2:].square(), (0, 0, 2, 0), value=1) for x in terms[:2]
+        )
+        left, right, cells = self.score_products(
+            terms, None, terms._replace(left=left, right=right)
+        )
+        # A node with few ties has little information now, but may have more elsewhere.
+        return Information(by_node(left, right, self.nodes.undirected) + 1, cells + 1)
+
+    def masses(self, state: State, information: Information) -> list[Tensor]:
+        """Of the linear blocks. They may depend on the variances of the state alone."""
+        return [term.mass(information) for term in self.terms]
+
+    def linear_scales(self, state: State, information: Information) -> Tensor:
         """[B, linear count]: one over the root of the mass, and 0 for what is not free."""
-        masses = torch.cat([term.mass(information) for term in self.terms], 1)
+        masses = torch.cat(self.masses(state, information), 1)
         return masses.rsqrt_().mul_(self.layout.free[:, : self.layout.linear_count])
 
     def partner_variances(self, state: State) -> Tensor:

@@ -5,39 +5,46 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchbsvd.data.observations import Observations
 from torchbsvd.engines.linear.units import Units, users_units
 from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.ordered_sums import add_at
+from torchbsvd.numerics.trees import map_tensors
 
 
 def factor_units(problem: Problem) -> Units:
     """Measurements are divided by their sd, or without an intercept by their root mean square."""
-    units = users_units(problem)
+    units: Units = map_tensors(users_units(problem), lambda x: x[: problem.fits])
     if not problem.family.has_unit:
         return units
-    mean, variance = _moments(problem.data)
+    mean, variance = _moments(problem)
     spread = (variance if problem.coefficient_names else variance + mean.square()).sqrt()
     is_constant = ~(spread > 1e-10 * mean.abs())
     return replace(units, unit=torch.where(is_constant, mean.abs().clamp(min=1), spread))
 
 
+def for_each_matrix(units: Units, problem: Problem) -> Units:
+    """Layers and steps share one unit."""
+    each: Units = map_tensors(units, lambda x: x.expand(problem.data.datasets, *x.shape[1:]))
+    return each
+
+
 def squared_level(problem: Problem, units: Units) -> Tensor:
     """[D]: how far from zero measurements lie, in working units. For other families it is 0."""
     if not problem.family.has_unit:
-        return 0 * units.unit
-    return (_moments(problem.data)[0] / units.unit).square()
+        return 0 * units.unit[: problem.fits]
+    return (_moments(problem)[0] / units.unit[: problem.fits]).square()
 
 
-def _moments(data: Observations) -> tuple[Tensor, Tensor]:
-    """The mean and the variance [D] of the cells that are seen."""
-    cells, y = data.coordinates()
-    dataset = cells[~y.isnan(), 0]
+def _moments(problem: Problem) -> tuple[Tensor, Tensor]:
+    """The mean and the variance of the cells that are seen, for each separate posterior."""
+    cells, y = problem.data.coordinates()
+    seen = problem.data.seen_counts.view(problem.fits, -1).sum(1)
+    dataset = cells[~y.isnan(), 0] % problem.fits
     y = y[~y.isnan()].double()
 
     def total(values: Tensor) -> Tensor:
-        return add_at(y.new_zeros(data.datasets), 0, dataset, values)
+        return add_at(y.new_zeros(problem.fits), 0, dataset, values)
 
-    mean = total(y) / data.seen_counts
-    of_zeros = (data.seen_counts - total(torch.ones_like(y))) * mean.square()
-    return mean, (total((y - mean[dataset]).square()) + of_zeros) / data.seen_counts
+    mean = total(y) / seen
+    of_zeros = (seen - total(torch.ones_like(y))) * mean.square()
+    return mean, (total((y - mean[dataset]).square()) + of_zeros) / seen

@@ -51,7 +51,7 @@ def langevin(
     state = State(kernels.arranged(state.nodes), state.values.clone(), state.layout)
     # The linear entries move like nodes of one term each, whose prior is already in the gradient.
     linear = state.values[:, None, : state.layout.linear_count]
-    linear_scale = target.linear_scales(information)[:, None]
+    linear_scale = target.linear_scales(unfolded, information)[:, None]
     no_prior = Precision((linear.shape[2],), linear.new_zeros(1, 1, 1), None)
     for step in range(STEPS):
         with_value = step == STEPS - 1

@@ -1,6 +1,6 @@
 """The masses of the trajectory, and how a stretch of eta changes each parameter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -26,10 +26,18 @@ class Steps:
     node_information: Tensor
     cell_information: Tensor
     stretch_information: Tensor  # [B, 1]
+    matrix_information: Tensor | None = None
 
     @property
     def information(self) -> Information:
-        return Information(self.node_information, self.cell_information)
+        return Information(self.node_information, self.cell_information, self.matrix_information)
+
+    def towards(self, new: Information, rate: float) -> "Steps":
+        pairs = zip(self.information, new, strict=True)
+        nodes, cells, matrices = (None if old is None else old.lerp(x, rate) for old, x in pairs)
+        return replace(
+            self, node_information=nodes, cell_information=cells, matrix_information=matrices
+        )
 
 
 class Metric:
@@ -44,7 +52,7 @@ class Metric:
         values = anchors.values
         anchors = anchors.with_values(torch.where(layout.folded, values.clamp(min=0), values))
         self.node_scale, self.link = _node_scales(anchors, target, steps.information)
-        scales = [target.linear_scales(steps.information)]
+        scales = [target.linear_scales(anchors, steps.information)]
         scales += [x.free * (x.information + ANCHOR_SD**-2) ** -0.5 for x in layout.variances]
         self.scale = torch.cat([*scales, (steps.stretch_information + STRETCH_SD**-2).rsqrt()], 1)
 
@@ -56,7 +64,7 @@ class Metric:
         # So it multiplies each node and each linear entry by exp(t power), and adds t times its
         # drift to each log variance.
         self.node_powers = self.shares[..., None] * target.nodes.powers
-        self.powers = pad(layout.free * layout.of_kind[Kind.LINEAR], (0, 1))
+        self.powers = pad(layout.free * layout.stretched, (0, 1))
         of_rows = pad(self.node_powers.amax(2)[:, layout.rows], (layout.linear_count, 0))
         self.drift = pad(2 * of_rows * layout.free * layout.of_kind[Kind.LOG_VARIANCE], (0, 1))
         of_nodes = (self.node_powers.double() * target.nodes.counts).sum((1, 2))

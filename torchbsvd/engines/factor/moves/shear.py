@@ -29,7 +29,7 @@ def _shear_side(state: State, prior: Precision, target: Target, side: int, rng: 
     """In place."""
     [term] = [term for term in target.terms if isinstance(term, Covariates)]
     nodes = target.nodes
-    slots = nodes.slots
+    slots = nodes.slots._replace(sign=target.shear_signs)
     opposite = len(nodes.sides) - 1 - side
     here = state.nodes[..., nodes.sides[side]]
     there = state.nodes[..., nodes.sides[opposite]]

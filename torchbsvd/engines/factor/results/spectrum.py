@@ -25,8 +25,12 @@ def means_and_grams(state: State, target: Target) -> tuple[Tensor, Tensor]:
     return torch.stack(means, 1).to(state.nodes), torch.stack(grams, 1).to(state.nodes)
 
 
-def component_values(grams: Tensor, sign: Tensor) -> Tensor:
-    """[..., S], falling in size; signed for an undirected network. This waits for the device."""
+def component_values(grams: Tensor, sign: Tensor, weights: Tensor | None = None) -> Tensor:
+    """[..., S], falling in size; signed for an undirected network. This waits for the device.
+
+    With the `weights` [..., D, S] of layers, they are those of the layers side by side, over the
+    root of their number. The sign is then that of the mean layer.
+    """
     if sign.shape[-1] == 0:
         return sign.double()
     # One non-finite chain would make eigh raise for the whole batch.
@@ -38,7 +42,17 @@ def component_values(grams: Tensor, sign: Tensor) -> Tensor:
     sign = pad(sign, (0, -slots % 8))
     squares, vectors = torch.linalg.eigh(grams[..., 0, :, :])
     root = vectors * squares.clamp(min=0).sqrt()[..., None, :]
-    if grams.shape[-3] == 1:
+    if weights is not None:
+        weights = (
+            pad(weights.double().nan_to_num(0.0, 0.0, 0.0), (0, -slots % 8)) * sign[..., None, :]
+        )
+        partners = grams[..., -1, :, :] * (weights.mT @ weights) / weights.shape[-2]
+        squares, axes = torch.linalg.eigh(root.mT @ partners @ root)
+        values = squares.clamp(min=0).sqrt()
+        if grams.shape[-3] == 1:
+            along = ((root @ axes).square() * weights.mean(-2)[..., None]).sum(-2)
+            values = values.copysign(along)
+    elif grams.shape[-3] == 1:
         values = torch.linalg.eigvalsh(root.mT * sign[..., None, :] @ root)
     else:
         values = torch.linalg.eigvalsh(root.mT @ grams[..., 1, :, :] @ root).clamp(min=0).sqrt()

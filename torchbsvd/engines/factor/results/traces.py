@@ -17,7 +17,11 @@ def raw_draw(state: State, target: Target) -> Tensors:
     sign = target.nodes.slots.sign
     kept = target.kept(state)
     # The intercept takes up what the centring of the factors has taken out.
-    kept["beta"][:, :1] += (means[:, 0] * means[:, -1] * sign).sum(1, keepdim=True)
+    typical = sign
+    if (weights := target.layer_weights(state)) is not None:
+        kept["weights"] = weights.clone()
+        typical = sign * weights.mean(1)
+    kept["beta"][:, :1] += (means[:, 0] * means[:, -1] * typical).sum(1, keepdim=True)
     kept |= {
         "effect_variances": target.log_variances(state)[:, 0].exp(),
         "alignment": state["alignment"][:, 0].clone(),
@@ -29,7 +33,7 @@ def factor_traces(
     raw: Tensors, problem: Problem, units: Units, design: Design, attenuation: Attenuation | None
 ) -> Tensors:
     """From raw draws [D, chains, scans, ...], against which the attenuation broadcasts."""
-    values = component_values(raw["grams"], raw["sign"])
+    values = component_values(raw["grams"], raw["sign"], raw.get("weights"))
     sign = raw["sign"]
     line = raw["line"]
     seen = values.abs() > line
@@ -52,7 +56,9 @@ def factor_traces(
     values = values * unit[..., None]
     line = line * unit[..., None]
     noise = raw["noise_sd"] * unit
-    measurements = problem.data.seen_counts[:, None, None] / (1 + problem.undirected)
+    measurements = problem.data.seen_counts.view(problem.fits, 1, -1).sum(2, keepdim=True) / (
+        1 + problem.undirected
+    )
     mean_square = torch.where(slots > 0, values.square().sum(-1) / slots, line[..., 0].square())
     traces = {
         "noise_sd": noise,
@@ -70,11 +76,16 @@ def factor_traces(
         traces["rank_acceptance"] = acceptance
     if problem.coefficient_names:
         beta = raw["beta"].double()
+        further = raw.get("further_slopes", beta[..., :0]) * unit[..., None]
         if attenuation is not None:
             variance = (values * ~counted).square().sum(-1) / problem.data.cell_count
             traces["spare_variance"] = variance
             beta = attenuation.applied(beta, (variance / unit.square())[..., None])
-        traces["coefficients"] = (beta[..., None, :] * design.to_user[:, None, None]).sum(-1)
+            further = further / (
+                1 + (variance / unit.square())[..., None] * attenuation.flattening[..., :1]
+            )
+        own = (beta[..., None, :] * design.to_user[: problem.fits, None, None]).sum(-1)
+        traces["coefficients"] = torch.cat([own, further], -1)
     if problem.reciprocity:
         traces["reciprocity"] = (raw["rho"] / 2).tanh()
     if problem.correlated_pairs and problem.effects == "both":

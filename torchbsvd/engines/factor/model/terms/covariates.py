@@ -60,7 +60,7 @@ def make_covariates(
         of_nodes[:1] /= 2
     else:
         of_nodes = torch.block_diag(of_nodes, design.right[0, by_row:])
-    precision = design.prior_precision.to(tie) @ tie / tie.sum(0)
+    precision = design.prior_precision[: problem.fits].to(tie) @ tie / tie.sum(0)
     precision[:, :1] /= 1 + squared_level(problem, units)[:, None]
     return Covariates(of_nodes, precision.repeat_interleave(chains, 0), tie)
 

@@ -15,6 +15,7 @@ class Information(NamedTuple):
 
     nodes: Tensor  # [B, 2, N]: about an effect, and about a factor of variance 1
     cells: Tensor  # [B, covariates]: about the coefficients of the cells' covariates
+    matrices: Tensor | None = None  # [B, D, N + 1]: about what each layer and step has of its own
 
 
 class Term(ABC):
