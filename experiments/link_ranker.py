@@ -21,6 +21,7 @@ from large_networks import (
 )
 
 SEAL = {"usair": 96.6, "celegans": 90.3, "ns": 98.9, "yeast": 97.9, "power": 87.6, "router": 96.4}
+WITH_ONE_CHAIN = ("yeast", "power", "router")  # whose default fits take long
 PARTS = ("posterior", "surroundings", "blend")
 PLACED, RIVALS = 1000, 100
 
@@ -42,9 +43,10 @@ def measured(arguments: Namespace, ties: Any, pairs: Any, removed: Any, **option
 
 def benchmark(name: str, arguments: Namespace) -> None:
     rows = []
+    options = {"chains": 1, "draws": 80} if name in WITH_ONE_CHAIN else {}
     for ties, test in link_splits(arguments, name, 3):
         split = ties, test[["source", "target"]].to_numpy(), test["label"].to_numpy() == 1
-        rows.append(measured(arguments, *split, symmetric=True)[0])
+        rows.append(measured(arguments, *split, symmetric=True, **options)[0])
     show(name, [pd.DataFrame(rows).mean().to_dict() | {"splits": len(rows), "SEAL": SEAL[name]}])
 
 

@@ -168,6 +168,9 @@ class Experiment:
     def state_of(self, point):
         return self.target.layout.state(point.nodes.clone(), point._asdict())
 
+    def means(self, point, target):
+        return draw_means(self.state_of(point), target, self.engine.rng)
+
     def trajectory(self, point, target):
         return as_point(
             trajectory(self.state_of(point), target, self.steps, 6, self.engine.rng).state
@@ -262,7 +265,7 @@ def z_scores(
         for _ in range(scans):
             y = experiment.draw_data(point)
             target = experiment.target_of(y)
-            target = draw_means(experiment.state_of(point), target, experiment.engine.rng)
+            target = experiment.means(point, target)
             for move in moves:
                 point = getattr(experiment, move)(point, target)
         ends.append(experiment.statistics(point, y))

@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -48,6 +49,10 @@ def _add_serving(add_parser: Any) -> None:
         add("--save-ranker", type=Path, metavar="FILE", help="likewise, and keep it for next time")
         add("--out", type=Path, metavar="FILE", help="write the CSV here, and not to the screen")
         add("--overwrite", action="store_true", help="replace --out")
+        add("--layer", help="the layer that is meant, if the run has several")
+        when = command.add_mutually_exclusive_group().add_argument
+        when("--time", help="likewise, the step")
+        when("--forecast", type=int, metavar="STEPS", help="the step so many after the last")
         _add_dialect(add)
     predict.add_argument("pairs", type=Path, help="a table with a source and a target")
     predict.add_argument("--level", type=float, help="add an interval, such as 0.9, of the mean")
@@ -63,6 +68,13 @@ def _add_dialect(add: Any) -> None:
     add("--encoding", help="such as cp1251")
 
 
+def _number_or_word(text: str) -> float | str:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text
+
+
 def _names(text: str) -> list[str]:
     return next(csv.reader([text]))
 
@@ -72,13 +84,19 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     file = partial(add, type=Path, metavar="FILE")
     add("--family", choices=list(FAMILIES), help="default: gaussian, or bernoulli for an edge list")
     add("--method", default="auto", help="the engine: spectral, latent, factor, or auto (default)")
+    several: dict[str, Any] = {"nargs": "?", "const": True, "metavar": "COLUMN"}
+    add("--layers", **several, help="the column of each tie's kind; alone: the file's matrices")
+    add("--time", **several, help="likewise, for steps in time")
+    steps = "group the times: year, quarter, month, week, day, hour, or a number"
+    add("--time-step", type=_number_or_word, metavar="STEP", help=steps)
+    add("--lags", action=_YES_OR_NO, help="make the past a covariate; default: with --time")
     add("--symmetric", action=_YES_OR_NO, help="fit an undirected network; default: if it is one")
     add("--slots", type=int, help="the factors with which the factor engine's warm-up starts")
     add("--absent", choices=["zero", "missing"], help="what a pair that is not listed means")
     add("--zeros", choices=["all", "sampled"], help="sum over all zeros, exactly, or sample them")
     effects = ["none", "rows", "columns", "both"]
     add("--effects", choices=effects, help="default: none for gaussian, else both")
-    returned = "let a tie depend on its reverse; default: in a directed binary network"
+    returned = "let a tie depend on its reverse; default: in a directed binary or Gaussian network"
     add("--reciprocity", action=_YES_OR_NO, help=returned)
     add("--rank", type=int, help="fix the rank")
     add("--max-rank", type=int, help="cut the prior of the rank, or cap the slots")

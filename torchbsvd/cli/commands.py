@@ -25,12 +25,15 @@ from torchbsvd.data.conversion import dense_matrix
 from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.layout import WIDEST_PAIRS
 from torchbsvd.data.files.loading import (
+    first_line,
     read_covariates,
     read_features_file,
     read_for_fit,
+    read_keyed_pairs,
     read_with,
 )
 from torchbsvd.data.labelled import Labelled, labels_of, own_labels, positions
+from torchbsvd.data.layers.stacking import Stack, Stacking, stacked_observations
 from torchbsvd.data.listed import Listed
 from torchbsvd.families import family_of
 from torchbsvd.results.summary import notes, printable
@@ -99,15 +102,17 @@ def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
     reading = replace(Reading(**given), trials=arguments.trials is not None)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # each is among the notes too
-        data, family = read_for_fit(arguments.file, reading)
+        data, family = read_for_fit(arguments.file, reading, _stacking(arguments))
     if isinstance(data, Listed) and reading.replicates and reading.layout == "long":
         data = data.stack()
     matrix, values, missing = _outline(data, arguments.file)
+    if isinstance(data, Stack):
+        reading.notes[:] = matrix.notes
     if not family_of(family).discrete and (hint := _other_family(values)):
         reading.note(hint)
         matrix.notes[:] = reading.notes
     _describe(arguments.file, matrix, missing, reading)
-    data = data if isinstance(data, Listed) else matrix
+    data = data if isinstance(data, Listed | Stack) else matrix
 
     dialect = partial(
         Reading, **{k: vars(arguments)[k] for k in ("encoding", "decimal", "missing")}
@@ -117,6 +122,8 @@ def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
         # Beside a narrow matrix, a few columns of counts are no list of pairs.
         narrow = reading.layout == "matrix" and matrix.values.shape[-1] <= WIDEST_PAIRS
         its = dialect(trials=True, layout="matrix" if narrow else None)
+        if isinstance(data, Stack) and (keys := _keys_in(path, data, dialect())):
+            return read_keyed_pairs(path, replace(its, layout=None, keys=keys))
         frame = read_with(path, its)
         outline, _, missing = _outline(frame, path)
         _describe(path, outline, missing, its)
@@ -132,7 +139,10 @@ def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
             options[flag] = other_matrix(path)
     for flag, labels in (("row_covariates", matrix.rows), ("column_covariates", matrix.columns)):
         if path := getattr(arguments, flag):
-            options[flag] = table = read_covariates(path, own_labels(labels), dialect())
+            keys = _keys_in(path, data, dialect()) if isinstance(data, Stack) else []
+            options[flag] = table = read_covariates(
+                path, None if keys else own_labels(labels), dialect()
+            )
             kinds = table.dtypes.map(lambda kind: "numbers" if kind.kind == "f" else "categories")
             listed = ", ".join(f"{name} ({kind})" for name, kind in kinds.items())
             _say(f"read {path}: {len(table)} lines of {listed}")
@@ -146,6 +156,17 @@ def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
     return data, options
 
 
+def _stacking(arguments: Namespace) -> Stacking | None:
+    given = arguments.layers, arguments.time, arguments.time_step
+    how = Stacking(*given, arguments.family, arguments.absent, arguments.trials is not None)
+    return how if how.keys or how.time_step is not None else None
+
+
+def _keys_in(path: Path, stack: Stack, reading: Reading) -> list[str]:
+    """The data's columns of layers and of times that another file has too."""
+    return [str(x) for x in stack.layers.columns if x in first_line(path, reading)]
+
+
 def _colour_column(path: Path, matrix: Labelled, reading: Reading) -> Any:
     """Matched to the nodes now, so that a mistake costs no sampling."""
     labels = own_labels(matrix.rows)
@@ -156,6 +177,11 @@ def _colour_column(path: Path, matrix: Labelled, reading: Reading) -> Any:
 
 def _outline(data: Any, path: Path) -> tuple[Labelled, Tensor, float]:
     """What was read, with only the shape of a sparse matrix; its values; and the share missing."""
+    if isinstance(data, Stack):
+        whole, matrix = stacked_observations(data, None)
+        shape = matrix.values[0].expand(*data.layers.given_shape, -1, -1)
+        seen = int(whole.seen_counts.sum()) / shape.numel()
+        return replace(matrix, values=shape), whole.values, 1 - seen
     if not isinstance(data, Listed):
         matrix = dense_matrix(data, str(path))
         return (

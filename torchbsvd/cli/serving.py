@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchbsvd.api.layered import LayeredPosterior
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.api.ranker import LinkRanker, is_saved_ranker
 from torchbsvd.data.files.dialect import Reading
@@ -18,12 +19,15 @@ from torchbsvd.runtime import schema, storage
 
 def predict(arguments: Namespace) -> int:
     posterior, ranker = _opened(arguments)
+    source, where = _source(posterior, arguments)
     rows, columns = read_pairs(arguments.pairs, _reading(arguments))
     table = pd.DataFrame({"source": rows, "target": columns})
-    table["prediction"] = posterior.predict_pairs(rows, columns).tolist() if rows else []
-    if arguments.level is not None:
-        bounds = posterior.predict_pairs_interval(rows, columns, arguments.level, observation=False)
-        table = table.assign(lower=bounds[0].tolist(), upper=bounds[1].tolist())
+    table["prediction"] = source.predict_pairs(rows, columns, **where).tolist()
+    if (level := arguments.level) is not None:
+        lower, upper = source.predict_pairs_interval(
+            rows, columns, level, observation=False, **where
+        )
+        table = table.assign(lower=lower.tolist(), upper=upper.tolist())
     if ranker is not None:
         table["score"] = ranker.score(rows, columns).tolist()
     return _write(table, arguments.out)
@@ -31,21 +35,37 @@ def predict(arguments: Namespace) -> int:
 
 def recommend(arguments: Namespace) -> int:
     posterior, ranker = _opened(arguments)
+    source, where = _source(posterior, arguments)
     rows = arguments.rows or None
     if arguments.features is not None:
-        if rows or arguments.ranker or arguments.save_ranker:
-            raise ValueError("--features gives new nodes, which --rows and the ranker do not know")
-        table = _for_new_nodes(posterior, arguments)
+        if rows or arguments.ranker or arguments.save_ranker or arguments.forecast:
+            raise ValueError(
+                "--features gives new nodes, which --rows, --forecast and the ranker do not know"
+            )
+        table = _for_new_nodes(posterior, where, arguments)
     elif ranker is not None:
         table = ranker.top(arguments.count, rows)
     else:
-        table = posterior.likely_links(arguments.count, per_row=True, rows=rows)
+        table = source.likely_links(arguments.count, per_row=True, rows=rows, **where)
     return _write(table, arguments.out)
 
 
-def _for_new_nodes(posterior: Posterior, arguments: Namespace) -> pd.DataFrame:
+def _source(posterior: Posterior, arguments: Namespace) -> tuple[Any, dict[str, Any]]:
+    """What answers, and the keywords that say which of its matrices is meant."""
+    where = {k: x for k in ("layer", "time") if (x := getattr(arguments, k)) is not None}
+    if isinstance(posterior, LayeredPosterior):
+        steps = arguments.forecast
+        return posterior if steps is None else posterior.forecast(steps), where
+    if where or arguments.forecast is not None:
+        raise ValueError("the run has one matrix, so it takes no --layer, --time or --forecast")
+    return posterior, where
+
+
+def _for_new_nodes(
+    posterior: Posterior, where: dict[str, Any], arguments: Namespace
+) -> pd.DataFrame:
     features = read_features_file(arguments.features, None, _reading(arguments))
-    predictions = posterior.fold_in(features=features)[1]
+    predictions = posterior.fold_in(features=features, **where)[1]
     best = [
         (source, *link)
         for source, line in predictions.iterrows()

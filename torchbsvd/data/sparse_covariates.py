@@ -1,7 +1,7 @@
 """Covariates of cells that are zero nearly everywhere."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -114,9 +114,6 @@ class SparseCovariates:
         block = self.values.new_zeros(self.values.shape[1], len(counts), last - first)
         block[:, line, self.keys[entries] % n - first] = self.values[entries].T
         return block.unflatten(1, numbers.shape).transpose(0, 1)[..., :: columns.step].contiguous()
-
-    def scaled(self, sds: Tensor, dtype: torch.dtype) -> "SparseCovariates":
-        return replace(self, values=(self.values / sds).to(dtype))
 
     def root_mean_squares(self) -> Tensor:
         """[covariates], over all cells."""

@@ -64,7 +64,7 @@ def _glossary(summary: str) -> str:
 
 
 def _table(title: str, advice: str, table: pd.DataFrame) -> str:
-    table = table.rename(columns=_COLUMNS).rename_axis(None)
+    table = table.rename(columns=_COLUMNS).rename_axis([None] * table.index.nlevels)
     html = table.to_html(border=0, na_rep="", float_format="{:.4g}".format)
     return f"<h2>{title}</h2><p>{advice}</p><div>{html}</div>"
 
@@ -93,6 +93,13 @@ def write_page(
     if "coefficients" in tables:
         advice = "A covariate matters beyond the components if its interval leaves out zero."
         body.append(_table("Coefficients", advice, tables["coefficients"]))
+    if "layer_weights" in tables:
+        advice = (
+            "The mean size of each component in each matrix. layer_weights.csv has the intervals."
+        )
+        body.append(
+            _table("Layers and steps", advice, tables["layer_weights"]["mean"].unstack(sort=False))
+        )
     body.append(_diagnostics(tables["diagnostics"]))
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
     head += f"<title>{escape(title)}</title><style>{_STYLE}</style>"

@@ -6,11 +6,22 @@ from typing import Any
 
 import pandas as pd
 
+from torchbsvd.api.layered import LayeredPosterior
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.engines.sampling import budgets
 
 _OF_CELLS = ("mean", "prediction", "likely_links")
-_ALWAYS = ("u", "d", "v", "rank", "diagnostics", "embeddings", "column_embeddings", "holdout")
+_ALWAYS = (
+    "u",
+    "d",
+    "v",
+    "rank",
+    "diagnostics",
+    "embeddings",
+    "column_embeddings",
+    "holdout",
+    "layer_weights",
+)
 TABLES = (*_ALWAYS, *_OF_CELLS, "coefficients", "row_effects", "column_effects", "noise_scales")
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
@@ -45,24 +56,34 @@ def make_tables(posterior: Posterior) -> dict[str, pd.DataFrame]:
         if problem.family.discrete:
             tables["prediction"] = posterior.to_frame(posterior.predict())
     else:
-        links = posterior.likely_links(per_row=True)
+        links = _last_matrix(posterior).likely_links(per_row=True)
         tables["likely_links"] = links.set_index(["source", "target"])
     tables["embeddings"] = posterior.embeddings()
     if not problem.undirected:
         tables["column_embeddings"] = posterior.embeddings(side="columns")
     if len(problem.data.held_cells):
-        tables["holdout"] = posterior.holdout_cells().set_index(["source", "target"])
+        cells = posterior.holdout_cells()
+        tables["holdout"] = cells.set_index(cells.columns[:-3].tolist())
+    if isinstance(posterior, LayeredPosterior):
+        tables["layer_weights"] = posterior.layer_weights()
     if problem.coefficient_names:
         tables["coefficients"] = posterior.coefficients()
     for side, axis in enumerate(("row", "column")):
         if problem.effects in (f"{axis}s", "both"):
             tables[f"{axis}_effects"] = posterior.effects()[side]
     if problem.scaled_noise:
-        by_row, by_column = posterior.noise_scales
+        by_row, by_column = _last_matrix(posterior).noise_scales
         rows = table(posterior.row_labels, "label", scale=by_row).assign(axis="row")
         columns = table(posterior.column_labels, "label", scale=by_column).assign(axis="column")
         tables["noise_scales"] = pd.concat([rows, columns])
     return tables
+
+
+def _last_matrix(posterior: Posterior) -> Posterior:
+    if not isinstance(posterior, LayeredPosterior):
+        return posterior
+    layers, times = (x and x[-1] for x in (posterior.layer_labels, posterior.time_labels))
+    return posterior.matrix(layer=layers, time=times)
 
 
 def as_text(label: Any) -> Any:

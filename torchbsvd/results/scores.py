@@ -37,11 +37,11 @@ def average_precision(of_ties: Any, of_others: Any, weight: float) -> float:
 
 
 def _ranking_scores(labels: Tensor, scores: Tensor, weights: Tensor) -> list[float]:
-    """The AUC and those in `_RANKING`. Places are averaged over all ways to draw the rivals."""
+    """Those in `_RANKING`. Places are averaged over all ways to draw the rivals."""
     of_ties = scores[labels == 1].cpu().numpy()
     of_zeros = np.sort(scores[labels == 0].cpu().numpy())
     if not len(of_ties) or not len(of_zeros):
-        return [math.nan] * (1 + len(_RANKING))
+        return [math.nan] * len(_RANKING)
     below = np.searchsorted(of_zeros, of_ties) + np.searchsorted(of_zeros, of_ties, "right")
     above = 1 - below / (2 * len(of_zeros))
     hits = scipy.stats.binom.cdf(_HITS - 1, RIVALS, above)
@@ -50,7 +50,7 @@ def _ranking_scores(labels: Tensor, scores: Tensor, weights: Tensor) -> list[flo
         1 - (1 - above) ** (RIVALS + 1), expected, np.ones_like(above), where=above > 0
     )
     precision = average_precision(of_ties, of_zeros, float(weights[labels == 0].mean()))
-    return [1 - above.mean(), precision, hits.mean(), reciprocal.mean()]
+    return [precision, hits.mean(), reciprocal.mean()]
 
 
 def holdout_scores(signal: Signal) -> dict[str, Tensor]:
@@ -71,7 +71,14 @@ def holdout_scores(signal: Signal) -> dict[str, Tensor]:
     density = mean(signal.held_log_density().double())
     scores = {"log_density": density, "rmse": mean((y - predicted).square()).sqrt()}
     if signal.problem.family.binary:
-        parts = (x.split(count.tolist()) for x in (y, predicted, data.held_weights))
-        ranking = torch.tensor(list(map(_ranking_scores, *parts)), dtype=y.dtype, device=y.device)
+        once = (data.held_cells[:, 1] <= data.held_cells[:, 2]) | (not signal.problem.undirected)
+        each = zip(
+            *(x.split(count.tolist()) for x in (y, predicted, data.held_weights, once)), strict=True
+        )
+        found = [
+            [area_under_roc(labels, chances), *_ranking_scores(labels[k], chances[k], weights[k])]
+            for labels, chances, weights, k in each
+        ]
+        ranking = torch.tensor(found, dtype=y.dtype, device=y.device)
         scores |= {"log_loss": -density} | dict(zip(("auc", *_RANKING), ranking.T, strict=True))
     return scores

@@ -12,7 +12,6 @@ from joint import failures
 from torchbsvd.engines.factor.model.priors import features
 from torchbsvd.engines.factor.model.target import Target
 from torchbsvd.engines.factor.moves import metric, trajectory
-from torchbsvd.engines.factor.moves.means import draw_means
 from torchbsvd.engines.factor.moves.trajectory import Course
 from torchbsvd.engines.factor.sums import all_cells
 from torchbsvd.numerics.random import Random
@@ -224,7 +223,7 @@ def prior_state(case, batch):
     experiment = Experiment(data, batch, 0, **options)
     point = experiment.draw_prior()
     target = experiment.target_of(experiment.draw_data(point))
-    return experiment, point, draw_means(experiment.state_of(point), target, experiment.engine.rng)
+    return experiment, point, experiment.means(point, target)
 
 
 @pytest.mark.parametrize("case", ["reciprocity", "two-mode", "undirected"])

@@ -273,6 +273,23 @@ def _table_of_nodes(contents: Table, labels: list[Any] | None, reading: Reading)
     return by_its_ids(table, labels, reading.notes)
 
 
+def first_line(path: str | os.PathLike[str], reading: Reading) -> list[str]:
+    """Of a table; for anything else, nothing."""
+    with _naming(path), open_file(Path(path), reading) as contents:
+        return list(contents.tidy(reading)[0].cells) if isinstance(contents, Table) else []
+
+
+def read_keyed_pairs(path: str | os.PathLike[str], reading: Reading) -> pd.DataFrame:
+    """A list of pairs with their values, and with the columns `reading.keys`."""
+    listed = read_with(path, reading)
+    entries = listed.matrix
+    ends = ("source", "target") if listed.absent == 0 and not listed.loops else ("row", "column")
+    columns = dict(zip(ends, (listed.rows[entries.row], listed.columns[entries.col]), strict=True))
+    return pd.DataFrame(
+        columns | {"value": entries.data} | dict(zip(reading.keys, reading.lines, strict=True))
+    )
+
+
 def read_pairs(path: str | os.PathLike[str], reading: Reading) -> tuple[list[Any], list[Any]]:
     """The two ends of each line of a table, in its order."""
     with _naming(path), open_file(Path(path), reading) as contents:

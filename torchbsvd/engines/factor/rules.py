@@ -171,19 +171,19 @@ def _is_for_predictions(data: Observations) -> bool:
 
 def run_length(problem: Problem, chains: int | None) -> Length:
     data = problem.data
+    matrices = data.datasets // problem.fits
     if problem.factor.sampled_zeros:
-        return Length(
-            4 if _exact_work(data) * (data.datasets // problem.fits) <= limits.EXACT_CELLS else 2,
-            132,
-            100,
-        )
-    if data.cell_count <= limits.LARGE_CELLS:
+        return Length(4 if matrices * _exact_work(data) <= limits.EXACT_CELLS else 2, 132, 100)
+    if matrices * data.cell_count <= limits.LARGE_CELLS:
         return Length(4, 150, 400)
     if _is_for_predictions(data) and len(data.values) <= _MANY_STORED:
         # The error of a mean falls with all chains' draws.
         return Length(4, 90, max(140, 560 // (chains or 4)))
     if data.cell_count > limits.HUGE_CELLS:
         return Length(4, 90, 80)
+    if problem.layers is not None:
+        # Weights and lags have to settle too.
+        return Length(4, 150, 140)
     # Reciprocity brings the roles' correlations, which mix slowly.
     return Length(4, 120, 210 if problem.reciprocity else 140)
 

@@ -1,5 +1,7 @@
 """From a problem's covariates to a standardised design."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,7 @@ from torchbsvd.engines.specify.problem import Problem
 # scale an sd of 2.5 is wide, yet keeps a covariate that separates the outcome finite.
 WIDE_VARIANCE = 100.0
 LINK_SCALE_VARIANCE = 2.5**2
+_LEAST_VARIANCE = 1e-3
 
 
 def _standardise(values: Tensor, dims: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
@@ -23,23 +26,41 @@ def _standardise(values: Tensor, dims: tuple[int, ...]) -> tuple[Tensor, Tensor,
 
 
 def shared_scaling(cells: CellCovariates) -> Tensor:
-    """[2, covariates]: one mean and one sd for all data sets. Sparse ones are not centred."""
+    """A `Problem.cell_scaling` that standardises all data sets alike. Sparse ones are not centred."""
     if isinstance(cells, Tensor):
-        return torch.stack(_standardise(cells, (0, 2, 3))[1:])
-    spread = cells.root_mean_squares()
-    return torch.stack([0 * spread, torch.where(spread > 0, spread, 1)])
+        _, means, sds = _standardise(cells, (0, 2, 3))
+    else:
+        sds = cells.root_mean_squares()
+        means = 0 * sds
+    return torch.cat([means[None], torch.where(sds > 0, 1 / sds, 1).diag()])
+
+
+def whitening(values: Tensor, weights: Tensor | None = None) -> Tensor:
+    """[P, P]: it gives values [count, P] the mean products of the identity, and turns them least.
+
+    A direction in which they hardly vary is stretched only so far.
+    """
+    weights = values.new_ones(len(values)) if weights is None else weights
+    products = (values.double().T * weights) @ values.double() / weights.sum().clamp(min=1e-30)
+    sds = products.diagonal().sqrt()
+    sds = torch.where(sds > 0, sds, 1)
+    variances, axes = torch.linalg.eigh((products / sds / sds[:, None]).fill_diagonal_(1))
+    return axes * variances.clamp(min=_LEAST_VARIANCE).rsqrt() @ axes.T / sds[:, None]
 
 
 def _standardised_cells(problem: Problem) -> tuple[CellCovariates, Tensor, Tensor]:
-    """With their means and sds [D or 1, covariates]. Sparse ones are left as they are."""
+    """With their means [D or 1, P], and the matrix [D or 1, P, P] by which they were multiplied."""
     cells = problem.cell_covariates
     if isinstance(cells, Tensor) and problem.cell_scaling is None:
-        return _standardise(cells, (-2, -1))
+        cells, means, sds = _standardise(cells, (-2, -1))
+        return cells, means, torch.diag_embed(1 / sds)
     scaling = shared_scaling(cells) if problem.cell_scaling is None else problem.cell_scaling
-    means, sds = scaling[:, None]
+    means, matrix = scaling[:1], scaling[1:]
     if isinstance(cells, Tensor):
-        cells = (cells - means[..., None, None]) / sds[..., None, None]
-    return cells, means, sds
+        cells = torch.einsum("dpij,pq->dqij", cells - means[..., None, None], matrix)
+    else:
+        cells = replace(cells, values=cells.values @ matrix.to(cells.values))
+    return cells, means, matrix[None]
 
 
 def make_design(problem: Problem, units: Units, dtype: torch.dtype) -> Design:
@@ -48,7 +69,7 @@ def make_design(problem: Problem, units: Units, dtype: torch.dtype) -> Design:
     p, q, constant = units.patterns()
     rows, row_means, row_sds = _standardise(problem.row_covariates.to(device), (-1,))
     columns, column_means, column_sds = _standardise(problem.column_covariates.to(device), (-1,))
-    cells, cell_means, cell_sds = _standardised_cells(problem)
+    cells, cell_means, cell_matrix = _standardised_cells(problem)
 
     intercept = min(len(problem.coefficient_names), 1)
     left = torch.cat([p[:, :intercept], rows * p, p.expand(-1, len(columns), -1)], 1)
@@ -56,7 +77,7 @@ def make_design(problem: Problem, units: Units, dtype: torch.dtype) -> Design:
     table: CellCovariates
     if isinstance(cells, SparseCovariates):
         # Only the factor engine has these, and it needs none of the products below.
-        table = cells.scaled(cell_sds[0], dtype).for_datasets(datasets)
+        table = replace(cells, values=cells.values.to(dtype)).for_datasets(datasets)
         cells = p.new_zeros(datasets, 0, *problem.data.shape[1:])
     else:
         cells = units.turn(cells * p[..., None] * q[:, :, None]).contiguous()
@@ -66,9 +87,11 @@ def make_design(problem: Problem, units: Units, dtype: torch.dtype) -> Design:
         return torch.cat([part.expand(datasets, -1) for part in parts], 1)
 
     means = joined(p.new_zeros(intercept), row_means, column_means, cell_means)
-    sds = joined(p.new_ones(intercept), row_sds, column_sds, cell_sds)
+    sds = joined(p.new_ones(intercept), row_sds, column_sds, 1 / cell_matrix.diagonal(0, 1, 2))
     to_user = torch.diag_embed(1 / sds)
-    to_user[:, :1] -= (means / sds)[:, None]
+    outer = sds.shape[1] - cell_matrix.shape[1]
+    to_user[:, outer:, outer:] = cell_matrix
+    to_user[:, :1] -= (means[..., None] * to_user).sum(1, keepdim=True)
 
     (p, q), (left, right) = units.order(p, q), units.order(left, right)
     effects = problem.effects in ("rows", "both"), problem.effects in ("columns", "both")

@@ -179,7 +179,9 @@ def _of_matrices(
     factor = choose.takes_factor_engine(data, family, options, lopsided)
     if isinstance(cells, SparseCovariates) and not factor:
         cells = cell_covariates(options.covariates, data)[0]
-    dtype = options.dtype or defaults.dtype(given, data, family, factor)
+    dtype = options.dtype or defaults.dtype(
+        given, data, family, factor, datasets if is_layered else 1
+    )
     if factor and family.has_unit and dtype == torch.float32 and float32_drowns(data):
         hint = "subtract their mean, or pass dtype=torch.float64"
         caution(notes, f"these values lie too far from 0 for float32 to tell them apart; {hint}")

@@ -76,11 +76,13 @@ def holdout_period(data: Observations) -> int | None:
     return 128 if large else None
 
 
-def dtype(given: Any, data: Observations, family: Family, factor: bool) -> torch.dtype:
+def dtype(
+    given: Any, data: Observations, family: Family, factor: bool, matrices: int = 1
+) -> torch.dtype:
     """Most GPUs run float64 32 to 64 times slower, so there size is no condition for float32."""
     if str(getattr(given, "dtype", "")).endswith("float32"):
         return torch.float32
-    large = (family.logistic or factor) and data.cell_count > _FLOAT32_ABOVE_CELLS
+    large = (family.logistic or factor) and matrices * data.cell_count > _FLOAT32_ABOVE_CELLS
     pays = large or data.device.type != "cpu"
     return torch.float32 if pays and float32_suffices(data, family, factor) else torch.float64
 

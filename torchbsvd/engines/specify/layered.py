@@ -22,12 +22,13 @@ from torchbsvd.data.layers.past import Past, ValuedPast
 from torchbsvd.data.layers.stacking import Stack, Stacking
 from torchbsvd.data.observations import Observations
 from torchbsvd.data.sparse_covariates import CellCovariates, SparseCovariates
-from torchbsvd.engines.linear.standardise import shared_scaling
+from torchbsvd.engines.linear.standardise import shared_scaling, whitening
 from torchbsvd.engines.specify import defaults
 from torchbsvd.engines.specify.options import Options
 from torchbsvd.engines.specify.problem import Problem
 
 _MOST_NODES_FOR_PATHS = 3000
+_MOST_WHITENING_CELLS = 2**17
 _OF_NODES = "row_covariates", "column_covariates"
 
 
@@ -81,10 +82,27 @@ def with_layers(problem: Problem, layers: Layers, options: Options) -> Problem:
         data=replace(data, batched=False),
         layers=layers,
         cell_covariates=cells,
-        cell_scaling=shared_scaling(cells),
+        cell_scaling=_scaling(cells, layers.cell_lags, data),
         coefficient_names=names + list(of_nodes),
         levels=None if problem.levels is None else problem.levels.unique(),
     )
+
+
+def _scaling(cells: CellCovariates, lags: int, data: Observations) -> Tensor:
+    """Lags are nearly collinear where the information lies: in the ties, or the listed values.
+
+    So they are made uncorrelated there, or their coefficients would hardly move.
+    """
+    scaling = shared_scaling(cells)
+    listed, y = data.coordinates()
+    listed = listed[~y.isnan()]
+    if lags and len(listed):
+        dataset, i, j = listed[:: 1 + len(listed) // _MOST_WHITENING_CELLS].unbind(1)
+        values = cells[dataset, :, i, j][:, -lags:].double()
+        if isinstance(cells, Tensor):
+            scaling[0, -lags:] = values.mean(0)
+        scaling[-lags:, -lags:] = whitening(values - scaling[0, -lags:])
+    return scaling
 
 
 def _changing(problem: Problem, layers: Layers, options: Options) -> dict[str, Tensor]:

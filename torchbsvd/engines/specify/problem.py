@@ -66,7 +66,8 @@ class Problem:
     own_varies: bool = False  # as in `Setting`
     layers: Layers | None = None  # with them, the data sets are the matrices of one posterior
     correlated_pairs: bool = False  # the reciprocity of measurements
-    # [2, covariates]: the means and sds that standardise those of cells, if they are not their own.
+    # [1 + P, P], if the data sets share them: the means that are taken from the covariates of
+    # cells, and the matrix by which those are then multiplied.
     cell_scaling: Tensor | None = None
     row_features: Features | None = None  # in a network, those of its nodes
     column_features: Features | None = None

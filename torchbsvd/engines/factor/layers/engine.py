@@ -59,8 +59,8 @@ class LayeredEngine(FactorEngine):
         raw["rho"] = parts.rho.mean((1, 2))
         for term in target.layer_terms:
             if isinstance(term, ChangingCovariates):
-                means, sds = term.scaling
-                raw["further_slopes"] = self.state[term.name] / sds
+                means, matrix = term.scaling
+                raw["further_slopes"] = self.state[term.name] @ matrix.T
                 raw["beta"][:, 0] -= raw["further_slopes"] @ (means[:, 0, 0] + means[:, 0, -1])
         return raw
 

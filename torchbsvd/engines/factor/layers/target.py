@@ -144,10 +144,26 @@ def layer_terms(problem: Problem, nodes: Nodes) -> tuple[LayerTerm, ...]:
         ]
     if layers.node_covariates is not None:
         variance = LINK_SCALE_VARIANCE if problem.family.discrete else WIDE_VARIANCE
-        terms.append(ChangingCovariates(*given, layers.node_covariates, variance))
+        terms.append(
+            ChangingCovariates(*given, layers.node_covariates, _entries(problem, nodes), variance)
+        )
     if problem.reciprocity:
         terms.append(Reciprocities(*given, mutual_pairs(problem)))
     return tuple(terms)
+
+
+def _entries(problem: Problem, nodes: Nodes) -> Tensor:
+    """[D, N]: the listed cells of each row and column, and one more."""
+    data = problem.data
+    cells, y = data.coordinates()
+    cells = cells[~y.isnan()]
+    counts = [
+        (cells[:, 0] * size + cells[:, axis])
+        .bincount(minlength=data.datasets * size)
+        .view(-1, size)
+        for axis, size in enumerate(nodes.shape[: len(nodes.sides)], 1)
+    ]
+    return (torch.cat(counts, 1) + 1).to(problem.dtype)
 
 
 def layered(problem: Problem, target: Target) -> LayeredTarget:

@@ -14,6 +14,7 @@ from torchbsvd.engines.factor.layers.priors import InverseGamma, Walk, make_walk
 from torchbsvd.engines.factor.model.nodes import Nodes
 from torchbsvd.engines.factor.model.priors.scalars import Normal, ScalarPrior
 from torchbsvd.engines.factor.model.state import Block, Kind
+from torchbsvd.engines.linear.standardise import whitening
 from torchbsvd.numerics.random import Random
 
 # Several of these terms and the nodes' own move eta in nearly the same way, so each is heavier
@@ -45,6 +46,8 @@ class LayerTerm(ABC):
     nodes: Nodes
 
     name: ClassVar[str]
+    # Not the weights; nor the effects, whose fixed variance would hold all of eta back.
+    stretches: ClassVar[bool] = True
 
     def with_nodes(self, nodes: Nodes) -> Self:
         return replace(self, nodes=nodes)
@@ -63,7 +66,7 @@ class LayerTerm(ABC):
     def free(self) -> Tensor: ...
 
     def block(self) -> Block:
-        return Block(self.name, Kind.LINEAR, self.prior, self.free)
+        return Block(self.name, Kind.LINEAR, self.prior, self.free, stretches=self.stretches)
 
     def draw_prior(self, values: Tensor, rng: Random) -> None:  # noqa: B027
         """Its variances, given its block."""
@@ -145,6 +148,7 @@ class Weights(LayerTerm):
     of_steps: InverseGamma = InverseGamma(4.0, 0.02)  # noqa: RUF009
 
     name = "layer_weights"
+    stretches = False
 
     @property
     def _used(self) -> Tensor:
@@ -158,9 +162,6 @@ class Weights(LayerTerm):
     @cached_property
     def free(self) -> Tensor:
         return self._used.expand(-1, *self.grid, -1).flatten(1)
-
-    def block(self) -> Block:
-        return replace(super().block(), stretches=False)
 
     def draw_prior(self, values: Tensor, rng: Random) -> None:
         self.prior.draw_start(values, self._used, rng)
@@ -195,6 +196,7 @@ class LayerEffects(LayerTerm):
     of_variances: InverseGamma = InverseGamma(2.0, 0.05)  # noqa: RUF009
 
     name = "layer_effects"
+    stretches = False
 
     @property
     def _groups(self) -> int:
@@ -263,29 +265,27 @@ class StepEffects(LayerEffects):
 
 @dataclass(frozen=True)
 class ChangingCovariates(LayerTerm):
-    """Of nodes. Each is standardised over the side that has it."""
+    """Of nodes. They are made uncorrelated where the information lies."""
 
     given: Tensor  # [covariates, D, N]
+    entries: Tensor  # [D, N]: how many each node has
     variance: float
 
     name = "layer_slopes"
 
     @cached_property
     def scaling(self) -> tuple[Tensor, Tensor]:
-        """Their means [covariates, 1, N], which are 0 off their side, and their sds [covariates]."""
+        """Their means [covariates, 1, N], by side, and the matrix that then multiplies them."""
         means = torch.zeros_like(self.given[:, :1])
-        variances = []
         for side in self.nodes.sides:
-            variance, means[..., side] = torch.var_mean(
-                self.given[..., side], (1, 2), correction=0, keepdim=True
-            )
-            variances.append(variance[:, 0, 0])
-        sds = torch.stack(variances).sum(0).sqrt()
-        return means, torch.where(sds > 0, sds, 1)
+            shares = self.entries[:, side] / self.entries[:, side].sum()
+            means[..., side] = (self.given[..., side] * shares).sum((1, 2), keepdim=True)
+        matrix = whitening((self.given - means).flatten(1).T, self.entries.flatten())
+        return means, matrix.to(means)
 
     def _standardised(self, given: Tensor) -> Tensor:
-        means, sds = self.scaling
-        return ((given - means) / sds[:, None, None]).flatten(1)
+        means, matrix = self.scaling
+        return matrix.T @ (given - means).flatten(1)
 
     @cached_property
     def _design(self) -> Tensor:
@@ -309,7 +309,7 @@ class ChangingCovariates(LayerTerm):
 
     def mass(self, information: ByMatrix) -> Tensor:
         each = information.effects.flatten(1) @ self._design.T.square()
-        return _HEAVIER * len(self.given) * each + self.prior.precision
+        return _HEAVIER * each + self.prior.precision
 
     def add_ahead(self, parts: ByMatrix, values: Tensor, ahead: Ahead, rng: Random) -> ByMatrix:
         assert ahead.node_covariates is not None

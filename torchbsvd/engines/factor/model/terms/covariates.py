@@ -23,6 +23,7 @@ class Covariates(Term):
     of_nodes: Tensor  # [outer, N]: what the intercept and node covariates add to each effect
     precision: Tensor  # [B, P]: of their coefficients, and then of those of the cells' covariates
     tie: Tensor  # as `tied_design` has it
+    collinear: int  # how many of them may point the same way
 
     def block(self) -> Block:
         return Block("beta", Kind.LINEAR, Normal(self.precision), torch.ones_like(self.precision))
@@ -41,7 +42,7 @@ class Covariates(Term):
         outer = information.nodes[:, 0] @ self.of_nodes.T.square()
         each = torch.cat([outer, information.cells], 1)
         # Heavy enough that collinear covariates cannot shorten the step of everything else.
-        return 2 * each.shape[1] * each + self.precision
+        return 2 * self.collinear * each + self.precision
 
     def kept(self, state: State) -> dict[str, Tensor]:
         return {"beta": state["beta"] @ self.tie.T}
@@ -62,7 +63,9 @@ def make_covariates(
         of_nodes = torch.block_diag(of_nodes, design.right[0, by_row:])
     precision = design.prior_precision[: problem.fits].to(tie) @ tie / tie.sum(0)
     precision[:, :1] /= 1 + squared_level(problem, units)[:, None]
-    return Covariates(of_nodes, precision.repeat_interleave(chains, 0), tie)
+    uncorrelated = problem.layers.cell_lags if problem.layers else 0
+    collinear = tie.shape[1] - max(0, uncorrelated - 1)
+    return Covariates(of_nodes, precision.repeat_interleave(chains, 0), tie, collinear)
 
 
 def tied_design(problem: Problem, units: Units) -> tuple[Design, Tensor]:
