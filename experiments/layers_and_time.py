@@ -166,7 +166,7 @@ def together(name: str, arguments: Namespace) -> None:
 
 
 def changing_network(nodes: int, steps: int) -> list[Any]:
-    """Ten ties a node in each step. Half last into the next, and most lie within one of 8 groups."""
+    """Ten ties a node in each step. Half last into the next, and most lie within 8 groups."""
     rng = np.random.default_rng(0)
     found = []
     ends = np.zeros((0, 2), int)

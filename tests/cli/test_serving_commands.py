@@ -94,3 +94,31 @@ def test_features_come_as_a_sparse_matrix_too(command):
         == 0
     )
     assert len(torchbsvd.load("words.pt").fold_in(features=words.tocsr()[:2])[1]) == 2
+
+
+def test_layers_and_time_are_fitted_reported_and_forecast(command, folder):
+    rng = np.random.default_rng(0)
+    lines = pd.DataFrame(
+        np.argwhere(rng.random((2, 3, 12, 12)) < 0.3), columns=["kind", "year", "source", "target"]
+    )
+    lines = lines.assign(kind=np.array(["<b>", "=sum"])[lines["kind"]], year=lines["year"] + 2020)
+    lines.to_csv("years.csv", index=False)
+    near = lines[["year", "source", "target"]].drop_duplicates().sample(frac=0.3, random_state=0)
+    near.assign(value=rng.random(len(near))).to_csv("near.csv", index=False)
+    ages = pd.DataFrame({"id": np.tile(range(12), 3), "year": np.repeat([2020, 2021, 2022], 12)})
+    ages.assign(age=rng.random(36)).to_csv("ages.csv", index=False)
+    flags = "--layers kind --time year --covariate near.csv --row-covariates ages.csv --holdout 0.1"
+    assert main(["fit", "years.csv", *flags.split(), "--rank", "1", "--out", "years", *SHORT]) == 0
+    page = (folder / "years" / "report.html").read_text()
+    assert "&lt;b&gt;" in page and "<b>" not in page and "row:age" in page
+    assert pd.read_csv("years/layer_weights.csv")["layer"].tolist() == ["<b>"] * 3 + ["'=sum"] * 3
+    posterior = torchbsvd.load("years/posterior.pt")
+    table = command("recommend years --forecast 1 --layer =sum --rows 3")
+    expected = posterior.forecast().likely_links(rows=[3], layer="=sum")
+    np.testing.assert_allclose(table["prediction"], expected["prediction"])
+    (folder / "pair.csv").write_text("source,target\n1,2\n")
+    table = command("predict years pair.csv --layer =sum --time 2021")
+    np.testing.assert_allclose(table["prediction"], posterior.predict()[1, 1, 1, 2])
+    assert "say which layer is meant: --layer takes" in command(
+        "predict years pair.csv --time 2021", 2
+    )

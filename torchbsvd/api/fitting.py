@@ -154,7 +154,8 @@ def fit(
         u_prior, v_prior: [m, rank] and [n, rank], parameters of a von Mises-Fisher prior.
         effects: "none" (default for Gaussian data), "rows", "columns" or "both" (for the others).
         reciprocity: let the ties (i, j) and (j, i) depend on each other. The default is to do so
-            in a directed binary or Gaussian network: a square matrix, not symmetric, with a missing diagonal.
+            in a directed binary or Gaussian network: a square matrix, not symmetric, with a
+            missing diagonal.
         covariates: of cells: [m, n, p], [datasets, m, n, p], or a dict of named matrices.
         row_covariates, column_covariates: a DataFrame, a Series, a dict of vectors or an array.
         features: of a network's nodes, which then help to place them: a table, an array or a sparse

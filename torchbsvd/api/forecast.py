@@ -142,7 +142,7 @@ class Forecast:
         new_only: bool = True,
         layer: Any = None,
     ) -> pd.DataFrame:
-        """As `Posterior.likely_links`. `new_only` leaves out the pairs that were tied at the last step."""
+        """As `Posterior.likely_links`. `new_only` leaves out the ties of the last step."""
         links = self._of_layer(self._matrices.one(layer, None), new_only).likely_links(
             count, per_row=per_row, rows=rows
         )

@@ -104,7 +104,7 @@ class Sampler(CopiesOnItsDevice):
         d is signed and unordered, and an unused slot is zero in all three. With scaled noise they
         describe the rescaled matrix.
         """
-        draws = self._signal.draws_of(self._run.engine.snapshot(), self.scans)
+        draws = self._signal.live_draws(self._run.engine.snapshot(), self.scans)
         u, v = (x.mT.unflatten(0, draws.shape) for x in draws.units.order(draws.u, draws.v))
         d = draws.d.unflatten(0, draws.shape) * draws.units.unit[:, None, None]
         part, dtype = slice(None) if draws.problem.data.batched else 0, draws.problem.dtype

@@ -33,7 +33,7 @@ UNFAIR_SHARE = (
 def hold_out(
     data: Observations, holdout: Any, dtype: torch.dtype, period: int | None, pooled: bool = False
 ) -> Observations:
-    """`holdout` is a mask, a share or None. Unless they are `pooled`, each data set needs a cell."""
+    """`holdout` is a mask, a share or None. Unless `pooled`, each data set needs a cell."""
     if holdout is None:
         return data.hiding(data.held_cells, dtype)
     if isinstance(holdout, float) and not 0 < holdout < 1:

@@ -196,7 +196,8 @@ def value_columns(table: pd.DataFrame, ends: list[int], notes: list[str]) -> lis
         kinds = table.iloc[:SAMPLE, j].dropna().unique().tolist()
         if not {str(x).lower() for x in kinds} <= DIRECTIONS:
             notes.append(
-                f"the kinds of {names[j]!r}, {shortened(kinds)}, are fitted as one; layers={names[j]!r} keeps them apart"
+                f"the kinds of {names[j]!r}, {shortened(kinds)}, are fitted as one; "
+                f"layers={names[j]!r} keeps them apart"
             )
     return values
 

@@ -15,8 +15,10 @@ from torchbsvd.data.observations import EVERY, cells_of, keys_of, mirrors
 
 @dataclass(frozen=True)
 class SparseCovariates:
-    """It stands in for a tensor [D, covariates, m, n], and is indexed in the same three ways:
-    by a run of data sets, by [datasets, :, rows, columns] for cells, or by [:, :, rows, columns]."""
+    """It stands in for a tensor [D, covariates, m, n], and can be indexed in three ways.
+
+    They are a run of data sets, [datasets, :, rows, columns] for cells, and [:, :, rows, columns].
+    """
 
     keys: Tensor  # rising: where some covariate is not zero, in the flattened [D, m, n]
     values: Tensor  # [keys, covariates]
@@ -29,13 +31,13 @@ class SparseCovariates:
         keys = []
         values = []
         for dataset, parts in enumerate(zip(*matrices, strict=True)):
-            support = sum(abs(x) for x in parts).tocsr().sorted_indices()
+            support = sum(map(abs, parts[1:]), abs(parts[0])).tocsr().sorted_indices()
             rows, columns = support.nonzero()
             keys.append((dataset * m + rows.astype(np.int64)) * n + columns)
             found = [x.tocsr()[rows, columns] if len(rows) else np.zeros(0) for x in parts]
             values.append(np.stack(found, 1).astype(np.float32))
-        joined = (torch.from_numpy(np.concatenate(x)).to(device) for x in (keys, values))
-        return cls(*joined, (len(keys), m, n))  # type: ignore[call-arg]
+        joined = [torch.from_numpy(np.concatenate(x)).to(device) for x in (keys, values)]
+        return cls(joined[0], joined[1], (len(keys), m, n))
 
     @property
     def shape(self) -> torch.Size:

@@ -180,7 +180,11 @@ def _same(one: Any, other: Any, but_for_rounding: bool) -> bool:
         if one.shape == other.shape and one.stride() == other.stride():
             one, other = compact(one), compact(other)
         one, other = one.nan_to_num(-1234.5).cpu(), other.nan_to_num(-1234.5).cpu()
-        if but_for_rounding and (one.shape, one.dtype) == (other.shape, other.dtype):
+        if (
+            but_for_rounding
+            and one.is_floating_point()
+            and (one.shape, one.dtype) == (other.shape, other.dtype)
+        ):
             rounding = 16 * torch.finfo(one.dtype).eps
             return torch.allclose(
                 one, other, rounding, rounding * float(one.abs().sum()) / max(1, one.numel())

@@ -78,10 +78,12 @@ class Layers:
         asked = pd.Series([wanted] if is_one else _as_list(wanted))
         if axis == "time" and (self.time_step is not None or isinstance(labels[0], datetime.date)):
             asked = grouped(asked, self.time_step)
-        places = places_in(*(pd.Index(list(x), tupleize_cols=False) for x in (labels, asked)), axis)
+        have, want = (pd.Index(list(x), tupleize_cols=False) for x in (labels, asked))
+        places = places_in(have, want, axis)
         if (places < 0).any():
             raise ValueError(
-                f"{asked[places < 0].tolist()[0]!r} is no {axis} of the fit, which has {shortened(labels)}"
+                f"{asked[places < 0].tolist()[0]!r} is no {axis} of the fit, "
+                f"which has {shortened(labels)}"
             )
         return places.astype(np.int64)
 
@@ -102,7 +104,8 @@ def grouped(times: pd.Series, step: str | float | None) -> pd.Series:
     if isinstance(step, numbers.Real) and not isinstance(step, bool) and step > 0:
         if times.dtype.kind not in "iuf":
             raise ValueError(
-                f"a number as time_step needs times that are numbers; for dates use one of {list(_PERIODS)}"
+                f"a number as time_step needs times that are numbers; "
+                f"for dates use one of {list(_PERIODS)}"
             )
         return times // step * step
     if step not in _PERIODS:

@@ -72,7 +72,8 @@ def read_stack(given: Any, how: Stacking) -> Stack:
     for name, column in how.columns.items():
         if column not in table.columns:
             raise ValueError(
-                f"{name}={column!r} is no column of the table, which has {shortened(list(table.columns))}"
+                f"{name}={column!r} is no column of the table, "
+                f"which has {shortened(list(table.columns))}"
             )
     keys = pd.DataFrame(
         {name: table[key if key is not True else name] for name, key in how.keys.items()}
@@ -86,7 +87,7 @@ def _as_one_table(given: Any, how: Stacking) -> pd.DataFrame:
     if len(how.columns) < len(how.keys):
         [axis] = how.keys.keys() - how.columns.keys()
         tables = {
-            k: _as_one_table(x, replace(how, **{axis: None}))
+            k: _as_one_table(x, replace(how, **dict[str, Any]({axis: None})))
             for (k,), x in _by_axes(given, [axis]).items()
         }
         return pd.concat(
@@ -97,7 +98,8 @@ def _as_one_table(given: Any, how: Stacking) -> pd.DataFrame:
     if not is_graph(given):
         name, column = next(iter(how.columns.items()))
         raise ValueError(
-            f"{name}={column!r} names a column of a table; for a dict, a list or an array pass {name}=True"
+            f"{name}={column!r} names a column of a table; "
+            f"for a dict, a list or an array pass {name}=True"
         )
     lines = [{"source": a, "target": b} | data for a, b, data in given.edges(data=True)]
     if not given.is_directed():
@@ -191,7 +193,8 @@ def of_lines(matrix: Labelled | Listed, keys: pd.DataFrame, how: Stacking, famil
     """From a matrix that still has an entry for each line of `keys`, and perhaps then mirrors."""
     if not isinstance(matrix, Listed):
         raise ValueError(
-            "a table with a column of layers or times must list pairs: name its ends source and target, or row, column and value"
+            "a table with a column of layers or times must list pairs: "
+            "name its ends source and target, or row, column and value"
         )
     layers, numbers = _numbered(keys, how, matrix.notes, in_order=False)
     entries = matrix.matrix

@@ -187,10 +187,8 @@ class FactorEngine(Engine):
         self.tune_move()
         made = self.scans + 1
         if made % 2 == 0 and made <= self.shaping:
-            information = (
-                x if x is None else self._shared(x) for x in self.target.information(self.state)
-            )
-            self.steps = self.steps.towards(Information(*information), max(0.1, made**-0.7))
+            measured = map_tensors(self.target.information(self.state)._asdict(), self._shared)
+            self.steps = self.steps.towards(Information(**measured), max(0.1, made**-0.7))
             if self._tallies(made):
                 edges = self._measure_edge().double()
                 self.tally = self.tally.added(self.chains, *map(self._shared, (edges, edges**2)))

@@ -26,7 +26,7 @@ def _standardise(values: Tensor, dims: tuple[int, ...]) -> tuple[Tensor, Tensor,
 
 
 def shared_scaling(cells: CellCovariates) -> Tensor:
-    """A `Problem.cell_scaling` that standardises all data sets alike. Sparse ones are not centred."""
+    """A `Problem.cell_scaling` for all data sets alike. Sparse ones are not centred."""
     if isinstance(cells, Tensor):
         _, means, sds = _standardise(cells, (0, 2, 3))
     else:

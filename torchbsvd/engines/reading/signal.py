@@ -67,6 +67,10 @@ class Signal(ABC):
         design = self.design.for_chains(len(parts["d"]) // self.problem.data.datasets)
         return SignalDraws(self.problem, self.units, design, self.in_full(parts, design, seed))
 
+    def live_draws(self, snapshot: dict[str, Tensor], seed: int) -> SignalDraws:
+        """Likewise, from a snapshot as an engine has just made it."""
+        return self.draws_of(snapshot, seed)
+
     def in_full(self, parts: dict[str, Tensor], design: Design, seed: int) -> dict[str, Tensor]:
         """Snapshots as `SignalDraws` takes them. `seed` draws whatever they leave out."""
         return parts

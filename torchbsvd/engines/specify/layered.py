@@ -109,7 +109,7 @@ def _changing(problem: Problem, layers: Layers, options: Options) -> dict[str, T
     """[D, N] by name. In an undirected network a node's covariate counts at both ends."""
     data = problem.data
     _, m, n = data.shape
-    found = {}
+    found: dict[str, Tensor] = {}
     for name, labels, size, gaps in zip(
         _OF_NODES, (data.rows, data.columns), (m, n), ((0, n), (m, 0)), strict=True
     ):

@@ -90,7 +90,7 @@ class Walk:
     def drawn(self, width: int, rng: Random) -> Tensor:
         """[B, layers, steps, width], from the prior."""
         noise = rng.normal(len(self.centre), *self.shape[:2], width) * self.precision.rsqrt()
-        values = []
+        values: list[Tensor] = []
         for step, is_first in enumerate(self.is_first):
             before = values[-1] if values else self.centre[:, 0]
             values.append(before.lerp(self.centre[:, 0], is_first) + noise[:, :, step])

@@ -12,6 +12,7 @@ from torchbsvd.engines.factor.results.signal import FactorSignal
 from torchbsvd.engines.reading.layered import LayeredRun
 from torchbsvd.engines.reading.record import Record
 from torchbsvd.engines.reading.signal import Signal
+from torchbsvd.engines.reading.signal_draws import SignalDraws
 
 
 class LayeredSignal(FactorSignal, LayeredRun):
@@ -20,12 +21,17 @@ class LayeredSignal(FactorSignal, LayeredRun):
     meaning = "the rank counts the components that stand clearly above the noise, over all matrices"
 
     def __init__(self, record: Record) -> None:
-        super().__init__(common_view(record))
+        self.common = common_view(record)
+        super().__init__(self.common)
         self.whole = record
 
     @cached_property
     def of_cells(self) -> Signal:
         return FactorSignal(matrices_view(self.whole, 0, self.whole.problem.data.datasets))
+
+    def live_draws(self, snapshot: dict[str, Tensor], seed: int) -> SignalDraws:
+        parts = self.common.convert(0, snapshot)
+        return self.draws_of({name: x[:, 0].clone() for name, x in parts.items()}, seed)
 
     def record_of(self, matrix: int) -> Record:
         return matrices_view(self.whole, matrix, matrix + 1)

@@ -35,7 +35,8 @@ class LayeredTarget(Target):
     @classmethod
     def of(cls, shared: Target, terms: tuple[LayerTerm, ...]) -> "LayeredTarget":
         terms = tuple(term.with_nodes(shared.nodes) for term in terms)
-        blocks = [*(x.block() for x in (*shared.terms, *terms)), *shared.node_prior.blocks()]
+        blocks = [x.block() for x in shared.terms] + [x.block() for x in terms]
+        blocks += shared.node_prior.blocks()
         layout = Layout(blocks, shared.nodes.free.shape[1])
         parts = shared.terms, shared.node_prior, shared.sums, shared.kernels
         return cls(*parts, layout, shared.regressions, layer_terms=terms)

@@ -33,10 +33,14 @@ class Steps:
         return Information(self.node_information, self.cell_information, self.matrix_information)
 
     def towards(self, new: Information, rate: float) -> "Steps":
-        pairs = zip(self.information, new, strict=True)
-        nodes, cells, matrices = (None if old is None else old.lerp(x, rate) for old, x in pairs)
+        matrices = self.matrix_information
+        if matrices is not None and new.matrices is not None:
+            matrices = matrices.lerp(new.matrices, rate)
         return replace(
-            self, node_information=nodes, cell_information=cells, matrix_information=matrices
+            self,
+            node_information=self.node_information.lerp(new.nodes, rate),
+            cell_information=self.cell_information.lerp(new.cells, rate),
+            matrix_information=matrices,
         )
 
 
