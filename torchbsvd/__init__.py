@@ -18,8 +18,10 @@ if TYPE_CHECKING:
     from .api.simulation import simulate as simulate
     from .api.validation import cross_validate as cross_validate
     from .data.edges import from_edges as from_edges
+    from .data.pair_covariates import pair_covariates as pair_covariates
     from .engines.specify.options import Prior as Prior
     from .results.factors import Factors as Factors
+    from .results.groups import Groups as Groups
     from .runtime.run import SamplingWarning as SamplingWarning
 
 __version__ = "0.1.0"
@@ -28,6 +30,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "Factors": "results.factors",
     "Forecast": "api.forecast",
+    "Groups": "results.groups",
     "LayeredPosterior": "api.layered",
     "LinkRanker": "api.ranker",
     "Posterior": "api.posterior",
@@ -39,6 +42,7 @@ _HOMES = {
     "from_edges": "data.edges",
     "load": "api.posterior",
     "log_bayes_factor": "api.bayes_factor",
+    "pair_covariates": "data.pair_covariates",
     "read": "api.reading",
     "simulate": "api.simulation",
 }

@@ -148,8 +148,11 @@ class LayeredPosterior(Posterior):
             lambda x: x.predict_interval(level, observation=observation, seed=seed)
         )
 
-    def impute(self) -> Tensor:
-        return self._each(lambda x: x.impute())
+    def impute(self, draws: int | None = None, *, seed: int = 0) -> Tensor:
+        if draws is None:
+            return self._each(lambda x: x.impute())
+        copies = self._as_a_batch().impute(draws, seed=seed)
+        return copies.reshape(*self._layers.given_shape, draws, *self.shape[-2:])
 
     def _as_a_batch(self) -> Predictions:
         return Predictions(self._signal.of_cells.record)

@@ -17,6 +17,7 @@ from torchbsvd.engines.reading.record import Record
 from torchbsvd.numerics.precision import shielded
 from torchbsvd.results.inference_data import to_inference_data
 from torchbsvd.results.predictions import Predictions
+from torchbsvd.results.structure import Structure
 from torchbsvd.results.summary import summarise
 from torchbsvd.results.verdict.judge import Verdict, concerns_of, judge
 from torchbsvd.runtime import old_pickles, schema, storage
@@ -25,7 +26,7 @@ from torchbsvd.runtime.pieces import as_job, join_pieces
 from torchbsvd.runtime.storage import FilePath
 
 
-class Posterior(Predictions, CopiesOnItsDevice):
+class Posterior(Predictions, Structure, CopiesOnItsDevice):
     """Draws of the Bayesian SVD, and the answers that follow from them.
 
     Shapes written [..., m, n] have a first axis of data sets if the data had one. Large results

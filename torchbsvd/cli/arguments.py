@@ -109,6 +109,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     file("--covariate", **_REPEATS, help="a matrix of a cell covariate; may repeat")
     file("--row-covariates", help="a table with a header and a line for each row")
     file("--column-covariates", help="likewise, for each column")
+    columns = partial(add, type=_names, action="extend", default=[], metavar="A,B")
+    columns(
+        "--same", help="columns of --row-covariates: whether a pair of nodes has the same value"
+    )
+    columns("--difference", help="likewise: how far a pair's numbers lie apart")
     file("--features", help="a table or a sparse matrix that helps to place a network's nodes")
     file("--row-features", help="likewise, for the rows of two-mode data or ratings")
     file("--column-features", help="likewise, for their columns")
@@ -165,4 +170,8 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object and nothing else")
     add("--out", type=Path, metavar="DIR", help="write CSVs, pictures and an HTML report")
+    add("--loadings", type=int, metavar="RANK", help="how many components --out has loadings of")
+    add("--rotation", choices=["varimax", "oblimin", "none"], default="varimax", help="of those")
+    add("--groups", type=int, metavar="COUNT", help="of the groups in --out; default: chosen")
+    add("--imputations", type=int, metavar="COUNT", help="completed copies in --out; default 20")
     add("--overwrite", action="store_true", help="replace earlier results in --out")

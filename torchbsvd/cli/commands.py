@@ -18,6 +18,7 @@ from torch import Tensor
 from torchbsvd.api.fitting import fit
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.api.simulation import simulate
+from torchbsvd.checks import check_count
 from torchbsvd.cli.check import check
 from torchbsvd.cli.wording import in_flags, remedies_in_flags
 from torchbsvd.data.arrays import with_axes
@@ -35,6 +36,7 @@ from torchbsvd.data.files.loading import (
 from torchbsvd.data.labelled import Labelled, labels_of, own_labels, positions
 from torchbsvd.data.layers.stacking import Stack, Stacking, stacked_observations
 from torchbsvd.data.listed import Listed
+from torchbsvd.data.pair_covariates import pair_covariates
 from torchbsvd.families import family_of
 from torchbsvd.results.summary import notes, printable
 from torchbsvd.results.verdict.rank import lacks_spare_slots, rank_range
@@ -68,6 +70,9 @@ def _fit(arguments: Namespace) -> int:
 
         if isinstance(data, Labelled) and data.values.ndim > 2 and not options.get("replicates"):
             raise ValueError("--out is for one matrix; --checkpoint saves the results of a batch")
+        for flag in ("loadings", "groups", "imputations"):
+            if (count := getattr(arguments, flag)) is not None:
+                check_count(f"--{flag}", count, int(flag == "groups"))
         report.check_folder(arguments.out, arguments.overwrite)
     # A flag goes to the keyword of its name, unless reading has made something of it.
     flags = {k: x for k, x in vars(arguments).items() if k in inspect.signature(fit).parameters}
@@ -88,7 +93,11 @@ def _fit(arguments: Namespace) -> int:
     if arguments.out is not None:
         sys.stdout.flush()
         folder = arguments.out if arguments.overwrite else report.free_folder(arguments.out)
-        report.write_results(posterior, folder, f"Bayesian SVD of {name}", reword, color)
+        rotation = None if arguments.rotation == "none" else arguments.rotation
+        wishes = report.Wishes(
+            color, arguments.loadings, rotation, arguments.groups, arguments.imputations
+        )
+        report.write_results(posterior, folder, f"Bayesian SVD of {name}", reword, wishes)
         _say(f"wrote {folder / 'report.html'}, with CSVs and pictures beside it")
     return 0
 
@@ -146,6 +155,11 @@ def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
             kinds = table.dtypes.map(lambda kind: "numbers" if kind.kind == "f" else "categories")
             listed = ", ".join(f"{name} ({kind})" for name, kind in kinds.items())
             _say(f"read {path}: {len(table)} lines of {listed}")
+    if arguments.same or arguments.difference:
+        if "row_covariates" not in options:
+            raise ValueError("--same and --difference name columns of --row-covariates")
+        alike = {"same": arguments.same, "difference": arguments.difference}
+        options["covariates"] |= pair_covariates(options["row_covariates"], **alike)
     for flag in ("features", "row_features", "column_features"):
         if path := getattr(arguments, flag):
             labels = matrix.columns if flag == "column_features" else matrix.rows

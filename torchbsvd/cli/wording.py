@@ -20,6 +20,7 @@ _CALLS = {
 
 def in_flags(message: str) -> str:
     flags = set(vars(make_parser().parse_args(["fit", "file"]))) - {"command", "file"} | {"layer"}
+    flags -= {"same", "difference", "groups", "loadings"}
     keyword = rf"(?:{'|'.join(sorted(flags))})={_VALUE}?"
     for call, words in _CALLS.items():
         message = message.replace(call, words)

@@ -68,7 +68,8 @@ def singular_values(posterior: Posterior, level: float = 0.9) -> Figure:
 def predictive_check(posterior: Posterior, count: int = 100) -> Figure:
     """Statistics of the data against those of `count` posterior predictive data sets."""
     observed, replicated = posterior.predictive_check(count)
-    figure, axes = panels(math.ceil((len(observed) + 1) / 3), 3, (7.6, 4.4))
+    rows = math.ceil((len(observed) + 1) / 3)
+    figure, axes = panels(rows, 3, (7.6, 1.2 + 1.6 * rows))
     for each, name in zip(axes, observed.index, strict=False):
         values = replicated[name].dropna()
         low, high = min(values.min(), observed[name]), max(values.max(), observed[name])
@@ -77,6 +78,7 @@ def predictive_check(posterior: Posterior, count: int = 100) -> Figure:
         each.hist(values, bins, color=BLUE, alpha=0.7, label="predictive")
         each.axvline(observed[name], color=RED, linewidth=2, label="data")
         each.set(xlabel=_STATISTIC_NAMES.get(name, name), yticks=[])
+        each.xaxis.label.set_size(9)
         each.xaxis.set_major_locator(MaxNLocator(3))
     for each in axes[len(observed) :]:
         each.set_axis_off()

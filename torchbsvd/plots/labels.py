@@ -36,10 +36,12 @@ def _font_for(text: str) -> str | None:
     return next((path for path in (usual, *others) if set(text) <= _characters(path)), None)
 
 
-def legible(figure: NotebookFigure, name: Hashable, size: float) -> tuple[str, Any]:
+def legible(
+    figure: NotebookFigure, name: Hashable, size: float, longest: int = _LONGEST
+) -> tuple[str, Any]:
     """A text and its font. A name that no font can draw gets a number in the figure's `key`."""
     text = printable(name)
-    short = text if len(text) <= _LONGEST else text[: _LONGEST - 3] + "..."
+    short = text if len(text) <= longest else text[: longest - 3] + "..."
     path = _font_for(short)
     if path is None:
         known = (number for number, its_text in figure.key.items() if its_text == text)

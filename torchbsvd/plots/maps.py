@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 from matplotlib import colormaps
+from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
@@ -17,6 +18,12 @@ from torchbsvd.plots.labels import AS_TEXT, Named, label_where_room, legible
 from torchbsvd.results.figures import BLUE, GREY, RED, NotebookFigure, panels
 
 _MOST_COLOURS = 9
+_MOST_TIES = 3000
+_MOST_REGIONS = 120
+
+
+def _drawn_rank(posterior: Posterior, components: tuple[int, int]) -> int:
+    return min(max(components), int((posterior._signal.draws.d != 0).sum(1).max()))
 
 
 def _plane(
@@ -28,7 +35,7 @@ def _plane(
         raise ValueError(f"components are counted from 1, not {min(components)}")
     figure, (axes,) = panels(1, 1, (7.2, 6.4))
     axes.set_title(title)
-    rank = min(max(components), int((posterior._signal.draws.d != 0).sum(1).max()))
+    rank = _drawn_rank(posterior, components)
     if rank == 0 or posterior.rank == 0:
         note = "The most probable rank is 0: there is no component to draw."
         axes.text(0.5, 0.5, note, ha="center")
@@ -78,7 +85,13 @@ def biplot(posterior: Posterior, components: tuple[int, int] = (1, 2), labels: i
 
 
 def node_map(
-    posterior: Posterior, color: Any = None, components: tuple[int, int] = (1, 2), labels: int = 15
+    posterior: Posterior,
+    color: Any = None,
+    components: tuple[int, int] = (1, 2),
+    labels: int = 15,
+    *,
+    ties: bool = False,
+    uncertainty: bool = False,
 ) -> Figure:
     """The nodes of a network on two components. In a directed network, as senders.
 
@@ -87,6 +100,8 @@ def node_map(
             anything else a legend. Or the name of a row covariate of the fit. By default the first
             of those, if there is one.
         components, labels: as in `biplot`.
+        ties: draw them as lines; of many, an even sample.
+        uncertainty: draw the region that holds half of each node's aligned draws; likewise.
     """
     one_record(posterior)
     values = _colours(posterior, color)
@@ -94,6 +109,10 @@ def node_map(
     if not planes:
         return figure
     points = planes[0]
+    if ties:
+        _draw_ties(figure, axes, posterior, points)
+    if uncertainty:
+        _draw_regions(figure, axes, posterior, points, components)
     if values is None:
         axes.scatter(*points.T, color=BLUE, **_dots(points))
     elif values.dtype.kind in "iuf" and values.nunique() > _MOST_COLOURS:
@@ -104,10 +123,56 @@ def node_map(
         figure.colorbar(dots, shrink=0.6).set_label(text, fontproperties=font, **AS_TEXT)
     else:
         _by_category(figure, axes, points, values)
-    if values is not None:
+    if values is not None and values.name != "group":
         figure.remarks.append("Colours that separate show a covariate that goes with the ties.")
     label_where_room(figure, axes, _outermost(points, posterior.row_labels, "black", labels))
     return figure
+
+
+def _draw_ties(figure: NotebookFigure, axes: Any, posterior: Posterior, points: Any) -> None:
+    problem = posterior._signal.problem
+    if not (problem.undirected or problem.has_two_roles):
+        raise ValueError("ties=True needs a network, whose rows and columns are the same nodes")
+    cells, y = problem.data.coordinates()
+    ends = (
+        cells[(y > 0) & ((cells[:, 1] < cells[:, 2]) | (not problem.undirected)), 1:].cpu().numpy()
+    )
+    shown = ends[:: 1 + len(ends) // _MOST_TIES]
+    faintness = min(0.3, 6 / max(1, len(shown)) ** 0.5)
+    axes.add_collection(
+        LineCollection(points[shown], colors=GREY, linewidths=0.4, alpha=faintness, zorder=0)
+    )
+    figure.remarks.append(
+        "The lines are "
+        + ("the ties." if len(shown) == len(ends) else f"{len(shown):,} of the {len(ends):,} ties.")
+    )
+
+
+def _draw_regions(
+    figure: NotebookFigure,
+    axes: Any,
+    posterior: Posterior,
+    points: Any,
+    components: tuple[int, int],
+) -> None:
+    rank = _drawn_rank(posterior, components)
+    some = slice(None, None, 1 + len(points) // _MOST_REGIONS)
+    draws = torch.nn.functional.pad(
+        posterior._positions(rank, (0,))[:, some], (0, max(components) - rank)
+    )
+    gaps = (draws - draws.mean(0)).double().cpu().numpy()[..., np.subtract(components, 1)]
+    variances, directions = np.linalg.eigh(np.einsum("sni,snj->nij", gaps, gaps) / len(gaps))
+    # Half of a normal law lies within sqrt(2 log 2) sds.
+    widths, heights = 2 * np.sqrt(2 * np.log(2) * variances.clip(min=0)).T
+    angles = np.degrees(np.arctan2(directions[:, 1, 0], directions[:, 0, 0]))
+    style = {"units": "xy", "facecolors": BLUE, "alpha": 0.07, "linewidths": 0, "zorder": 0.5}
+    axes.add_collection(
+        EllipseCollection(
+            widths, heights, angles, offsets=points[some], offset_transform=axes.transData, **style
+        )
+    )
+    which = "A node" if len(widths) == len(points) else f"Each of {len(widths)} nodes"
+    figure.remarks.append(f"{which} lies in its pale ellipse with a probability of one half.")
 
 
 def _by_category(figure: NotebookFigure, axes: Any, points: Any, values: pd.Series) -> None:

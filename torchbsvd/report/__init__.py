@@ -5,13 +5,14 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.report.page import write_page
-from torchbsvd.report.tables import TABLES, make_tables, write_csv
+from torchbsvd.report.tables import TABLES, Wishes, make_contents, write_csv
 from torchbsvd.report.words import CAPTIONS
 from torchbsvd.runtime.locks import holding
+
+__all__ = ["Wishes", "check_folder", "free_folder", "reserved", "write_results"]
 
 RESULT_FILES = [f"{name}.csv" for name in TABLES] + [f"{name}.png" for name in CAPTIONS]
 RESULT_FILES += ["summary.txt", "report.html", "posterior.pt"]
@@ -60,12 +61,12 @@ def write_results(
     folder: Path,
     title: str,
     reword: Callable[[str], str] = str,
-    color: Any = None,
+    wishes: Wishes = Wishes(),  # noqa: B008
 ) -> None:
     """Earlier results are replaced only once all the new ones have been written."""
     staging = Path(tempfile.mkdtemp(prefix=_STAGING, dir=folder))
     try:
-        _write_all(posterior, staging, title, posterior._summary(reword), color)
+        _write_all(posterior, staging, title, reword, wishes)
         for name in RESULT_FILES:
             if (staging / name).exists():
                 (staging / name).replace(folder / name)
@@ -77,10 +78,12 @@ def write_results(
         shutil.rmtree(staging)
 
 
-def _write_all(posterior: Posterior, folder: Path, title: str, summary: str, color: Any) -> None:
+def _write_all(
+    posterior: Posterior, folder: Path, title: str, reword: Callable[[str], str], wishes: Wishes
+) -> None:
     posterior.save(folder / "posterior.pt")
-    (folder / "summary.txt").write_text(summary + "\n", encoding="utf-8")
-    tables = make_tables(posterior)
-    for name, table in tables.items():
+    (folder / "summary.txt").write_text(posterior._summary(reword) + "\n", encoding="utf-8")
+    contents = make_contents(posterior, wishes)
+    for name, table in contents.tables.items():
         write_csv(table, folder / f"{name}.csv")
-    write_page(posterior, tables, folder, title, summary, color)
+    write_page(posterior, contents, folder, title, reword)

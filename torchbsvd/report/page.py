@@ -1,9 +1,7 @@
-"""The pictures of a report with their captions, and the HTML page that holds them."""
+"""The report: the answer and the verdict, and then what they rest on."""
 
-import base64
 from collections.abc import Callable, Iterator
-from functools import partial
-from html import escape
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,98 +9,181 @@ import pandas as pd
 
 from torchbsvd import plots
 from torchbsvd.api.posterior import Posterior
-from torchbsvd.report.words import CAPTIONS, terms_in
+from torchbsvd.plots.structure import strongest_loadings
+from torchbsvd.report import markup
+from torchbsvd.report.tables import Contents
+from torchbsvd.results import summary
 from torchbsvd.results.convergence import LEAST_ESS, NESTED_RHAT_LIMIT, RHAT_LIMIT, plain_name
+from torchbsvd.results.shares import drop_in_words
+from torchbsvd.results.verdict.rank import lacks_spare_slots, rank_range
 
 _COLUMNS = {
     "lower": "90% from",
     "upper": "to",
+    "positive": "P(above 0)",
     "mcse": "error of mean",
     "ess_bulk": "effective draws",
     "rhat": "R-hat",
     "nested_rhat": "nested R-hat",
 }
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 56em; margin: 2em auto; padding: 0 1em }
-pre { background: #f5f5f5; padding: 1em; font-size: 13px; white-space: pre-wrap }
-summary { cursor: pointer }
-dt { font-weight: bold; margin-top: .5em }
-figure { margin: 2.5em 0 }
-img { max-width: 100%; display: block }
-figcaption { color: #444; margin-top: .5em }
-div { overflow-x: auto }
-table { border-collapse: collapse }
-td, th { padding: .2em .7em; text-align: right; border-bottom: 1px solid #ddd }
-thead th { white-space: nowrap }
-tbody th { text-align: left; font-weight: normal }
-"""
+_NAMED_MEMBERS = 5
+_SURE = 0.9
 
 
-def _pictures(posterior: Posterior, color: Any) -> Iterator[tuple[str, Callable[[], Any]]]:
-    problem = posterior._record.problem
-    network = problem.undirected or (problem.family.discrete and problem.data.is_one_mode)
-    scored = problem.family.binary and len(problem.data.held_cells) > 0
-    wanted = {"node_map": network or color is not None, "roc": scored, "calibration": scored}
-    for name in CAPTIONS:
-        options = {"color": color} if name == "node_map" else {}
-        if wanted.get(name, True):
-            yield name, partial(getattr(plots, name), posterior, **options)
+def answer(posterior: Posterior) -> str:
+    """How many components are real, and how sure that is."""
+    record = posterior._record
+    rank = int(posterior.rank)
+    components = f"{rank} real component{'s' * (rank != 1)}"
+    low, high = rank_range(record)[0].tolist()
+    if record.problem.ranks is not None:
+        return f"The rank was fixed at {rank}."
+    if record.problem.factor.sampled_zeros or lacks_spare_slots(record).any():
+        reach = f"; the draws have up to {high}" * (high > low)
+        return f"These data hold at least {low} real component{'s' * (low != 1)}{reach}."
+    if not posterior._verdict["rank"].reliable:
+        return f"These data seem to hold {components}, but that is not settled: the chains lie between {low} and {high}."
+    detected = int(posterior.detected_rank)
+    chance = f"with probability {posterior.rank_probs[rank]:.2f}"
+    clear = f" Of those, {detected} stand above the noise." * (detected < rank)
+    return f"These data most probably hold {components}, {chance}.{clear}"
 
 
-def _figure(name: str, figure: Any, folder: Path) -> str:
-    figure.savefig(folder / f"{name}.png", dpi=120)
-    data = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
-    key = (f"{number} is {text}." for number, text in figure.key.items())
-    caption = " ".join([CAPTIONS[name], *figure.remarks, *key])
-    image = f'<img alt="{name.replace("_", " ")}" src="data:image/png;base64,{data}">'
-    return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"
+@dataclass(frozen=True)
+class _Sections:
+    posterior: Posterior
+    contents: Contents
+    folder: Path
+    reword: Callable[[str], str]
 
+    @property
+    def is_network(self) -> bool:
+        problem = self.posterior._record.problem
+        return problem.undirected or problem.has_two_roles
 
-def _glossary(summary: str) -> str:
-    entries = "".join(f"<dt>{term}</dt><dd>{x}</dd>" for term, x in terms_in(summary).items())
-    return f"<details><summary>What these words mean</summary><dl>{entries}</dl></details>"
+    def picture(self, name: str, *arguments: Any, **options: Any) -> str:
+        return markup.picture(
+            name, getattr(plots, name)(self.posterior, *arguments, **options), self.folder
+        )
 
+    def opening(self) -> Iterator[str]:
+        posterior = self.posterior
+        record = posterior._record
+        sentences = (
+            answer(posterior),
+            drop_in_words(record),
+            summary.conclusion(record, posterior._verdict),
+        )
+        yield markup.paragraph(" ".join(filter(None, sentences)), "answer")
+        yield markup.verdict(
+            (k, x.reliable, self.reword(x.reason)) for k, x in posterior._verdict.items()
+        )
+        yield markup.paragraph(summary.heading(record)[0] + ".", "aside")
+        yield from (markup.paragraph(self.reword(note), "aside") for note in summary.notes(record))
 
-def _table(title: str, advice: str, table: pd.DataFrame) -> str:
-    table = table.rename(columns=_COLUMNS).rename_axis([None] * table.index.nlevels)
-    html = table.to_html(border=0, na_rep="", float_format="{:.4g}".format)
-    return f"<h2>{title}</h2><p>{advice}</p><div>{html}</div>"
+    def components(self) -> Iterator[str]:
+        yield markup.heading("How many components")
+        yield self.picture("rank_posterior")
+        sizes = self.picture("singular_values")
+        if not (rank := int(self.posterior.rank)):
+            yield sizes
+            return
+        yield self.picture("variance_explained")
+        shares = self.contents.tables["variance_explained"][:rank].map("{:.1%}".format)
+        columns = {"singular value": self.posterior.singular_values()["mean"][:rank]}
+        columns["share"] = shares["share"]
+        columns["90% interval"] = shares["share_lower"] + " to " + shares["share_upper"]
+        columns["running total"] = shares["cumulative"]
+        yield markup.table(pd.DataFrame(columns).rename(index="component {}".format))
+        yield markup.folded("Their sizes against the noise", sizes)
 
+    def loadings(self) -> Iterator[str]:
+        wishes = self.contents.wishes
+        if not wishes.loadings:
+            return
+        table = self.contents.tables["loadings"]
+        yield markup.heading("What the components are")
+        yield self.picture("loadings", wishes.loadings, wishes.rotation)
+        errors = (table["upper"] - table["lower"]) / 2
+        texts = table["mean"].map("{:.3g}".format) + " ± " + errors.map("{:.2g}".format)
+        shown = texts.unstack(sort=False).loc[strongest_loadings(table)].add_prefix("component ")
+        yield markup.folded("The loadings, with half of their 90% intervals", markup.table(shown))
 
-def _diagnostics(table: pd.DataFrame) -> str:
-    advice = f"Each quantity that varies should have {LEAST_ESS} effective draws, and an R-hat "
-    advice += f"under {RHAT_LIMIT}, which says that the chains agree."
-    if "nested_rhat" in table:
-        advice += " Short chains have a high R-hat even so, and are judged by the nested one, "
-        advice += f"which should be under {NESTED_RHAT_LIMIT}."
-    shown = table[table["sd"] > 0].drop(columns=["ess_tail", "geweke_z"])
-    return _table("Diagnostics", advice, shown.rename(index=plain_name))
+    def coefficients(self) -> Iterator[str]:
+        table = self.contents.tables.get("coefficients")
+        if table is None or len(table) < 2:
+            return
+        yield markup.heading("Covariates")
+        yield self.picture("coefficients")
+        yield markup.table(table.drop(columns=["sd", "mcse"]).rename(columns=_COLUMNS))
+        if table.columns.name:
+            yield markup.paragraph(f"Categories are {table.columns.name}.", "aside")
+
+    def groups(self) -> Iterator[str]:
+        groups, color = self.contents.groups, self.contents.wishes.color
+        biplot = self.picture("biplot")
+        if not int(self.posterior.rank):
+            return
+        yield markup.heading("The map, and its groups")
+        if self.is_network or color is not None:
+            color = groups.labels if color is None else color
+            yield self.picture("node_map", color, ties=self.is_network, uncertainty=True)
+        if not self.is_network:
+            yield biplot
+        yield markup.paragraph(groups.how_many)
+        lines = {}
+        for group in groups.probabilities.columns if groups.probabilities.shape[1] > 1 else ():
+            chances = groups.probabilities.loc[(groups.labels == group).to_numpy(), group]
+            names = map(summary.printable, chances.nlargest(_NAMED_MEMBERS).index)
+            lines[f"group {group}"] = len(chances), int((chances >= _SURE).sum()), ", ".join(names)
+        if lines:
+            columns = ["members", f"over {_SURE:.0%} sure", "the surest"]
+            yield markup.table(pd.DataFrame.from_dict(lines, "index", columns=columns), "words")
+
+    def layers(self) -> Iterator[str]:
+        table = self.contents.tables.get("layer_weights")
+        if table is None or table.empty:
+            return
+        yield markup.heading("Layers and time")
+        yield self.picture("layer_weights")
+        means = table["mean"].unstack(sort=False).add_prefix("component ")
+        yield markup.folded("The mean sizes", markup.table(means))
+
+    def held_out(self) -> Iterator[str]:
+        if "holdout" not in self.contents.tables:
+            return
+        yield markup.heading("Cells that the fit did not see")
+        scores = {k.replace("_", " "): float(x) for k, x in self.posterior.holdout_scores().items()}
+        yield markup.table(pd.DataFrame({"score": scores}))
+        if self.posterior._record.problem.family.binary:
+            yield from map(self.picture, ("roc", "calibration"))
+
+    def checks(self) -> Iterator[str]:
+        yield markup.heading("Does the model fit")
+        yield self.picture("predictive_check")
+        yield markup.heading("Did the chains settle")
+        yield self.picture("traces")
+        table = self.contents.tables["diagnostics"]
+        advice = (
+            f"A quantity should have {LEAST_ESS} effective draws, and an R-hat under {RHAT_LIMIT}."
+        )
+        if "nested_rhat" in table:
+            advice += f" Short chains are judged by the nested one, which should be under {NESTED_RHAT_LIMIT}."
+        yield markup.paragraph(
+            f"{advice} The verdict also passes one whose error is within a tolerance."
+        )
+        shown = table[table["sd"] > 0].drop(columns=["ess_tail", "geweke_z"])
+        yield markup.table(shown.rename(index=plain_name, columns=_COLUMNS))
+        printed = self.posterior._summary(self.reword)
+        yield markup.folded("The summary, as the command prints it", markup.as_printed(printed))
+        yield markup.glossary(printed)
 
 
 def write_page(
-    posterior: Posterior,
-    tables: dict[str, pd.DataFrame],
-    folder: Path,
-    title: str,
-    summary: str,
-    color: Any,
+    posterior: Posterior, contents: Contents, folder: Path, title: str, reword: Callable[[str], str]
 ) -> None:
-    """Each picture is also written as a file of its own."""
-    body = [f"<h1>{escape(title)}</h1>", f"<pre>{escape(summary)}</pre>", _glossary(summary)]
-    body += [_figure(name, draw(), folder) for name, draw in _pictures(posterior, color)]
-    if "coefficients" in tables:
-        advice = "A covariate matters beyond the components if its interval leaves out zero."
-        body.append(_table("Coefficients", advice, tables["coefficients"]))
-    if "layer_weights" in tables:
-        advice = (
-            "The mean size of each component in each matrix. layer_weights.csv has the intervals."
-        )
-        body.append(
-            _table("Layers and steps", advice, tables["layer_weights"]["mean"].unstack(sort=False))
-        )
-    body.append(_diagnostics(tables["diagnostics"]))
-    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-    head += f"<title>{escape(title)}</title><style>{_STYLE}</style>"
-    page = ["<!doctype html>", f'<html lang="en"><head>{head}</head><body>', *body]
-    page.append("</body></html>\n")
-    (folder / "report.html").write_text("\n".join(page), encoding="utf-8")
+    parts = _Sections(posterior, contents, folder, reword)
+    sections = [parts.opening, parts.components, parts.loadings, parts.coefficients, parts.groups]
+    sections += [parts.layers, parts.held_out, parts.checks]
+    page = markup.page(title, (html for section in sections for html in section()))
+    (folder / "report.html").write_text(page, encoding="utf-8")

@@ -1,32 +1,72 @@
 """The results as labelled tables, and as CSV files that a spreadsheet opens safely."""
 
+import math
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from torchbsvd.api.layered import LayeredPosterior
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.engines.sampling import budgets
+from torchbsvd.plots.structure import leading_count
+from torchbsvd.results.groups import Groups
 
-_OF_CELLS = ("mean", "prediction", "likely_links")
-_ALWAYS = (
-    "u",
-    "d",
-    "v",
-    "rank",
-    "diagnostics",
-    "embeddings",
-    "column_embeddings",
-    "holdout",
-    "layer_weights",
-)
-TABLES = (*_ALWAYS, *_OF_CELLS, "coefficients", "row_effects", "column_effects", "noise_scales")
+_OF_COMPONENTS = "u", "d", "v", "embeddings", "column_embeddings", "variance_explained", "loadings"
+_OF_CELLS = "mean", "prediction", "likely_links", "holdout", "imputations"
+_OF_NODES = "groups", "row_effects", "column_effects", "noise_scales"
+_OTHERS = "rank", "verdict", "diagnostics", "coefficients", "layer_weights"
+TABLES = (*_OF_COMPONENTS, *_OF_CELLS, *_OF_NODES, *_OTHERS)
+_IMPUTATIONS = 20
+_MOST_IMPUTED = 2**21  # numbers, unless they are asked for
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
-def make_tables(posterior: Posterior) -> dict[str, pd.DataFrame]:
+class Wishes(NamedTuple):
+    """What the user has said of the results. None leaves a choice to the report."""
+
+    color: Any = None
+    loadings: int | None = None
+    rotation: str | None = "varimax"
+    groups: int | None = None
+    imputations: int | None = None
+
+
+class Contents(NamedTuple):
+    wishes: Wishes  # with the rank of the loadings
+    tables: dict[str, pd.DataFrame]
+    groups: Groups
+
+
+def make_contents(posterior: Posterior, wishes: Wishes) -> Contents:
+    """A wish that the fit cannot meet is met as far as it can be, since the run must not be lost."""
+    most = int((posterior._signal.draws.d != 0).sum(1).max())
+    rank = leading_count(posterior) if wishes.loadings is None else min(wishes.loadings, most)
+    groups = posterior.groups(wishes.groups and min(wishes.groups, posterior.shape[-2]))
+    tables = _estimates(posterior) | _imputations(posterior, wishes.imputations)
+    tables["verdict"] = posterior.verdict()[["reliable"]]
+    tables["variance_explained"] = posterior.variance_explained()
+    tables["loadings"] = posterior.loadings(rank, rotation=wishes.rotation)
+    tables["groups"] = groups.probabilities.add_prefix("probability_")
+    tables["groups"].insert(0, "group", groups.labels.to_numpy())
+    return Contents(wishes._replace(loadings=rank), tables, groups)
+
+
+def _imputations(posterior: Posterior, count: int | None) -> dict[str, pd.DataFrame]:
+    """By default only for a table with gaps, if it is not large. A network's diagonal is no gap."""
+    data = posterior._data
+    cells = math.prod(data.shape)
+    if count is None:
+        gaps = cells - int(data.seen_counts.sum()) - data.lacks_loops * math.prod(data.shape[:2])
+        count = _IMPUTATIONS * (gaps > 0 and _IMPUTATIONS * cells <= _MOST_IMPUTED)
+    if not count:
+        return {}
+    copies = dict(enumerate(map(posterior.to_frame, posterior.impute(count).unbind(-3)), 1))
+    return {"imputations": pd.concat(copies, names=["imputation"])}
+
+
+def _estimates(posterior: Posterior) -> dict[str, pd.DataFrame]:
     problem, factors = posterior._record.problem, posterior.factors()
     components = [f"component_{k + 1}" for k in range(len(factors.d))]
 
@@ -96,6 +136,7 @@ def as_text(label: Any) -> Any:
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     table = table.rename(index=as_text, columns=as_text)
+    table = table.rename_axis(index=as_text, columns=[None] * table.columns.nlevels)
     # Excel reads UTF-8 only after a byte-order mark, which plain ASCII is better off without.
     plain = all(str(label).isascii() for label in (*table.index, *table.columns))
     table.to_csv(path, encoding="utf-8" if plain else "utf-8-sig", lineterminator="\r\n")

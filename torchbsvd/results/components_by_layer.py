@@ -10,14 +10,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchbsvd.results.alignment import nearest_rotation
 from torchbsvd.results.factors import Factors, central_interval
 
 _ROUNDS = 200
-
-
-def _nearest_rotation(matrix: Tensor) -> Tensor:
-    left, _, right = torch.linalg.svd(matrix)
-    return left @ right
 
 
 def _diagonalising(cores: Tensor, undirected: bool) -> tuple[Tensor, Tensor]:
@@ -27,8 +23,8 @@ def _diagonalising(cores: Tensor, undirected: bool) -> tuple[Tensor, Tensor]:
     inertia = cores.square().sum((1, 2)).sum() / cores.shape[1] * undirected
     for _ in range(_ROUNDS):
         diagonals = (left.T @ cores @ right).diagonal(dim1=1, dim2=2)[:, None]
-        left = _nearest_rotation((cores @ right * diagonals).sum(0) + inertia * left)
-        right = left if undirected else _nearest_rotation((cores.mT @ left * diagonals).sum(0))
+        left = nearest_rotation((cores @ right * diagonals).sum(0) + inertia * left)
+        right = left if undirected else nearest_rotation((cores.mT @ left * diagonals).sum(0))
     return left, right
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchbsvd import diagnostics
 from torchbsvd.engines.reading.record import Record
+from torchbsvd.engines.specify.problem import Problem
 
 RHAT_LIMIT = 1.05
 NESTED_RHAT_LIMIT = 1.01
@@ -34,9 +35,16 @@ def monitored(record: Record) -> dict[str, Tensor]:
     values |= {name: traces[name] for name in record.problem.family_traces}
     values |= {name: traces[name] for name in OF_DIRECTED_NETWORKS if name in traces}
     if "coefficients" in traces:
-        names = [f"coefficient:{name}" for name in record.problem.coefficient_names]
-        values |= dict(zip(names, traces["coefficients"].unbind(-1), strict=True))
+        names = record.problem.coefficient_names
+        values |= {
+            f"coefficient:{names[k]}": traces["coefficients"][..., k] for k in record.problem.listed
+        }
     return values
+
+
+def references_in_words(problem: Problem) -> str | None:
+    listed = ", ".join(f"{name}[{level}]" for name, level in problem.first_levels.items())
+    return f"against {listed}" if listed else None
 
 
 def plain_name(quantity: str) -> str:

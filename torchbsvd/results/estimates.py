@@ -42,6 +42,11 @@ class Estimates:
     def _data(self) -> Observations:
         return self._record.problem.data
 
+    def _require_one_matrix(self, what: str) -> None:
+        if self._data.batched:
+            hint = "pick one from the batch with posterior[index]"
+            raise ValueError(f"{what} is for one matrix: {hint}")
+
     def _out(self, values: Tensor) -> Tensor:
         """A result for the caller, who may change it."""
         return (values if self._data.batched else values[0]).clone()
@@ -85,7 +90,10 @@ class Estimates:
     @property
     def draws(self) -> dict[str, Tensor]:
         """Traces [..., chains, draws], with a last axis for singular values and coefficients."""
-        return {name: self._out(values) for name, values in self._record.traces.items()}
+        traces = dict(self._record.traces)
+        if "coefficients" in traces:
+            traces["coefficients"] = traces["coefficients"][..., self._record.problem.listed]
+        return {name: self._out(values) for name, values in traces.items()}
 
     @property
     def failed(self) -> Tensor:
@@ -176,15 +184,34 @@ class Estimates:
         return self._interval_table(draws, components, level)
 
     def coefficients(self, level: float = 0.9) -> pd.DataFrame:
-        """The intercept and the covariates' coefficients, in the covariates' own units."""
+        """The intercept and the covariates' coefficients, in the covariates' own units.
+
+        `positive` is the probability of being above 0, and the last three columns are as in
+        `diagnostics`. A category's coefficients are against its reference level, which the table's
+        heading and its `.attrs["references"]` name.
+        """
         record = self._record
+        problem = record.problem
         if "coefficients" in record.traces:
-            draws = record.masked("coefficients").flatten(1, 2)
+            draws = record.masked("coefficients")
         else:
             beta = self._signal.draws.beta.unflatten(0, self._signal.draws.shape)
-            draws = beta.double() @ self._signal.design.to_user.mT
-        names = pd.Index(record.problem.coefficient_names, name="coefficient")
-        return self._interval_table(draws, names, level)
+            draws = (beta.double() @ self._signal.design.to_user.mT)[:, None]
+        draws = draws[..., problem.listed]
+        names = pd.Index([problem.coefficient_names[k] for k in problem.listed], name="coefficient")
+        table = self._interval_table(draws.flatten(1, 2), names, level)
+        further = {
+            "positive": (draws > 0).double().masked_fill(draws.isnan(), torch.nan).nanmean((1, 2))
+        }
+        for name in ("mcse", "ess_bulk", "rhat"):
+            statistic = convergence.STATISTICS[name]
+            if "coefficients" in record.traces:
+                statistic = partial(convergence.over_healthy, record, statistic)
+            each = [statistic(x) for x in draws.nan_to_num().unbind(3)]
+            further[name] = torch.stack(each, 1) if each else further["positive"]
+        table = table.assign(**{name: x.flatten().cpu().numpy() for name, x in further.items()})
+        table.attrs["references"] = dict(problem.first_levels)
+        return table.rename_axis(columns=convergence.references_in_words(problem))
 
     def effects(self, level: float = 0.9) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The row effects and the column effects; zeros where the model has none."""

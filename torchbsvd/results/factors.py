@@ -54,10 +54,7 @@ def central_interval(values: Tensor, level: float) -> Tensor:
 def aligned_factors(signal: Signal, rank: int, level: float) -> dict[str, Tensor]:
     """The fields of `Factors` for [D, ...], from the `rank` largest components of each draw."""
     problem, units = signal.problem, signal.units
-    u, d, v = _leading(signal.draws, rank)
-    if problem.scaled_noise and not problem.own_varies:
-        rows, columns = (x[:, None, None].sqrt() for x in (units.row_scales, units.column_scales))
-        u, d, v = singular_triples(u * rows, d, v * columns)
+    u, d, v = leading_components(signal, rank)
     left, right = signal.mean_vectors(rank) or _mean_singular_vectors(u, d, v)
     if problem.undirected:
         left, right = _mean_eigenvectors(u, d, v, right)
@@ -90,8 +87,20 @@ def aligned_factors(signal: Signal, rank: int, level: float) -> dict[str, Tensor
     return {name: value.to(problem.dtype) for name, value in fields.items()}
 
 
-def _leading(draws: SignalDraws, rank: int) -> tuple[Tensor, Tensor, Tensor]:
-    """[D, draws, rank, ...] in the user's orientation, from the draws that have so many."""
+def leading_components(signal: Signal, rank: int, spare: int = 0) -> tuple[Tensor, Tensor, Tensor]:
+    """[D, draws, rank, ...] in the user's orientation, from the draws that have so many.
+
+    Up to `spare` more come with them, of size 0 where a draw lacks them.
+    """
+    u, d, v = _leading(signal.draws, rank, spare)
+    if signal.problem.scaled_noise and not signal.problem.own_varies:
+        units = signal.units
+        rows, columns = (x[:, None, None].sqrt() for x in (units.row_scales, units.column_scales))
+        u, d, v = singular_triples(u * rows, d, v * columns)
+    return u, d, v
+
+
+def _leading(draws: SignalDraws, rank: int, spare: int) -> tuple[Tensor, Tensor, Tensor]:
     u, d, v = (x.unflatten(0, (draws.datasets, -1)) for x in (draws.u, draws.d, draws.v))
     enough = (d != 0).sum(-1) >= rank
     count = enough.sum(1, keepdim=True)
@@ -103,7 +112,7 @@ def _leading(draws: SignalDraws, rank: int) -> tuple[Tensor, Tensor, Tensor]:
     cycle = torch.arange(int(count.max()), device=d.device) % count
     chosen = (~enough).to(torch.uint8).argsort(dim=1, stable=True).gather(1, cycle)
     dataset = torch.arange(len(d), device=d.device)[:, None]
-    top = d[dataset, chosen].abs().topk(rank).indices
+    top = d[dataset, chosen].abs().topk(min(rank + spare, d.shape[2])).indices
     dtype = u.dtype if u.numel() > _MOST_IN_FLOAT64 else torch.float64
     u, d, v = (x[dataset[..., None], chosen[..., None], top].to(dtype) for x in (u, d, v))
     u, v = draws.units.order(u * d.sign()[..., None], v)

@@ -36,11 +36,6 @@ class Predictions(Estimates):
 
     _last_basis: tuple[int | None, Tensor, Tensor] | None = None
 
-    def _require_one_matrix(self, what: str) -> None:
-        if self._data.batched:
-            hint = "pick one from the batch with posterior[index]"
-            raise ValueError(f"{what} is for one matrix: {hint}")
-
     def _random(self, seed: int) -> Random:
         return Random(check_count("seed", seed, 0), self._data.device, torch.float64)
 
@@ -75,17 +70,35 @@ class Predictions(Estimates):
         above = torch.searchsorted(levels[:, :-1].contiguous(), flat[1])
         return levels.gather(1, below).view_as(lower), levels.gather(1, above).view_as(upper)
 
-    def impute(self) -> Tensor:
-        """[..., m, n]: the data, with `predict` in the cells that are missing or held out."""
-        prediction, y = self._signal.prediction(), self._data.dense()
-        return self._out(torch.where(y.isnan(), prediction, y))
+    def impute(self, draws: int | None = None, *, seed: int = 0) -> Tensor:
+        """[..., m, n]: the data, with `predict` in the cells that are missing or held out.
+
+        With `draws` it is [..., draws, m, n], for multiple imputation: each copy has new
+        observations in those cells, from a draw of its own.
+        """
+        y = self._data.dense()
+        if draws is None:
+            return self._out(torch.where(y.isnan(), self._signal.prediction(), y))
+        kept, law, rng = self._signal.draws, self._signal.law, self._random(seed)
+        chosen = self._some_draws(check_count("draws", draws, 1), seed)
+        copies = law.new_data(kept, chosen, rng)
+        if law.uses_mirrors and len(cells := (y.isnan() & ~y.mT.isnan()).nonzero()):
+            given_mirrors = kept.at_cells(
+                cells, partial(law.observe, rng), True, lambda x: x[:, chosen]
+            )
+            copies[cells[:, 0], :, cells[:, 1], cells[:, 2]] = given_mirrors.to(copies)
+        return self._out(torch.where(y.isnan()[:, None], copies, y[:, None]))
+
+    def _some_draws(self, count: int, seed: int) -> Tensor:
+        """Of the kept ones, which repeat only if they are too few."""
+        kept, order = self._signal.draws.count, torch.Generator().manual_seed(seed)
+        cycle = torch.arange(count, device="cpu") % kept
+        return torch.randperm(kept, generator=order, device="cpu")[cycle]
 
     def sample_predictive(self, count: int = 1, *, seed: int = 0) -> Tensor:
         """[..., count, m, n]: new data sets from the posterior predictive distribution."""
-        draws, order = self._signal.draws, torch.Generator().manual_seed(seed)
-        cycle = torch.arange(check_count("count", count, 1), device="cpu") % draws.count
-        chosen = torch.randperm(draws.count, generator=order, device="cpu")[cycle]
-        return self._out(self._signal.law.new_data(draws, chosen, self._random(seed)))
+        chosen = self._some_draws(check_count("count", count, 1), seed)
+        return self._out(self._signal.law.new_data(self._signal.draws, chosen, self._random(seed)))
 
     def log_predictive_density(self, Y: Any) -> Tensor:
         """[..., m, n]: log p(Y_ij | data) for new values Y, and NaN where Y is NaN."""
@@ -252,7 +265,8 @@ class Predictions(Estimates):
     ) -> tuple[pd.Series, pd.DataFrame]:
         """Statistics of the data, and of `count` predictive data sets with the same gaps.
 
-        For a one-mode network they are density, spread of degrees, reciprocity and transitivity.
+        For a network they cover its density, degrees, reciprocity, shared partners and distances,
+        and for valued ties the dependence within pairs and triads.
         """
         self._require_one_matrix("predictive_check")
         chosen = torch.linspace(

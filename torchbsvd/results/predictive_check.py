@@ -10,9 +10,10 @@ from torch import Tensor
 from torchbsvd.engines.reading.signal import Signal, row_blocks
 from torchbsvd.engines.sampling import budgets
 from torchbsvd.numerics.random import Random
+from torchbsvd.results.network_statistics import of_ties, of_values
 
 Statistics = dict[str, float]
-_ROWS_AT_ONCE = 128
+_MOST_VALUED_NODES = 1000  # for triads, whose sums take a product of dense matrices
 
 
 def predictive_statistics(
@@ -25,9 +26,8 @@ def predictive_statistics(
     if family.ordered or not family.discrete:
         y = data.dense()[0]
         replicas = (law.new_data(draws, index, rng)[0, 0] for index in chosen[:, None])
-        return _of_measurements(y), [
-            _of_measurements(x.masked_fill(y.isnan(), math.nan)) for x in replicas
-        ]
+        of_all = _of_valued_ties if data.is_one_mode else _of_measurements
+        return of_all(y), [of_all(x.masked_fill(y.isnan(), math.nan)) for x in replicas]
 
     # Counts go by their entries that are not zero, so that a sparse network stays sparse.
     by_row, by_column = (torch.zeros(k, dtype=torch.float64, device="cpu") for k in data.shape[1:])
@@ -39,11 +39,12 @@ def predictive_statistics(
         kept = (values > 0) & ~data.at(cells).isnan()
         (_, i, j), values = cells[kept].T.cpu().numpy(), values[kept].double().cpu()
         y = scipy.sparse.csr_array((values.numpy(), (i, j)), shape=data.shape[1:])
-        return (
-            _of_network(y, float(by_row.sum()))
-            if data.is_one_mode
-            else _of_counts(y, by_row, by_column)
-        )
+        if not data.is_one_mode:
+            return _of_counts(y, by_row, by_column)
+        found = of_ties(y, float(by_row.sum()))
+        if family.binary or y.shape[0] > _MOST_VALUED_NODES:
+            return found
+        return found | of_values(y.toarray() + 0 * data.dense()[0].cpu().numpy())
 
     replicated = [measure(*law.new_entries(draws, draw, rng)) for draw in chosen.tolist()]
     return measure(*data.coordinates()), replicated
@@ -79,6 +80,11 @@ def _of_measurements(y: Tensor) -> Statistics:
     )
 
 
+def _of_valued_ties(y: Tensor) -> Statistics:
+    is_small = len(y) <= _MOST_VALUED_NODES
+    return _of_measurements(y) | (of_values(y.double().cpu().numpy()) if is_small else {})
+
+
 def _of_counts(y: Any, by_row: Tensor, by_column: Tensor) -> Statistics:
     """`by_row` and `by_column` count the cells that are seen."""
     seen = float(by_row.sum())
@@ -86,20 +92,3 @@ def _of_counts(y: Any, by_row: Tensor, by_column: Tensor) -> Statistics:
     spread = {"mean": mean, "sd": math.sqrt(max(0, (y * y).sum() / seen - mean**2))}
     margins = _margins(torch.from_numpy(y.sum(1)) / by_row, torch.from_numpy(y.sum(0)) / by_column)
     return spread | margins | {"share of zeros": 1 - y.nnz / seen}
-
-
-def _of_network(y: Any, seen: float) -> Statistics:
-    ties = (scipy.sparse.triu(y, 1) + scipy.sparse.tril(y, -1)).sign().tocsr()
-    if ties.nnz > math.prod(y.shape) / 10:
-        ties = ties.toarray()
-    sent, received, returned = ties.sum(1), ties.sum(0), (ties * ties.T).sum()
-    # By blocks, since hubs make the paths of length two nearly dense.
-    blocks = (ties[start : start + _ROWS_AT_ONCE] for start in range(0, y.shape[0], _ROWS_AT_ONCE))
-    closed = sum(((rows @ ties) * rows).sum() for rows in blocks)
-    return {
-        "density": y.nnz / seen,
-        "sd of out-degrees": float(sent.std()),
-        "sd of in-degrees": float(received.std()),
-        "reciprocity": returned / max(1, sent.sum()),
-        "transitivity": closed / max(1, sent @ received - returned),
-    }

@@ -10,6 +10,7 @@ from torchbsvd.engines.reading.record import Record
 from torchbsvd.engines.table import signal_of
 from torchbsvd.results import convergence
 from torchbsvd.results.factors import central_interval
+from torchbsvd.results.shares import drop_in_words, share_draws
 from torchbsvd.results.verdict.judge import ABOUT_SAMPLING, Verdict
 from torchbsvd.results.verdict.rank import lacks_spare_slots, rank_range, stuck_apart
 
@@ -35,7 +36,7 @@ def _with_interval(values: Tensor) -> str:
     return f"{values.nanmean():.4g}  [{low:.4g}, {high:.4g}]"
 
 
-def _heading(record: Record) -> list[str]:
+def heading(record: Record) -> list[str]:
     problem = record.problem
     datasets, m, n = problem.data.shape
     _, chains, draws = record.traces["rank"].shape
@@ -90,7 +91,7 @@ def _range_lines(record: Record) -> list[str]:
     return [f"Rank: {low} to {high}, over chains that disagree{bound}"]
 
 
-def _rank_lines(record: Record, is_reliable: bool) -> list[str]:
+def rank_lines(record: Record, is_reliable: bool) -> list[str]:
     is_sampled = record.problem.factor.sampled_zeros and not lacks_spare_slots(record).any()
     is_open = (
         is_sampled
@@ -143,10 +144,22 @@ def _estimate_lines(record: Record) -> list[str]:
     values = record.masked("singular_values")
     rows |= {f"singular value {k + 1}": values[..., k] for k in range(min(rank, _MOST_ROWS))}
     if "coefficients" in record.traces:
-        names = [f"coefficient {printable(name)}" for name in record.problem.coefficient_names]
-        rows |= zip(names, record.masked("coefficients").unbind(-1), strict=True)
+        names = record.problem.coefficient_names
+        draws = record.masked("coefficients")
+        rows |= {f"coefficient {printable(names[k])}": draws[..., k] for k in record.problem.listed}
     width = max(map(len, rows), default=0)
-    lines = [f"  {name:{width}}  {_with_interval(draws)}" for name, draws in rows.items()]
+    texts = {name: f"  {name:{width}}  {_with_interval(draws)}" for name, draws in rows.items()}
+    shares = share_draws(record)[0].nanmean(0)[: min(rank, _MOST_ROWS)] if rank > 1 else values[:0]
+    sizes = [f"singular value {k + 1}" for k in range(len(shares))]
+    longest = max((len(texts[name]) for name in sizes), default=0)
+    for k, name in enumerate(sizes):
+        texts[name] = (
+            f"{texts[name]:{longest}}  {shares[k]:4.0%} of the signal, {shares[: k + 1].sum():4.0%} so far"
+        )
+    lines = list(texts.values())
+    if references := convergence.references_in_words(record.problem):
+        lines.append(f"  Categories are {printable(references)}.")
+    lines += filter(None, [drop_in_words(record)])
     return ["", "Posterior means [90% intervals]", *lines] if lines else []
 
 
@@ -171,7 +184,7 @@ def _listed(title: str, items: Iterable[str]) -> list[str]:
     return [title, *(line for item in items for line in wrap(f"  - {printable(item)}"))]
 
 
-def _conclusion(record: Record, verdict: Verdict) -> str:
+def conclusion(record: Record, verdict: Verdict) -> str:
     if all(answer.reliable for answer in verdict.values()):
         alone = " One chain cannot show that it missed a mode; four can."
         return "The run can be trusted." + alone * (record.failed.shape[1] == 1)
@@ -190,17 +203,17 @@ def _verdict_lines(record: Record, verdict: Verdict, reword: Callable[[str], str
         label = f"  {question}: {'reliable' if answer.reliable else 'NOT RELIABLE'}. "
         wrapper = textwrap.TextWrapper(90, label, "    ", break_on_hyphens=False)
         lines += wrapper.wrap(printable(reword(answer.reason)))
-    return [*lines, _conclusion(record, verdict)]
+    return [*lines, conclusion(record, verdict)]
 
 
 def summarise(
     record: Record, verdict: Verdict, scores: dict[str, Tensor], reword: Callable[[str], str]
 ) -> str:
-    lines = _heading(record)
+    lines = heading(record)
     if record.problem.data.batched:
         lines += _batch_lines(record)
     else:
-        lines += _rank_lines(record, verdict["rank"].reliable) + _estimate_lines(record)
+        lines += rank_lines(record, verdict["rank"].reliable) + _estimate_lines(record)
     if scores:
         shown = [f"{name.replace('_', ' ')} {value.mean():.4g}" for name, value in scores.items()]
         lines += ["", f"Held-out cells: {', '.join(shown[:4])}"]

@@ -171,7 +171,7 @@ def _of_matrices(
     by_row, row_names, first_levels = node_covariates(
         options.row_covariates, data.rows, m, "row_covariates", notes
     )
-    by_column, column_names, _ = node_covariates(
+    by_column, column_names, of_columns = node_covariates(
         options.column_covariates, data.columns, n, "column_covariates", notes
     )
     undirected = choose.would_be_undirected(data, family, options)
@@ -261,7 +261,7 @@ def _of_matrices(
         own_varies=factor and varies and not undirected,
         notes=notes,
         axis_names=matrix.axis_names,
-        first_levels=first_levels,
+        first_levels=of_columns | first_levels,
     )
 
 

@@ -74,7 +74,7 @@ class Problem:
     # These describe the input, and have no part in the model.
     notes: list[str] = field(default_factory=list)
     axis_names: list[list[Any]] = field(default_factory=lambda: [[None], [None]])  # by level
-    first_levels: dict[str, str] = field(default_factory=dict)  # of categorical row covariates
+    first_levels: dict[str, str] = field(default_factory=dict)  # of categorical node covariates
 
     @property
     def theta_family(self) -> ThetaFamily:
@@ -91,6 +91,13 @@ class Problem:
     def couples_mirrors(self) -> bool:
         """Whether a cell depends on its mirror, given eta."""
         return self.reciprocity or self.correlated_pairs
+
+    @property
+    def listed(self) -> list[int]:
+        """The coefficients to show. An undirected network's node covariate is shown once."""
+        first = 1 + len(self.row_covariates)
+        twice = range(first, first + len(self.column_covariates) * (self.undirected and first > 1))
+        return [k for k in range(len(self.coefficient_names)) if k not in twice]
 
     @property
     def cell_names(self) -> list[str]:

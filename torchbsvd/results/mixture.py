@@ -1,0 +1,109 @@
+"""A mixture of normal groups, fitted to positions of which only draws are known.
+
+Counting how often a node's draws fall into each cluster would understate how sure its group is,
+since the fit's prior pulls all nodes to the centre and knows of no groups. So the draws of a node
+are reduced to what its own data say: an estimate and its error. The mixture is that of the true
+positions behind them (Bovy, Hogg and Roweis, 2011).
+"""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.cluster.vq import kmeans2
+from scipy.linalg import eigh
+from scipy.special import logsumexp
+
+_MOST_FITTED = 4000  # nodes
+_STARTS = 3
+_MOST_STEPS = 100
+_SETTLED = 1e-4  # in the log likelihood of a node
+_LEAST_KNOWN = 0.05  # the share of a coordinate's variance that a node's data explain
+
+
+class Estimates(NamedTuple):
+    """In coordinates in which a typical node's error is standard normal."""
+
+    points: Any  # [nodes, dimensions]
+    errors: Any  # [nodes, 1]: the variance of each coordinate
+
+
+class Mixture(NamedTuple):
+    shares: Any  # [groups]
+    centres: Any  # [groups, dimensions]
+    spreads: Any  # [groups]: the variance of each coordinate around the centre
+
+    def log_joint(self, estimates: Estimates) -> tuple[Any, Any]:
+        """[nodes, groups], and the squared distances to the centres."""
+        points, errors = estimates
+        squares = (
+            (points**2).sum(1)[:, None] - 2 * points @ self.centres.T + (self.centres**2).sum(1)
+        )
+        variances = errors + self.spreads
+        misfit = squares / variances + points.shape[1] * np.log(2 * math.pi * variances)
+        return np.log(self.shares) - misfit / 2, squares
+
+    def probabilities(self, estimates: Estimates) -> Any:
+        log_joint = self.log_joint(estimates)[0]
+        return np.exp(log_joint - logsumexp(log_joint, 1, keepdims=True))
+
+
+def estimates_of(draws: Any) -> Estimates:
+    """From aligned draws [draws, nodes, dimensions]."""
+    means = draws.mean(0)
+    deviations = draws - means
+    means = means - means.mean(0)
+    flat = deviations.reshape(-1, draws.shape[2])
+    within = flat.T @ flat / len(flat)
+    total = within + means.T @ means / len(means)
+    axes = eigh(within, total + 1e-9 * np.trace(total) * np.eye(len(total)))[1]
+    variances = ((deviations @ axes) ** 2).mean(0).clip(1e-8, 1 - _LEAST_KNOWN)
+    errors = variances / (1 - variances)
+    typical = np.median(errors, 0)
+    points = means @ axes / (1 - variances) / np.sqrt(typical)
+    return Estimates(points, (errors / typical).mean(1, keepdims=True))
+
+
+def fitted_mixture(estimates: Estimates, count: int, seed: int) -> tuple[Mixture, float]:
+    """The best of a few starts, and its Bayesian information criterion."""
+    rng = np.random.default_rng(seed)
+    some = rng.permutation(len(estimates.points))[: max(_MOST_FITTED, count)]
+    estimates = Estimates(*(x[some] for x in estimates))
+    found = [_by_em(estimates, count, rng) for _ in range(_STARTS if count > 1 else 1)]
+    mixture, log_likelihood = max(found, key=lambda each: each[1])
+    parameters = count * (estimates.points.shape[1] + 2) - 1
+    return mixture, parameters * math.log(len(some)) - 2 * log_likelihood
+
+
+def _by_em(estimates: Estimates, count: int, rng: Any) -> tuple[Mixture, float]:
+    points, errors = estimates
+    # From the estimates shrunk again, so that no group starts at one that is mostly error.
+    shrunk = points * (points.var(0).mean() / (points.var(0).mean() + errors))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of an empty cluster, which the steps below fill or ignore
+        centres, nearest = kmeans2(shrunk, count, minit="++", seed=rng)
+    spread = ((shrunk - centres[nearest]) ** 2).mean()
+    mixture = Mixture(np.full(count, 1 / count), centres, np.full(count, spread + 1e-3))
+    before = -math.inf
+    for _ in range(_MOST_STEPS):
+        log_joint, squares = mixture.log_joint(estimates)
+        each = logsumexp(log_joint, 1, keepdims=True)
+        if each.mean() - before < _SETTLED:
+            break
+        before = each.mean()
+        belonging = np.exp(log_joint - each) + 1e-12
+        weights = belonging / (errors + mixture.spreads)
+        excess = (weights / (errors + mixture.spreads), squares / points.shape[1] - errors)
+        spreads = _spreads(*excess)
+        shares = (belonging.sum(0) + 1) / (len(points) + count)
+        mixture = Mixture(shares, weights.T @ points / weights.sum(0)[:, None], spreads)
+    return mixture, float(each.sum())
+
+
+def _spreads(weights: Any, excess: Any) -> Any:
+    """Each group's mean excess over the errors. A few nodes' worth of all groups' steadies it."""
+    totals = (weights * excess).sum(0)
+    counts = weights.sum(0)
+    prior = 3 * counts.sum() / len(weights)
+    return ((totals + prior * totals.sum() / counts.sum()) / (counts + prior)).clip(min=0)
