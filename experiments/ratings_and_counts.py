@@ -136,27 +136,6 @@ def species(arguments: Namespace) -> None:
     show("Negative binomial, four chains", rows)
 
 
-def varimax(loadings: Any) -> Any:
-    rotated = loadings
-    for _ in range(200):
-        left, _, right = np.linalg.svd(loadings.T @ (rotated**3 - rotated * (rotated**2).mean(0)))
-        rotated = loadings @ left @ right
-    return rotated
-
-
-def bfi(arguments: Namespace) -> None:
-    answers = pd.read_csv(
-        arguments.data / "bfi" / "items.csv", nrows=99 if arguments.quick else None
-    )
-    posterior, seconds = timed(partial(run, arguments, answers, family="ordinal", chains=1))
-    factors = posterior.factors(5)
-    strongest = np.abs(varimax((factors.v * factors.d).cpu().numpy())).argmax(1)
-    counts = pd.crosstab(answers.columns.str[0], strongest).to_numpy()
-    placed = counts[scipy.optimize.linear_sum_assignment(counts, maximize=True)].sum()
-    row = {"rank": int(posterior.rank), "items in their groups": placed}
-    show("bfi", [row | {"yardsticks": seconds / yardstick(arguments.quick)}])
-
-
 def pbmc(arguments: Namespace) -> None:
     counts = scipy.sparse.csr_array(scipy.sparse.load_npz(arguments.data / "pbmc" / "counts.npz"))
     types = pd.read_csv(arguments.data / "pbmc" / "cell_types.csv").celltype

@@ -72,7 +72,7 @@ def blocks(arguments: Namespace) -> None:
     """Block models of 240 nodes in 2 to 4 blocks, directed or not, with even or uneven degrees."""
     found, counts = [], []
     for seed in range(1 if arguments.quick else 24):
-        rng, count = np.random.default_rng(seed), 2 + seed % 3
+        rng, count = np.random.default_rng(100 + seed), 2 + seed % 3
         truth = np.arange(240) % count
         activity = rng.lognormal(0, 0.4 * (seed // 6 % 2), 240)
         chance = np.where(truth[:, None] == truth, 0.03 + 0.035 * count, 0.035) * np.outer(

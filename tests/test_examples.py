@@ -89,6 +89,7 @@ def test_experiment_on_real_data(run, real_data, name, expected):
         ("small_networks", "| student_t |"),
         ("trust", "| a valued network |"),
         ("layers_and_time", "| separate fits |"),
+        ("structure", "| Louvain |"),
         ("link_ranker", "| resource_allocation |"),
         ("features_and_updates", "| folding in a node |"),
     ],

@@ -60,7 +60,7 @@ def test_calibration_shows_a_fit_that_is_too_sure(network, monkeypatch):
 def test_the_report_explains_each_picture_in_plain_names(network, tmp_path):
     report.write_results(network, tmp_path, "network")
     page = re.sub(r'src="[^"]*"', "", (tmp_path / "report.html").read_text())
-    assert page.count("<img") == page.count("<figcaption>") == 8
+    assert page.count("<img") == page.count("<figcaption>") == 10
     assert not re.search(r"\bpsi\b|\|mu\||noise_sd", page)
     assert plots.rank_posterior(network).axes[0].get_ylim()[1] <= 1
 

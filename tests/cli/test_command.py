@@ -1,4 +1,5 @@
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -50,8 +51,14 @@ def test_out_keeps_labels_as_text_and_never_destroys_results(command, tmp_path):
     np.testing.assert_allclose(mean, torchbsvd.load("out/posterior.pt").mean)
     page = (tmp_path / "out" / "report.html").read_text()
     assert (
-        page.count("<img") == page.count('src="data:image/png') == 5 and "&lt;img src=x&gt;" in page
+        page.count("<img") == page.count('src="data:image/png') == 8 and "&lt;img src=x&gt;" in page
     )
+
+    pictures = re.findall(r'src="([^"]*)"', page)
+    assert len(set(pictures)) == len(pictures) and "<script>" not in page
+    assert page.index("The rank was fixed at 2.") < page.index("Predictions:") < page.index("<img")
+    assert pd.read_csv("out/groups.csv", index_col=0).index.tolist() == mean.index.tolist()
+    assert pd.read_csv("out/loadings.csv")["column"][0] == "'+c0"
 
     (tmp_path / "out" / "mine.txt").write_text("keep")
     assert "--overwrite" in command("fit y.csv --out out", 2).err
@@ -72,17 +79,28 @@ def test_edge_list_with_covariate_files(command):
     pd.DataFrame(clear(12, 12).numpy(), nodes, nodes).to_csv("distance.csv")
     printed = command(
         "fit edges.txt --edges --row-covariates nodes.csv --column-covariates nodes.csv "
-        "--covariate distance.csv --holdout 0.1 --out out"
+        "--covariate distance.csv --same team --holdout 0.1 --out out"
     )
     for expected in (
         "bernoulli; effects: both",
         "row:team[red]",
         "column:team[red]",
         "coefficient distance",
+        "coefficient same team",
         "auc",
     ):
         assert expected in printed.out
     assert "loops dropped" in printed.err
+
+
+def test_gaps_are_imputed_and_the_wishes_for_the_results_are_kept(command):
+    y = pd.DataFrame(clear().numpy()).add_prefix("c")
+    y.mask(y > 3).to_csv("y.csv")
+    command("fit y.csv --out out --rank 2 --imputations 3 --groups 4 --loadings 1 --rotation none")
+    copies = pd.read_csv("out/imputations.csv", index_col=[0, 1])
+    assert copies.shape == (90, 12) and copies.notna().all(axis=None)
+    assert len(pd.read_csv("out/loadings.csv")) == 12
+    assert "probability_4" in pd.read_csv("out/groups.csv")
 
 
 def test_reciprocity_can_be_switched_off(command):

@@ -79,11 +79,14 @@ def answers(name):
         "new data": posterior.sample_predictive(2),
         "density": posterior.log_predictive_density(posterior.sample_predictive()[..., 0, :, :]),
         "factors": vars(posterior.factors()),
-        "tables": [torch.tensor(table.to_numpy()) for table in tables],
+        "tables": [torch.tensor(table.to_numpy()[:, :4]) for table in tables],
         "scores": posterior.holdout_scores() if "holdout" in options else {},
     }
     if data.ndim == 2 and data.size < 1000:
-        derived["checks"] = [torch.tensor(x.to_numpy()) for x in posterior.predictive_check(3)]
+        observed, replicated = posterior.predictive_check(3)
+        derived["checks"] = {
+            k: (x, torch.tensor(replicated[k].to_numpy())) for k, x in observed.items()
+        }
     return {"sampled": sampled, "derived": derived}
 
 

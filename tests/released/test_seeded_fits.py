@@ -34,8 +34,8 @@ def released(tmp_path_factory):
 def test_a_seeded_fit_is_that_of_the_release(released, case):
     ours, theirs = seeded_fits.answers(case), released[case]
     torch.testing.assert_close(ours["sampled"], theirs["sampled"], rtol=0, atol=0, equal_nan=True)
-    for name in ("average_precision", "hits@10", "mrr"):  # which the release lacks
-        ours["derived"].get("scores", {}).pop(name, None)
+    for kind in {"scores", "checks"} & theirs["derived"].keys():  # of which it has fewer
+        ours["derived"][kind] = {k: ours["derived"][kind][k] for k in theirs["derived"][kind]}
     torch.testing.assert_close(ours["derived"], theirs["derived"], equal_nan=True)
 
 

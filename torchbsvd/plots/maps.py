@@ -19,7 +19,7 @@ from torchbsvd.results.figures import BLUE, GREY, RED, NotebookFigure, panels
 
 _MOST_COLOURS = 9
 _MOST_TIES = 3000
-_MOST_REGIONS = 120
+_MOST_REGIONS = 80
 
 
 def _drawn_rank(posterior: Posterior, components: tuple[int, int]) -> int:
@@ -54,7 +54,7 @@ def _plane(
 
 
 def _dots(points: Any) -> dict[str, Any]:
-    return {"s": 16 if len(points) < 300 else 5, "alpha": 0.7, "linewidths": 0}
+    return {"s": 24 if len(points) < 300 else 5, "alpha": 0.85, "linewidths": 0}
 
 
 def _outermost(points: Any, names: list[Any], colour: str, count: int) -> list[Named]:
@@ -165,7 +165,13 @@ def _draw_regions(
     # Half of a normal law lies within sqrt(2 log 2) sds.
     widths, heights = 2 * np.sqrt(2 * np.log(2) * variances.clip(min=0)).T
     angles = np.degrees(np.arctan2(directions[:, 1, 0], directions[:, 0, 0]))
-    style = {"units": "xy", "facecolors": BLUE, "alpha": 0.07, "linewidths": 0, "zorder": 0.5}
+    style: dict[str, Any] = {
+        "units": "xy",
+        "facecolors": GREY,
+        "alpha": 0.05,
+        "linewidths": 0,
+        "zorder": 0.5,
+    }
     axes.add_collection(
         EllipseCollection(
             widths, heights, angles, offsets=points[some], offset_transform=axes.transData, **style

@@ -19,7 +19,8 @@ h2 { font-size: 1.2em; margin-top: 2.2em; padding-bottom: .2em; border-bottom: 1
 .answer { font-size: 1.2em; margin: .8em 0 }
 .aside, figcaption { color: #555; font-size: .9em }
 .verdict { padding: 0; list-style: none }
-.verdict li { margin: .4em 0; padding: .3em .8em; border-left: 4px solid #2e7d32; background: #f2f8f2 }
+.verdict li { margin: .4em 0; padding: .3em .8em; border-left: 4px solid #2e7d32;
+  background: #f2f8f2 }
 .verdict .fault { border-color: #c62828; background: #fdf2f2 }
 pre { background: #f5f5f5; padding: 1em; font-size: 13px; overflow-x: auto }
 details { margin: .6em 0 }

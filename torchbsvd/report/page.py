@@ -42,7 +42,8 @@ def answer(posterior: Posterior) -> str:
         reach = f"; the draws have up to {high}" * (high > low)
         return f"These data hold at least {low} real component{'s' * (low != 1)}{reach}."
     if not posterior._verdict["rank"].reliable:
-        return f"These data seem to hold {components}, but that is not settled: the chains lie between {low} and {high}."
+        doubt = f"the chains lie between {low} and {high}" if low < high else "see the verdict"
+        return f"These data seem to hold {components}, but that is not settled: {doubt}."
     detected = int(posterior.detected_rank)
     chance = f"with probability {posterior.rank_probs[rank]:.2f}"
     clear = f" Of those, {detected} stand above the noise." * (detected < rank)
@@ -168,7 +169,8 @@ class _Sections:
             f"A quantity should have {LEAST_ESS} effective draws, and an R-hat under {RHAT_LIMIT}."
         )
         if "nested_rhat" in table:
-            advice += f" Short chains are judged by the nested one, which should be under {NESTED_RHAT_LIMIT}."
+            advice += " Short chains are judged by the nested one, "
+            advice += f"which should be under {NESTED_RHAT_LIMIT}."
         yield markup.paragraph(
             f"{advice} The verdict also passes one whose error is within a tolerance."
         )

@@ -40,7 +40,7 @@ class Contents(NamedTuple):
 
 
 def make_contents(posterior: Posterior, wishes: Wishes) -> Contents:
-    """A wish that the fit cannot meet is met as far as it can be, since the run must not be lost."""
+    """A wish is met as far as the fit allows, since an error here would lose the run."""
     most = int((posterior._signal.draws.d != 0).sum(1).max())
     rank = leading_count(posterior) if wishes.loadings is None else min(wishes.loadings, most)
     groups = posterior.groups(wishes.groups and min(wishes.groups, posterior.shape[-2]))

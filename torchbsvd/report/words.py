@@ -10,10 +10,10 @@ CAPTIONS = {
     "are real, but small.",
     "loadings": "How much each column goes with each component, with 90% intervals. Columns that "
     "stand out in the same panel measure the same thing.",
-    "coefficients": "What each covariate adds, beyond the components, with 90% intervals. Grey ones "
-    "hold zero.",
-    "layer_weights": "How large each component is in each layer or step, with 90% intervals. At 0 it "
-    "plays no part there.",
+    "coefficients": "What each covariate adds, beyond the components, with 90% intervals. Grey "
+    "ones hold zero.",
+    "layer_weights": "How large each component is in each layer or step, with 90% intervals. At 0 "
+    "it plays no part there.",
     "biplot": "Rows and columns on the two largest components. A row and a column that lie far out "
     "in the same direction have a high value in common; in opposite directions, a low one.",
     "node_map": "The nodes on the two largest components. Nodes that lie close together tie to the "

@@ -20,6 +20,7 @@ _STARTS = 3
 _MOST_STEPS = 100
 _SETTLED = 1e-4  # in the log likelihood of a node
 _LEAST_KNOWN = 0.05  # the share of a coordinate's variance that a node's data explain
+_LEAST_KNOWN_OF_ALL = 0.3  # likewise, over all nodes
 
 
 class Estimates(NamedTuple):
@@ -57,7 +58,9 @@ def estimates_of(draws: Any) -> Estimates:
     flat = deviations.reshape(-1, draws.shape[2])
     within = flat.T @ flat / len(flat)
     total = within + means.T @ means / len(means)
-    axes = eigh(within, total + 1e-9 * np.trace(total) * np.eye(len(total)))[1]
+    unknown, axes = eigh(within, total + 1e-9 * np.trace(total) * np.eye(len(total)))
+    # Undoing the pull of the prior would blow up a direction of which little is known.
+    axes = axes[:, : max(1, int((unknown < 1 - _LEAST_KNOWN_OF_ALL).sum()))]
     variances = ((deviations @ axes) ** 2).mean(0).clip(1e-8, 1 - _LEAST_KNOWN)
     errors = variances / (1 - variances)
     typical = np.median(errors, 0)

@@ -29,7 +29,7 @@ class Structure(Estimates):
         the noise. For ties, counts and levels it is on the scale of `mean`.
         """
         shares = share_draws(self._record)
-        columns = {}
+        columns: dict[str, Tensor] = {}
         for name, draws in (("share", shares), ("cumulative", shares.cumsum(2))):
             lower, upper = central_interval(draws.mT, level).unbind(-1)
             columns |= {name: draws.nanmean(1), f"{name}_lower": lower, f"{name}_upper": upper}

@@ -153,9 +153,8 @@ def _estimate_lines(record: Record) -> list[str]:
     sizes = [f"singular value {k + 1}" for k in range(len(shares))]
     longest = max((len(texts[name]) for name in sizes), default=0)
     for k, name in enumerate(sizes):
-        texts[name] = (
-            f"{texts[name]:{longest}}  {shares[k]:4.0%} of the signal, {shares[: k + 1].sum():4.0%} so far"
-        )
+        share = f"{shares[k]:4.0%} of the signal, {shares[: k + 1].sum():4.0%} so far"
+        texts[name] = f"{texts[name]:{longest}}  {share}"
     lines = list(texts.values())
     if references := convergence.references_in_words(record.problem):
         lines.append(f"  Categories are {printable(references)}.")

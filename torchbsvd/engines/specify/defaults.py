@@ -112,7 +112,7 @@ def reciprocity(data: Observations, family: Family, options: Options) -> bool:
     if family.normal_noise:
         return False
     needs = {
-        "Gaussian data, or binary data without trials": family.binary,
+        "binary data without trials, or Gaussian data": family.binary,
         "the same nodes as rows and as columns": data.could_be_one_mode,
         "a fixed noise variance": math.isinf(options.hyperparameters.get("noise_df", math.inf)),
     }
