@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow.csv
-import scipy.optimize
 import scipy.sparse
 from common import in_new_process, peak_bytes, run, run_parts, show, timed, yardstick
 from sklearn.decomposition import PCA
@@ -187,7 +186,7 @@ def reading(arguments: Namespace) -> None:
 
 
 PARTS = {name: partial(ratings, name) for name in RATINGS}
-PARTS |= {part.__name__: part for part in (rank_by_start, species, bfi, pbmc)}
+PARTS |= {part.__name__: part for part in (rank_by_start, species, pbmc)}
 
 if __name__ == "__main__":
     run_parts(__doc__, {"reading": reading}, PARTS)

@@ -12,6 +12,7 @@ from helpers import ROOT, python
 import torchbsvd
 
 SHORT = ["--warmup", "3", "--draws", "5"]
+KINDS = "LayeredPosterior", "Forecast", "LinkRanker", "Groups", "Sampler"
 PAGES = [
     path
     for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
@@ -51,6 +52,7 @@ def test_script(run, script, arguments, expected):
         ("paper_simulation", "| posterior mode, cusp |"),
         ("alternatives", "| 1000 x 1000 |"),
         ("calibration", "| poisson |"),
+        ("edge_picture", "edge.png"),
         ("uneven_noise", "| uneven | scaled |"),
         ("networks", "| bernoulli |"),
         ("factor_networks", "without components"),
@@ -121,7 +123,7 @@ def test_the_reference_names_the_whole_public_surface():
     reference = (ROOT / "docs" / "reference.md").read_text()
     names = [
         *torchbsvd.__all__,
-        *(name for kind in (torchbsvd.Posterior, torchbsvd.Sampler) for name in dir(kind)),
+        *(name for kind in KINDS for name in dir(getattr(torchbsvd, kind))),
     ]
     assert [
         name for name in names if not name.startswith("_") and f"`{name}" not in reference

@@ -13,8 +13,9 @@ from torchbsvd.api.pickling import pickled
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.checks import check_device
 from torchbsvd.engines.sampling import budgets
-from torchbsvd.engines.specify.assemble import as_resumed, make_problem, to_assemble_again
+from torchbsvd.engines.specify.assemble import make_problem
 from torchbsvd.engines.specify.options import Options, parse_options
+from torchbsvd.engines.specify.resuming import as_resumed, to_assemble_again
 from torchbsvd.monitoring import metrics
 from torchbsvd.runtime import old_pickles, schema
 from torchbsvd.runtime.job import Job, scans_made

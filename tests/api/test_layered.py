@@ -100,7 +100,7 @@ def test_the_past_has_named_coefficients_and_foretells_the_next_step(over_time):
     assert area_under_roc(torch.tensor(STEPS[6][seen]), chances[seen]) > 0.85
     assert chances[STEPS[5] == 1].mean() == pytest.approx(0.8 + 0.2 * 0.12, abs=0.08)
     torch.testing.assert_close(future.predict_pairs([0, 1], [2, 3]), chances[[0, 1], [2, 3]])
-    assert torch.equal(over_time.forecast().predict(), chances)
+    assert torch.equal(pickle.loads(pickle.dumps(future)).predict(), chances)
     new, every = future.likely_links(5), future.likely_links(5, new_only=False)
     assert not STEPS[5][new["source"], new["target"]].any()
     assert every["prediction"][0] == chances[seen].max()

@@ -7,7 +7,8 @@ import scipy.sparse
 import torch
 
 from torchbsvd.data import features as module
-from torchbsvd.data.features import node_features, read_features
+from torchbsvd.data.features import node_features
+from torchbsvd.data.raw_features import read_features
 
 RNG = np.random.default_rng(0)
 WORDS = (RNG.random((40, 60)) < 0.1) * RNG.integers(1, 4, (40, 60))

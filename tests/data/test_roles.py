@@ -8,8 +8,8 @@ import torch
 from helpers import problem_of
 
 import torchbsvd
+from torchbsvd.data.files.beside import read_covariates
 from torchbsvd.data.files.dialect import Reading
-from torchbsvd.data.files.loading import read_covariates
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 RNG = np.random.default_rng(0)

@@ -33,6 +33,8 @@ CASES = {
     "ratings": (RATINGS, {"absent": "missing", "holdout": 0.1}),
     "negative binomial": (of_family("poisson"), {"family": "negative_binomial"}),
     "ordinal": (of_family("poisson").clip(0, 3), {"family": "ordinal"}),
+    "features": (directed(), FACTOR | {"features": clear(12, 5)}),
+    "correlated pairs": (clear(12, 12).fill_diagonal_(torch.nan), {"holdout": 0.1}),
 }
 
 
@@ -68,6 +70,31 @@ def test_from_fit_to_each_result_with_cuda_as_the_default_device(case, determini
             assert len(posterior.likely_links(2, per_row=True))
         posterior.save(tmp_path / "run.pt")
     assert torchbsvd.load(tmp_path / "run.pt").extend(2).mean.device.type == "cpu"
+
+
+@pytest.mark.parametrize("zeros", ["all", "sampled"])
+def test_layers_and_time_with_cuda_as_the_default_device(zeros, deterministic, tmp_path):
+    y = np.stack([directed(seed=seed) for seed in range(6)]).reshape(2, 3, 12, 12)
+    options = FACTOR | {"layers": True, "time": True, "zeros": zeros, "holdout": 0.1, "rank": 2}
+    with pretend_cuda.cuda(default=True):
+        posterior = quick(y, device="cuda", warmup=18, draws=4, **options)
+        assert posterior.predict_pairs([0, 1], [1, 2], layer=[1, 0], time=2).is_cuda
+        future = posterior.forecast(2)
+        assert future.predict_interval()[1].is_cuda and len(future.likely_links(2, layer=0)) == 2
+        report.write_results(posterior, tmp_path, "title")
+    assert torchbsvd.load(tmp_path / "posterior.pt").extend(2).forecast().predict().isfinite().all()
+
+
+def test_an_update_and_serving_with_cuda_as_the_default_device(deterministic):
+    y, features = directed(30), clear(30, 5)
+    short = {"device": "cuda", "warmup": 2, "draws": 4}
+    with pretend_cuda.cuda(default=True):
+        old = quick(y[:28, :28], **FACTOR, **short, features=features[:28])
+        posterior = quick(y, start=old, **short)
+        assert posterior.fold_in(y[:2], 1, features=features[:2])[1].shape == (2, 30)
+        assert len(posterior.likely_links(2, rows=[5, 1])) == 4
+        assert len(posterior.link_ranker().top(2, rows=[5])) == 2
+        assert posterior.impute(2).is_cuda
 
 
 def test_logs_reports_and_folds_with_cuda_as_the_default_device(deterministic, tmp_path):

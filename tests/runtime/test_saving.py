@@ -114,6 +114,16 @@ def test_files_of_every_format_open_and_go_on(name):
     assert posterior.extend(3).draws["rank"].shape == (2, 9)
 
 
+def test_a_saved_layered_run_and_a_saved_ranker_answer_as_they_did():
+    expected = pd.read_csv(FIXTURES / "format_3_layered_and_ranker.csv")
+    posterior = torchbsvd.load(FIXTURES / "format_3_layered.pt")
+    found = posterior.predict_pairs(0, range(1, 8), layer="help", time="2021-03-09")
+    np.testing.assert_allclose(found, expected["layered"], rtol=1e-5)
+    assert posterior.extend(2).forecast().predict().shape == (2, 8, 8)
+    ranker = torchbsvd.LinkRanker.load(FIXTURES / "ranker_1.pt")
+    np.testing.assert_allclose(ranker.score(0, range(1, 8)), expected["ranker"], atol=1e-4)
+
+
 def test_a_network_of_format_1_resumes_without_reciprocity(tmp_path):
     path = tmp_path / "run.pt"
     path.write_bytes((FIXTURES / "format_1_network.pt").read_bytes())

@@ -12,9 +12,10 @@ from torchbsvd.api.posterior import Posterior
 from torchbsvd.api.stopping import asked_goal, default_goal
 from torchbsvd.checks import check_device
 from torchbsvd.engines.sampling import budgets
-from torchbsvd.engines.specify.assemble import as_resumed, make_problem
+from torchbsvd.engines.specify.assemble import make_problem
 from torchbsvd.engines.specify.options import Prior, parse_options
 from torchbsvd.engines.specify.restart import restarted_problem
+from torchbsvd.engines.specify.resuming import as_resumed
 from torchbsvd.engines.table import engine_of
 from torchbsvd.runtime import schema, storage
 from torchbsvd.runtime.job import Job
@@ -114,7 +115,7 @@ def fit(
         progress: show a bar; by default only once a run has taken some seconds.
         distributed: share the data sets or chains over the processes of torch.distributed. More
             processes than either share the cells of a large network.
-        compile: run the scan through `torch.compile`.
+        compile: run the moves through `torch.compile`; in the factor engine, only their priors.
         backend: what does the factor engine's arithmetic: "numba" on a CPU, "triton" on CUDA, or
             "torch" anywhere. "auto" takes the fastest that works, and for a run that goes on, the
             one that it had. The other engines always use "torch".

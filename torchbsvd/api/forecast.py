@@ -4,13 +4,12 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchbsvd.data.layers.axes import Layers
 from torchbsvd.data.memory import check_result_size
 from torchbsvd.data.observations import Observations
 from torchbsvd.engines.reading.cell_law import CellLaw
@@ -20,6 +19,12 @@ from torchbsvd.engines.table import signal_of
 from torchbsvd.numerics.precision import shielded_class
 from torchbsvd.results.matrices import Matrices
 from torchbsvd.results.predictions import Predictions
+from torchbsvd.runtime import schema
+
+if TYPE_CHECKING:
+    from torchbsvd.api.layered import LayeredPosterior
+
+_VERSION = 1  # of its pickle
 
 
 class _Mixture(Signal):
@@ -71,12 +76,22 @@ class Forecast:
     """
 
     def __init__(
-        self, parts: Sequence[Signal], layers: Layers, last: Sequence[Observations]
+        self, posterior: "LayeredPosterior", steps: int, covariates: Tensor | None, seed: int
     ) -> None:
-        self._parts = parts
-        self._last = last
-        self._layers = layers.without_time()
+        self._origin = posterior, steps, covariates, seed
+        self._parts = posterior._run.forecast(steps, covariates, seed)
+        self._last = [problem.data for problem in posterior._last_steps]
+        self._layers = posterior._layers.without_time()
         self._matrices = Matrices(self._layers, self._of_layer)
+
+    def __getstate__(self) -> dict[str, Any]:
+        posterior, steps, covariates, seed = self._origin
+        covariates = None if covariates is None else covariates.cpu()
+        return {"version": _VERSION, "origin": (posterior, steps, covariates, seed)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        schema.check_known("the forecast", "format version", state["version"], _VERSION)
+        Forecast.__init__(self, *state["origin"])
 
     def _of_layer(self, layer: int, new_only: bool = False) -> Predictions:
         parts = [signal_of(x.record.select(layer)) for x in self._parts]

@@ -18,6 +18,7 @@ from torchbsvd.data.layers.axes import Layers
 from torchbsvd.data.layers.beside import by_matrix, covariates_by_matrix
 from torchbsvd.data.observations import EVERY
 from torchbsvd.engines.reading.layered import LayeredRun
+from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.precision import shielded_class
 from torchbsvd.results.components_by_layer import by_layer
 from torchbsvd.results.factors import Factors
@@ -108,21 +109,25 @@ class LayeredPosterior(Posterior):
         layers = self._layers
         if layers.times is None:
             raise ValueError("a forecast needs a fit with time=")
-        count, length = layers.shape
-        problem = self._record.problem
-        last = [problem.matrices(k, k + 1) for k in range(length - 1, count * length, length)]
         if covariates is not None:
-            names = problem.cell_names[: len(problem.cell_names) - layers.cell_lags]
+            last = self._last_steps
+            names = last[0].cell_names[: len(last[0].cell_names) - layers.cell_lags]
             old = torch.cat([x.cell_covariates[:, :, EVERY, EVERY][:, : len(names)] for x in last])
-            data = last[0].data.repeated(count)
-            given = covariates_by_matrix(
-                covariates, layers.without_time(), (data.shape[1], data.shape[2])
-            )
-            covariates = other_cell_covariates(given, data, old, names)
-        parts = self._run.forecast(
-            check_count("steps", steps, 1), covariates, check_count("seed", seed, 0)
+            shape = self.shape[-2], self.shape[-1]
+            given = covariates_by_matrix(covariates, layers.without_time(), shape)
+            covariates = other_cell_covariates(given, last[0].data.repeated(len(last)), old, names)
+        return Forecast(
+            self, check_count("steps", steps, 1), covariates, check_count("seed", seed, 0)
         )
-        return Forecast(parts, layers, [x.data for x in last])
+
+    @property
+    def _last_steps(self) -> list[Problem]:
+        """Of each layer."""
+        count, length = self._layers.shape
+        return [
+            self._record.problem.matrices(k, k + 1)
+            for k in range(length - 1, count * length, length)
+        ]
 
     @property
     def mean(self) -> Tensor:

@@ -10,8 +10,9 @@ from torch import Tensor
 from torchbsvd.api.pickling import CopiesOnItsDevice, pickled
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.engines.sampling import budgets
-from torchbsvd.engines.specify.assemble import as_resumed, make_problem, to_assemble_again
+from torchbsvd.engines.specify.assemble import make_problem
 from torchbsvd.engines.specify.options import Prior, parse_options
+from torchbsvd.engines.specify.resuming import as_resumed, to_assemble_again
 from torchbsvd.engines.table import signal_of
 from torchbsvd.numerics.precision import shielded_class
 from torchbsvd.runtime import old_pickles, schema

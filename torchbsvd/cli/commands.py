@@ -23,18 +23,19 @@ from torchbsvd.cli.check import check
 from torchbsvd.cli.wording import in_flags, remedies_in_flags
 from torchbsvd.data.arrays import with_axes
 from torchbsvd.data.conversion import dense_matrix
-from torchbsvd.data.files.dialect import Reading
-from torchbsvd.data.files.layout import WIDEST_PAIRS
-from torchbsvd.data.files.loading import (
+from torchbsvd.data.files.beside import (
     first_line,
     read_covariates,
     read_features_file,
-    read_for_fit,
     read_keyed_pairs,
-    read_with,
 )
+from torchbsvd.data.files.dialect import Reading
+from torchbsvd.data.files.for_fit import read_for_fit
+from torchbsvd.data.files.layout import WIDEST_PAIRS
+from torchbsvd.data.files.loading import read_with
 from torchbsvd.data.labelled import Labelled, labels_of, own_labels, positions
-from torchbsvd.data.layers.stacking import Stack, Stacking, stacked_observations
+from torchbsvd.data.layers.joining import stacked_observations
+from torchbsvd.data.layers.stacking import Stack, Stacking
 from torchbsvd.data.listed import Listed
 from torchbsvd.data.pair_covariates import pair_covariates
 from torchbsvd.families import family_of

@@ -10,8 +10,8 @@ import pandas as pd
 from torchbsvd.api.layered import LayeredPosterior
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.api.ranker import LinkRanker, is_saved_ranker
+from torchbsvd.data.files.beside import read_features_file, read_pairs
 from torchbsvd.data.files.dialect import Reading
-from torchbsvd.data.files.loading import read_features_file, read_pairs
 from torchbsvd.report.tables import as_text, write_csv
 from torchbsvd.results.summary import printable
 from torchbsvd.runtime import schema, storage

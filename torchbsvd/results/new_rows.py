@@ -8,10 +8,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchbsvd.data.features import read_features
 from torchbsvd.data.labelled import Labelled, own_labels, places_in
 from torchbsvd.data.matching import as_new_rows
 from torchbsvd.data.networks import Meaning
+from torchbsvd.data.raw_features import read_features
 from torchbsvd.engines.specify.problem import Problem
 
 

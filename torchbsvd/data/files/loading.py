@@ -13,20 +13,16 @@ import scipy.sparse
 
 from torchbsvd.checks import check_choice, check_count
 from torchbsvd.data.conversion import chosen_family, read_matrix
-from torchbsvd.data.covariates import by_its_ids
-from torchbsvd.data.edges import edge_ends
 from torchbsvd.data.files.containers import open_file
 from torchbsvd.data.files.declarations import believe
 from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.graphs import GraphFile
-from torchbsvd.data.files.grid import tidy_labels
 from torchbsvd.data.files.layout import guess_layout
-from torchbsvd.data.files.matrix import covariate_frame, matrix_frame
-from torchbsvd.data.files.numbers import is_number, is_text, parse
+from torchbsvd.data.files.matrix import matrix_frame
+from torchbsvd.data.files.numbers import is_number, parse
 from torchbsvd.data.files.pairs import (
     adjacency_list,
     edge_list,
-    ends_as_written,
     graph_matrix,
     long_table,
     sparse_network,
@@ -39,10 +35,9 @@ from torchbsvd.data.files.shapes import (
 from torchbsvd.data.files.spreadsheets import typed_table
 from torchbsvd.data.files.table import Table
 from torchbsvd.data.files.totals import is_total
-from torchbsvd.data.labelled import labels_of, own_labels
-from torchbsvd.data.layers.stacking import Stack, Stacking, of_lines, read_stack, stack_of_named
+from torchbsvd.data.labelled import own_labels
 from torchbsvd.data.listed import Listed, listed_matrix
-from torchbsvd.data.roles import named_pairs, names_an_id, shortened
+from torchbsvd.data.roles import named_pairs
 
 _MOST_CHARACTERS = 1200
 _READERS = {"matrix": matrix_frame, "edges": edge_list, "long": long_table}
@@ -55,7 +50,7 @@ def _within_a_screen(message: str) -> str:
 
 
 @contextmanager
-def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
+def naming(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError, OverflowError) as error:
@@ -71,7 +66,7 @@ def read_with(path: str | os.PathLike[str], reading: Reading) -> Any:
     """`reading` is filled in with what was found. Pairs and sparse data come as `Listed`."""
     _check(reading)
     reading.command, pairs_only = reading.as_command(path), reading.two_mode or not reading.directed
-    with _naming(path), open_file(Path(path), reading) as contents:
+    with naming(path), open_file(Path(path), reading) as contents:
         if isinstance(contents, Table):
             data = _from_table(contents, reading)
         elif isinstance(contents, GraphFile):
@@ -101,7 +96,7 @@ def read_dense(path: str | os.PathLike[str], reading: Reading) -> Any:
     data = read_with(path, reading)
     if not isinstance(data, Listed):
         return data
-    with _naming(path):
+    with naming(path):
         if reading.replicates and reading.layout == "long":
             return [pd.DataFrame(x, data.rows, data.columns) for x in data.stack().values.numpy()]
         return _labelled(data.with_absent_as(reading.absent).frame(), reading)
@@ -165,7 +160,7 @@ def _from_array(array: Any, reading: Reading) -> Any:
         return sparse_network(array if isinstance(array, Listed) else listed_matrix(array), reading)
     if reading.layout == "long" and reading.absent is None:
         reading.absent = "missing"
-    matrix = read_matrix(array, _family(reading), absent=reading.absent)[0]
+    matrix = read_matrix(array, family_in(reading), absent=reading.absent)[0]
     marks = [parse(x, ".") for x in reading.missing if is_number(x)]
     if isinstance(matrix, Listed) and 0 not in marks:
         entries = matrix.matrix.copy() if marks else matrix.matrix
@@ -180,119 +175,6 @@ def _from_array(array: Any, reading: Reading) -> Any:
     return pd.DataFrame(values, own_labels(matrix.rows), own_labels(matrix.columns), copy=False)
 
 
-def _family(reading: Reading) -> str:
+def family_in(reading: Reading) -> str:
     ties = reading.layout == "edges" and reading.absent != "missing"
     return chosen_family(reading.family, ties or reading.says_yes_or_no)
-
-
-def read_for_fit(
-    path: str | os.PathLike[str], reading: Reading, how: Stacking | None = None
-) -> tuple[Any, str]:
-    """The data, and the family to fit them with. A file of several relations gives its layers."""
-    if how is not None and how.columns:
-        stack = _by_columns(path, reading, how)
-        return stack, stack.family
-    untouched = replace(reading, notes=[])
-    try:
-        data = read_with(path, reading)
-    except ValueError:
-        if reading.sheet is not None or not (reading.has_relations or (how and reading.parts)):
-            raise
-        stack = _by_parts(path, untouched, reading.parts, how or Stacking(layers=True))
-        reading.notes[:] = stack.parts[0].notes
-        return stack, stack.family
-    if how is None:
-        return data, _family(reading)
-    with _naming(path):
-        return read_stack(data, replace(how, family=_family(reading))), _family(reading)
-
-
-def _by_columns(path: str | os.PathLike[str], reading: Reading, how: Stacking) -> Stack:
-    if len(how.columns) < len(how.keys):
-        raise ValueError(
-            "with a column of layers or of times in a file, the other must be a column too"
-        )
-    reading.keys = list(map(str, how.columns.values()))
-    data = read_with(path, reading)
-    with _naming(path):
-        if not reading.lines:
-            raise ValueError(f"it is no table of pairs, so it has no column {reading.keys[0]!r}")
-        keys = pd.DataFrame(dict(zip(how.keys, reading.lines, strict=True)))
-        return of_lines(data, keys, how, _family(reading))
-
-
-def _by_parts(
-    path: str | os.PathLike[str], reading: Reading, names: list[str], how: Stacking
-) -> Stack:
-    parts = {}
-    for name in names:
-        own = replace(reading, sheet=name, notes=[])
-        parts[name] = read_matrix(read_with(path, own), _family(own), absent=own.absent)[0]
-    parts[names[0]].notes.insert(
-        0, f"its parts {shortened(names)} are fitted together; --sheet chooses one"
-    )
-    with _naming(path):
-        return stack_of_named(parts, how, _family(own))
-
-
-def read_covariates(
-    path: str | os.PathLike[str], labels: list[Any] | None, reading: Reading
-) -> pd.DataFrame:
-    """A table of row or column covariates. Its rows have the data's labels, if it holds them."""
-    with _naming(path), open_file(Path(path), reading) as contents:
-        if not isinstance(contents, Table):
-            return pd.DataFrame(contents).add_prefix("x")
-        return _table_of_nodes(contents, labels, reading)
-
-
-def read_features_file(
-    path: str | os.PathLike[str], labels: list[Any] | None, reading: Reading
-) -> Any:
-    """As `read_covariates`, but a sparse matrix stays one."""
-    with _naming(path), open_file(Path(path), reading) as contents:
-        if isinstance(contents, Table):
-            return _table_of_nodes(contents, labels, reading)
-        if isinstance(contents, GraphFile):
-            raise ValueError("it holds a graph, and not a table or a matrix of features")
-        if not isinstance(contents, Listed):
-            return contents
-        if own_labels(labels_of(contents.rows)) is None:
-            return contents.summed
-        return pd.DataFrame.sparse.from_spmatrix(
-            contents.summed, contents.rows, contents.columns
-        ).astype(pd.SparseDtype(float, 0))
-
-
-def _table_of_nodes(contents: Table, labels: list[Any] | None, reading: Reading) -> pd.DataFrame:
-    rows = without_further_headers(Table(contents.every_row(reading)).tidy(reading), reading)
-    first = [row.cells[0] for row in rows[1:]]
-    named = len(set(first)) == len(first) > 2 * sum(not is_text(x, reading) for x in first)
-    shared = not set(map(str, labels or ())).isdisjoint(map(str, tidy_labels(first)))
-    is_id = labels is None and names_an_id(rows[0].cells[0]) and len(set(first)) == len(first)
-    table = covariate_frame(rows, reading, named or shared or is_id or not rows[0].cells[0])
-    return by_its_ids(table, labels, reading.notes)
-
-
-def first_line(path: str | os.PathLike[str], reading: Reading) -> list[str]:
-    """Of a table; for anything else, nothing."""
-    with _naming(path), open_file(Path(path), reading) as contents:
-        return list(contents.tidy(reading)[0].cells) if isinstance(contents, Table) else []
-
-
-def read_keyed_pairs(path: str | os.PathLike[str], reading: Reading) -> pd.DataFrame:
-    """A list of pairs with their values, and with the columns `reading.keys`."""
-    listed = read_with(path, reading)
-    entries = listed.matrix
-    ends = ("source", "target") if listed.absent == 0 and not listed.loops else ("row", "column")
-    columns = dict(zip(ends, (listed.rows[entries.row], listed.columns[entries.col]), strict=True))
-    return pd.DataFrame(
-        columns | {"value": entries.data} | dict(zip(reading.keys, reading.lines, strict=True))
-    )
-
-
-def read_pairs(path: str | os.PathLike[str], reading: Reading) -> tuple[list[Any], list[Any]]:
-    """The two ends of each line of a table, in its order."""
-    with _naming(path), open_file(Path(path), reading) as contents:
-        if not isinstance(contents, Table):
-            return edge_ends(contents)
-        return ends_as_written(contents, reading)

@@ -1,7 +1,6 @@
 """From what a user passes to a checked `Problem`."""
 
 import math
-import operator
 import os
 import warnings
 from dataclasses import replace
@@ -14,12 +13,12 @@ from torch import Tensor
 from torchbsvd.data.arrays import as_tensor, is_sparse
 from torchbsvd.data.conversion import as_observations, is_batch, read_matrix
 from torchbsvd.data.covariates import cell_covariates, coefficient_names, node_covariates
-from torchbsvd.data.features import node_features
 from torchbsvd.data.files.dialect import Reading
-from torchbsvd.data.files.loading import read_for_fit
+from torchbsvd.data.files.for_fit import read_for_fit
 from torchbsvd.data.holdout import UNFAIR_SHARE, by_entry, hold_out, is_unfair_share
 from torchbsvd.data.labelled import Labelled, caution, labels_of, own_labels, positions
-from torchbsvd.data.layers.stacking import Stack, read_stack, stacked_observations
+from torchbsvd.data.layers.joining import stacked_observations
+from torchbsvd.data.layers.stacking import Stack, read_stack
 from torchbsvd.data.listed import Listed
 from torchbsvd.data.matching import per_cell
 from torchbsvd.data.networks import is_graph, two_modes
@@ -30,9 +29,9 @@ from torchbsvd.data.undirected import as_undirected, from_seen_side, is_symmetri
 from torchbsvd.engines import choose
 from torchbsvd.engines.specify import defaults
 from torchbsvd.engines.specify.layered import options_by_matrix, stacking_of, with_layers
+from torchbsvd.engines.specify.node_features import with_features
 from torchbsvd.engines.specify.options import Options
 from torchbsvd.engines.specify.problem import (
-    FEATURE_FIELDS,
     FactorSettings,
     PaperSettings,
     Problem,
@@ -45,59 +44,6 @@ from torchbsvd.families import family_of
 from torchbsvd.families.family import Family
 from torchbsvd.numerics.precision import shielded
 from torchbsvd.numerics.trees import compact, map_tensors
-
-
-def to_assemble_again(data: Any, options: Options, problem: Problem) -> tuple[Any, Options] | None:
-    """What `as_resumed` needs, where another release or device would make another problem."""
-    two_mode_graph = is_graph(data) and problem.data.shape[1] < len(data)
-    may_differ = two_mode_graph or choose.replaces_an_older_default(problem) or not options.dtype
-    return (data, options) if may_differ else None
-
-
-@shielded
-def as_resumed(problem: Problem, saved: Problem, given: tuple[Any, Options] | None) -> Problem:
-    """The problem again from what was `given`, if a saved run settles what the options left open.
-
-    A run keeps its engine, its dtype and its sum over zeros. A bipartite graph that was fitted as
-    one mode stays so, and so does a batch that shared its levels.
-    """
-    if (
-        saved.levels is not None
-        and problem.levels is not None
-        and problem.levels.ndim > saved.levels.ndim
-    ):
-        problem = replace(problem, levels=saved.levels)
-    if isinstance(problem.cell_covariates, SparseCovariates) and isinstance(
-        saved.cell_covariates, Tensor
-    ):
-        problem = _with_dense_covariates(problem, saved)
-    settled = operator.attrgetter(
-        "method", "data.shape", "dtype", "factor.sampled_zeros", "correlated_pairs"
-    )
-    if given is None or settled(problem) == settled(saved):
-        return problem
-    data, options = given
-    options = replace(options, dtype=options.dtype or saved.dtype)
-    if problem.factor.sampled_zeros != saved.factor.sampled_zeros and options.zeros is None:
-        options = replace(options, zeros="sampled" if saved.factor.sampled_zeros else "all")
-    if problem.correlated_pairs and options.reciprocity is None:
-        options = replace(options, reciprocity=saved.correlated_pairs)
-    if options.method == "auto" and problem.family.name == saved.family.name:
-        options = replace(options, method=saved.method)
-    problem = assemble(
-        data, options, one_mode=not is_graph(data) or saved.data.shape[1] == len(data)
-    )
-    return as_resumed(problem, saved, None)
-
-
-def _with_dense_covariates(problem: Problem, saved: Problem) -> Problem:
-    """As releases without sparse ones had them, if they agree with those that were saved."""
-    ours, theirs = problem.cell_covariates, saved.cell_covariates
-    assert isinstance(ours, SparseCovariates) and isinstance(theirs, Tensor)
-    if ours.shape[1:] != theirs.shape[1:]:
-        return problem
-    same = torch.isclose(ours.dense().to(theirs), theirs) | ~saved.data.seen()[:, None]
-    return replace(problem, cell_covariates=theirs) if same.all() else problem
 
 
 @shielded
@@ -155,7 +101,7 @@ def assemble(given: Any, options: Options, one_mode: bool) -> Problem:
         )
     else:
         problem = _of_matrices(data, matrix, given, name, options)
-    return engine_of(problem).completed(_with_features(problem, options), options)
+    return engine_of(problem).completed(with_features(problem, options), options)
 
 
 def _of_matrices(
@@ -263,33 +209,6 @@ def _of_matrices(
         axis_names=matrix.axis_names,
         first_levels=of_columns | first_levels,
     )
-
-
-def _with_features(problem: Problem, options: Options) -> Problem:
-    data = problem.data
-    names = [x for x in ("features", *FEATURE_FIELDS) if getattr(options, x) is not None]
-    fields = {name: name for name in names}
-    if names and (problem.undirected or problem.has_two_roles):
-        if len({id(getattr(options, name)) for name in names}) > 1:
-            raise ValueError("a network's rows and columns are the same nodes: pass features alone")
-        fields = {"row_features": names[0]}
-    elif "features" in names:
-        if len(names) > 1 or not data.could_be_one_mode:
-            raise ValueError(
-                "features is for a network, whose rows and columns are the same nodes; for other "
-                "data pass row_features or column_features"
-            )
-        fields = dict.fromkeys(FEATURE_FIELDS, "features")
-    sides = dict(
-        zip(
-            FEATURE_FIELDS, [(data.rows, data.shape[1]), (data.columns, data.shape[2])], strict=True
-        )
-    )
-    found: dict[str, Any] = {
-        field: node_features(getattr(options, name), *sides[field], name, problem.notes)
-        for field, name in fields.items()
-    }
-    return replace(problem, **map_tensors(found, lambda x: x.to(data.device)))
 
 
 def _lacks_cells(given: Any, matrix: Labelled | Listed) -> bool:

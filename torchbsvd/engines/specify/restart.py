@@ -9,10 +9,11 @@ import torch
 from torchbsvd.data.layers.stacking import Stack
 from torchbsvd.data.observations import Observations, keys_of, look_up, mirrors
 from torchbsvd.data.sparse import StoredObservations
-from torchbsvd.engines.specify.assemble import as_resumed, make_problem, read_observations
+from torchbsvd.engines.specify.assemble import make_problem, read_observations
 from torchbsvd.engines.specify.options import Options
 from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.engines.specify.ranks import rank_probabilities
+from torchbsvd.engines.specify.resuming import as_resumed
 from torchbsvd.engines.specify.update import Update, updated_problem
 from torchbsvd.engines.table import engine_of
 from torchbsvd.numerics.precision import shielded

@@ -76,7 +76,7 @@ def _with_the_old_model(options: Options, old: Problem) -> Options:
         "effects": old.effects,
         "reciprocity": None if old.undirected else old.couples_mirrors,
         "noise": "scaled" if old.scaled_noise else "even",
-        "absent": "missing" if is_listed and old.data.is_mostly_missing else None,
+        "absent": "missing" if is_listed else None,
         "zeros": "sampled" if old.factor.sampled_zeros else None,
         "rank": None if old.ranks is None else old.ranks.tolist(),
         "max_rank": old.max_rank if is_cut else None,
