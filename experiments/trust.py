@@ -107,7 +107,7 @@ def _valued(rng: Any, correlation: float) -> Any:
     return y + np.diag(np.full(50, np.nan))
 
 
-_GAUSSIAN = {"family": "gaussian", "method": "auto"}
+_GAUSSIAN: dict[str, Any] = {"family": "gaussian", "method": "auto"}
 _RATINGS = _GAUSSIAN | {"absent": "missing"}
 _POISSON = {"family": "poisson", "method": "auto"}
 # Each kind of data: how to draw it, the options of its fit, and whether the model is wrong.
@@ -124,7 +124,11 @@ KINDS: dict[str, tuple[Any, dict[str, Any], bool]] = {
         {"family": "negative_binomial"},
         True,
     ),
-    "pairs that correlate by 0.5": (partial(_valued, correlation=0.5), _GAUSSIAN, True),
+    "pairs that correlate by 0.5": (
+        partial(_valued, correlation=0.5),
+        _GAUSSIAN | {"reciprocity": False},
+        True,
+    ),
     "a matrix": (_matrix, _GAUSSIAN, False),
     "a 10 x 10 matrix": (lambda r: r.normal(_signal(r, 10, 10, 3)), _GAUSSIAN, False),
     "one dominant component": (_dominated, _GAUSSIAN, False),

@@ -109,3 +109,8 @@ def test_new_nodes_get_the_scores_of_fitted_ones_with_the_same_features():
 def test_bad_features_are_refused_with_their_cause(given, message):
     with pytest.raises(ValueError, match=message):
         fitted(given, LABELS)
+
+
+def test_categories_that_look_alike_are_pointed_out():
+    with pytest.warns(UserWarning, match="'a' and 'A' are two categories of 'team'"):
+        read_features(pd.DataFrame({"team": ["a", "A", None, "b"]}), "features", None, [])

@@ -106,6 +106,16 @@ def test_a_file_of_several_relations_opens_as_layers(tmp_path):
         ([1999, 2003, 2011], 10, [1990, 2000, 2010]),
         (["9", "10", "11"], None, [9, 10, 11]),
         (["wave 2", "wave 10", "wave 11"], None, ["wave 2", "wave 10", "wave 11"]),
+        *[
+            (days, "month", pd.to_datetime(["2024-01", "2024-02", "2024-03"]))
+            for days in (
+                ["31/01/2024", "01/02/2024", "02/03/2024"],
+                ["1/31/2024 9:30", "2/1/2024 10:00", "3/2/2024 10:00"],
+                ["02.01.2024", "01.02.2024", "01.03.2024"],
+                ["Jan 31, 2024", "Feb 1, 2024", "Mar 2, 2024"],
+                [45322, 45323, 45353],
+            )
+        ],
         (
             pd.Categorical(["May", "June", "July"], ["May", "June", "July"], True),
             None,
@@ -119,6 +129,12 @@ def test_times_are_put_in_order_and_grouped(times, step, labels):
     assert_holds(found, TIES)
     assert found.layers.times == list(labels)
     assert found.layers.find(None, pd.Series(times)).tolist() == [0, 1, 2]
+
+
+def test_layers_whose_names_look_alike_are_pointed_out():
+    table = TABLE.assign(relation=np.array(["advice", "Advice", "work"])[TABLE["relation"]])
+    with pytest.warns(UserWarning, match="'Advice' and 'advice' are two layers"):
+        assert_holds(problem(table, layers="relation"), TIES[[1, 0, 2]])
 
 
 def test_a_node_that_a_graph_or_a_table_lacks_is_missing_there():
@@ -155,6 +171,11 @@ def test_sparse_lags_are_the_dense_ones():
         (TIES, {"time": "year"}, "pass time=True"),
         (TIES[0], {"layers": True}, r"an array \[layers, m, n\]"),
         (BY_NAME, {"time": "relation"}, "have no clear order"),
+        (
+            TABLE.assign(relation=lambda x: [f"0{k + 1}/04/2024" for k in x["relation"]]),
+            {"time": "relation"},
+            "the day or the month first",
+        ),
         (
             BY_NAME.assign(relation=lambda x: x["relation"].mask(x["source"] == 1)),
             {"layers": "relation"},

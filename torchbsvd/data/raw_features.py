@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchbsvd.data.arrays import as_tensor, is_sparse
 from torchbsvd.data.covariates import as_pandas_form, by_its_ids, holds_numbers
-from torchbsvd.data.labelled import Labels, in_one_form, labels_of
+from torchbsvd.data.labelled import Labels, caution, in_one_form, labels_of
+from torchbsvd.data.roles import lookalikes
 
 
 class Raw(NamedTuple):
@@ -44,6 +45,11 @@ def read_features(given: Any, name: str, labels: Labels, notes: list[str]) -> Ra
     else:
         numbers = _as_sparse(given, name)
         raw = Raw(numbers, [], pd.DataFrame(index=range(numbers.shape[0])), None)
+    for label, column in raw.categories.items():
+        if twins := lookalikes(column.dropna().unique()):
+            caution(
+                notes, "{}: {!r} and {!r} are two categories of {!r}".format(name, *twins, label)
+            )
     if np.isinf(raw.numbers.data).any():
         line = np.searchsorted(raw.numbers.indptr, np.isinf(raw.numbers.data).argmax(), "right") - 1
         node = line if raw.labels is None else repr(raw.labels[line])

@@ -1,7 +1,6 @@
 """The layers and the steps of the data. Each pair of them has a matrix, and time runs fastest."""
 
 import datetime
-import numbers
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,9 +10,8 @@ import pandas as pd
 from torch import Tensor
 
 from torchbsvd.data.labelled import places_in
+from torchbsvd.data.layers.times import grouped
 from torchbsvd.data.roles import shortened
-
-_PERIODS = {"year": "Y", "quarter": "Q", "month": "M", "week": "W", "day": "D", "hour": "h"}
 
 
 @dataclass(frozen=True)
@@ -94,54 +92,3 @@ def _as_list(values: Any) -> list[Any]:
 
 def _in_words(label: Hashable) -> str:
     return str(label).removesuffix(" 00:00:00") if isinstance(label, datetime.date) else repr(label)
-
-
-def grouped(times: pd.Series, step: str | float | None) -> pd.Series:
-    """Each time as the start of its step. Numbers and dates that are written as text are read."""
-    times = _as_times(times)
-    if step is None:
-        return times
-    if isinstance(step, numbers.Real) and not isinstance(step, bool) and step > 0:
-        if times.dtype.kind not in "iuf":
-            raise ValueError(
-                f"a number as time_step needs times that are numbers; "
-                f"for dates use one of {list(_PERIODS)}"
-            )
-        return times // step * step
-    if step not in _PERIODS:
-        raise ValueError(
-            f"time_step must be a positive number or one of {list(_PERIODS)}, not {step!r}"
-        )
-    if times.dtype.kind in "iuf":
-        times = _from_clock(times)
-    if times.dtype.kind != "M":
-        raise ValueError(
-            f"time_step={step!r} needs dates, such as 2024-01-31, and not {times.iloc[0]!r}"
-        )
-    return times.dt.tz_localize(None).dt.to_period(_PERIODS[str(step)]).dt.start_time
-
-
-def _as_times(times: pd.Series) -> pd.Series:
-    if isinstance(times.dtype, pd.PeriodDtype):
-        return times.dt.start_time
-    if times.dtype.kind in "iufM" or getattr(times.dtype, "ordered", False):
-        return times
-    distinct = times.astype(object).drop_duplicates()
-    for parse in (
-        pd.to_numeric,
-        lambda x: pd.to_datetime(x, format="ISO8601", utc=True).dt.tz_localize(None),
-    ):
-        try:
-            return times.astype(object).map(dict(zip(distinct, parse(distinct), strict=True)))
-        except (ValueError, TypeError):
-            continue
-    return times.astype(object)
-
-
-def _from_clock(times: pd.Series) -> pd.Series:
-    """Years, dates written as 20240131, or seconds since 1970 or a fraction of them."""
-    for low, high, form in ((1000, 2999, "%Y"), (10000101, 29991231, "%Y%m%d")):
-        if times.between(low, high).all():
-            return pd.to_datetime(times.astype("int64").astype(str), format=form)
-    thousands = int(np.clip(np.log10(max(times.max(), 1) / 1e7) // 3, 0, 3))
-    return pd.to_datetime(times, unit=("s", "ms", "us", "ns")[thousands])

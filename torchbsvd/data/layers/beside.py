@@ -15,7 +15,8 @@ from torchbsvd.data.conversion import convert
 from torchbsvd.data.covariates import node_covariates
 from torchbsvd.data.frames import as_pandas, is_table
 from torchbsvd.data.labelled import Labels
-from torchbsvd.data.layers.axes import Layers, grouped
+from torchbsvd.data.layers.axes import Layers
+from torchbsvd.data.layers.times import grouped
 from torchbsvd.data.listed import Listed
 from torchbsvd.data.networks import Meaning
 

@@ -15,10 +15,11 @@ from torchbsvd.data.conversion import read_matrix
 from torchbsvd.data.edges import sorted_ids
 from torchbsvd.data.frames import as_pandas, is_table
 from torchbsvd.data.labelled import Labelled, caution
-from torchbsvd.data.layers.axes import Layers, grouped
+from torchbsvd.data.layers.axes import Layers
+from torchbsvd.data.layers.times import grouped
 from torchbsvd.data.listed import Listed
 from torchbsvd.data.networks import is_graph, meaning_for
-from torchbsvd.data.roles import shortened
+from torchbsvd.data.roles import lookalikes, shortened
 
 _MOST_MATRICES = 1000
 Key = Hashable | bool | None  # a column; True for an axis of the data; None or False for neither
@@ -144,6 +145,8 @@ def _numbered(
             order = _in_time_order(order, in_order, notes)
         elif not in_order:
             order = sorted_ids(order).tolist()
+        if axis == "layers" and (twins := lookalikes(map(str, order))):
+            caution(notes, "{!r} and {!r} are two layers".format(*twins))
         labels[str(axis)] = order
         numbers = (
             numbers * len(order)
