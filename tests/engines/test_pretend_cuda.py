@@ -177,6 +177,7 @@ LARGE = np.where(np.eye(300), np.nan, np.random.default_rng(0).random((300, 300)
     "options",
     [
         {"rank": 4},
+        {"rank": 4, "method": "latent"},
         BINARY | {"rank": 4},
         BINARY | {"rank": 4, "reciprocity": False},
         {"rank": 4, "family": "poisson", "leapfrog_steps": 2},

@@ -66,9 +66,12 @@ def test_the_average_precision():
 
 def test_the_blend_follows_the_score_that_knows():
     generator = torch.Generator().manual_seed(0)
-    scores = torch.randn(4000, 2, generator=generator)
+    scores = torch.randn(40_000, 2, generator=generator)
     labels = torch.bernoulli((2 * scores[:, 1] - 1).sigmoid(), generator=generator)
-    assert classifier.blend_weights(scores, labels).tolist() == pytest.approx([0, 2, -1], abs=0.15)
+    assert classifier.blend_weights(scores, labels).tolist() == pytest.approx([0, 2, -1], abs=0.1)
+    # A few pairs say too little to leave equal weights.
+    weights = classifier.blend_weights(scores[:10], labels[:10])
+    assert weights[:2].tolist() == pytest.approx([0.5, 0.5], abs=0.15)
 
 
 def test_it_beats_the_posterior_where_nodes_have_few_ties(ring):

@@ -44,7 +44,7 @@ def about_the_model(y, **options):
         (with_cell(ANSWERS, 9999), {"family": "ordinal"}, "The level 9999"),
         (with_cell(ANSWERS, -99), {"family": "ordinal"}, "The level -99"),
         (COUNTS + 60 * (RNG.random(COUNTS.shape) < 0.01), COUNTED, "gross outliers"),
-        (SQUARE + 0.4 * SQUARE.T, {}, "two cells of a pair"),
+        (SQUARE + 0.4 * SQUARE.T, {"reciprocity": False}, "two cells of a pair"),
     ],
 )
 def test_a_misfit_is_named(y, options, words):
@@ -62,7 +62,8 @@ def test_a_misfit_is_named(y, options, words):
         (ANSWERS, {"family": "ordinal"}),
         (COUNTS, COUNTED),
         (COUNTS, {"family": "poisson"}),
-        (SQUARE, {}),
+        (SQUARE, {"reciprocity": False}),
+        (SQUARE + 0.4 * SQUARE.T, {}),
     ],
 )
 def test_a_model_that_fits_is_left_alone(y, options):

@@ -120,7 +120,9 @@ def test_one_table_for_both_ends_has_one_coefficient(network):
     table = factor(
         network[0], row_covariates=age, column_covariates=age, warmup=2, draws=3
     ).coefficients()
-    assert table.loc["row:age"].equals(table.loc["column:age"].rename("row:age"))
+    assert table.index.tolist() == ["intercept", "row:age"]
+    one_end = factor(network[0], row_covariates=age, warmup=2, draws=3).coefficients()
+    np.testing.assert_allclose(table, one_end)
 
 
 def test_strong_reciprocity_is_recovered_and_used():

@@ -34,7 +34,9 @@ def _of_listed_cells(problem: Problem, chains: int, terms: int) -> int:
         2 * len(covariates.keys) if isinstance(covariates, SparseCovariates) else 0
     )
     held = len(data.held_values)
-    gathered = min(rules.gathered_numbers(data.device) or 0, chains * (stored + held) * terms)
+    # A whole matrix is one product, for which no factors are gathered.
+    listed = held + (0 if rules.sums_a_matrix(problem) else stored)
+    gathered = min(rules.gathered_numbers(data.device) or 0, chains * listed * terms)
     numbers = 2 * gathered + _NUMBERS_A_CELL_AND_CHAIN * chains * stored
     return _BYTES_A_LISTED_CELL * (stored + chains * held) + numbers * problem.dtype.itemsize
 
