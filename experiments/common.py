@@ -44,9 +44,10 @@ def parse_arguments(
         "--quick", action="store_true", help="a tiny run, whose figures mean nothing"
     )
     parser.add_argument("--device", default="cpu")
+    parser.add_argument("--threads", type=int, default=1, help="for more, leave the machine idle")
     parser.add_argument("--out", type=Path, default=Path("results"), help="where pictures go")
     arguments = parser.parse_args()
-    use_threads(1)
+    use_threads(arguments.threads)
     # The tables report convergence themselves.
     warnings.simplefilter("ignore")
     return arguments

@@ -87,9 +87,9 @@ def expected_ties(posterior: torchbsvd.Posterior, rows: int = 256) -> float:
     return float(degree.sum() + np.mean((sums - degree[chosen]) / chance[chosen]))
 
 
-def real(name: str, arguments: Namespace) -> None:
+def real(name: str, arguments: Namespace) -> tuple[torchbsvd.Posterior, float]:
+    """The fit and its seconds, for other experiments to go on from."""
     (ties, pairs, removed), before = edge_split(arguments, name), yardstick(arguments.quick)
-    use_threads(2)
     posterior, seconds = timed(partial(run, arguments, ties, zeros="sampled"))
     scores, scoring = timed(partial(posterior.predict_pairs, *pairs.T))
     unit, peak = (before + yardstick(arguments.quick)) / 2, peak_bytes()
@@ -102,8 +102,9 @@ def real(name: str, arguments: Namespace) -> None:
         "heat": "{:.3f} to {:.3f}".format(*velocity.square().mean(1).aminmax()),
     }
     row |= {"predicted over real ties": expected_ties(posterior) / ties.nnz, "a yardstick": unit}
-    show(name, [row])
+    show(name, [row | {"seconds": seconds + scoring}])
     show("Its verdict", posterior.verdict().reset_index().to_dict("records"))
+    return posterior, seconds
 
 
 def starts(arguments: Namespace) -> None:
@@ -141,10 +142,10 @@ def alternating_least_squares(ties: Any, pairs: Any) -> Any:
 
 
 def peer_row(arguments: Namespace, name: str, method: Any) -> dict[str, Any]:
-    (ties, pairs, removed), unit = edge_split(arguments, name), yardstick(arguments.quick)
+    ties, pairs, removed = edge_split(arguments, name)
     scores, seconds = timed(partial(method, ties, pairs))
     row = {"network": name, "method": method.__name__, "AUC": auc(removed, scores)}
-    return row | {"yardsticks": seconds / unit, "GB": peak_bytes() / 1e9}
+    return row | {"seconds": seconds, "GB": peak_bytes() / 1e9}
 
 
 def peers(arguments: Namespace) -> None:

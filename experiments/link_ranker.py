@@ -13,10 +13,12 @@ import pandas as pd
 from common import peak_bytes, run, run_parts, show, timed, yardstick
 from factor_networks import link_splits
 from large_networks import (
+    NETWORKS,
     alternating_least_squares,
     auc,
     edge_split,
     features_of,
+    real,
     resource_allocation,
 )
 
@@ -26,11 +28,12 @@ PARTS = ("posterior", "surroundings", "blend")
 PLACED, RIVALS = 1000, 100
 
 
-def measured(arguments: Namespace, ties: Any, pairs: Any, removed: Any, **options: Any) -> Any:
-    posterior, fitting = timed(partial(run, arguments, ties, **options))
+def measured(arguments: Namespace, posterior: Any, fitting: float, pairs: Any, removed: Any) -> Any:
+    """A row of the table and the ranker, from a fit and its seconds."""
     before = peak_bytes()
     ranker, building = timed(posterior.link_ranker)
     costs = {
+        "seconds of the fit": fitting,
         "time over the fit's": building / fitting,
         "memory over the fit's": peak_bytes() / before,
     }
@@ -45,8 +48,9 @@ def benchmark(name: str, arguments: Namespace) -> None:
     rows = []
     options = {"chains": 1, "draws": 80} if name in WITH_ONE_CHAIN else {}
     for ties, test in link_splits(arguments, name, 3):
-        split = ties, test[["source", "target"]].to_numpy(), test["label"].to_numpy() == 1
-        rows.append(measured(arguments, *split, symmetric=True, **options)[0])
+        fit = timed(partial(run, arguments, ties, symmetric=True, **options))
+        split = test[["source", "target"]].to_numpy(), test["label"].to_numpy() == 1
+        rows.append(measured(arguments, *fit, *split)[0])
     show(name, [pd.DataFrame(rows).mean().to_dict() | {"splits": len(rows), "SEAL": SEAL[name]}])
 
 
@@ -66,8 +70,12 @@ def hits(ties: Any, edges: Any, score: Any) -> float:
 
 def large(name: str, arguments: Namespace) -> None:
     ties, pairs, removed = edge_split(arguments, name)
-    features = features_of(arguments, name)[: ties.shape[0]] if name == "cora" else None
-    row, ranker = measured(arguments, ties, pairs, removed, features=features)
+    if name in NETWORKS:
+        fit = real(name, arguments)
+    else:
+        features = features_of(arguments, name)[: ties.shape[0]]
+        fit = timed(partial(run, arguments, ties, features=features))
+    row, ranker = measured(arguments, *fit, pairs, removed)
     show(name, [row])
     methods = {x: lambda pairs, x=x: ranker.score(*pairs.T, part=x) for x in PARTS}
     peers = [resource_allocation] + [alternating_least_squares] * bool(
@@ -82,5 +90,5 @@ def large(name: str, arguments: Namespace) -> None:
 
 if __name__ == "__main__":
     parts = {name: partial(benchmark, name) for name in SEAL}
-    parts |= {x: partial(large, x) for x in ("cora", "facebook_pages", "slashdot", "dblp")}
+    parts |= {x: partial(large, x) for x in ("cora", *NETWORKS)}
     run_parts(__doc__, {}, parts)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from common import run, run_parts, show, timed, use_threads, yardstick
+from common import run, run_parts, show, timed, yardstick
 from scipy.signal import lfilter
 from scipy.special import expit
 
@@ -178,9 +178,7 @@ def errors(arguments: Namespace) -> None:
 
 
 def settling(arguments: Namespace) -> None:
-    """On two threads. Leave the machine idle."""
     rows = []
-    use_threads(2)
     nodes = pd.read_csv(arguments.data / "lazega/node_covariates.csv", index_col=0)
     cases: dict[str, dict[str, Any]] = {
         "lazega/friendship.csv": {"row_covariates": nodes, "column_covariates": nodes},
@@ -195,6 +193,7 @@ def settling(arguments: Namespace) -> None:
         posterior, seconds = timed(partial(run, arguments, arguments.data / file, **options))
         row = {
             "data": file,
+            "seconds": seconds,
             "yardsticks": seconds / unit,
             "draws": posterior.draws["rank"].shape[1],
         }
@@ -207,6 +206,7 @@ def settling(arguments: Namespace) -> None:
     posterior, seconds = timed(partial(run, arguments, ratings, **_RATINGS, holdout=0.1))
     row = {
         "data": "insteval",
+        "seconds": seconds,
         "yardsticks": seconds / unit,
         "draws": posterior.draws["rank"].shape[1],
     }
