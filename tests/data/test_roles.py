@@ -71,6 +71,40 @@ TABLES = {
         "bernoulli",
         "are fitted as one",
     ),
+    "triples": (
+        {"head": SOURCE, "relation": np.where(SOURCE % 2, "lends", "visits"), "tail": TARGET},
+        network(),
+        "bernoulli",
+        "are fitted as one",
+    ),
+    "triples under other names": (
+        {
+            "who": [f"e{k:02}" for k in SOURCE],
+            "does": np.where(SOURCE % 2, "lends", "visits"),
+            "whom": [f"e{k:02}" for k in TARGET],
+        },
+        network(),
+        "bernoulli",
+        "are fitted as one",
+    ),
+    "right answers": (
+        {"student_id": I, "question_id": J, "correct": YES},
+        cells(YES),
+        "bernoulli",
+        "'correct'",
+    ),
+    "coordinates": (
+        {"site": GENES} | SERIES | {"lat": 50 + COUNTS[:, 0] / 9, "lon": COUNTS[:, 1] / 9},
+        COUNTS,
+        "gaussian",
+        "'lat' (a position), 'lon' (a position)",
+    ),
+    "numbered words": (
+        {f"q{j}": [f"{k} - {WORDS[k]}" for k in ANSWERS[:, j]] for j in range(4)},
+        ANSWERS,
+        "gaussian",
+        "4 - strongly agree = 4",
+    ),
     "positions": (
         {
             "Geneid": GENES,
@@ -122,6 +156,14 @@ def test_a_table_means_the_same_in_every_form(case, form, tmp_path):
 def test_ids_that_may_be_one_set_or_two_are_refused(form, tmp_path):
     table = pd.DataFrame({"author_id": SOURCE, "paper_id": TARGET})
     with pytest.raises(ValueError, match=r"two kinds of thing, .*the same nodes"):
+        problem_of(in_form(table, form, tmp_path), {})
+
+
+@pytest.mark.parametrize("form", ["csv", "pandas"])
+def test_pairs_of_names_with_two_measurements_are_refused(form, tmp_path):
+    names = {"site": [f"s{i}" for i in I], "species": [f"sp {j}" for j in J]}
+    table = pd.DataFrame(names | {"cover": VALUE / 7, "height": VALUE + J / 3})
+    with pytest.raises(ValueError, match=r"list of pairs: .*site.*species"):
         problem_of(in_form(table, form, tmp_path), {})
 
 

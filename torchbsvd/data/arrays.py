@@ -114,7 +114,7 @@ def _frame_values(frame: pd.DataFrame, name: str) -> Any:
         values[:, j] = numbers_in(column)
         if (bad := np.isnan(values[:, j]) & column.notna().to_numpy()).any():
             raise TypeError(
-                f"{name} must be numeric, but row {column.index[bad][0]!r}, column "
+                f"{name} must be numeric, but row {column.index[bad].tolist()[0]!r}, column "
                 f"{label!r} is {column[bad].iloc[0]!r}. If that column holds row labels, make "
                 "it the index; if this is an edge list, pass it through torchbsvd.from_edges"
             )

@@ -24,20 +24,25 @@ _ID_SUFFIX = r"s?([ _.-]?(id|idx|index|name))?"
 _USER = re.compile(rf"(user|customer|reviewer|rater|visitor|u(?=id)){_ID_SUFFIX}")
 _ITEM = re.compile(
     r"(item|movie|film|product|book|song|track|artist|joke|business|anime|game|recipe|article|"
-    rf"asin|isbn|i(?=id)){_ID_SUFFIX}"
+    rf"asin|isbn|sku|stock_?code|i(?=id)){_ID_SUFFIX}"
 )
-_COUNT = re.compile(r"weights?|n|freq(uency)?|(play|listen)?[ _]?counts?|plays|clicks|views")
+_COUNT = re.compile(
+    r"weights?|n|freq(uency)?|(play|listen)?[ _]?counts?|plays|clicks|views|abundance|quantity"
+)
 _VALUE = re.compile(rf"{_COUNT.pattern}|values?|(.*[ _-])?(rating|score)s?|stars|sign|amount")
 _ID = re.compile(r"(?i:(.*[\W_])?(id|uuid)|e(dge)?id|key|index|label|unnamed: \d+|)|.*[a-z]I[dD]")
 _TIME = re.compile(r"(.*[\W_])?(time_?stamp|date(time)?|epoch|unix_?time)|(cre|upd|r)ated_at")
 _PERIOD = re.compile(r"t|ts|time|year|month|week|day|wave|round|period|season|quarter|session|step")
-_OUTCOME = re.compile(r"label|y|(is_?)?(click(ed)?|liked?|bought|purchased)|outcome|response")
+_OUTCOME = re.compile(
+    r"label|y|(is_?)?(click(ed)?|liked?|bought|purchased|correct)|outcome|response"
+)
 _LAYER = re.compile(
-    r"layer|relation(ship)?|(edge|tie|link|event|interaction)?[ _.]?(type|kind)|event"
+    r"layer|relation(ship)?|predicate|(edge|tie|link|event|interaction)?[ _.]?(type|kind)|event"
 )
 _POSITION = re.compile(r"(chrom|tx|gene|peak)?[ _.]?(start|end|stop)|pos(ition)?|bp")
+_COORDINATE = re.compile(r"(decimal_?)?(lat(itude)?|lo?ng|lon(gitude)?)|easting|northing")
 _LENGTH = re.compile(r"((gene|transcript|eff(ective)?)[ _.]?)?len(gth)?")
-_PRICE = re.compile(r"(.*[ _.])?(price|cost)")
+_PRICE = re.compile(r"(.*[ _.]|unit)?(price|cost)")
 _NAME = re.compile(r"(.*[\W_])?(names?|nodes?|vertex|actor|person|subject|site|sample|user|item)")
 _LEAST_POSITION = 100  # and length. Smaller numbers under such a name are likely measurements
 # Dates written as 20240131; and seconds since 1970, or their thousandths down to nanoseconds.
@@ -102,6 +107,9 @@ def aside_in_a_matrix(
     stems = Counter(re.split(r"[\W\d_]", name, maxsplit=1)[0] for name in names)
     # A constant stands out where the other columns are a series, such as S1, S2 and S3.
     series = stems.most_common(1)[0]
+    # Alone, such a name may be that of a gene or a measurement.
+    coordinates = [j for j, name in enumerate(names) if _COORDINATE.fullmatch(plain(name))]
+    coordinates = coordinates if 2 == len(coordinates) < len(names) - 2 else []
     aside = {}
     is_leading = True
     for j, name in enumerate(names):
@@ -109,6 +117,9 @@ def aside_in_a_matrix(
             continue
         if is_text(j):
             aside[j] = "text"
+            continue
+        if j in coordinates:
+            aside[j] = "a position"
             continue
         suspect = is_leading or names_an_id(name) or re.search("time|date|^ts?$|_at$", name, re.I)
         stands_out = 2 * series[1] > len(names) and not name.startswith(series[0])
@@ -171,6 +182,8 @@ def role(name: Hashable, column: pd.Series) -> str:
         return "text"
     if found := _by_name(name):
         return found
+    if _COORDINATE.fullmatch(plain(name)):
+        return "a position"
     if _are_clock_times(values):
         return "a time"
     steps = np.diff(values)
@@ -186,6 +199,8 @@ def value_columns(table: pd.DataFrame, ends: list[int], notes: list[str]) -> lis
     """The further columns that may hold the value. Where there are several, the user must say."""
     names = list(table.columns)
     roles = {j: role(x, table.iloc[:, j]) for j, x in enumerate(names) if j not in ends}
+    if ends == [0, 2] and len(names) == 3 and roles[1] == "text" and table.iloc[:, 1].nunique() > 1:
+        roles[1] = "a layer"  # between a subject and an object
     values = [j for j, found in roles.items() if found == "a value"]
     named = [j for j in values if _VALUE.fullmatch(plain(names[j]))]
     named = named or [j for j in values if is_outcome(names[j], table.iloc[:SAMPLE, j])]

@@ -1,9 +1,11 @@
 """Answers in words, as numbers in their order."""
 
+import re
 from collections.abc import Iterable
 
 import pandas as pd
 
+_MOST_LEVELS = 11
 # A bar parts the ways to say one level.
 _SCALES = (
     "strongly disagree, disagree, somewhat disagree|slightly disagree, "
@@ -18,11 +20,15 @@ _SCALES = (
     "very low, low, medium|moderate, high, very high",
     "not at all, slightly|a little, moderately|somewhat, very|quite a bit, extremely",
 )
+_NUMBERED = re.compile(r"\(?(\d{1,2})(?:[).:] | [-=] |=| \()[^\W\d].*")  # as in "1 - Never"
 
 
 def known_scale(words: Iterable[str]) -> dict[str, int] | None:
-    """The words in lower case with their numbers from 1, if all are of one usual scale."""
+    """The words in lower case with their numbers, if they bear those or are of one usual scale."""
     given = {word.lower() for word in words}
+    numbered = {int(x[1]): x[0] for x in map(_NUMBERED.fullmatch, given) if x}
+    if len(numbered) == len(given) > 1:
+        return {numbered[number]: number for number in sorted(numbered)}
     for scale in _SCALES:
         levels = [found for x in scale.split(", ") if (found := given & set(x.split("|")))]
         if len(levels) > 2 and set().union(*levels) == given:
@@ -53,7 +59,7 @@ def with_numbered_answers(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame
     rest = {
         j: {*map(str, x.dropna().unique())}
         for j, x in columns.items()
-        if j not in orders and x.iloc[:200].nunique() < 9
+        if j not in orders and x.iloc[:200].nunique() <= _MOST_LEVELS
     }
     rest = {j: words for j, words in rest.items() if words and is_of_a_scale(words)}
     if len(rest) > 1 and (known := known_scale(set().union(*rest.values()))):
@@ -69,4 +75,6 @@ def with_numbered_answers(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame
 
 def is_of_a_scale(words: Iterable[str]) -> bool:
     given = {word.lower() for word in words}
+    if all(map(_NUMBERED.fullmatch, given)):
+        return len(given) <= _MOST_LEVELS
     return any(given <= set(scale.replace("|", ", ").split(", ")) for scale in _SCALES)

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import torch
 
 import torchbsvd
 from torchbsvd.data import memory
@@ -57,6 +58,8 @@ NETWORKS = {
             "links": [{"source": a, "target": b} for a, b in [(0, 1), (0, 2), (1, 2)]],
         }
     ),
+    "adjacency JSON": json.dumps(nx.adjacency_data(GRAPH)),
+    "triples": "ann\tlikes\tbob\nann\tknows\tcy\nbob\tlikes\tcy\n",
     "Cytoscape": json.dumps(nx.cytoscape_data(GRAPH), indent=1),
     "JSON lines": "".join(json.dumps({"source": a, "target": b}) + "\n" for a, b in GRAPH.edges),
     "GraphML without a declaration": "\n".join(nx.generate_graphml(GRAPH)),
@@ -145,6 +148,26 @@ def test_the_raw_counts_of_an_h5ad(tmp_path):
 def test_a_header_of_several_lines(read):
     lines = ["id,s0,s1", "Who,How much?,How many?", '"{""a"":1}","{""b"":1}","{""c"":1}"']
     same(read("\n".join([*lines, "t0,4,0", "t1,0,7", "t2,2,0"])), COUNTS)
+    grouped = COUNTS.set_axis(pd.MultiIndex.from_product([["gut"], ["am", "pm"]]), axis=1)
+    same(read(grouped.to_csv()), COUNTS.set_axis(["gut am", "gut pm"], axis=1))
+
+
+def test_an_undirected_adjacency_list_in_json_counts_each_edge_once(read):
+    graph = nx.Graph([("ann", "bob", {"weight": 3}), ("bob", "cy", {"weight": 2})])
+    found = read(json.dumps(nx.adjacency_data(graph)), family="poisson")
+    np.testing.assert_array_equal(found, [[np.nan, 3, 0], [3, np.nan, 2], [0, 2, np.nan]])
+
+
+def test_a_format_without_a_mark_is_named_by_its_suffix(tmp_path):
+    (path := tmp_path / "graph.metis").write_text("3 3\n2 3\n1 3\n1 2\n")
+    with pytest.raises(ValueError, match="a METIS graph"):
+        torchbsvd.read(path)
+
+
+def test_a_file_of_torch_is_named(tmp_path):
+    torch.save(torch.ones(3, 2), path := tmp_path / "matrix.pt")
+    with pytest.raises(ValueError, match=r"a file of torch\.save"):
+        torchbsvd.read(path)
 
 
 def test_nothing_is_dropped_or_changed_without_a_word(read):
@@ -169,6 +192,9 @@ def test_nothing_is_dropped_or_changed_without_a_word(read):
         (bz2.compress(b"1,2\n"), "bzip2"),
         ("<!DOCTYPE html>\n<html>", "a web page"),
         ("digraph G {\n a -> b\n}", "Graphviz"),
+        ("c a path\np edge 3 2\ne 1 2\ne 2 3\n", "DIMACS"),
+        ("1 1:0.5 3:2\n0 2:1 3:1\n", "LIBSVM"),
+        ("LEDA.GRAPH\nvoid\nvoid\n-2\n", "LEDA"),
         ('{"a": 1}', "it is JSON, but no graph"),
         ("source,target\na\0,b\nb,c\n", "line 2 holds a NUL"),
         ("graph [ " + "a [ " * 3000 + "] " * 3001, "nested too deeply"),

@@ -47,6 +47,11 @@ _NOT_READ = {
     rb"\x28\xb5\x2f\xfd": "compressed with Zstandard; unpack it first, or use gzip",
     rb"7z\xbc\xaf|Rar!\x1a": "a 7z or RAR archive; unpack it first",
 }
+# These have no mark, and could pass for a list of edges or of neighbours.
+_NOT_READ_BY_SUFFIX = {
+    ".lgl": "an LGL graph; save it as GraphML",
+    ".metis": "a METIS graph; save it as an edge list",
+}
 _TEXT_NOT_READ = {
     r"\s*<(!doctype html|html)": "a web page and no table; download the file itself",
     r"\s*<\?xml": "XML, but neither GraphML nor GEXF",
@@ -54,6 +59,9 @@ _TEXT_NOT_READ = {
     r"version https://git-lfs": "a pointer of Git LFS; fetch the file itself",
     r"(%.*\n|\s)*@relation\b": f"an ARFF file, {_EXPORT}",
     r"\*node data": "a NetDraw graph; save it as UCINET DL or Pajek",
+    r"(#.*\n)*LEDA\.GRAPH": "a LEDA graph; save it as GraphML",
+    r"(c( .*)?\r?\n)*p (edge|col|sp|max) \d+ \d+\s": "a DIMACS graph; save it as GraphML",
+    r"([-+.\d]+( \d+:[-+.\de]+)+ ?\r?\n){2}": "in LIBSVM's format; save it as Matrix Market",
 }
 
 
@@ -94,6 +102,9 @@ def _contents(path: Path, file: IO[bytes], size: int, reading: Reading, stack: E
     for mark, name in _NOT_READ.items():
         if re.match(mark, start, re.DOTALL):
             raise ValueError(f"it is {name}")
+    for suffix, name in _NOT_READ_BY_SUFFIX.items():
+        if suffix in path.suffixes:
+            raise ValueError(f"it is {name}")
     reader = next((x for mark, x in _BINARY.items() if re.match(mark, start, re.DOTALL)), None)
     if start.startswith(b"PK\x03\x04"):
         reader = _archive
@@ -127,6 +138,10 @@ def _archive(file: IO[bytes], reading: Reading) -> Any:
     file.seek(0)
     if "xl/workbook.xml" in names:
         return spreadsheets.workbook(file, reading)
+    if any(name.endswith("/data.pkl") for name in names):
+        raise ValueError(
+            "it is a file of torch.save; save a matrix as .npy, or open a run with torchbsvd.load"
+        )
     if not all(name.endswith(".npy") for name in names):
         raise ValueError("it is a zip archive, but neither .xlsx nor .npz; unpack it first")
     return arrays.npz(file, names, reading)

@@ -52,6 +52,8 @@ def _contents(document: Any, reading: Reading) -> Any:
         return _biom(document, reading)
     if "elements" in document:
         return _graph(_from_cytoscape(document), reading)
+    if "nodes" in document and "adjacency" in document:
+        return _graph(_from_adjacency(document), reading)
     if "nodes" in document and ("links" in document or "edges" in document):
         return _graph(document, reading)
     raise ValueError("it is JSON, but no graph of nodes and links, BIOM table or list of records")
@@ -75,6 +77,18 @@ def _from_cytoscape(document: dict[str, Any]) -> dict[str, Any]:
     parts = [element["data"] for element in elements]
     nodes = [x for x in parts if "source" not in x]
     return document | {"nodes": nodes, "links": [x for x in parts if "source" in x]}
+
+
+def _from_adjacency(document: dict[str, Any]) -> dict[str, Any]:
+    """NetworkX's form, in which an undirected edge stands at both of its ends."""
+    place = {node["id"]: k for k, node in enumerate(document["nodes"])}
+    links = [
+        link | {"source": source, "target": link["id"]}
+        for source, neighbours in zip(place, document["adjacency"], strict=True)
+        for link in neighbours
+        if document.get("directed", True) or place[source] <= place[link["id"]]
+    ]
+    return document | {"links": links}
 
 
 def _graph(document: dict[str, Any], reading: Reading) -> GraphFile:

@@ -102,6 +102,8 @@ def end_columns(top: Top) -> list[int]:
         column, found = top.sample.iloc[:, j], role(top.names[j], top.sample.iloc[:, j])
         return top.names[j] == "" or found == "a time" or (found == "an id" and column.is_unique)
 
+    if _are_triples(top):
+        return [0, 2]
     texts = [j for j, x in enumerate(top.names) if role(x, top.sample.iloc[:, j]) == "text"]
     if len(texts) == 2 and texts[0] and len(top.names) == 3:
         return texts
@@ -117,6 +119,16 @@ def end_columns(top: Top) -> list[int]:
             break
         first += 1
     return [first, first + 1]
+
+
+def _are_triples(top: Top) -> bool:
+    """Whether a relation stands between the two ends, as in a knowledge graph."""
+    if len(top.names) < 3:
+        return False
+    middle, last = (role(top.names[j], top.sample.iloc[:, j]) for j in (1, 2))
+    if middle == "a layer":
+        return last in ("text", "an id") or _are_ends(top.names[:3:2])
+    return middle == last == "text" and _overlap(top, 0, 1) == 0 and _overlap(top, 0, 2) > 0.3
 
 
 def _overlap(top: Top, one: int, other: int) -> float:
@@ -167,7 +179,9 @@ def _by_values(top: Top, ends: list[int], values: list[int], reading: Reading) -
     measured = [j for j in values if not _REPLICATE.fullmatch(top.names[j])]
     crossed = _is_crossed(first, second) and (text[0] or lines >= 12)
     if len(measured) > 1:
-        if (crossed and len(measured) < 4) or (all(text) and (named or shared)):
+        # Two columns of names, which only together tell the lines apart.
+        keyed = all(text) and pairs == lines > 2 * max(len(set(first)), len(set(second)))
+        if ((crossed or keyed) and len(measured) < 4) or (all(text) and (named or shared)):
             raise _unclear(top, ends, measured[-1:], pairs < lines, reading)
         return "matrix"
     if reading.absent is not None:

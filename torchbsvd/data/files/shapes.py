@@ -29,7 +29,7 @@ def is_adjacency_list(rows: list[Row], reading: Reading) -> bool:
 
 
 def without_further_headers(rows: list[Row], reading: Reading) -> list[Row]:
-    """The first line names the columns. Those below it with words above numbers describe them."""
+    """Lines of words above numbers. The first names the columns, unless it repeats a name."""
     body = rows[_MOST_HEADERS:_SAMPLE] or rows[-1:]
     width = len(rows[0].cells)
     if reading.header is False or len(rows) < 3 or width != len(body[0].cells):
@@ -44,8 +44,9 @@ def without_further_headers(rows: list[Row], reading: Reading) -> list[Row]:
     def is_header(row: Row) -> bool:
         cells = [row.cells[j] for j in numeric]
         texts = sum(is_text(x, reading) for x in cells)
-        # The same word all along a row marks its gaps.
-        return not any(map(is_number, cells)) and texts > len(cells) / 2 and len({*cells}) > 1
+        # The same word all along a later row marks its gaps.
+        varies = len({*cells}) > 1 or row is rows[0]
+        return not any(map(is_number, cells)) and texts > len(cells) / 2 and varies
 
     count = 0
     while count < min(_MOST_HEADERS, len(rows) - 1) and is_header(rows[count]):
@@ -54,8 +55,14 @@ def without_further_headers(rows: list[Row], reading: Reading) -> list[Row]:
         return rows
     # pandas gives the name of the row labels a line of its own.
     count += not any(rows[count].cells[1:])
-    reading.note(f"a header of {count} lines, of which the first names the columns")
-    return [rows[0], *rows[count:]]
+    corner, *names = rows[0].cells
+    if len(set(names)) == len(names):
+        reading.note(f"a header of {count} lines, of which the first names the columns")
+        return [rows[0], *rows[count:]]
+    reading.note(f"a header of {count} lines, which together name the columns")
+    parts = zip(*(row.cells[1:] for row in rows[:count]), strict=True)
+    names = [" ".join(filter(None, each)) for each in parts]
+    return [rows[0]._replace(cells=[corner, *names]), *rows[count:]]
 
 
 def with_answers_as_numbers(rows: list[Row], reading: Reading) -> list[Row]:
