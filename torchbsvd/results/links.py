@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbsvd.data.observations import Observations, cells_of
 from torchbsvd.data.sparse import SparseObservations, StoredObservations
-from torchbsvd.engines.reading.signal import Signal, row_blocks
+from torchbsvd.engines.reading.signal import Signal, row_blocks, rows_a_block
 from torchbsvd.engines.specify.problem import Problem
 
 _SHORTLIST, _RUN = 3, 256
@@ -21,8 +21,7 @@ def best_absent_cells(
     data, shortlists = signal.problem.data, signal.has_a_quicker_ordering
     wanted = _SHORTLIST * max(count, 5 if per_row else 300) if shortlists else count
     one_mode, n, found = data.is_one_mode, data.shape[2], []
-    blocks = row_blocks(data)
-    for rows in blocks if chosen is None else chosen.split(blocks[0].stop):
+    for rows in row_blocks(data) if chosen is None else chosen.split(rows_a_block(data)):
         numbers = torch.arange(data.shape[1], device=data.device)[rows]
         scores = signal.ordering_of_rows(rows) if shortlists else signal.prediction_of_rows(rows)
         scores = scores[0] if shortlists else scores[0].clone()

@@ -162,7 +162,12 @@ class Signal(ABC):
         return mean.masked_fill(lost[:, None, None], torch.nan) if lost.any() else mean
 
 
+def rows_a_block(data: Observations) -> int:
+    datasets, _, n = data.shape
+    return budgets.block_rows(1 + datasets * n // 4, data.device)
+
+
 def row_blocks(data: Observations) -> list[slice]:
-    datasets, m, n = data.shape
-    step = budgets.block_rows(1 + datasets * n // 4, data.device)
+    m = data.shape[1]
+    step = rows_a_block(data)
     return [slice(start, min(m, start + step)) for start in range(0, m, step)]

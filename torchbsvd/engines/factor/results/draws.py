@@ -1,6 +1,6 @@
 """Snapshots of the factor engine, as draws of the model's own eta."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import cast
 
@@ -63,8 +63,9 @@ class DrawsOfSome(FactorDraws):
         terms: Sequence[Term],
         parts: dict[str, Tensor],
         cells: Tensor,
+        draws_of: Callable[[Tensor], Tensor],
     ) -> None:
-        """`parts` are all kept draws, without their nodes."""
+        """`parts` are all kept draws without their nodes, some of which `draws_of` gives."""
         problem = record.problem
         self.rows, self.columns = cells[:, 1].unique(), cells[:, 2].unique()
         if problem.undirected or problem.couples_mirrors:
@@ -74,9 +75,7 @@ class DrawsOfSome(FactorDraws):
         if not problem.undirected:
             sides += (slice(len(nodes), None),)
             nodes = torch.cat([nodes, problem.data.shape[1] + self.columns])
-        parts = parts | record.snapshots(
-            record.snapshot_count, pick=lambda x: {"nodes": x["nodes"].index_select(4, nodes)}
-        )
+        parts = parts | {"nodes": draws_of(nodes)}
         terms = [term.of_some(nodes) for term in terms]
         super().__init__(problem, record.units, design, terms, parts, sides)
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from torchbsvd.data import limits
-from torchbsvd.data.memory import check_result_size
+from torchbsvd.data.memory import available_bytes, check_result_size
 from torchbsvd.data.observations import EVERY, keys_of, look_up, mirrors
 from torchbsvd.engines.factor.model import assembly
 from torchbsvd.engines.factor.model.terms.covariates import tied_design
@@ -36,7 +36,7 @@ from torchbsvd.engines.sampling import budgets
 # New rows are placed in as many draws as hold so many numbers, within these bounds.
 _NUMBERS_FOR_NEW_ROWS = 2**22
 _DRAWS_FOR_NEW_ROWS = 4, 24
-
+_SERVED_CELLS = 500
 
 Batch = tuple[SignalDraws, FactorLaw]
 
@@ -153,7 +153,34 @@ class FactorSignal(Signal):
         if count <= self._batch_size or not 0 < 4 * len(cells) * count <= nodes * self._batch_size:
             return self._batches()
         parts, law = self._all_but_nodes
-        return [(DrawsOfSome(self.record, self.design, self._terms, parts, cells), law)]
+        draws_of = self._served if len(cells) <= _SERVED_CELLS else self._gathered
+        return [(DrawsOfSome(self.record, self.design, self._terms, parts, cells, draws_of), law)]
+
+    def _gathered(self, nodes: Tensor) -> Tensor:
+        """[D * draws, 1 + S, nodes]: all kept draws of these nodes."""
+        return self.record.snapshots(
+            self.record.snapshot_count, pick=lambda x: {"nodes": x["nodes"].index_select(4, nodes)}
+        )["nodes"]
+
+    def _served(self, nodes: Tensor) -> Tensor:
+        """The same, for a small question. Those come in numbers, so a copy by node pays."""
+        if self._by_node is None:
+            return self._gathered(nodes)
+        return self._by_node[nodes].permute(1, 2, 0)
+
+    @cached_property
+    def _by_node(self) -> Tensor | None:
+        """[nodes, D * draws, 1 + S], unless memory is short."""
+        _, m, n = self.problem.data.shape
+        device = self.problem.data.device
+        nodes = torch.arange(m if self.problem.undirected else m + n, device=device)
+        first = self._gathered(nodes[:1])
+        if 4 * len(nodes) * first.nbytes > available_bytes(device):
+            return None
+        copy = first.new_empty(len(nodes), *first.shape[:2])
+        for part in nodes.split(1 + NUMBERS_AT_ONCE // first.numel()):
+            copy[part] = self._gathered(part).permute(2, 0, 1)
+        return copy
 
     @cached_property
     def _all_but_nodes(self) -> tuple[dict[str, Tensor], FactorLaw]:
