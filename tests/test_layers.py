@@ -29,6 +29,7 @@ SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text())
     for path in PACKAGE.rglob("*.py")
 }
+NAMING = ["engines.choose", "engines.examples"]
 READERS = ("data.conversion", "data.networks", "data.files.")
 
 
@@ -78,11 +79,11 @@ def test_only_the_table_imports_an_engine(engine):
 
 
 def test_only_the_choice_and_the_table_name_an_engine():
-    assert sorted(modules_that_spell(ENGINES)) == ["engines.choose", "engines.table"]
+    assert sorted(modules_that_spell(ENGINES)) == [*NAMING, "engines.table"]
 
 
 def test_only_the_choice_and_the_readers_name_a_family():
-    assert outside(modules_that_spell(FAMILIES), "families.", *READERS) == ["engines.choose"]
+    assert outside(modules_that_spell(FAMILIES), "families.", *READERS) == NAMING
     users = {
         module
         for module, name in imports()

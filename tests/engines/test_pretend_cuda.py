@@ -9,7 +9,7 @@ from scipy import sparse
 
 import torchbsvd
 from torchbsvd import cli, plots, report
-from torchbsvd.engines import choose
+from torchbsvd.engines import examples
 from torchbsvd.engines.factor import rules as factor_rules
 from torchbsvd.engines.factor.sums.all_cells import sum_all_cells
 from torchbsvd.engines.factor.sums.interface import Terms
@@ -201,9 +201,9 @@ def test_the_memory_estimate_covers_the_peak(options):
 @pytest.fixture
 def short_checks(monkeypatch):
     monkeypatch.setattr(
-        choose,
+        examples,
         "DEVICE_CHECKS",
-        [(k, x | {"warmup": 30, "draws": 20, "chains": 32}) for k, x in choose.DEVICE_CHECKS[:1]],
+        [(k, x | {"warmup": 30, "draws": 20, "chains": 32}) for k, x in examples.DEVICE_CHECKS[:1]],
     )
 
 

@@ -10,7 +10,7 @@ import torch
 from helpers import directed, of_family, quick
 from sklearn.metrics import average_precision_score, roc_auc_score
 
-from torchbsvd.engines.factor.results import fold_in, signal
+from torchbsvd.engines.factor.results import fold_in, kept_nodes, signal
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 RNG = np.random.default_rng(1)
@@ -50,14 +50,15 @@ def test_the_links_of_some_rows_are_theirs_among_all(fits, case):
 @pytest.mark.parametrize("free_bytes", [0, 2**30])
 @pytest.mark.parametrize("case", list(CASES)[:-1])
 def test_draws_of_a_few_nodes_predict_what_all_do(fits, case, free_bytes, monkeypatch):
-    monkeypatch.setattr(signal, "available_bytes", lambda _: free_bytes)
+    monkeypatch.setattr(kept_nodes, "available_bytes", lambda _: free_bytes)
     posterior = pickle.loads(pickle.dumps(fits[case]))
     cells = torch.tensor([[0, 5, 1], [0, 1, 5], [0, 3, 3], [0, 2, 4]])
     expected = posterior._signal.prediction_at(cells)
     whole = posterior._signal
     parts, law = whole._all_but_nodes
-    some = signal.DrawsOfSome(whole.record, whole.design, whole._terms, parts, cells, whole._served)
-    assert (whole._by_node is None) == (free_bytes == 0)
+    kept = kept_nodes.KeptNodes(whole.record)
+    some = signal.DrawsOfSome(whole.record, whole.design, whole._terms, parts, cells, kept.served)
+    assert (kept.by_node is None) == (free_bytes == 0)
     monkeypatch.setattr(whole, "_batches_for", lambda _: [(some, law)])
     assert some.nodes.shape[2] <= 10
     torch.testing.assert_close(whole.prediction_at(cells), expected)

@@ -12,7 +12,7 @@ from torchbsvd.api.fitting import fit
 from torchbsvd.api.simulation import simulate
 from torchbsvd.checks import check_device
 from torchbsvd.diagnostics import mcse_mean
-from torchbsvd.engines import choose
+from torchbsvd.engines import examples
 from torchbsvd.engines.specify.assemble import make_problem
 from torchbsvd.engines.specify.options import Options
 from torchbsvd.engines.table import report_on_backends
@@ -37,7 +37,7 @@ def _examples() -> list[tuple[Any, dict[str, Any]]]:
     rng, eta = np.random.default_rng(0), signal.numpy()
     gaps = np.where(rng.random(eta.shape) < 0.1, np.nan, y.numpy())
     data = {"complete": y, "gaps": gaps, "binary": 1.0 * (rng.logistic(size=eta.shape) < 2 * eta)}
-    return [(data[kind], options) for kind, options in choose.DEVICE_CHECKS]
+    return [(data[kind], options) for kind, options in examples.DEVICE_CHECKS]
 
 
 def _answer(data: Any, options: dict[str, Any], device: torch.device, seed: int) -> Answer:
@@ -82,7 +82,7 @@ def _check_kernels(device: torch.device) -> bool:
     print(f"\nThe factor engine's kernels on {device} in float32, against plain torch there")
     print(_ROW.format("back end", "", "error", "times as fast", "sums"))
     sound = True
-    for kind, (nodes, options) in choose.KERNEL_CHECKS.items():
+    for kind, (nodes, options) in examples.KERNEL_CHECKS.items():
         problem = make_problem(_sparse_example(nodes), Options(device=device, slots=32, **options))
         for name, trial, is_safe in report_on_backends(problem):
             sound &= is_safe

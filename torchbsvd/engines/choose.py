@@ -1,7 +1,5 @@
 """Which engine runs."""
 
-from typing import Any
-
 from torchbsvd.checks import check_choice
 from torchbsvd.data import limits
 from torchbsvd.data.observations import Observations
@@ -14,20 +12,6 @@ from torchbsvd.families.theta import ThetaFamily
 METHODS = ("auto", "spectral", "latent", "factor")
 # In cells. The latent engine's chains stay at different ranks on more binary data than this.
 _MOST_LATENT_TIES = 20_000
-# What `torchbsvd check` runs: a kind of example, and the options of its fit.
-_SHORT = {"chains": 8, "warmup": 100, "draws": 100}
-DEVICE_CHECKS: list[tuple[str, dict[str, Any]]] = [
-    ("complete", {**_SHORT, "method": "spectral", "family": "gaussian", "chains": 128}),
-    ("gaps", {**_SHORT, "method": "latent", "family": "gaussian", "prior": "detectable"}),
-    ("binary", {**_SHORT, "method": "latent", "family": "bernoulli", "max_rank": 4}),
-    ("binary", {**_SHORT, "method": "factor", "family": "bernoulli"}),
-]
-# And what it holds the kernels to: the nodes of a sparse example, and the options of its problem.
-KERNEL_CHECKS: dict[str, tuple[int, dict[str, Any]]] = {
-    "all cells": (2000, {"family": "bernoulli", "reciprocity": False, "zeros": "all"}),
-    "sampled zeros": (20_000, {"family": "bernoulli", "reciprocity": False, "zeros": "sampled"}),
-    "stored cells": (20_000, {"family": "bernoulli", "reciprocity": False, "absent": "missing"}),
-}
 
 
 def takes_factor_engine(

@@ -19,7 +19,7 @@ from kernel_cases import Case
 
 import torchbsvd
 from torchbsvd.cli import main
-from torchbsvd.engines import choose
+from torchbsvd.engines import examples
 from torchbsvd.engines.factor import backends
 from torchbsvd.engines.factor.kernels.cpu import backend as cpu_backend
 from torchbsvd.engines.factor.trial import Trial
@@ -190,9 +190,9 @@ def test_the_command_takes_and_names_the_back_end(tmp_path, capsys):
 
 
 def test_check_shows_the_error_and_the_speed_of_each_sum(monkeypatch, capsys):
-    small = {kind: (600, options) for kind, (_, options) in choose.KERNEL_CHECKS.items()}
-    monkeypatch.setattr(choose, "DEVICE_CHECKS", [])
-    monkeypatch.setattr(choose, "KERNEL_CHECKS", small)
+    small = {kind: (600, options) for kind, (_, options) in examples.KERNEL_CHECKS.items()}
+    monkeypatch.setattr(examples, "DEVICE_CHECKS", [])
+    monkeypatch.setattr(examples, "KERNEL_CHECKS", small)
     assert main(["check"]) == 0
     rows = [x.split() for x in capsys.readouterr().out.splitlines() if x.startswith("numba")]
     assert [(float(x[-3]) < 1e-5, float(x[-2]) > 0, x[-1]) for x in rows] == [

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from torchbsvd.data import limits
-from torchbsvd.data.memory import available_bytes, check_result_size
+from torchbsvd.data.memory import check_result_size
 from torchbsvd.data.observations import EVERY, keys_of, look_up, mirrors
 from torchbsvd.engines.factor.model import assembly
 from torchbsvd.engines.factor.model.terms.covariates import tied_design
@@ -26,6 +26,7 @@ from torchbsvd.engines.factor.results.draws import (
 )
 from torchbsvd.engines.factor.results.fold_in import Placing
 from torchbsvd.engines.factor.results.fused_means import FusedMeans, fused_means
+from torchbsvd.engines.factor.results.kept_nodes import KeptNodes
 from torchbsvd.engines.factor.results.law import FactorLaw
 from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.reading.cell_law import CellLaw
@@ -153,34 +154,13 @@ class FactorSignal(Signal):
         if count <= self._batch_size or not 0 < 4 * len(cells) * count <= nodes * self._batch_size:
             return self._batches()
         parts, law = self._all_but_nodes
-        draws_of = self._served if len(cells) <= _SERVED_CELLS else self._gathered
+        kept = self._kept_nodes
+        draws_of = kept.served if len(cells) <= _SERVED_CELLS else kept.gathered
         return [(DrawsOfSome(self.record, self.design, self._terms, parts, cells, draws_of), law)]
 
-    def _gathered(self, nodes: Tensor) -> Tensor:
-        """[D * draws, 1 + S, nodes]: all kept draws of these nodes."""
-        return self.record.snapshots(
-            self.record.snapshot_count, pick=lambda x: {"nodes": x["nodes"].index_select(4, nodes)}
-        )["nodes"]
-
-    def _served(self, nodes: Tensor) -> Tensor:
-        """The same, for a small question. Those come in numbers, so a copy by node pays."""
-        if self._by_node is None:
-            return self._gathered(nodes)
-        return self._by_node[nodes].permute(1, 2, 0)
-
     @cached_property
-    def _by_node(self) -> Tensor | None:
-        """[nodes, D * draws, 1 + S], unless memory is short."""
-        _, m, n = self.problem.data.shape
-        device = self.problem.data.device
-        nodes = torch.arange(m if self.problem.undirected else m + n, device=device)
-        first = self._gathered(nodes[:1])
-        if 4 * len(nodes) * first.nbytes > available_bytes(device):
-            return None
-        copy = first.new_empty(len(nodes), *first.shape[:2])
-        for part in nodes.split(1 + NUMBERS_AT_ONCE // first.numel()):
-            copy[part] = self._gathered(part).permute(2, 0, 1)
-        return copy
+    def _kept_nodes(self) -> KeptNodes:
+        return KeptNodes(self.record)
 
     @cached_property
     def _all_but_nodes(self) -> tuple[dict[str, Tensor], FactorLaw]:
