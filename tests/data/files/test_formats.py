@@ -60,6 +60,8 @@ NETWORKS = {
     ),
     "adjacency JSON": json.dumps(nx.adjacency_data(GRAPH)),
     "triples": "ann\tlikes\tbob\nann\tknows\tcy\nbob\tlikes\tcy\n",
+    "a heading": "Who,,How much\nsource,target,weight\nann,bob,1\nann,cy,1\nbob,cy,1\n",
+    "a line of units": "source,target,weight\n,,kg\nann,bob,1\nann,cy,1\nbob,cy,1\n",
     "Cytoscape": json.dumps(nx.cytoscape_data(GRAPH), indent=1),
     "JSON lines": "".join(json.dumps({"source": a, "target": b}) + "\n" for a, b in GRAPH.edges),
     "GraphML without a declaration": "\n".join(nx.generate_graphml(GRAPH)),

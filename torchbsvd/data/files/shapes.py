@@ -6,6 +6,7 @@ from itertools import pairwise
 from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.numbers import is_gap, is_number, is_text
 from torchbsvd.data.files.text import Row
+from torchbsvd.data.roles import named_pairs
 from torchbsvd.data.scales import about_scale, is_of_a_scale, known_scale
 
 _SAMPLE = 200  # rows
@@ -34,6 +35,9 @@ def without_further_headers(rows: list[Row], reading: Reading) -> list[Row]:
     width = len(rows[0].cells)
     if reading.header is False or len(rows) < 3 or width != len(body[0].cells):
         return rows
+    if "" in rows[0].cells and named_pairs(rows[1].cells) and not named_pairs(rows[0].cells):
+        reading.note(f"line {rows[0].line} is a heading above the names of the columns")
+        return without_further_headers(rows[1:], reading)
     numeric = [
         j
         for j in range(1, min(width, _SAMPLE))
@@ -44,9 +48,9 @@ def without_further_headers(rows: list[Row], reading: Reading) -> list[Row]:
     def is_header(row: Row) -> bool:
         cells = [row.cells[j] for j in numeric]
         texts = sum(is_text(x, reading) for x in cells)
-        # The same word all along a later row marks its gaps.
-        varies = len({*cells}) > 1 or row is rows[0]
-        return not any(map(is_number, cells)) and texts > len(cells) / 2 and varies
+        # The same word all along a labelled row marks its gaps.
+        is_data = len({*cells}) == 1 and row is not rows[0] and bool(row.cells[0])
+        return not any(map(is_number, cells)) and texts > len(cells) / 2 and not is_data
 
     count = 0
     while count < min(_MOST_HEADERS, len(rows) - 1) and is_header(rows[count]):
