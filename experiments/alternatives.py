@@ -14,7 +14,6 @@ from common import (
     squared_error,
     timed,
     truncated,
-    yardstick,
 )
 from optht import optht
 from scipy import integrate, optimize
@@ -109,7 +108,6 @@ def main() -> None:
         if arguments.quick:
             m, n, count = min(m, 50), min(n, 44), 2
         (y, signal), truth = paper_matrices(m, n, count, **options), options.get("rank", 5)
-        unit = yardstick(arguments.quick)
         (mode, detected, mean), seconds = timed(partial(ours, y, arguments.quick, arguments.device))
         results = {"torchbsvd": ((mode, mean), seconds)}
         results |= {
@@ -130,11 +128,11 @@ def main() -> None:
         errors.append({"setting": name} | error)
         times.append(
             {"setting": name}
-            | {key: f"{result[1] / unit / count:.3g}" for key, result in results.items()}
+            | {key: f"{result[1] / count:.3g}" for key, result in results.items()}
         )
     show("Share of data sets where the rank is right", found)
     show("Mean squared error of a cell (the noise variance is 1)", errors)
-    show("Yardsticks a matrix", times)
+    show("Seconds a matrix", times)
 
 
 if __name__ == "__main__":

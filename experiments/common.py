@@ -44,6 +44,8 @@ def parse_arguments(
         "--quick", action="store_true", help="a tiny run, whose figures mean nothing"
     )
     parser.add_argument("--device", default="cpu")
+    parser.add_argument("--chains", type=int, help="in place of the default")
+    parser.add_argument("--draws", type=int, help="in place of going on until there are enough")
     parser.add_argument("--threads", type=int, default=1, help="for more, leave the machine idle")
     parser.add_argument("--out", type=Path, default=Path("results"), help="where pictures go")
     arguments = parser.parse_args()
@@ -160,7 +162,8 @@ def latent_network(family: str, size: int, seed: int) -> tuple[np.ndarray, np.nd
 def run(arguments: Namespace, data: Any, **options: Any) -> torchbsvd.Posterior:
     """A seeded fit; of binary data by the factor engine, unless `options` say otherwise."""
     short = {"chains": 1, "warmup": 1, "draws": 4} if arguments.quick else {}
-    options = {"seed": 0, "family": "bernoulli", "method": "factor"} | options | short
+    length = {"chains": arguments.chains, "draws": arguments.draws}
+    options = {"seed": 0, "family": "bernoulli", "method": "factor"} | length | options | short
     return torchbsvd.fit(data, **options, device=arguments.device, progress=False)
 
 

@@ -34,7 +34,7 @@ def held_out_edges(name: str, arguments: Namespace) -> None:
         posterior, seconds = timed(partial(run, arguments, ties, features=features))
         row = {"features": kind, "AUC": 100 * auc(removed, posterior.predict_pairs(*pairs.T))}
         row["classes right"] = 100 * accuracy(arguments, name, posterior)
-        rows.append(row | {"yardsticks": seconds / yardstick(arguments.quick)})
+        rows.append(row | {"seconds": seconds})
     show(name, rows)
 
 
@@ -71,7 +71,7 @@ def update(name: str, arguments: Namespace) -> None:
         posterior, seconds = timed(partial(run, arguments, ties, start=given))
         row = {"fit": way, "AUC": auc(removed, posterior.predict_pairs(*pairs.T))}
         row["predictions reliable"] = posterior.verdict().loc["predictions", "reliable"]
-        rows.append(row | {"yardsticks": seconds / yardstick(arguments.quick)})
+        rows.append(row | {"seconds": seconds})
     show(f"An update of {name}", rows)
 
 
@@ -88,7 +88,7 @@ def serving(arguments: Namespace) -> None:
     for name, call in calls.items():
         first, *later = (timed(partial(call, node))[1] / unit for node in nodes)
         rows.append({"call": name, "first, in yardsticks": first, "later": np.median(later)})
-    show("Serving", rows)
+    show(f"Serving, where a yardstick is {unit:.2f} s", rows)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,6 @@ from large_networks import (
 )
 
 SEAL = {"usair": 96.6, "celegans": 90.3, "ns": 98.9, "yeast": 97.9, "power": 87.6, "router": 96.4}
-WITH_ONE_CHAIN = ("yeast", "power", "router")  # whose default fits take long
 PARTS = ("posterior", "surroundings", "blend")
 PLACED, RIVALS = 1000, 100
 
@@ -46,9 +45,8 @@ def measured(arguments: Namespace, posterior: Any, fitting: float, pairs: Any, r
 
 def benchmark(name: str, arguments: Namespace) -> None:
     rows = []
-    options = {"chains": 1, "draws": 80} if name in WITH_ONE_CHAIN else {}
     for ties, test in link_splits(arguments, name, 3):
-        fit = timed(partial(run, arguments, ties, symmetric=True, **options))
+        fit = timed(partial(run, arguments, ties, symmetric=True))
         split = test[["source", "target"]].to_numpy(), test["label"].to_numpy() == 1
         rows.append(measured(arguments, *fit, *split)[0])
     show(name, [pd.DataFrame(rows).mean().to_dict() | {"splits": len(rows), "SEAL": SEAL[name]}])

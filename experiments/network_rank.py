@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.sparse
-from common import parse_arguments, run, show, timed, yardstick
+from common import parse_arguments, run, show, timed
 from planted import block_network, planted_network
 from scipy.sparse.linalg import svds
 from scipy.stats import norm
@@ -64,13 +64,13 @@ def compared(
     arguments: Namespace, y: np.ndarray, directed: bool, seed: int
 ) -> tuple[Any, dict[str, Any]]:
     """The fit, and each method's rank and time."""
-    ties, unit = scipy.sparse.csr_array(np.nan_to_num(y)), yardstick(arguments.quick)
+    ties = scipy.sparse.csr_array(np.nan_to_num(y))
     chains = {"chains": 1} if len(y) > 300 else {}
     posterior, seconds = timed(partial(run, arguments, y, seed=seed, **chains))
-    row = {"torchbsvd": int(posterior.rank), "its yardsticks": seconds / unit}
+    row = {"torchbsvd": int(posterior.rank), "its seconds": seconds}
     for rule in RULES:
         found, seconds = timed(partial(rule, ties, directed))
-        row |= {rule.__name__: found - 1, f"{rule.__name__} yardsticks": seconds / unit}
+        row |= {rule.__name__: found - 1, f"{rule.__name__} seconds": seconds}
     return posterior, row
 
 
