@@ -127,8 +127,7 @@ def main() -> None:
         )
         errors.append({"setting": name} | error)
         times.append(
-            {"setting": name}
-            | {key: f"{result[1] / count:.3g}" for key, result in results.items()}
+            {"setting": name} | {key: f"{result[1] / count:.3g}" for key, result in results.items()}
         )
     show("Share of data sets where the rank is right", found)
     show("Mean squared error of a cell (the noise variance is 1)", errors)

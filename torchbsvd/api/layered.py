@@ -140,11 +140,14 @@ class LayeredPosterior(Posterior):
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         return self._each_pair(lambda x: x.interval(level))
 
-    def predict(self, *, covariates: Any = None) -> Tensor:
-        if covariates is None:
+    def predict(
+        self, *, covariates: Any = None, row_covariates: Any = None, column_covariates: Any = None
+    ) -> Tensor:
+        of_cells = covariates_by_matrix(covariates, self._layers, (self.shape[-2], self.shape[-1]))
+        given = of_cells, row_covariates, column_covariates
+        if all(x is None for x in given):
             return self._each(lambda x: x.predict())
-        given = covariates_by_matrix(covariates, self._layers, (self.shape[-2], self.shape[-1]))
-        return prediction_with(self._signal.of_cells, given).view(self.shape)
+        return prediction_with(self._signal.of_cells, *given).view(self.shape)
 
     def predict_interval(
         self, level: float = 0.9, *, observation: bool = True, seed: int = 0

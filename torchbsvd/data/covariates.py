@@ -108,6 +108,23 @@ def node_covariates(
     return NodeCovariates(torch.from_numpy(matrix), [label for label, _ in columns], first_levels)
 
 
+def other_node_covariates(new: NodeCovariates, fitted: NodeCovariates, name: str) -> Tensor:
+    """The fitted ones, with new values for those that are named. A category may lack levels."""
+    columns = dict(zip(new.names, new.values, strict=True))
+    for label, first in new.first_levels.items():
+        others = [x for key, x in columns.items() if key.startswith(f"{label}[")]
+        columns[f"{label}[{first}]"] = 1 - sum(others, new.values.new_zeros(new.values.shape[1]))
+        columns.pop(f"{label}[{fitted.first_levels.get(label)}]", None)
+        lacking = [x for x in fitted.names if x.startswith(f"{label}[") and x not in columns]
+        columns |= dict.fromkeys(lacking, new.values.new_zeros(()))
+    changed = fitted.values.clone()
+    for key, values in columns.items():
+        if key not in fitted.names:
+            raise ValueError(f"{name} has {key!r}, and those that were fitted are {fitted.names}")
+        changed[fitted.names.index(key)] = values.to(changed)
+    return changed
+
+
 def as_pandas_form(table: Any) -> Any:
     if isinstance(table, Mapping):
         return {name: as_pandas_form(each) for name, each in table.items()}
@@ -161,7 +178,10 @@ def other_cell_covariates(
 ) -> Tensor:
     """The fitted ones [D or 1, covariates, m, n], with new values for those that are named."""
     if not names:
-        raise ValueError("the fit has no covariates of cells, so none can be changed")
+        raise ValueError(
+            "the fit has no covariates of cells; predict takes those of nodes as row_covariates "
+            "and column_covariates"
+        )
     values, own_names = _dense_cell_covariates(given, data)
     if not isinstance(given, Mapping) and len(own_names) == len(names):
         own_names = names

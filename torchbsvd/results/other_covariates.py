@@ -5,29 +5,39 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbsvd.data.covariates import other_cell_covariates
+from torchbsvd.data.covariates import (
+    NodeCovariates,
+    node_covariates,
+    other_cell_covariates,
+    other_node_covariates,
+)
 from torchbsvd.data.memory import check_result_size
 from torchbsvd.data.observations import EVERY, mirrors
 from torchbsvd.engines.reading.signal import Signal
+from torchbsvd.engines.specify.problem import Problem
+
+_OF_NODES = "row_covariates", "column_covariates"
 
 
-def prediction_with(signal: Signal, covariates: Any) -> Tensor:
+def prediction_with(signal: Signal, of_cells: Any, of_rows: Any, of_columns: Any) -> Tensor:
     """[D, m, n], over the kept draws. A covariate that is not named keeps its values."""
     problem = signal.problem
-    old = problem.cell_covariates
-    check_result_size((1 + old.shape[1], *problem.data.shape), signal.design.left, "fewer cells")
-    new = other_cell_covariates(
-        covariates, problem.data, old[:, :, EVERY, EVERY], problem.cell_names
-    )
-    change = (new - old[:, :, EVERY, EVERY]).expand(problem.data.datasets, -1, -1, -1)
+    in_cells = _change_in_cells(signal, of_cells)
+    in_rows, in_columns = _change_in_nodes(problem, of_rows, of_columns)
     draws = signal.draws
     law = signal.law
     beta = draws.beta.unflatten(0, draws.shape).double()
-    slopes = (beta @ signal.design.to_user.mT)[..., -old.shape[1] :]
+    counts = [len(in_rows), len(in_columns), in_cells.shape[1]]
+    slopes = (beta @ signal.design.to_user.mT)[..., 1:].split(counts, 2)
+    by_row = slopes[0] @ in_rows.to(beta)
+    by_column = slopes[1] @ in_columns.to(beta)
+    if problem.undirected:
+        by_row = by_column = by_row if len(in_rows) else by_column
 
     def moved(eta: Tensor, cells: Tensor) -> Tensor:
         dataset, i, j = cells.unbind(1)
-        shift = torch.linalg.vecdot(slopes[dataset], change[dataset, :, i, j][:, None].double())
+        shift = torch.linalg.vecdot(slopes[2][dataset], in_cells[dataset, :, i, j][:, None])
+        shift += by_row[dataset, :, i] + by_column[dataset, :, j]
         return eta + (shift / signal.units.at(cells)).to(eta.dtype)
 
     def mean(cells: Tensor, eta: Tensor, parameter: Tensor, *mirror: Tensor) -> Tensor:
@@ -35,3 +45,36 @@ def prediction_with(signal: Signal, covariates: Any) -> Tensor:
         return law.mean(cells, moved(eta, cells), parameter, *back).mean(1)
 
     return draws.over_cells(mean, None, law.uses_mirrors)
+
+
+def _change_in_cells(signal: Signal, given: Any) -> Tensor:
+    """[D, covariates, m, n], in float64."""
+    problem = signal.problem
+    datasets, m, n = problem.data.shape
+    count = problem.cell_covariates.shape[1]
+    check_result_size((1 + count, datasets, m, n), signal.design.left, "fewer cells")
+    if given is None:
+        return signal.design.to_user.new_zeros(()).expand(datasets, count, m, n)
+    old = problem.cell_covariates[:, :, EVERY, EVERY]
+    new = other_cell_covariates(given, problem.data, old, problem.cell_names)
+    return (new - old).expand(datasets, -1, -1, -1)
+
+
+def _change_in_nodes(problem: Problem, *given: Any) -> list[Tensor]:
+    """[covariates, m] and [covariates, n]."""
+    data = problem.data
+    old = problem.row_covariates, problem.column_covariates
+    names = [x.removeprefix("row:").removeprefix("column:") for x in problem.coefficient_names[1:]]
+    names_by_side = names[: len(old[0])], names[len(old[0]) :][: len(old[1])]
+    if problem.undirected:
+        # One table serves both ends, under either keyword.
+        table = given[1] if given[0] is None else given[0]
+        given = (table, None) if len(old[0]) else (None, table)
+    changes = [torch.zeros_like(x) for x in old]
+    for side, labels in enumerate((data.rows, data.columns)):
+        if given[side] is not None:
+            keyword = _OF_NODES[side]
+            new = node_covariates(given[side], labels, data.shape[1 + side], keyword, [])
+            fitted = NodeCovariates(old[side], names_by_side[side], problem.first_levels)
+            changes[side] = other_node_covariates(new, fitted, keyword) - old[side]
+    return changes

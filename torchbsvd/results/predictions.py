@@ -39,15 +39,18 @@ class Predictions(Estimates):
     def _random(self, seed: int) -> Random:
         return Random(check_count("seed", seed, 0), self._data.device, torch.float64)
 
-    def predict(self, *, covariates: Any = None) -> Tensor:
+    def predict(
+        self, *, covariates: Any = None, row_covariates: Any = None, column_covariates: Any = None
+    ) -> Tensor:
         """[..., m, n]: E[y | data] of a new observation of each cell, the missing ones too.
 
         With reciprocity, a missing cell is predicted given its mirror, where that is seen.
-        `covariates` gives other values of some covariates of cells, in a form that `fit` takes.
+        The keywords give other values of some covariates, in the forms that `fit` takes.
         """
-        if covariates is not None:
-            return self._out(prediction_with(self._signal, covariates))
-        return self._out(self._signal.prediction())
+        given = covariates, row_covariates, column_covariates
+        if all(x is None for x in given):
+            return self._out(self._signal.prediction())
+        return self._out(prediction_with(self._signal, *given))
 
     def predict_interval(
         self, level: float = 0.9, *, observation: bool = True, seed: int = 0

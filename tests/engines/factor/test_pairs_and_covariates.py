@@ -151,3 +151,36 @@ def test_predictions_at_other_covariates(family, method):
         ValueError, match=r"has 'w', and those of cells that were fitted are \['x', 'z'\]"
     ):
         posterior.predict(covariates={"w": x})
+
+
+@pytest.mark.parametrize("method", ["latent", "factor"])
+def test_predictions_at_other_covariates_of_nodes(method):
+    y = of_family("gaussian").T
+    m, n = y.shape
+    rows = {"age": np.arange(m) % 7.0, "office": np.array(["a", "b", "c"])[np.arange(m) % 3]}
+    size = np.arange(n) % 5.0
+    posterior = quick(y, method=method, row_covariates=rows, column_covariates={"size": size})
+    slopes = posterior.coefficients()["mean"]
+    same = posterior.predict(row_covariates=rows)
+    torch.testing.assert_close(same, posterior.predict(), rtol=1e-4, atol=1e-4)
+    gain = posterior.predict(column_covariates={"size": size + np.arange(n)}) - same
+    np.testing.assert_allclose(gain, np.tile(np.arange(n) * slopes["size"], (m, 1)), atol=1e-4)
+    levels = {"a": 0, "b": slopes["office[b]"], "c": slopes["office[c]"]}
+    for office, level in levels.items():
+        gain = posterior.predict(row_covariates={"office": [office] * m}) - same
+        np.testing.assert_allclose(
+            gain[:, 0], [level - levels[x] for x in rows["office"]], atol=1e-4
+        )
+    with pytest.raises(ValueError, match=r"row_covariates has 'office\[d\]'"):
+        posterior.predict(row_covariates={"office": ["d"] * m})
+
+
+@pytest.mark.parametrize("fitted_as", ["row_covariates", "column_covariates"])
+def test_another_covariate_of_a_node_counts_at_both_ends_of_an_undirected_tie(fitted_as):
+    noise = np.random.default_rng(0).normal(size=(12, 12))
+    age = np.arange(12) % 5.0
+    posterior = quick(noise + noise.T, symmetric=True, **{fitted_as: {"age": age}})
+    older = np.eye(12)[3]
+    gain = posterior.predict(row_covariates={"age": age + older}) - posterior.predict()
+    slope = posterior.coefficients().loc["age", "mean"]
+    np.testing.assert_allclose(gain, slope * (older[:, None] + older), atol=1e-4)

@@ -50,8 +50,9 @@ def _sets_the_model(options: Options, old: Problem) -> bool:
 def _inherited(given: Any, options: Options, old: Problem) -> Problem:
     if engine_of(old).carried_over is None and not _are_the_same_data(given, old):
         raise ValueError(
-            "start comes from other data, which only the factor engine takes, and not with layers "
-            "or time. If they were read with options such as replicates, pass those again"
+            "start comes from other data. Only a run of the factor engine, without layers or time, "
+            "can start a fit of changed data; fit these without start. If they are the same, and "
+            "were read with options such as replicates, pass those again"
         )
     if options.max_rank is None and options.slots is None and options.zeros is None:
         return old
