@@ -92,7 +92,10 @@ def forecasts(name: str, arguments: Namespace) -> None:
         posterior, seconds = timed(partial(run, arguments, y[:step], time=True))
         lags = np.concatenate([lags_of(y[:k], upper) for k in range(1, step)])
         regression = LogisticRegression(C=100, max_iter=1000).fit(lags, y[1:step, *upper].ravel())
-        scores = {"torchbsvd": posterior.forecast().predict().cpu().numpy()[upper]}
+        future, blending = timed(posterior.forecast)
+        print(f"Step {step}: the posterior's share is {future.posterior_share}")
+        ours = {"torchbsvd": future, "without the blend": posterior.forecast(blend=False)}
+        scores = {name: x.predict().cpu().numpy()[upper] for name, x in ours.items()}
         scores["logistic regression"] = regression.predict_proba(lags_of(y[:step], upper))[:, 1]
         scores["decayed Katz"] = decayed_katz(y[:step])[upper]
         truth, is_new = y[step][upper], y[step - 1][upper] == 0
@@ -100,7 +103,8 @@ def forecasts(name: str, arguments: Namespace) -> None:
             row = {"method": method, "all ties": 100 * roc_auc_score(truth, x)}
             row["new ties"] = 100 * roc_auc_score(truth[is_new], x[is_new])
             row["log loss"] = np.nan if "Katz" in method else log_loss(truth, x)
-            rows.append(row | {"seconds": seconds if method == "torchbsvd" else np.nan})
+            times = {"torchbsvd": seconds + blending, "without the blend": seconds}
+            rows.append(row | {"seconds": times.get(method, np.nan)})
     means = pd.DataFrame(rows).groupby("method", sort=False).mean().reset_index()
     published = dict(
         zip(("method", "all ties", "new ties"), ("published", *PUBLISHED[name]), strict=True)

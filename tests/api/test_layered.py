@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import torch
-from helpers import assert_identical, events, of_family, quick
+from helpers import assert_identical, events, of_family, problem_of, quick
 
 import torchbsvd
+from torchbsvd.engines.specify.simpler import without_the_last_step
 from torchbsvd.families import FAMILIES
 from torchbsvd.results.scores import area_under_roc
 
@@ -94,7 +95,7 @@ def test_the_past_has_named_coefficients_and_foretells_the_next_step(over_time):
     coefficients = over_time.coefficients()
     assert coefficients.loc["past: last step", "lower"] > 3
     assert abs(coefficients.loc["past: last step, returned", "mean"]) < 1.5
-    future = over_time.forecast()
+    future = over_time.forecast(blend=False)
     seen = ~np.isnan(STEPS[6])
     chances = future.predict()
     assert area_under_roc(torch.tensor(STEPS[6][seen]), chances[seen]) > 0.85
@@ -108,13 +109,54 @@ def test_the_past_has_named_coefficients_and_foretells_the_next_step(over_time):
 
 def test_a_later_step_carries_the_uncertainty_of_those_between(over_time):
     tied = np.nonzero(STEPS[5] == 1)
-    near, far = over_time.forecast(1), over_time.forecast(3)
+    near, far = (over_time.forecast(steps, blend=False) for steps in (1, 3))
     assert far.predict_pairs(*tied).mean() == pytest.approx(0.8**3 + (1 - 0.8**3) * 0.12, abs=0.1)
     widths = [
         np.subtract(*x.predict_pairs_interval(*tied, observation=False)[::-1]).mean()
         for x in (near, far)
     ]
     assert widths[1] > 1.5 * widths[0]
+
+
+def with_a_component(lasts):
+    """Four steps, with the same component throughout or with a new one in each."""
+    rng = np.random.default_rng(3)
+    components = rng.normal(size=(4, 30, 1)) * rng.normal(size=(4, 1, 20))
+    return rng.normal(components[[0] * 4] if lasts else components)
+
+
+@pytest.mark.parametrize("lasts", [True, False])
+def test_a_forecast_follows_the_components_as_far_as_they_last(lasts):
+    posterior = quick(with_a_component(lasts), time=True, chains=1, warmup=30, draws=10)
+    future, own = posterior.forecast(), posterior.forecast(blend=False)
+    assert own.posterior_share == 1
+    assert future.posterior_share == pytest.approx(float(lasts), abs=0.2)
+    assert torch.equal(future.predict(), own.predict()) == (future.posterior_share == 1)
+
+
+@pytest.mark.parametrize("share", [0.25, 0.9])
+def test_the_means_and_the_draws_of_a_blend_have_the_same_shares(share):
+    y = with_a_component(True)
+    posteriors = [quick(y + level, time=True, **BRIEF) for level in (100, 0)]
+    vars(posteriors[0])["_blend"] = [(share, posteriors[0]._run), (1 - share, posteriors[1]._run)]
+    future = posteriors[0].forecast()
+    assert future.predict().mean() == pytest.approx(100 * share, abs=5)
+    for level in (0.3, 0.6):
+        lower, upper = future.predict_pairs_interval(0, 0, level)
+        is_high = float(lower) > 50, float(upper) > 50
+        assert is_high == ((1 + level) / 2 < share, (1 - level) / 2 < share)
+
+
+def test_each_layer_loses_its_own_last_step():
+    y = RNG.poisson(2, (2, 3, 6, 5))
+    x, offset = RNG.normal(size=(2, *y.shape))
+    options = {"layers": True, "time": True, "family": "poisson"}
+    cut = without_the_last_step(problem_of(y, options | {"covariates": x, "offset": offset}))
+    expected = problem_of(y[:, :2], options | {"covariates": x[:, :2], "offset": offset[:, :2]})
+    assert torch.equal(cut.data.dense(), expected.data.dense())
+    torch.testing.assert_close(cut.data.size, expected.data.size)
+    torch.testing.assert_close(cut.cell_covariates, expected.cell_covariates)
+    torch.testing.assert_close(cut.layers.node_covariates, expected.layers.node_covariates)
 
 
 def test_forecast_intervals_cover_a_level_that_walks():
@@ -138,11 +180,11 @@ def test_a_held_out_tie_is_no_part_of_the_past():
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_family_fits_both_axes_and_forecasts(family):
-    y = np.stack([np.roll(of_family(family), k, 0) for k in range(4)]).reshape(2, 2, 16, 12)
+    y = np.stack([np.roll(of_family(family), k, 0) for k in range(6)]).reshape(2, 3, 16, 12)
     posterior = quick(y, layers=True, time=True, family=family, holdout=0.1, **BRIEF)
-    assert "in 2 layers and 2 steps" in posterior.summary()
+    assert "in 2 layers and 3 steps" in posterior.summary()
     assert posterior.log_predictive_density(y).isfinite().all()
-    assert posterior.sample_predictive(3).shape == (2, 2, 3, 16, 12)
+    assert posterior.sample_predictive(3).shape == (2, 3, 3, 16, 12)
     assert posterior.forecast(2).predict().isfinite().all()
 
 

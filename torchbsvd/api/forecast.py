@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -28,16 +28,20 @@ _VERSION = 1  # of its pickle
 
 
 class _Mixture(Signal):
-    """Of equally likely signals with the same matrices."""
+    """Of signals with the same matrices."""
 
-    def __init__(self, parts: Sequence[Signal], data: Observations) -> None:
-        """`data` say which cells already hold a tie."""
+    def __init__(
+        self, parts: Sequence[Signal], data: Observations, shares: Sequence[float] | None = None
+    ) -> None:
+        """`data` say which cells already hold a tie. By default the parts are equally likely."""
         first = parts[0].record
         super().__init__(replace(first, problem=replace(first.problem, data=data)))
         self.parts = parts
+        self.shares = shares or [1 / len(parts)] * len(parts)
 
     def _mean(self, of_part: Callable[[Signal], Tensor]) -> Tensor:
-        return sum(map(of_part, self.parts[1:]), of_part(self.parts[0])) / len(self.parts)
+        terms = (share * of_part(x) for share, x in zip(self.shares, self.parts, strict=True))
+        return reduce(Tensor.add_, terms)
 
     @cached_property
     def mean(self) -> Tensor:
@@ -64,7 +68,14 @@ class _Mixture(Signal):
         return self._mean(lambda part: part.prediction_at(cells))
 
     def draws_at(self, cells: Tensor, function: Callable[[CellLaw], CellFunction]) -> Tensor:
-        return torch.cat([part.draws_at(cells, function) for part in self.parts], 1)
+        """Each part's draws are thinned or repeated to its share."""
+        each = [part.draws_at(cells, function) for part in self.parts]
+        total = sum(x.shape[1] for x in each)
+        chosen = []
+        for share, x in zip(self.shares, each, strict=True):
+            count = max(1, round(share * total))
+            chosen.append(x[:, torch.arange(count, device=x.device) * x.shape[1] // count])
+        return torch.cat(chosen, 1)
 
 
 @shielded_class
@@ -73,29 +84,42 @@ class Forecast:
 
     Shapes written [..., m, n] have a first axis of layers if the data had one. `layer` is as in
     `Posterior.predict_pairs`.
+
+    Attributes:
+        posterior_share: the weight of the posterior's own forecast. The rest is that of a model
+            without components.
     """
 
     def __init__(
-        self, posterior: "LayeredPosterior", steps: int, covariates: Tensor | None, seed: int
+        self,
+        posterior: "LayeredPosterior",
+        steps: int,
+        covariates: Tensor | None,
+        seed: int,
+        blend: bool,
     ) -> None:
-        self._origin = posterior, steps, covariates, seed
-        self._parts = posterior._run.forecast(steps, covariates, seed)
+        self._origin = posterior, steps, covariates, seed, blend
+        runs = posterior._blend if blend else [(1.0, posterior._run)]
+        self.posterior_share = runs[0][0]
+        self._models = [(x, run.forecast(steps, covariates, seed)) for x, run in runs if x]
         self._last = [problem.data for problem in posterior._last_steps]
         self._layers = posterior._layers.without_time()
         self._matrices = Matrices(self._layers, self._of_layer)
 
     def __getstate__(self) -> dict[str, Any]:
-        posterior, steps, covariates, seed = self._origin
+        posterior, steps, covariates, *others = self._origin
         covariates = None if covariates is None else covariates.cpu()
-        return {"version": _VERSION, "origin": (posterior, steps, covariates, seed)}
+        return {"version": _VERSION, "origin": (posterior, steps, covariates, *others)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         schema.check_known("the forecast", "format version", state["version"], _VERSION)
         Forecast.__init__(self, *state["origin"])
 
     def _of_layer(self, layer: int, new_only: bool = False) -> Predictions:
-        parts = [signal_of(x.record.select(layer)) for x in self._parts]
-        mixture = _Mixture(parts, self._last[layer] if new_only else parts[0].problem.data)
+        models = [[signal_of(x.record.select(layer)) for x in parts] for _, parts in self._models]
+        data = self._last[layer] if new_only else models[0][0].problem.data
+        shares = [share for share, _ in self._models]
+        mixture = _Mixture([_Mixture(parts, data) for parts in models], data, shares)
         predictions = Predictions(mixture.record)
         vars(predictions)["_signal"] = mixture
         return predictions

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchbsvd.api.blend import blended_runs
 from torchbsvd.api.forecast import Forecast
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.api.ranker import LinkRanker
@@ -100,11 +101,18 @@ class LayeredPosterior(Posterior):
         components = pd.RangeIndex(1, sizes.shape[2] + 1, name="component")
         return self._interval_table(sizes.flatten(1)[None], self._index(components), level)
 
-    def forecast(self, steps: int = 1, *, covariates: Any = None, seed: int = 0) -> Forecast:
+    def forecast(
+        self, steps: int = 1, *, covariates: Any = None, blend: bool = True, seed: int = 0
+    ) -> Forecast:
         """The step that lies so many after the last, with the uncertainty of those between.
 
         `covariates` gives the values of covariates of cells from now on. Others, and those of
         nodes, trials and offsets, stay as they were at the last step.
+
+        Components that describe the past need not last. So with lags, a free rank and three steps
+        or more, the posterior's forecast is blended with that of the same model at rank 0, as far
+        as that was better on the last step. The first call makes three short fits for this, and
+        the blend is no posterior. `blend=False` gives the posterior's own forecast.
         """
         layers = self._layers
         if layers.times is None:
@@ -116,9 +124,12 @@ class LayeredPosterior(Posterior):
             shape = self.shape[-2], self.shape[-1]
             given = covariates_by_matrix(covariates, layers.without_time(), shape)
             covariates = other_cell_covariates(given, last[0].data.repeated(len(last)), old, names)
-        return Forecast(
-            self, check_count("steps", steps, 1), covariates, check_count("seed", seed, 0)
-        )
+        steps = check_count("steps", steps, 1)
+        return Forecast(self, steps, covariates, check_count("seed", seed, 0), bool(blend))
+
+    @cached_property
+    def _blend(self) -> list[tuple[float, LayeredRun]]:
+        return blended_runs(self._run, self._job)
 
     @property
     def _last_steps(self) -> list[Problem]:

@@ -1,4 +1,4 @@
-"""A short second fit that has not seen some of the ties."""
+"""Short further fits, from which the ranker and a forecast learn what to trust."""
 
 from dataclasses import replace
 from typing import Any
@@ -9,14 +9,16 @@ from torch import Tensor
 from torchbsvd.data.observations import Observations, mirrors
 from torchbsvd.data.sparse import SparseObservations
 from torchbsvd.engines.reading.signal import Signal
+from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.engines.table import signal_of
 from torchbsvd.numerics.team import ALONE
 from torchbsvd.runtime.job import Job
 from torchbsvd.runtime.pieces import join_pieces, plan_pieces
 from torchbsvd.runtime.restart import with_origins
+from torchbsvd.runtime.settings import Settings
 
-_WARMUP = 48
-_DRAWS = 40
+_WARM_LENGTH = 48, 40  # of warm-up and of draws
+_COLD_LENGTH = 90, 60
 
 
 def as_cells(pairs: Any, data: Observations) -> Tensor:
@@ -36,18 +38,24 @@ def refit_without(job: Job, ties: Any, seed: int) -> Signal:
         data = replace(
             data, values=data.values.index_put(cells.unbind(1), data.values.new_zeros(()))
         )
-    problem = replace(job.problem, data=data)
-    settings = replace(
-        job.settings,
-        chains=1,
-        warmup=min(_WARMUP, job.settings.warmup),
-        draws=min(_DRAWS, job.settings.draws),
-        seed=seed,
-        compile=False,
-    )
-    second = with_origins(Job(problem, settings, plan_pieces(problem, settings, 1)), job)
-    if not second.advance([0], [], ALONE):
+    second = _short_job(replace(job.problem, data=data), job.settings, _WARM_LENGTH, seed)
+    return _finished(with_origins(second, job))
+
+
+def short_fit(problem: Problem, usual: Settings) -> Signal:
+    """One chain from a cold start, and no longer than the usual run."""
+    return _finished(_short_job(problem, usual, _COLD_LENGTH, usual.seed))
+
+
+def _short_job(problem: Problem, usual: Settings, length: tuple[int, int], seed: int) -> Job:
+    warmup, draws = map(min, length, (usual.warmup, usual.draws))
+    settings = replace(usual, chains=1, warmup=warmup, draws=draws, seed=seed, compile=False)
+    return Job(problem, settings, plan_pieces(problem, settings, 1))
+
+
+def _finished(job: Job) -> Signal:
+    if not job.advance([0], [], ALONE):
         raise KeyboardInterrupt
-    record = join_pieces(second)
+    record = join_pieces(job)
     assert record is not None
     return signal_of(record)

@@ -53,6 +53,7 @@ def _add_serving(add_parser: Any) -> None:
         when = command.add_mutually_exclusive_group().add_argument
         when("--time", help="likewise, the step")
         when("--forecast", type=int, metavar="STEPS", help="the step so many after the last")
+        add("--no-blend", dest="blend", action="store_false", help="the posterior's own forecast")
         _add_dialect(add)
     predict.add_argument("pairs", type=Path, help="a table with a source and a target")
     predict.add_argument("--level", type=float, help="add an interval, such as 0.9, of the mean")

@@ -54,8 +54,9 @@ def _source(posterior: Posterior, arguments: Namespace) -> tuple[Any, dict[str, 
     """What answers, and the keywords that say which of its matrices is meant."""
     where = {k: x for k in ("layer", "time") if (x := getattr(arguments, k)) is not None}
     if isinstance(posterior, LayeredPosterior):
-        steps = arguments.forecast
-        return posterior if steps is None else posterior.forecast(steps), where
+        if arguments.forecast is None:
+            return posterior, where
+        return posterior.forecast(arguments.forecast, blend=arguments.blend), where
     if where or arguments.forecast is not None:
         raise ValueError("the run has one matrix, so it takes no --layer, --time or --forecast")
     return posterior, where

@@ -16,7 +16,7 @@ from torchbsvd.data.labelled import FINITE
 from torchbsvd.data.memory import check_dense_size
 from torchbsvd.data.observations import EVERY, Observations, cells_of, keys_of, look_up, mirrors
 from torchbsvd.numerics.ordered_sums import add_at
-from torchbsvd.numerics.trees import map_tensors
+from torchbsvd.numerics.trees import compact, map_tensors
 
 # So many of the zeros that a pattern hides are scored, in each data set.
 _SCORED_ZEROS = 2**18
@@ -199,6 +199,28 @@ class SparseObservations(Observations):
             values=self.values[inside],
             extent=(stop - start, *self.shape[1:]),
             **map_tensors(by_dataset, lambda x: x[start:stop]),
+        )
+
+    def among(self, datasets: Tensor) -> Self:
+        """A rising list of the data sets. Their held-out cells stay hidden, and are not scored."""
+        cells, values = self.coordinates()
+        inside = torch.isin(cells[:, 0], datasets)
+        cells = cells[inside]
+        cells[:, 0] = torch.searchsorted(datasets, cells[:, 0].contiguous())
+        extent = len(datasets), *self.shape[1:]
+        size = self.size
+        if size is not None:
+            size = compact(size).expand(self.datasets, -1, -1)[datasets].expand(extent)
+        by_dataset = {"pattern": self.pattern, "zero_weights": self.zero_weights}
+        return replace(
+            self,
+            keys=keys_of(cells, extent),
+            values=values[inside],
+            extent=extent,
+            size=size,
+            held_cells=self.held_cells[:0],
+            held_values=self.held_values[:0],
+            **map_tensors(by_dataset, lambda x: x[datasets]),
         )
 
     def repeated(self, count: int) -> Self:

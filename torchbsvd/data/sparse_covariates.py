@@ -71,7 +71,7 @@ class SparseCovariates:
         keys = torch.cat([x.keys for x in parts]).unique()
         return SparseCovariates(keys, torch.cat([x._at(keys) for x in parts], 1), parts[0].extent)
 
-    def of_some(self, datasets: slice, count: int) -> "SparseCovariates":
+    def of_some(self, datasets: slice | Tensor, count: int) -> "SparseCovariates":
         """The first `count` covariates of these data sets."""
         chosen = torch.arange(len(self), device=self.keys.device)[datasets]
         cells = self.cells

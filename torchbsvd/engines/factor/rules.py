@@ -169,6 +169,12 @@ def _is_for_predictions(data: Observations) -> bool:
     return data.absent != 0 and data.cell_count > limits.LARGE_CELLS
 
 
+def _is_for_forecasts(problem: Problem) -> bool:
+    """So are large data with lags, whose rank would not settle within the bound on work."""
+    has_lags = problem.layers is not None and problem.layers.has_lags
+    return has_lags and math.prod(problem.data.shape) > limits.LARGE_CELLS
+
+
 def run_length(problem: Problem, chains: int | None) -> Length:
     data = problem.data
     matrices = data.datasets // problem.fits
@@ -197,5 +203,5 @@ def enough(problem: Problem, chains: int | None, draws: int) -> Enough:
         most = max(draws, min(3 * draws, _MOST_SAMPLED_WORK // (batch * nodes)))
         return Enough(draws, most, checks_predictions=True, draws_for_all=0)
     affordable = min(_MOST_WORK // (batch * (_exact_work(data) + _WORK_OF_ANY_SCAN)), 16 * draws)
-    for_all = 0 if _is_for_predictions(data) else affordable
+    for_all = 0 if _is_for_predictions(data) or _is_for_forecasts(problem) else affordable
     return Enough(draws, max(2 * draws, for_all), checks_predictions=True, draws_for_all=for_all)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
+from torchbsvd.data.sparse_covariates import CellCovariates
 from torchbsvd.engines.reading.record import Record
 from torchbsvd.engines.reading.signal import Signal
 
@@ -18,5 +19,5 @@ class LayeredRun(ABC):
         """[draws, D, rank, rank]: each matrix's product of factors, between these two bases."""
 
     @abstractmethod
-    def forecast(self, steps: int, covariates: Tensor | None, seed: int) -> list[Signal]:
+    def forecast(self, steps: int, covariates: CellCovariates | None, seed: int) -> list[Signal]:
         """A later step, as signals with a matrix for each layer, which are equally likely."""

@@ -165,3 +165,17 @@ def beside(given: CellCovariates, lags: SparseCovariates, is_sparse: bool) -> Ce
     if not given.shape[1] and (is_sparse or math.prod(lags.extent) > limits.HUGE_CELLS):
         return lags
     return torch.cat([given.expand(len(lags), -1, -1, -1), lags.dense()], 1)
+
+
+def last_covariates(problem: Problem) -> CellCovariates:
+    """The user's covariates of cells, in the last step of each layer."""
+    layers = problem.layers
+    assert layers is not None
+    last = slice(layers.shape[1] - 1, None, layers.shape[1])
+    cells = problem.cell_covariates
+    count = len(problem.cell_names) - layers.cell_lags
+    if not isinstance(cells, SparseCovariates):
+        return cells[last if len(cells) > 1 else slice(None), :count]
+    if not count:
+        return cells.values.new_zeros(1, 0, *cells.extent[1:])
+    return cells.for_datasets(problem.data.datasets).of_some(last, count)

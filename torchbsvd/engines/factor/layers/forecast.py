@@ -20,7 +20,13 @@ from torchbsvd.engines.factor.results.signal import FactorSignal
 from torchbsvd.engines.reading.record import Record
 from torchbsvd.engines.reading.signal import Signal
 from torchbsvd.engines.sampling.base import Tensors
-from torchbsvd.engines.specify.layered import beside, lag_covariates, lags_of_nodes, pasts_of
+from torchbsvd.engines.specify.layered import (
+    beside,
+    lag_covariates,
+    lags_of_nodes,
+    last_covariates,
+    pasts_of,
+)
 from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.random import Random
 
@@ -28,7 +34,9 @@ _PATHS = 8, 200  # the fewest and the most
 _CELLS_OF_ALL_PATHS = 2**23
 
 
-def forecast(record: Record, steps: int, covariates: Tensor | None, seed: int) -> list[Signal]:
+def forecast(
+    record: Record, steps: int, covariates: CellCovariates | None, seed: int
+) -> list[Signal]:
     """Parts with equally many draws. `covariates` replace the user's own of the last step."""
     problem = record.problem
     layers = problem.layers
@@ -54,7 +62,11 @@ def _one_draw(record: Record, count: int, number: int) -> Record:
 
 
 def _path(
-    record: Record, steps: int, pasts: list[Past], covariates: Tensor | None, seeds: list[int]
+    record: Record,
+    steps: int,
+    pasts: list[Past],
+    covariates: CellCovariates | None,
+    seeds: list[int],
 ) -> Signal:
     rng = _stream(record.problem, [*seeds, 0])
     for step in range(1, steps):
@@ -83,7 +95,11 @@ def _stream(problem: Problem, seeds: list[int]) -> Random:
 
 
 def _step(
-    record: Record, steps: int, pasts: list[Past], covariates: Tensor | None, seeds: list[int]
+    record: Record,
+    steps: int,
+    pasts: list[Past],
+    covariates: CellCovariates | None,
+    seeds: list[int],
 ) -> FactorSignal:
     problem = record.problem
     assert problem.layers is not None
@@ -107,7 +123,7 @@ def _step(
 
     sums = {"weight": record.sums["weight"][:count], "held": record.sums["held"][:0]}
     future = replace(problem.matrices(0, count), data=_without_ties(problem, last))
-    future = replace(future, cell_covariates=_covariates(problem, last, pasts, covariates))
+    future = replace(future, cell_covariates=_covariates(problem, pasts, covariates))
     return FactorSignal(view_of(record, future, sums, convert))
 
 
@@ -124,23 +140,12 @@ def _without_ties(problem: Problem, last: slice) -> SparseObservations:
 
 
 def _covariates(
-    problem: Problem, last: slice, pasts: list[Past], given: Tensor | None
+    problem: Problem, pasts: list[Past], given: CellCovariates | None
 ) -> CellCovariates:
     lags = lag_covariates(pasts, problem.data.device)[0] if pasts else None
-    own = own_covariates(problem, last) if given is None else given
+    own = last_covariates(problem) if given is None else given
     return (
         own
         if lags is None
         else beside(own, lags, isinstance(problem.cell_covariates, SparseCovariates))
     )
-
-
-def own_covariates(problem: Problem, last: slice) -> CellCovariates:
-    """The user's, in these matrices."""
-    cells = problem.cell_covariates
-    count = len(problem.cell_names) - (problem.layers.cell_lags if problem.layers else 0)
-    if not isinstance(cells, SparseCovariates):
-        return cells[last if len(cells) > 1 else slice(None), :count]
-    if not count:
-        return cells.values.new_zeros(1, 0, *cells.extent[1:])
-    return cells.for_datasets(problem.data.datasets).of_some(last, count)

@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchbsvd.data.sparse_covariates import CellCovariates
 from torchbsvd.engines.factor.layers.forecast import forecast
 from torchbsvd.engines.factor.layers.views import common_view, matrices_view
 from torchbsvd.engines.factor.model.assembly import sides_of
@@ -49,5 +50,5 @@ class LayeredSignal(FactorSignal, LayeredRun):
             found.append(torch.einsum("bsk,bds,bsl->bdkl", left, weights.to(u), right))
         return torch.cat(found) * self.units.unit.to(u)
 
-    def forecast(self, steps: int, covariates: Tensor | None, seed: int) -> list[Signal]:
+    def forecast(self, steps: int, covariates: CellCovariates | None, seed: int) -> list[Signal]:
         return forecast(self.whole, steps, covariates, seed)
