@@ -36,6 +36,8 @@ def test_the_map_takes_a_covariate_of_the_fit(network):
     assert legend.get_title().get_text() == "group"
     assert [text.get_text() for text in legend.get_texts()] == sorted(GROUP.unique())
     assert plots.node_map(network, "age").axes[1].get_ylabel() == "age"
+    many = pd.Series(np.arange(network.shape[0]) % 12, network.row_labels, name="group")
+    assert plots.node_map(network, many).legends[0].get_texts()[0].get_text() == "other"
     with pytest.raises(ValueError, match="'group', 'age'"):
         plots.node_map(network, "height")
 

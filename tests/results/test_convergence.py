@@ -7,6 +7,7 @@ from helpers import clear, of_family, quick
 
 import torchbsvd
 from torchbsvd import SamplingWarning
+from torchbsvd.results import figures
 from torchbsvd.results.verdict import rank
 
 
@@ -35,6 +36,7 @@ def test_chains_stuck_apart_are_loud():
     assert "STUCK AT DIFFERENT RANKS" in rank.alarms(posterior._record)[0]
     assert "rank: NOT RELIABLE" in posterior.summary() and "Rank: 2 to 3" in posterior.summary()
     assert posterior.diagnostics().loc["rank", "rhat"] == np.inf
+    assert figures.rank_posterior(posterior._record).axes[0].get_ylabel() == "share of the draws"
 
 
 def test_target_ess():

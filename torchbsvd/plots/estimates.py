@@ -68,6 +68,9 @@ def singular_values(posterior: Posterior, level: float = 0.9) -> Figure:
 def predictive_check(posterior: Posterior, count: int = 100) -> Figure:
     """Statistics of the data against those of `count` posterior predictive data sets."""
     observed, replicated = posterior.predictive_check(count)
+    # One that cannot differ, such as the top of a scale, checks nothing.
+    varies = (replicated != observed).any()
+    observed = observed[varies] if varies.any() else observed
     rows = math.ceil((len(observed) + 1) / 3)
     figure, axes = panels(rows, 3, (7.6, 1.2 + 1.6 * rows))
     for each, name in zip(axes, observed.index, strict=False):

@@ -113,9 +113,10 @@ def node_map(
         _draw_ties(figure, axes, posterior, points)
     if uncertainty:
         _draw_regions(figure, axes, posterior, points, components)
+    are_groups = values is not None and values.name == "group"
     if values is None:
         axes.scatter(*points.T, color=BLUE, **_dots(points))
-    elif values.dtype.kind in "iuf" and values.nunique() > _MOST_COLOURS:
+    elif values.dtype.kind in "iuf" and values.nunique() > _MOST_COLOURS and not are_groups:
         scale = colormaps["viridis"].with_extremes(bad=GREY)
         numbers = values.to_numpy(float, na_value=np.nan)
         dots = axes.scatter(*points.T, c=numbers, cmap=scale, plotnonfinite=True, **_dots(points))
@@ -123,7 +124,7 @@ def node_map(
         figure.colorbar(dots, shrink=0.6).set_label(text, fontproperties=font, **AS_TEXT)
     else:
         _by_category(figure, axes, points, values)
-    if values is not None and values.name != "group":
+    if values is not None and not are_groups:
         figure.remarks.append("Colours that separate show a covariate that goes with the ties.")
     label_where_room(figure, axes, _outermost(points, posterior.row_labels, "black", labels))
     return figure

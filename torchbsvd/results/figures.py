@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from torchbsvd.engines.reading.record import Record
 from torchbsvd.results.convergence import monitored, plain_name
+from torchbsvd.results.verdict.rank import stuck_apart
 
 BLUE, RED, GREY = "#2166ac", "#d6604d", "#777777"
 _MOST_TRACED_CHAINS = 4
@@ -59,7 +60,11 @@ def rank_posterior(record: Record) -> Figure:
         axes.bar(ranks + 0.2, detected[ranks], 0.4, color=RED, label="those above the noise edge")
         figure.legend(frameon=False, ncols=2, loc="outside lower center")
         figure.remarks.append("Blue also counts components too weak to be seen, so read the red.")
-    axes.set(xlabel="number of components", ylabel="posterior probability", title="Rank posterior")
+    height = "posterior probability"
+    if stuck_apart(record).any():
+        height = "share of the draws"
+        figure.remarks.append("The chains disagree, so these bars are no probabilities.")
+    axes.set(xlabel="number of components", ylabel=height, title="Rank posterior")
     axes.set_ylim(0, min(1, 1.1 * max(rank.max(), detected.max())))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return figure

@@ -52,7 +52,9 @@ class Groups:
         if len(self.criterion) == 1:
             return f"{groups}, as asked for."
         tried = f"{self.criterion.index.min()} to {self.criterion.index.max()}"
-        return f"{groups}, the number from {tried} that the Bayesian information criterion prefers."
+        why = f"the number from {tried} that the Bayesian information criterion prefers"
+        more = " There may be more, since no higher one is tried."
+        return f"{groups}, {why}." + more * (count == self.criterion.index.max())
 
     def __repr__(self) -> str:
         sizes = self.labels.value_counts().sort_index().tolist()

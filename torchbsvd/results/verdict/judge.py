@@ -19,6 +19,7 @@ from torchbsvd.results.verdict.quantities import (
 )
 
 ABOUT_SAMPLING = ("predictions", "rank", "coefficients", "sizes")
+_UNCHECKED = "Binary data can show none of these misfits; the predictive checks say more."
 
 
 class Answer(NamedTuple):
@@ -58,7 +59,8 @@ def judge(signal: Signal) -> Verdict:
     verdict["rank"] = answer._replace(concerns=rank.alarms(record) + answer.concerns)
     if record.failed.any():
         verdict = {k: Answer([_lost_chains(record), *x.concerns]) for k, x in verdict.items()}
-    return verdict | {"model": Answer(misfits(signal.of_cells), "No check found a misfit.")}
+    assurance = _UNCHECKED if record.problem.family.binary else "No check found a misfit."
+    return verdict | {"model": Answer(misfits(signal.of_cells), assurance)}
 
 
 def concerns_of(verdict: Verdict) -> list[str]:
