@@ -54,7 +54,7 @@ class Groups:
         tried = f"{self.criterion.index.min()} to {self.criterion.index.max()}"
         why = f"the number from {tried} that the Bayesian information criterion prefers"
         more = " There may be more, since no higher one is tried."
-        return f"{groups}, {why}." + more * (count == self.criterion.index.max())
+        return f"{groups}, {why}." + more * (count == max(self.criterion.index))
 
     def __repr__(self) -> str:
         sizes = self.labels.value_counts().sort_index().tolist()
