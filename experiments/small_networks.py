@@ -47,7 +47,8 @@ warnings.simplefilter("ignore")
 torch.set_num_threads(1)
 options = {"backend": "torch"} if "backend" in inspect.signature(torchbsvd.fit).parameters else {}
 sampler = torchbsvd.Sampler(sys.argv[1], seed=0, **options)
-print(statistics.median(timeit.repeat(sampler.step, number=1, repeat=int(sys.argv[2]))))
+seconds = statistics.median(timeit.repeat(sampler.step, number=1, repeat=int(sys.argv[2])))
+print(seconds / sampler.step()["rank"].numel())
 """
 
 
@@ -97,7 +98,7 @@ def large_scans(arguments: Namespace) -> None:
             ]
             before, now = np.min(turns, 0)
             rows.append({"data": file, "time over the release's": now / before})
-    show("A scan of large data in plain torch", rows)
+    show("A scan of one chain on large data, in plain torch", rows)
 
 
 class Operations(TorchDispatchMode):
