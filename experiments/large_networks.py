@@ -115,7 +115,7 @@ def starts(arguments: Namespace) -> None:
     sums = draws["singular_values"].sum(-1)
     rows = [
         {
-            "rank after 600 sweeps": int(rank[0]),
+            "rank after 600 scans": int(rank[0]),
             "change of the sum of sizes": float(x[-1] / x[0] - 1),
         }
         for rank, x in zip(draws["rank"], sums, strict=True)
@@ -156,22 +156,22 @@ def peers(arguments: Namespace) -> None:
     show("Peers on the same splits", rows)
 
 
-def sweeps(nodes: int, count: int, device: str) -> dict[str, Any]:
+def scans(nodes: int, count: int, device: str) -> dict[str, Any]:
     """Those of a warm-up, before the slots are first trimmed."""
     idle, ties = peak_bytes(), sparse_network(nodes, 0, 10, 0)
     sampler = torchbsvd.Sampler(ties, family="bernoulli", zeros="sampled", chains=1, device=device)
     seconds = np.mean([timed(sampler.step)[1] for _ in range(count)])
-    row = {"nodes": nodes, "edges": ties.nnz, "sweeps": count, "seconds a sweep": seconds}
+    row = {"nodes": nodes, "edges": ties.nnz, "scans": count, "seconds a scan": seconds}
     return row | {"GB": peak_bytes() / 1e9, "GB over the imports": (peak_bytes() - idle) / 1e9}
 
 
 def growth(arguments: Namespace) -> None:
     sizes = (300, 600) if arguments.quick else (10_000, 30_000, 100_000, 300_000, 1_000_000)
     count = 1 if arguments.quick else 10
-    rows = [in_new_process(partial(sweeps, nodes, count, arguments.device)) for nodes in sizes]
-    show("Sweeps at 32 slots", rows)
+    rows = [in_new_process(partial(scans, nodes, count, arguments.device)) for nodes in sizes]
+    show("Scans at 32 slots", rows)
     figure, table = Figure(figsize=(8, 3.2), layout="constrained"), pd.DataFrame(rows)
-    for axes, name in zip(figure.subplots(1, 2), ("seconds a sweep", "GB"), strict=True):
+    for axes, name in zip(figure.subplots(1, 2), ("seconds a scan", "GB"), strict=True):
         axes.loglog(table["edges"], table[name], "o-")
         axes.set(xlabel="edges", ylabel=name if name != "GB" else "peak memory, GB")
         axes.grid(alpha=0.3, which="both")
