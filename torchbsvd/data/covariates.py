@@ -19,6 +19,8 @@ from torchbsvd.data.observations import Observations
 from torchbsvd.data.roles import id_column, lookalikes, named_pairs, names_an_id
 from torchbsvd.data.sparse_covariates import CellCovariates, SparseCovariates
 
+NODE_KEYWORDS = "row_covariates", "column_covariates"
+
 
 class NodeCovariates(NamedTuple):
     values: Tensor  # [covariates, size]

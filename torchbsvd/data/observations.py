@@ -194,6 +194,14 @@ def cells_of(keys: Tensor, shape: Sequence[int]) -> Tensor:
     )
 
 
+def keys_among(keys: Tensor, shape: Sequence[int], datasets: Tensor) -> tuple[Tensor, Tensor]:
+    """Which keys lie in a rising list of data sets, and their keys once the others are gone."""
+    each = shape[1] * shape[2]
+    inside = torch.isin(keys // each, datasets)
+    kept = keys[inside]
+    return inside, torch.searchsorted(datasets, kept // each) * each + kept % each
+
+
 def look_up(wanted: Tensor, keys: Tensor, values: Tensor, otherwise: Tensor | float) -> Tensor:
     """The values at the `wanted` keys, among sorted `keys`."""
     if not len(keys):

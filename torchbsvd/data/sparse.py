@@ -14,7 +14,15 @@ from torch.nn.functional import pad
 from torchbsvd.data.dense import DenseObservations
 from torchbsvd.data.labelled import FINITE
 from torchbsvd.data.memory import check_dense_size
-from torchbsvd.data.observations import EVERY, Observations, cells_of, keys_of, look_up, mirrors
+from torchbsvd.data.observations import (
+    EVERY,
+    Observations,
+    cells_of,
+    keys_among,
+    keys_of,
+    look_up,
+    mirrors,
+)
 from torchbsvd.numerics.ordered_sums import add_at
 from torchbsvd.numerics.trees import compact, map_tensors
 
@@ -203,10 +211,7 @@ class SparseObservations(Observations):
 
     def among(self, datasets: Tensor) -> Self:
         """A rising list of the data sets. Their held-out cells stay hidden, and are not scored."""
-        cells, values = self.coordinates()
-        inside = torch.isin(cells[:, 0], datasets)
-        cells = cells[inside]
-        cells[:, 0] = torch.searchsorted(datasets, cells[:, 0].contiguous())
+        inside, keys = keys_among(self.keys, self.shape, datasets)
         extent = len(datasets), *self.shape[1:]
         size = self.size
         if size is not None:
@@ -214,8 +219,8 @@ class SparseObservations(Observations):
         by_dataset = {"pattern": self.pattern, "zero_weights": self.zero_weights}
         return replace(
             self,
-            keys=keys_of(cells, extent),
-            values=values[inside],
+            keys=keys,
+            values=self.values[inside],
             extent=extent,
             size=size,
             held_cells=self.held_cells[:0],

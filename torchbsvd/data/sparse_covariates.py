@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbsvd.data.memory import check_dense_size
-from torchbsvd.data.observations import EVERY, cells_of, keys_of, mirrors
+from torchbsvd.data.observations import EVERY, cells_of, keys_among, keys_of, mirrors
 
 
 @dataclass(frozen=True)
@@ -74,12 +74,10 @@ class SparseCovariates:
     def of_some(self, datasets: slice | Tensor, count: int) -> "SparseCovariates":
         """The first `count` covariates of these data sets."""
         chosen = torch.arange(len(self), device=self.keys.device)[datasets]
-        cells = self.cells
-        kept = torch.isin(cells[:, 0], chosen) & self.values[:, :count].any(1)
-        cells = cells[kept]
-        cells[:, 0] = torch.searchsorted(chosen, cells[:, 0].contiguous())
-        extent = len(chosen), *self.extent[1:]
-        return SparseCovariates(keys_of(cells, extent), self.values[kept, :count], extent)
+        inside, keys = keys_among(self.keys, self.extent, chosen)
+        values = self.values[inside, :count]
+        kept = values.any(1)
+        return SparseCovariates(keys[kept], values[kept], (len(chosen), *self.extent[1:]))
 
     def dense(self) -> Tensor:
         check_dense_size(tuple(self.shape), "the covariates")

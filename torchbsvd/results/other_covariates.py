@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbsvd.data.covariates import (
+    NODE_KEYWORDS,
     NodeCovariates,
     node_covariates,
     other_cell_covariates,
@@ -15,8 +16,6 @@ from torchbsvd.data.memory import check_result_size
 from torchbsvd.data.observations import EVERY, mirrors
 from torchbsvd.engines.reading.signal import Signal
 from torchbsvd.engines.specify.problem import Problem
-
-_OF_NODES = "row_covariates", "column_covariates"
 
 
 def prediction_with(signal: Signal, of_cells: Any, of_rows: Any, of_columns: Any) -> Tensor:
@@ -64,8 +63,6 @@ def _change_in_nodes(problem: Problem, *given: Any) -> list[Tensor]:
     """[covariates, m] and [covariates, n]."""
     data = problem.data
     old = problem.row_covariates, problem.column_covariates
-    names = [x.removeprefix("row:").removeprefix("column:") for x in problem.coefficient_names[1:]]
-    names_by_side = names[: len(old[0])], names[len(old[0]) :][: len(old[1])]
     if problem.undirected:
         # One table serves both ends, under either keyword.
         table = given[1] if given[0] is None else given[0]
@@ -73,8 +70,8 @@ def _change_in_nodes(problem: Problem, *given: Any) -> list[Tensor]:
     changes = [torch.zeros_like(x) for x in old]
     for side, labels in enumerate((data.rows, data.columns)):
         if given[side] is not None:
-            keyword = _OF_NODES[side]
+            keyword = NODE_KEYWORDS[side]
             new = node_covariates(given[side], labels, data.shape[1 + side], keyword, [])
-            fitted = NodeCovariates(old[side], names_by_side[side], problem.first_levels)
+            fitted = NodeCovariates(old[side], problem.node_names[side], problem.first_levels)
             changes[side] = other_node_covariates(new, fitted, keyword) - old[side]
     return changes

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbsvd.data import limits
+from torchbsvd.data.covariates import NODE_KEYWORDS
 from torchbsvd.data.layers.axes import Layers
 from torchbsvd.data.layers.beside import (
     by_matrix,
@@ -29,7 +30,6 @@ from torchbsvd.engines.specify.problem import Problem
 
 _MOST_NODES_FOR_PATHS = 3000
 _MOST_WHITENING_CELLS = 2**17
-_OF_NODES = "row_covariates", "column_covariates"
 
 
 def stacking_of(given: Any, options: Options) -> Stacking | None:
@@ -51,7 +51,7 @@ def options_by_matrix(options: Options, layers: Layers, data: Observations) -> O
     changed["covariates"] = covariates_by_matrix(
         options.covariates, layers, (data.shape[1], data.shape[2])
     )
-    changed |= {x: None for x in _OF_NODES if differs_by_matrix(getattr(options, x), layers)}
+    changed |= {x: None for x in NODE_KEYWORDS if differs_by_matrix(getattr(options, x), layers)}
     return replace(options, **changed, layers=options.layers if layers.names is None else True)
 
 
@@ -111,7 +111,7 @@ def _changing(problem: Problem, layers: Layers, options: Options) -> dict[str, T
     _, m, n = data.shape
     found: dict[str, Tensor] = {}
     for name, labels, size, gaps in zip(
-        _OF_NODES, (data.rows, data.columns), (m, n), ((0, n), (m, 0)), strict=True
+        NODE_KEYWORDS, (data.rows, data.columns), (m, n), ((0, n), (m, 0)), strict=True
     ):
         if differs_by_matrix(table := getattr(options, name), layers):
             values, names = changing_node_covariates(

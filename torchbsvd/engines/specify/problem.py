@@ -100,6 +100,16 @@ class Problem:
         return [k for k in range(len(self.coefficient_names)) if k not in twice]
 
     @property
+    def node_names(self) -> tuple[list[str], list[str]]:
+        """Of the covariates of rows, and of those of columns, as the user's tables have them."""
+        middle = 1 + len(self.row_covariates)
+        end = middle + len(self.column_covariates)
+        return (
+            [name.removeprefix("row:") for name in self.coefficient_names[1:middle]],
+            [name.removeprefix("column:") for name in self.coefficient_names[middle:end]],
+        )
+
+    @property
     def cell_names(self) -> list[str]:
         """Of the covariates of cells."""
         first = 1 + len(self.row_covariates) + len(self.column_covariates)
