@@ -1,5 +1,11 @@
 """Hoff's series for the Bayes factor of one more component, and the exact draws that go with it.
 
+The factor is sum_l |E|^(2l) a_l b_l. With lambda the squared singular values over their sum,
+
+    a_l = E[(lambda'q)^l] Gamma(m/2) / (Gamma(m/2 + l) l! 4^l),      q ~ Dirichlet(1/2, ..., 1/2)
+    b_l = phi^(2l) sqrt(psi/(phi+psi)) exp(-mu^2 phi psi / (2 (phi+psi))) E[d^(2l)],
+          d ~ N(mu psi/(phi+psi), 1/(phi+psi))
+
 Everything here is float64, with one problem per entry of a leading axis. `squares` [B, p] holds
 the squared singular values of an m x n matrix E, padded with zeros; m, n, phi, mu and psi are [B].
 """

@@ -1,4 +1,14 @@
-"""The fast rank move: a birth or a death, with mu integrated out."""
+"""The fast rank move: a birth or a death, with mu integrated out.
+
+A birth beside K0 components proposes a size x = |d| from q, then v from g, then u from c. A death
+picks a component with the weight h, whose sum over the others is H. With f the folded prior of d,
+
+    r = p(K0+1)/p(K0) (K0+1) h(x)/(h(x) + H) f(x)/q(x) exp(phi x u'Z v - phi x^2/2) / (g(v) c(u))
+
+A birth is accepted with probability min(1, r), and a death with min(1, 1/r). A prior that depends
+on the rank adds the ratio of the two ranks' priors. The spectrum that aims v must be that of the
+current Z, or of nothing that depends on the state.
+"""
 
 import math
 
