@@ -7,6 +7,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 import pandas as pd
+import scipy.sparse
 import torch
 from common import run, run_parts, show
 from scipy.optimize import linear_sum_assignment
@@ -94,16 +95,20 @@ def blocks(arguments: Namespace) -> None:
     print(f"The number of groups is right in {sum(counts)} of {len(counts)}.")
 
 
+# The files of edges and of known groups, the latter's column, and the options of the fit.
+KNOWN = {
+    "email_eu_core": ("edges.csv", "nodes.csv", "department", {}),
+    "aucs": ("edges.csv.gz", "nodes.csv.gz", "group", {"layers": "layer", "symmetric": True}),
+    "cora": ("edges.csv.gz", "labels.csv.gz", "label", {"symmetric": True}),
+    "facebook_pages": ("edges.csv.gz", "labels.csv.gz", "label", {"symmetric": True}),
+}
+
+
 def known_groups(name: str, arguments: Namespace) -> None:
-    folder = arguments.data / name
-    if name == "aucs":
-        edges = pd.read_csv(folder / "edges.csv.gz")
-        truth = pd.read_csv(folder / "nodes.csv.gz", index_col=0)["group"].dropna()
-        posterior = run(arguments, edges, layers="layer", symmetric=True)
-    else:
-        edges = pd.read_csv(folder / "edges.csv", nrows=500 if arguments.quick else None)
-        truth = pd.read_csv(folder / "nodes.csv", index_col=0).iloc[:, 0]
-        posterior = run(arguments, edges)
+    of_edges, of_nodes, column, options = KNOWN[name]
+    edges = pd.read_csv(arguments.data / name / of_edges, nrows=700 if arguments.quick else None)
+    truth = pd.read_csv(arguments.data / name / of_nodes, index_col=0)[column].dropna()
+    posterior = run(arguments, edges, **options)
     graph = nx.from_pandas_edgelist(edges[edges["source"] != edges["target"]])
     truth, count = truth[truth.index.isin(list(graph))], truth.nunique()
     parts = nx.community.louvain_communities(graph, seed=0)
@@ -111,9 +116,9 @@ def known_groups(name: str, arguments: Namespace) -> None:
     methods: dict[str, Any] = {"torchbsvd": posterior.groups().labels}
     methods["torchbsvd, given the number"] = posterior.groups(count).labels
     methods["Louvain"] = pd.Series({node: k for k, part in enumerate(parts) for node in part})
-    methods["spectral, given the number"] = pd.Series(
-        spectral.fit_predict(nx.to_numpy_array(graph)), list(graph)
-    )
+    ties = scipy.sparse.csr_matrix(nx.to_scipy_sparse_array(graph, dtype=float))
+    ties.indices, ties.indptr = (x.astype(np.int32) for x in (ties.indices, ties.indptr))
+    methods["spectral, given the number"] = pd.Series(spectral.fit_predict(ties), list(graph))
     score = partial(adjusted_mutual_info_score, truth)
     show(
         name,
@@ -125,5 +130,5 @@ def known_groups(name: str, arguments: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    real = {name: partial(known_groups, name) for name in ("email_eu_core", "aucs")}
+    real = {name: partial(known_groups, name) for name in KNOWN}
     run_parts(__doc__, {"loadings": loadings, "blocks": blocks}, real | {"bfi": bfi})

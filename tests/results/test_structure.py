@@ -12,6 +12,7 @@ from sklearn.decomposition._factor_analysis import _ortho_rotation
 from sklearn.metrics import adjusted_rand_score
 
 import torchbsvd
+from torchbsvd.results.groups import find_groups
 from torchbsvd.results.mixture import estimates_of, fitted_mixture
 from torchbsvd.results.network_statistics import of_ties, of_values
 from torchbsvd.results.rotations import oblimin, varimax
@@ -104,6 +105,15 @@ def test_the_probabilities_of_groups_are_those_of_the_true_model():
     estimates = estimates_of(draws[..., None])
     chances = fitted_mixture(estimates, 2, 0)[0].probabilities(estimates).max(1)
     assert abs(chances - 1 / (1 + np.exp(-2 * abs(seen) / errors))).mean() < 0.025
+
+
+def test_one_unsure_coordinate_does_not_throw_a_node_out_of_its_group():
+    truth = np.arange(360) % 12
+    means = np.eye(12)[truth] + RNG.normal(0, 0.1, (360, 12))
+    sds = np.where(RNG.random((360, 12)) < 0.1, 0.5, 0.1)
+    draws = torch.from_numpy(RNG.normal(means, sds, (100, 360, 12)))
+    groups = find_groups(draws, pd.RangeIndex(360), None, 0)
+    assert adjusted_rand_score(truth, groups.labels) > 0.98
 
 
 def test_a_rank_of_zero_has_one_group_and_no_loadings():

@@ -13,13 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.cluster.vq import kmeans2
 from scipy.linalg import eigh
+from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 _MOST_FITTED = 4000  # nodes
 _STARTS = 3
 _MOST_STEPS = 100
+_STEPS_TO_THE_ERRORS = 12
+_CANDIDATES = 6  # for each first centre
 _SETTLED = 1e-4  # in the log likelihood of a node
-_LEAST_KNOWN = 0.05  # the share of a coordinate's variance that a node's data explain
+_LEAST_KNOWN = 0.05  # the share of a node's variance that its data explain
 _LEAST_KNOWN_OF_ALL = 0.3  # likewise, over all nodes
 
 
@@ -61,11 +64,30 @@ def estimates_of(draws: Any) -> Estimates:
     unknown, axes = eigh(within, total + 1e-9 * np.trace(total) * np.eye(len(total)))
     # Undoing the pull of the prior would blow up a direction of which little is known.
     axes = axes[:, : max(1, int((unknown < 1 - _LEAST_KNOWN_OF_ALL).sum()))]
-    variances = ((deviations @ axes) ** 2).mean(0).clip(1e-8, 1 - _LEAST_KNOWN)
-    errors = variances / (1 - variances)
-    typical = np.median(errors, 0)
-    points = means @ axes / (1 - variances) / np.sqrt(typical)
-    return Estimates(points, (errors / typical).mean(1, keepdims=True))
+    variances = ((deviations @ axes) ** 2).mean(0).clip(min=1e-8)
+    typical = _odds(np.median(variances, 0))
+    errors = _multiples_of(typical, variances.mean(1, keepdims=True))
+    return Estimates(means @ axes * (1 + errors * typical) / np.sqrt(typical), errors)
+
+
+def _odds(unknown: Any) -> Any:
+    """The error of the data alone, which with a standard normal prior leaves this variance."""
+    unknown = unknown.clip(max=1 - _LEAST_KNOWN)
+    return unknown / (1 - unknown)
+
+
+def _multiples_of(typical: Any, unknown: Any) -> Any:
+    """[nodes, 1]: how many times the `typical` errors leave each node its mean variance.
+
+    One number serves all of a node's coordinates. A single one can vary as much as the prior does,
+    and undoing the pull by that would throw the node far from its group.
+    """
+    multiples = np.ones_like(unknown)
+    for _ in range(_STEPS_TO_THE_ERRORS):
+        errors = multiples * typical
+        left = (errors / (1 + errors)).mean(1, keepdims=True)
+        multiples = multiples * _odds(unknown) * (1 - left) / left
+    return multiples
 
 
 def fitted_mixture(estimates: Estimates, count: int, seed: int) -> tuple[Mixture, float]:
@@ -79,13 +101,26 @@ def fitted_mixture(estimates: Estimates, count: int, seed: int) -> tuple[Mixture
     return mixture, parameters * math.log(len(some)) - 2 * log_likelihood
 
 
+def _first_centres(points: Any, count: int, rng: Any) -> Any:
+    """Greedy k-means++. The plain one in SciPy often leaves two groups under one centre."""
+    chosen = [rng.integers(len(points))]
+    squares = cdist(points[chosen], points, "sqeuclidean")[0] + 1e-12
+    for _ in range(count - 1):
+        candidates = rng.choice(len(points), _CANDIDATES, p=squares / squares.sum())
+        left = np.minimum(squares, cdist(points[candidates], points, "sqeuclidean") + 1e-12)
+        best = left.sum(1).argmin()
+        chosen.append(candidates[best])
+        squares = left[best]
+    return points[chosen]
+
+
 def _by_em(estimates: Estimates, count: int, rng: Any) -> tuple[Mixture, float]:
     points, errors = estimates
     # From the estimates shrunk again, so that no group starts at one that is mostly error.
     shrunk = points * (points.var(0).mean() / (points.var(0).mean() + errors))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of an empty cluster, which the steps below fill or ignore
-        centres, nearest = kmeans2(shrunk, count, minit="++", seed=rng)
+        centres, nearest = kmeans2(shrunk, _first_centres(shrunk, count, rng), minit="matrix")
     spread = ((shrunk - centres[nearest]) ** 2).mean()
     mixture = Mixture(np.full(count, 1 / count), centres, np.full(count, spread + 1e-3))
     before = -math.inf
