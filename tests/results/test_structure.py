@@ -90,6 +90,7 @@ def test_groups_are_the_blocks(method):
     groups = posterior.groups()
     assert adjusted_rand_score(np.arange(75) // 25, groups.labels) == 1
     assert groups.criterion.idxmin() == 3 and "information criterion" in repr(groups)
+    assert "continuum" not in groups.how_many
     np.testing.assert_allclose(groups.probabilities.sum(axis=1), 1)
     np.testing.assert_allclose(groups.together(0, [0, 1, 30]), [1, 1, 0], atol=0.02)
     assert posterior.groups(2).probabilities.shape == (75, 2)
@@ -114,6 +115,11 @@ def test_one_unsure_coordinate_does_not_throw_a_node_out_of_its_group():
     draws = torch.from_numpy(RNG.normal(means, sds, (100, 360, 12)))
     groups = find_groups(draws, pd.RangeIndex(360), None, 0)
     assert adjusted_rand_score(truth, groups.labels) > 0.98
+
+
+def test_groups_that_cut_up_a_continuum_say_so():
+    draws = torch.from_numpy(RNG.normal(RNG.normal(size=(300, 2)), 0.5, (50, 300, 2)))
+    assert "continuum" in find_groups(draws, pd.RangeIndex(300), 6, 0).how_many
 
 
 def test_a_rank_of_zero_has_one_group_and_no_loadings():

@@ -14,6 +14,7 @@ from torchbsvd.report import markup
 from torchbsvd.report.tables import Contents
 from torchbsvd.results import summary
 from torchbsvd.results.convergence import LEAST_ESS, NESTED_RHAT_LIMIT, RHAT_LIMIT, plain_name
+from torchbsvd.results.groups import SURE
 from torchbsvd.results.shares import drop_in_words
 from torchbsvd.results.verdict.rank import lacks_spare_slots, rank_range
 
@@ -27,7 +28,7 @@ _COLUMNS = {
     "nested_rhat": "nested R-hat",
 }
 _NAMED_MEMBERS = 5
-_SURE = 0.9
+_MOST_OPEN_GROUPS = 12
 
 
 def answer(posterior: Posterior) -> str:
@@ -136,10 +137,11 @@ class _Sections:
         for group in groups.probabilities.columns if groups.probabilities.shape[1] > 1 else ():
             chances = groups.probabilities.loc[(groups.labels == group).to_numpy(), group]
             names = map(summary.printable, chances.nlargest(_NAMED_MEMBERS).index)
-            lines[f"group {group}"] = len(chances), int((chances >= _SURE).sum()), ", ".join(names)
+            lines[f"group {group}"] = len(chances), int((chances >= SURE).sum()), ", ".join(names)
         if lines:
-            columns = ["members", f"over {_SURE:.0%} sure", "the surest"]
-            yield markup.table(pd.DataFrame.from_dict(lines, "index", columns=columns), "words")
+            columns = ["members", f"over {SURE:.0%} sure", "the surest"]
+            table = markup.table(pd.DataFrame.from_dict(lines, "index", columns=columns), "words")
+            yield table if len(lines) <= _MOST_OPEN_GROUPS else markup.folded("The groups", table)
 
     def layers(self) -> Iterator[str]:
         table = self.contents.tables.get("layer_weights")

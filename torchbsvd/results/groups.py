@@ -13,6 +13,7 @@ from torchbsvd.results.mixture import Mixture, estimates_of, fitted_mixture
 _MOST_GROUPS = 60
 _NODES_A_GROUP = 4  # on average, at the least
 _WORSE_IN_A_ROW = 3  # counts, after which no higher one is tried
+SURE = 0.9
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,15 @@ class Groups:
 
     @property
     def how_many(self) -> str:
-        """How the number of groups was chosen, in words."""
+        """How the number of groups was chosen, and whether they overlap, in words."""
+        return self._how_chosen() + self._overlap()
+
+    def _overlap(self) -> str:
+        sure = (self.probabilities.max(axis=1) >= SURE).mean()
+        only = f" Only {sure:.0%} of the nodes are over {SURE:.0%} sure of theirs"
+        return f"{only}, so the groups may merely cut up a continuum." if sure < 0.5 else ""
+
+    def _how_chosen(self) -> str:
         count = self.probabilities.shape[1]
         groups = f"{count} group{'s' * (count > 1)}"
         if self.criterion.empty:
