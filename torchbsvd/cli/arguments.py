@@ -157,7 +157,7 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, help="repeats a run")
     add("--device", help="such as cpu or cuda")
     add("--dtype", choices=["float32", "float64"])
-    add("--compile", action="store_true", help="run the scan through torch.compile")
+    add("--compile", action="store_true", help="use torch.compile, which pays only in long runs")
     add("--backend", default="auto", help="numba, triton or torch; by default the fastest")
     add("--checkpoint", type=Path, metavar="FILE", help="save the run here as it goes")
     add("--checkpoint-every", type=int, default=100, metavar="SCANS")
