@@ -59,6 +59,11 @@ def test_calibration_shows_a_fit_that_is_too_sure(network, monkeypatch):
         plots.calibration(quick(clear()))
 
 
+def test_an_undirected_network_has_one_panel_of_degrees(network):
+    names = [axes.get_xlabel() for axes in plots.predictive_check(network, 5).axes]
+    assert [name for name in names if name.startswith("sd of")] == ["sd of degrees"]
+
+
 def test_the_report_explains_each_picture_in_plain_names(network, tmp_path):
     report.write_results(network, tmp_path, "network")
     page = re.sub(r'src="[^"]*"', "", (tmp_path / "report.html").read_text())

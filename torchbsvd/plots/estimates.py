@@ -71,6 +71,10 @@ def predictive_check(posterior: Posterior, count: int = 100) -> Figure:
     # One that cannot differ, such as the top of a scale, checks nothing.
     varies = (replicated != observed).any()
     observed = observed[varies] if varies.any() else observed
+    names = _STATISTIC_NAMES
+    if posterior._record.problem.undirected:
+        observed = observed.drop("sd of in-degrees", errors="ignore")
+        names = names | {"sd of out-degrees": "sd of degrees"}
     rows = math.ceil((len(observed) + 1) / 3)
     figure, axes = panels(rows, 3, (7.6, 1.2 + 1.6 * rows))
     for each, name in zip(axes, observed.index, strict=False):
@@ -80,7 +84,7 @@ def predictive_check(posterior: Posterior, count: int = 100) -> Figure:
         bins = np.linspace(low - margin, high + margin, 25)
         each.hist(values, bins, color=BLUE, alpha=0.7, label="predictive")
         each.axvline(observed[name], color=RED, linewidth=2, label="data")
-        each.set(xlabel=_STATISTIC_NAMES.get(name, name), yticks=[])
+        each.set(xlabel=names.get(name, name), yticks=[])
         each.xaxis.label.set_size(9)
         each.xaxis.set_major_locator(MaxNLocator(3))
     for each in axes[len(observed) :]:

@@ -77,7 +77,7 @@ def variance_explained(posterior: Posterior, level: float = 0.9) -> Figure:
 def leading_count(posterior: Posterior) -> int:
     """How many components to show: those before a clear drop, and no more than 6."""
     drop = clearest_drop(one_record(posterior))
-    count = drop[0] if drop and drop[0] > 1 else len(posterior.factors().d)
+    count = drop[0] if drop and drop[0] > 1 else posterior._rank_of_factors()
     return min(count, _MOST_PANELS)
 
 

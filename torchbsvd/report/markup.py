@@ -35,6 +35,7 @@ table { border-collapse: collapse; font-size: .9em; font-variant-numeric: tabula
 td, th { padding: .2em .7em; text-align: right; border-bottom: 1px solid #e2e2e2 }
 td { white-space: nowrap }
 tbody th { text-align: left; font-weight: normal; min-width: 7em }
+@media (max-width: 36em) { table { font-size: .8em } td, th { padding: .2em .35em } }
 .words td:last-child, .words thead th:last-child { text-align: left; white-space: normal }
 """
 

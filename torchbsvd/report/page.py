@@ -81,7 +81,8 @@ class _Sections:
             (k, x.reliable, self.reword(x.reason)) for k, x in posterior._verdict.items()
         )
         yield markup.paragraph(summary.heading(record)[0] + ".", "aside")
-        yield from (markup.paragraph(self.reword(note), "aside") for note in summary.notes(record))
+        for note in summary.notes(record):
+            yield markup.paragraph(f"Note: {self.reword(note)}", "aside")
 
     def components(self) -> Iterator[str]:
         yield markup.heading("How many components")

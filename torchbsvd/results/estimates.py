@@ -157,11 +157,14 @@ class Estimates:
 
         The default is the most probable rank; for a batch, the smallest of them.
         """
-        if rank is None:
-            kept = (self._signal.draws.d != 0).sum(1).view(len(self._record.failed), -1)
-            rank = min(int(self.rank.min()), int(kept.amax(1).min()))
-        fields = aligned_factors(self._signal, check_count("rank", rank, 0), level)
+        rank = self._rank_of_factors() if rank is None else check_count("rank", rank, 0)
+        fields = aligned_factors(self._signal, rank, level)
         return Factors(**{name: self._out(value) for name, value in fields.items()})
+
+    def _rank_of_factors(self) -> int:
+        """The most probable rank, as far as a kept draw has so many components."""
+        kept = (self._signal.draws.d != 0).sum(1).view(len(self._record.failed), -1)
+        return min(int(self.rank.min()), int(kept.amax(1).min()))
 
     def embeddings(self, rank: int | None = None, *, side: str = "rows") -> pd.DataFrame:
         """A position for each row or node, or with side="columns" for each column.

@@ -50,7 +50,7 @@ class Groups:
 
     def _overlap(self) -> str:
         sure = (self.probabilities.max(axis=1) >= SURE).mean()
-        only = f" Only {sure:.0%} of the nodes are over {SURE:.0%} sure of theirs"
+        only = f" Only {sure:.0%} of the members are over {SURE:.0%} sure of their group"
         return f"{only}, so the groups may merely cut up a continuum." if sure < 0.5 else ""
 
     def _how_chosen(self) -> str:

@@ -95,7 +95,7 @@ def _of_predictions(signal: Signal) -> Answer:
     if share > cells.MOST_DISAGREEMENT:
         fault = (
             f"Chains disagree on predictions{where}: {share:.1%} of their variance lies between "
-            f"the halves of chains, and {cells.MOST_DISAGREEMENT:.0%} may."
+            f"the halves of chains, which should be under {cells.MOST_DISAGREEMENT:.0%}."
         )
     elif kept < min(2 / cells.MOST_ERROR**2, record.draws * record.failed.shape[1]):
         return Answer([f"{fault} {_few_kept(kept)}"])
