@@ -94,7 +94,7 @@ def smurff_curve(ends: Any, y: Any, held: Any, rank: int) -> Curve:
 
 def ratings(name: str, arguments: Namespace) -> None:
     (table, held), (target, rank) = ratings_split(arguments, name), RATINGS[name]
-    (curve, posterior), unit = our_curve(arguments, table, held), yardstick(arguments.quick)
+    curve, posterior = our_curve(arguments, table, held)
     curves, test = {"torchbsvd": curve}, table[held]
     lower, upper = (x.cpu().numpy() for x in posterior.predict_pairs_interval(test.user, test.item))
     ends = np.stack([pd.factorize(table[k])[0] for k in ("user", "item")], 1)
@@ -105,8 +105,8 @@ def ratings(name: str, arguments: Namespace) -> None:
         {
             "method": method,
             "RMSE": each[-1][1],
-            "yardsticks": each[-1][0] / unit,
-            "to within 0.2%": next((t / unit for t, x in each if x <= 1.002 * target), "never"),
+            "seconds": each[-1][0],
+            "to within 0.2%": next((t for t, x in each if x <= 1.002 * target), "never"),
         }
         for method, each in curves.items()
     ]
