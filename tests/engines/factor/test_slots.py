@@ -1,7 +1,8 @@
-"""How many slots the chains get."""
+"""What warm-up settles: how many slots the chains get, and their step."""
 
 import networkx as nx
 import pytest
+import scipy.sparse
 from helpers import quick
 
 import torchbsvd
@@ -29,3 +30,16 @@ def test_a_cap_that_binds_rises_unless_it_is_the_users_or_memory_is_short(
     posterior = quick(GROUPS, warmup=60, draws=2, **options)
     assert bool(posterior.draws["slots"].max() > 6) is rises
     assert posterior.extend(1).draws["slots"].unique().numel() == 1
+
+
+def test_the_step_for_ratings_is_settled_on_trajectories_of_the_kept_length(monkeypatch):
+    lengths, trajectory = [], engine.trajectory
+
+    def noted(state, target, steps, gradients, *rest, **options):
+        lengths.append(gradients)
+        return trajectory(state, target, steps, gradients, *rest, **options)
+
+    monkeypatch.setattr(engine, "trajectory", noted)
+    ratings = scipy.sparse.random_array((600, 600), density=0.005, rng=0)
+    quick(ratings, absent="missing", chains=1, warmup=9, draws=1, backend="torch")
+    assert lengths[0] < lengths[8] == lengths[9]

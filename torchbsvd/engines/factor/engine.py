@@ -164,9 +164,7 @@ class FactorEngine(Engine):
         return info
 
     def move_factors(self) -> Tensors:
-        warming_up = self.scans < self.warmup
-        gradients = rules.WARMUP_GRADIENTS if warming_up else rules.gradients(self.problem)
-        given = self.state, self.target, self.steps, gradients, self.rng
+        given = self.state, self.target, self.steps, self._gradients(), self.rng
         if self.scans < self.shaping:
             heat = self.state.nodes[0].numel() / _PARAMETERS_A_DEGREE
             self.outcome = trajectory(*given, temperature=1 + heat, last_course=self.course)
@@ -174,6 +172,13 @@ class FactorEngine(Engine):
             self.outcome = trajectory(*given, run=self.compiler or eager, last_course=self.course)
         self.state, acceptance, log_likelihood, _, self.course = self.outcome
         return {"hamiltonian_acceptance": acceptance, "log_likelihood": log_likelihood}
+
+    def _gradients(self) -> int:
+        if self.scans >= self.warmup:
+            return rules.gradients(self.problem)
+        if self.scans >= self.shaping:
+            return rules.tuning_gradients(self.problem)
+        return rules.WARMUP_GRADIENTS
 
     def _move_own(self) -> None:
         evidence = self.target.sums.evidence(self._terms())

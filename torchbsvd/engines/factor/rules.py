@@ -144,6 +144,15 @@ def gradients(problem: Problem) -> int:
     return min(32, max(WARMUP_GRADIENTS, 2 * round(nodes**0.5 / 2)))
 
 
+def tuning_gradients(problem: Problem) -> int:
+    """Of a trajectory at the end of warm-up, where its step is settled.
+
+    On large tables of ratings the error in the energy grows along a trajectory, so a step that
+    suits a short one is too long for those that are kept.
+    """
+    return gradients(problem) if _is_for_predictions(problem.data) else WARMUP_GRADIENTS
+
+
 def snapshot_dtype(problem: Problem) -> torch.dtype:
     """The draws of a huge network are rounded to three digits, so that twice as many fit."""
     huge = problem.data.cell_count > limits.HUGE_CELLS
