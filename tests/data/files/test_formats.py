@@ -189,7 +189,7 @@ def test_nothing_is_dropped_or_changed_without_a_word(read):
 @pytest.mark.parametrize(
     ("content", "name"),
     [
-        (gzip.compress(b"RDX3\nX\n\0\0"), "an R data file"),
+        (gzip.compress(b"RDX3\nX\n\0\0", mtime=0), "an R data file"),
         (pickle.dumps(COUNTS), "a Python pickle"),
         (bz2.compress(b"1,2\n"), "bzip2"),
         ("<!DOCTYPE html>\n<html>", "a web page"),
