@@ -27,10 +27,10 @@ from common import released_source, run_parts, show, timed, use_threads
 from llvmlite import binding, ir
 from numba.core import cgutils
 from planted import sparse_network
-
-import torchbsvd
 from torchbsvd.engines.factor.kernels.cpu import cache
 from torchbsvd.engines.factor.kernels.cpu.source.values import INT64, Value, vector_of
+
+import torchbsvd
 from torchbsvd.results.scores import area_under_roc
 
 # Each scan is one after warm-up, with the slots that a default warm-up starts from.

@@ -18,10 +18,10 @@ from common import released_source, run, run_parts, share, show
 from planted import sparse_network
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
-
-import torchbsvd
 from torchbsvd.engines.factor.kernels.cpu import launch
 from torchbsvd.engines.factor.moves.trajectory import Course
+
+import torchbsvd
 
 DATA = {
     "butland_protein/adjacency.csv": {"family": "bernoulli"},

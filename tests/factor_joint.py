@@ -14,22 +14,24 @@ from scipy.special import expit
 
 from torchbsvd.data.sparse import SparseObservations, as_dense, as_sparse
 from torchbsvd.engines.factor import rules
+from torchbsvd.engines.factor.backend import Backend
+from torchbsvd.engines.factor.cells.likelihood import CellLikelihood
+from torchbsvd.engines.factor.cells.table import make_table
 from torchbsvd.engines.factor.engine import FactorEngine
-from torchbsvd.engines.factor.model.nodes import Slots
-from torchbsvd.engines.factor.model.priors.scalars import Exponential, LogOfInverseGamma
-from torchbsvd.engines.factor.model.terms.covariates import tied_design
-from torchbsvd.engines.factor.moves import langevin, variances
-from torchbsvd.engines.factor.moves.means import draw_means
-from torchbsvd.engines.factor.moves.metric import Steps
-from torchbsvd.engines.factor.moves.shear import shear
-from torchbsvd.engines.factor.moves.trajectory import trajectory
-from torchbsvd.engines.factor.sums.choice import make_cell_sums
+from torchbsvd.engines.factor.model.priors import Fixed
+from torchbsvd.engines.factor.model.rows import Priors, ScalePrior, Slots
+from torchbsvd.engines.factor.model.target import Information, Target
+from torchbsvd.engines.factor.moves import hamiltonian, langevin, scales, shear
 from torchbsvd.engines.specify.assemble import make_problem
 from torchbsvd.engines.specify.options import Options
 from torchbsvd.numerics.team import ALONE
 
 SLOT_TAIL, EFFECT_DF, EFFECT_VARIANCE, RHO_VARIANCE, ALIGNMENT_SHAPE = 3.0, 10.0, 0.4, 2.0, 2.0
 BETA_PRECISION, EDGE = 2.0, 0.8
+LIGHT_PRIORS = Priors(
+    ScalePrior(rate=EFFECT_DF / 2, scale=EFFECT_DF * EFFECT_VARIANCE / 2),
+    ScalePrior(rate=SLOT_TAIL),
+)
 
 
 class Point(NamedTuple):
@@ -41,50 +43,138 @@ class Point(NamedTuple):
     alignment: torch.Tensor
 
 
-def as_point(state):
-    return Point(state.nodes, **state.named)
+class Moves:
+    """The engine's own, on its back end, for one chain on each of many data sets."""
+
+    def take(self, engine, batch, change_prior, information):
+        self.engine, self.batch = engine, batch
+        ones = torch.ones(batch, 1).double()
+        self.slots = Slots(
+            ones * torch.tensor([1, -1 if engine.problem.undirected else 1, 0]), ones * EDGE
+        )
+        model = engine.model
+        terms = tuple(replace(x, prior=change_prior(x)) for x in model.terms)
+        model = replace(model, rows=replace(model.rows, priors=LIGHT_PRIORS), terms=terms)
+        self.model = model.with_slots(self.slots)
+        self.sides, self.has_effects = model.rows.sides, model.rows.has_effects
+        self.design, self.tie = engine.covariates
+        self.parameters, self.cells = engine.parameters, self.design.cells
+        by_node = information * ones.expand(-1, model.rows.node_count)
+        by_part = by_node[:, None].expand(-1, model.parts, -1) / model.parts
+        slopes = 10 * ones.expand(-1, self.cells.shape[1])
+        self.information = Information(by_part, by_node, by_part[..., :1], slopes)
+        self.stretch_mass, self.constants = 10 * ones, hamiltonian.Constants()
+
+    def target_on(self, problem, state, source, cells):
+        """`source` is that of the sum, or None for the cheapest."""
+        engine = self.engine
+        with mock.patch.object(rules, "source_of", lambda x, f=rules.source_of: source or f(x)):
+            unit = torch.ones(problem.data.datasets).double()
+            table = make_table(problem, unit, cells, engine.kernels.table.dtype, ALONE)
+        table = replace(table, parts=self.model.parts)
+        self.backend = engine.kind(table)
+        given = engine.family, self.backend.add_up, engine.rng, self.parameters
+        drawn = self.model.conditional(state, engine.rng), self.model.means(state, engine.rng)
+        return Target(self.model, CellLikelihood(table, *given), *drawn)
+
+    def mass(self, target):
+        return self.information.mass(self.model, target.likelihood)
+
+    def tuning(self, target, gradients=6):
+        size = torch.full_like(self.stretch_mass, 0.25)
+        given = size, self.mass(target), self.stretch_mass, gradients
+        return hamiltonian.Tuning(*given, constants=self.constants)
+
+    def hamiltonian(self, state, target, gradients=6):
+        noise = hamiltonian.draw_noise(state, self.engine.rng)
+        outcome = self.backend.hamiltonian(state, target, self.tuning(target, gradients), noise)
+        # A NaN along the way is rejected, and chains that stay put keep any distribution.
+        if not outcome.acceptance.mean() > 0.1:
+            raise FloatingPointError("nearly every trajectory was rejected")
+        return outcome.state
+
+    def shear(self, state, target):
+        noise = shear.draw_noise(state, self.model, self.engine.rng)
+        return self.backend.shear(state._replace(nodes=state.nodes.clone()), target, noise)
+
+    def scales(self, state, target):
+        with mock.patch.object(scales, "MOST_CORRELATION", np.inf):
+            return scales.draw_scales(state, target, self.engine.rng)
+
+    def motions(self, state):
+        shapes = state.nodes.mT.shape, (*state.coefficients.shape, 1)
+        return tuple(langevin.at_rest(*shape, self.engine.rng) for shape in shapes)
+
+    def langevin(self, state, target, motions=None, **dynamics):
+        """A step or a friction that follows the chain biases it. Without them the move is BAOAB.
+
+        Its velocity lies half a step behind, which a new one does not, so it gets time to forget.
+        """
+        dynamics = langevin.Dynamics(**{"steps": 32, "thermostat": 0, "forgetting": 0} | dynamics)
+        given = self.mass(target), motions or self.motions(state), dynamics, self.engine.rng
+        return self.backend.langevin(state._replace(nodes=state.nodes.clone()), target, *given)[0]
+
+    def assert_that_the_forces_are_those_of_the_density(self, state, target):
+        """Wrong ones would cost acceptance only, and so pass every test of exactness."""
+        state = state._replace(scales=self.model.rows.unfolded(state.scales))
+        noise = hamiltonian.draw_noise(state, self.engine.rng)
+
+        def trajectory():
+            return hamiltonian.Trajectory(state, target, self.tuning(target), noise)
+
+        def log_density_after(drift):
+            moving = trajectory()
+            moving.leapfrog(0, drift, with_value=False)
+            return moving.leapfrog(0, 0, with_value=True).log_density
+
+        # A kick adds the force to the momentum, which is the way in which a drift goes.
+        before, after = trajectory(), trajectory()
+        after.leapfrog(1, 0, with_value=False)
+        pairs = zip(before.momentum, after.momentum, strict=True)
+        slope = sum((old * (new - old)).flatten(1).sum(1) for old, new in pairs)
+        difference = (log_density_after(1e-5) - log_density_after(-1e-5)) / 2e-5
+        assert torch.isclose(slope, difference, 1e-5, 1e-5).double().mean() > self.smooth_share
+
+    smooth_share = 0.999
+
+    def assert_that_the_kernels_move_as_torch_does(self, state, target):
+        """In float64, and from the same random numbers."""
+        assert self.backend.name == "numba"
+        plain = replace(target.likelihood, add_up=Backend(target.likelihood.table).add_up)
+        plain = replace(target, likelihood=plain)
+        noise = hamiltonian.draw_noise(state, self.engine.rng)
+        ours = self.backend.hamiltonian(state, target, self.tuning(target), noise)
+        theirs = hamiltonian.hamiltonian(state, plain, self.tuning(target), noise)
+        assert 0.2 < ours.acceptance.mean() < 1
+        torch.testing.assert_close(ours, theirs, rtol=1e-6, atol=1e-6, equal_nan=True)
+        noise = shear.draw_noise(state, self.model, self.engine.rng)
+        moved = [
+            move(state._replace(nodes=state.nodes.clone()), target, noise)
+            for move in (self.backend.shear, shear.shear)
+        ]
+        torch.testing.assert_close(*moved)
 
 
-def sums_of(engine, problem):
-    given = engine.design.cells, engine.rng, ALONE, engine.kernels.cells
-    return make_cell_sums(problem, engine.units, 1, *given)
-
-
-class Experiment:
-    """One chain on each of many data sets with the gaps of `data`, cut into several tiles."""
+class Experiment(Moves):
+    """The data sets have the gaps of `data`. In plain torch they are cut into several tiles."""
 
     form = SparseObservations
 
-    def __init__(self, data, batch, seed, pattern=None, backend="torch", dense=None, **options):
-        """`dense` says whether kernels take the data as a matrix, or as zeros and a list."""
-        self.dense = dense
+    def __init__(self, data, batch, seed, pattern=None, backend="numba", source=None, **options):
         options = Options(**{"family": "bernoulli", "method": "factor"} | options)
-        problem = make_problem(np.broadcast_to(data, (batch, *data.shape)), options)
+        self.problem = make_problem(np.broadcast_to(data, (batch, *data.shape)), options)
         self.pattern = None if pattern is None else torch.tensor(pattern).expand(batch, -1, -1)
-        self.engine = engine = FactorEngine(problem, 1, 0, seed, False, backend=backend)
+        engine = FactorEngine(self.problem, 1, 0, seed, False, backend=backend)
         assert engine.backend == backend
-        self.own = engine.own
-        self.problem, self.rng, self.batch = problem, np.random.default_rng(seed), batch
-        self.gaps, self.size = np.isnan(problem.data.dense().numpy()), problem.data.size
-        ones = torch.ones(batch, 1).double()
-        sign = ones * torch.tensor([1, -1 if problem.undirected else 1, 0])
-        self.slots = Slots(sign, ones * EDGE)
-        covariates, reciprocity = engine.target.terms
-        terms = (
-            replace(covariates, precision=torch.full_like(covariates.precision, BETA_PRECISION)),
-            replace(reciprocity, variance=RHO_VARIANCE),
-        )
-        prior = replace(
-            engine.target.node_prior,
-            of_effect_variances=LogOfInverseGamma(EFFECT_DF, EFFECT_VARIANCE),
-            of_heights=Exponential(SLOT_TAIL),
-        )
-        self.target = replace(engine.target, terms=terms, node_prior=prior).with_slots(self.slots)
-        self.sides, self.has_effects = self.target.nodes.sides, self.target.nodes.has_effects
-        self.two_roles, self.tie = prior.has_two_roles, tied_design(problem, engine.units)[1]
-        nodes, cells = self.sides[-1].stop, engine.design.cells.shape[1]
-        information = 2 * ones[..., None].expand(-1, 2, nodes)
-        self.steps = Steps(ones * np.log(0.25), information, 10 * ones.expand(-1, cells), 10 * ones)
+
+        def change_prior(term):
+            precision = 1 / RHO_VARIANCE if term.name == "rho" else BETA_PRECISION
+            return Fixed(torch.full_like(term.free, precision))
+
+        self.take(engine, batch, change_prior, information=2)
+        self.source, self.rng = source, np.random.default_rng(seed)
+        self.gaps, self.size = np.isnan(self.problem.data.dense().numpy()), self.problem.data.size
+        self.two_roles = self.problem.has_two_roles
 
     def scores_by_sides(self):
         rows = (0, 1) if self.two_roles else (0,)
@@ -118,7 +208,7 @@ class Experiment:
                 units = np.array([self.has_effects[k], EDGE, EDGE, 0])[:, None]
                 slopes = rng.normal(size=(batch, 4, scores.shape[1])) * np.sqrt(t * units)
                 sides[k] += slopes @ scores.T
-        beta = rng.normal(size=self.target.terms[0].precision.shape) / BETA_PRECISION**0.5
+        beta = rng.normal(size=(batch, self.tie.shape[1])) / BETA_PRECISION**0.5
         rho = rng.normal(size=(batch, 1)) * RHO_VARIANCE**0.5 * self.problem.reciprocity
         parts = (
             np.concatenate(sides, 2),
@@ -131,7 +221,7 @@ class Experiment:
         return Point(*map(torch.from_numpy, parts))
 
     def eta(self, point):
-        design, beta = self.engine.design, (point.beta @ self.tie.T).numpy()
+        design, beta = self.design, (point.beta @ self.tie.T).numpy()
         rows, columns = (point.nodes[..., self.sides[k]].numpy() for k in (0, -1))
         eta = np.einsum("bki,bk,bkj->bij", rows[:, 1:], self.slots.sign.numpy(), columns[:, 1:])
         eta += np.einsum("bki,bk,bkj->bij", design.left, beta[:, : design.outer], design.right)
@@ -151,37 +241,30 @@ class Experiment:
             y = np.triu(y, 1) + np.triu(y, 1).swapaxes(1, 2)
         return np.where(self.gaps, np.nan, y)
 
-    def target_of(self, y):
+    def target_of(self, y, state):
         data = as_sparse(
             replace(as_dense(self.problem.data), values=torch.from_numpy(y)), self.form
         )
         if self.pattern is not None:
             with mock.patch("torchbsvd.data.sparse._SCORED_ZEROS", 1):
                 data = data.hiding_pattern(self.pattern)
-        patched = {"tile_side": lambda *_: 6}
-        if self.dense is not None:
-            patched["fuses_a_matrix"] = lambda _: self.dense
-        with mock.patch.multiple(rules, **patched):
-            sums = sums_of(self.engine, replace(self.problem, data=data))
-        return replace(self.target, sums=sums.given(self.own))
+        return self.target_on(replace(self.problem, data=data), state, self.source, self.cells)
 
     def state_of(self, point):
-        return self.target.layout.state(point.nodes.clone(), point._asdict())
-
-    def means(self, point, target):
-        return draw_means(self.state_of(point), target, self.engine.rng)
-
-    def trajectory(self, point, target):
-        return as_point(
-            trajectory(self.state_of(point), target, self.steps, 6, self.engine.rng).state
+        return self.model.state(
+            point._asdict() | self.engine.covariates.values(point.beta @ self.tie.T)
         )
 
-    def variances(self, point, target):
-        with mock.patch.object(variances, "MOST_CORRELATION", np.inf):
-            return as_point(variances.draw_variances(self.state_of(point), target, self.engine.rng))
+    def point_of(self, state):
+        named = {"rho": 0 * state.scales[:, :1]} | self.model.named(state)
+        beta = torch.cat([named.pop("node_slopes"), named.pop("cell_slopes")], 1)
+        return Point(beta=beta, **named)
 
-    def shear(self, point, target):
-        return as_point(shear(self.state_of(point), target, self.engine.rng))
+    def prior_state(self):
+        """A state, and the target of data that were drawn at it."""
+        point = self.draw_prior()
+        state = self.state_of(point)
+        return state, self.target_of(self.draw_data(point), state)
 
     def log_variances(self, point):
         """[B, 1 + S, sides]."""
@@ -237,37 +320,27 @@ class Experiment:
         return values
 
 
-class LangevinExperiment(Experiment):
-    def motions(self, point):
-        batch, terms, nodes = point.nodes.shape
-        rng = self.engine.rng
-        linear = point.beta.shape[1] + 1
-        of_nodes = langevin.arranged(
-            langevin.at_rest(batch, nodes, terms, rng), self.target.kernels
-        )
-        return of_nodes, langevin.at_rest(batch, linear, 1, rng)
-
-    def langevin(self, point, target, motions=None):
-        motions = motions or self.motions(point)
-        return as_point(
-            langevin.langevin(
-                self.state_of(point), target, self.steps.information, motions, self.engine.rng
-            )[0]
-        )
-
-
 def z_scores(
-    data, batch, scans, seed=0, repeats=1, moves=("trajectory", "shear"), kind=Experiment, **options
+    data,
+    batch,
+    scans,
+    seed=0,
+    repeats=1,
+    moves=("hamiltonian", "shear"),
+    kind=Experiment,
+    **options,
 ):
     experiment, ends, fresh = kind(data, batch, seed, **options), [], []
     for _ in range(repeats):
         point = experiment.draw_prior()
         for _ in range(scans):
             y = experiment.draw_data(point)
-            target = experiment.target_of(y)
-            target = experiment.means(point, target)
-            for move in moves:
-                point = getattr(experiment, move)(point, target)
+            state = experiment.state_of(point)
+            target = experiment.target_of(y, state)
+            with mock.patch.object(rules, "tile_side", lambda *_: 6):
+                for move in moves:
+                    state = getattr(experiment, move)(state, target)
+            point = experiment.point_of(state)
         ends.append(experiment.statistics(point, y))
         for _ in range(3):
             point = experiment.draw_prior()

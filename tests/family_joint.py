@@ -1,8 +1,5 @@
 """The joint-distribution test for families with parameters of their own, and for each sum."""
 
-from dataclasses import replace
-from unittest import mock
-
 import numpy as np
 import torch
 from factor_joint import Experiment
@@ -10,7 +7,7 @@ from scipy import stats
 from scipy.special import expit
 
 from torchbsvd.data.sparse import SparseObservations, StoredObservations
-from torchbsvd.engines.factor import rules as factor_rules
+from torchbsvd.engines.factor.rules import Source
 from torchbsvd.families.scaled_noise import SHAPES
 
 NOISE_DF, NOISE_VARIANCE, TAILS = 8.0, 1.5, (2.0, 1.7)
@@ -23,48 +20,50 @@ OWN_PRIORS["ordinal"] = 0.0, 1.5, 0.5
 class FamilyExperiment(Experiment):
     """`way` is "list" or "matrix" for stored cells, or "zeros" for tiles and the cells beside."""
 
+    smooth_share = 0.97  # a difference loses its digits where a count is huge
+
     def __init__(self, data, batch, seed, way, **options):
-        super().__init__(data, batch, seed, dense=way == "matrix", **options)
-        self.way, self.name = way, self.problem.family.name
+        source = {"list": Source.LIST, "matrix": Source.VALUES, "zeros": Source.ZEROS}[way]
+        super().__init__(data, batch, seed, source=source, **options)
+        self.name = self.problem.family.name
         self.form = SparseObservations if way == "zeros" else StoredObservations
-        self.engine.units = replace(self.engine.units, unit=self.engine.units.unit * 0 + 1)
-        self.likelihood, (_, self.m, self.n) = self.problem.likelihood, self.problem.data.shape
+        self.likelihood, (_, self.m, self.n) = self.engine.family, self.problem.data.shape
         self.likelihood.df, self.likelihood.variance = NOISE_DF, NOISE_VARIANCE
 
     def draw_prior(self):
         rng, batch = self.rng, self.batch
         if self.name in MEASUREMENTS:
             parts = [rng.gamma(4, 1 / (4 * NOISE_VARIANCE), (batch, 1))]
-            for size in (self.m, self.n) if self.problem.own_varies else ():
+            for size in (self.m, self.n) if self.problem.parameters_vary else ():
                 nu = rng.choice(SHAPES, (batch, 1))
                 parts.append(rng.gamma(nu, 1 / nu, (batch, size)))
             if self.name == "student_t":
                 parts.append(rng.lognormal(*TAILS, (batch, 1)))
             if self.problem.correlated_pairs:
                 parts.append(np.exp(np.arctanh(2 * rng.beta(2, 2, (batch, 1)) - 1)))
-            self.own = torch.from_numpy(np.log(np.hstack(parts)))
+            self.parameters = torch.from_numpy(np.log(np.hstack(parts)))[:, None]
         elif self.name in OWN_PRIORS:
             (mean, sd, spread), kinds = OWN_PRIORS[self.name], self.likelihood.kinds
             centre = rng.normal(mean, sd, (batch, kinds, 1))
             own = rng.normal(centre, spread, (batch, kinds, self.likelihood.groups))
-            self.own = torch.from_numpy(own.reshape(batch, -1))
+            self.parameters = torch.from_numpy(own.reshape(batch, 1, -1))
         return super().draw_prior()
 
     def sd(self):
-        own = self.own.numpy()
+        own = self.values.numpy()
         log = own[:, :1, None]
-        if self.problem.own_varies:
+        if self.problem.parameters_vary:
             log = (
                 log + own[:, 1 : 1 + self.m, None] + own[:, None, 1 + self.m : 1 + self.m + self.n]
             )
         return np.exp(-log / 2)
 
     def df(self):
-        return 1 + np.exp(self.own.numpy()[:, -1:, None])
+        return 1 + np.exp(self.values.numpy()[:, -1:, None])
 
     def cuts(self):
         """[levels - 1, batch, 1, columns or 1]."""
-        gaps = np.exp(self.own.numpy().reshape(self.batch, self.likelihood.kinds, -1))
+        gaps = np.exp(self.values.numpy().reshape(self.batch, self.likelihood.kinds, -1))
         cuts = np.cumsum(np.concatenate([0 * gaps[:, :1], gaps], 1), 1).swapaxes(0, 1)
         return (cuts - cuts[self.likelihood.kinds // 2])[:, :, None]
 
@@ -78,7 +77,7 @@ class FamilyExperiment(Experiment):
         if self.name in MEASUREMENTS:
             y = self.rng.normal(eta, self.sd())
             if self.problem.correlated_pairs:
-                error, r = y - eta, np.tanh(self.own.numpy()[:, -1:, None])
+                error, r = y - eta, np.tanh(self.values.numpy()[:, -1:, None])
                 lower = r * error.swapaxes(1, 2) + np.sqrt(1 - r**2) * error
                 y = eta + np.triu(error) + np.tril(lower, -1)
             if self.name == "student_t":
@@ -86,22 +85,24 @@ class FamilyExperiment(Experiment):
         elif self.name == "ordinal":
             y = (eta + self.rng.logistic(size=eta.shape) > self.cuts()).sum(0)
         else:
-            r = np.exp(self.own.numpy())[:, None]
+            r = np.exp(self.values.numpy())[:, None]
             y = self.rng.poisson(np.minimum(self.rng.gamma(r, self.rate(eta) / r), 1e15))
         if self.problem.undirected:
             y = np.triu(y, 1) + np.triu(y, 1).swapaxes(1, 2)
         return np.where(self.gaps, np.nan, y)
 
-    def target_of(self, y):
-        with mock.patch.object(factor_rules, "sums_a_matrix", lambda _: self.way == "matrix"):
-            return super().target_of(y)
+    @property
+    def values(self):
+        """Of the family's parameters, [batch, count]."""
+        return self.parameters[:, 0]
 
-    def own_parameters(self, point, target):
+    def family(self, state, target):
         """It comes last, since the target holds the old values."""
-        evidence = target.sums.evidence(target.eta(self.state_of(point)).as_terms())
-        steps = torch.full_like(self.own, 0.7)
-        self.own = self.likelihood.update(self.own, evidence, steps, self.engine.rng)[0]
-        return point
+        evidence = target.likelihood.evidence(self.model.eta(state))
+        steps = torch.full_like(self.values, 0.7)
+        moved = self.likelihood.update(self.values, evidence, steps, self.engine.rng)[0]
+        self.parameters = moved[:, None]
+        return state
 
     def residual(self, y, eta):
         if self.name == "bernoulli":
@@ -113,10 +114,10 @@ class FamilyExperiment(Experiment):
         if self.name == "ordinal":
             return y - expit(eta - self.cuts()).sum(0)
         rate = self.rate(eta)
-        return np.tanh((y - rate) / np.sqrt(rate + rate**2 / np.exp(self.own.numpy())[:, None]))
+        return np.tanh((y - rate) / np.sqrt(rate + rate**2 / np.exp(self.values.numpy())[:, None]))
 
     def statistics(self, point, y):
-        values, own = super().statistics(point, y), self.own.numpy()
+        values, own = super().statistics(point, y), self.values.numpy()
         if not own.size:
             return values
         squares = (np.nan_to_num(self.residual(y, self.eta(point))) ** 2).sum(1)

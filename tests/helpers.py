@@ -111,11 +111,5 @@ def engine_for(data, **options):
     return torchbsvd.Sampler(data, **{"seed": 0} | options)._run.engine
 
 
-def node_kernels(backend):
-    return engine_for(
-        directed(9), family="bernoulli", method="factor", backend=backend
-    ).kernels.nodes
-
-
 def stream(seed=0):
     return Random(seed, torch.device("cpu"), torch.float64)

@@ -283,6 +283,8 @@ def compare(ends, fresh):
     scores = {}
     for name in ends[0]:
         ours, theirs = (np.concatenate([each[name] for each in part]) for part in (ends, fresh))
+        if not (np.isfinite(ours).all() and np.isfinite(theirs).all()):
+            raise FloatingPointError(f"{name} is not finite, so the comparison says nothing")
         error = np.sqrt(ours.var() / len(ours) + theirs.var() / len(theirs))
         scores[name] = (ours.mean() - theirs.mean()) / (error + 1e-9)
     return scores

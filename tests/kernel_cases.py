@@ -11,6 +11,7 @@ import torch
 from hypothesis import strategies as st
 
 from torchbsvd.engines.factor import backends, rules
+from torchbsvd.engines.factor.rules import Source
 from torchbsvd.engines.factor.trial import hold_trial
 from torchbsvd.engines.specify import defaults
 from torchbsvd.engines.specify.assemble import make_problem
@@ -28,8 +29,11 @@ MODELS = {
     "ordinal": ("ordinal", "two-mode", TIES),
     "measurements": ("gaussian", "two-mode", VALUES),
     "heavy tails": ("student_t", "two-mode", VALUES),
+    "correlated pairs": ("gaussian", "pairs", VALUES),
     "undirected measurements": ("gaussian", "undirected", VALUES),
 }
+SOURCES = {"zeros": Source.ZEROS, "sampled": Source.SAMPLED_ZEROS}
+SOURCES |= {"matrix": Source.VALUES, "list": Source.LIST}
 KINDS = [(model, way) for model, (*_, ways) in MODELS.items() for way in ways]
 
 
@@ -70,7 +74,7 @@ class Case:
 
         options = {"family": family, "method": "factor", "dtype": self.dtype}
         options["symmetric"] = relation == "undirected"
-        if family == "bernoulli":
+        if family == "bernoulli" or relation == "pairs":
             options["reciprocity"] = relation == "pairs"
         if self.model == "binomial":
             options["trials"] = rng.integers(3, 9, (m, n)) if self.way in VALUES else 3
@@ -80,9 +84,13 @@ class Case:
             options["noise"] = "scaled"
         if self.way == "sampled":
             options["zeros"] = "sampled"
-        elif self.covariates:
+        if self.covariates:
             x = rng.normal(size=(m, n, self.covariates))
-            options["covariates"] = x + x.swapaxes(0, 1) if relation == "undirected" else x
+            if is_sparse := self.way in ("zeros", "sampled"):
+                x *= rng.random(x.shape) < 0.1
+            x = x + x.swapaxes(0, 1) if relation == "undirected" else x
+            sparse = {f"x{k}": scipy.sparse.csr_array(x[..., k]) for k in range(self.covariates)}
+            options["covariates"] = sparse if is_sparse else x
         if self.way == "list":
             options["absent"] = "missing"
         if self.period and self.way in ("zeros", "sampled"):
@@ -94,14 +102,14 @@ class Case:
     @contextmanager
     def rules(self):
         """The choice of a sum follows `way`, whatever the size."""
-        dense = self.way == "matrix"
+        source = SOURCES[self.way]
         of_sums = mock.patch.multiple(
-            rules,
-            sampled_tile=lambda _: (self.tile, 2),
-            fuses_a_matrix=lambda _: dense,
-            sums_a_matrix=lambda problem: dense and not problem.family.logistic,
+            rules, sampled_tile=lambda _: (self.tile, 2), source_of=lambda _: source
         )
-        with of_sums, mock.patch.object(defaults, "holdout_period", lambda _: self.period):
+        of_data = mock.patch.multiple(
+            defaults, holdout_period=lambda _: self.period, keeps_covariates_sparse=lambda *_: True
+        )
+        with of_sums, of_data:
             yield
 
     def problem(self):
@@ -112,9 +120,10 @@ class Case:
 
     def trial(self, backend):
         problem = self.problem()
-        kernels = backends.load(backend, problem).cells
         with self.rules():
-            return hold_trial(problem, kernels, self.chains, self.slots, timings=0)
+            return hold_trial(
+                problem, backends.load(backend, problem), self.chains, self.slots, timings=0
+            )
 
 
 def cases(model, way, largest, most_slots, dtype=torch.float64):

@@ -102,6 +102,8 @@ def test_experiment_on_large_real_data(real_data, name, expected):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.filterwarnings("ignore:the edges have weights")
+@pytest.mark.filterwarnings("ignore:More chains")
 def test_code_in_the_docs(page, monkeypatch, tmp_path, capsys):
     def shortened(function, *arguments, **options):
         return function(*arguments, **options | {"warmup": 5, "draws": 20})

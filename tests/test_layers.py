@@ -79,39 +79,44 @@ def test_only_the_table_imports_an_engine(engine):
 
 
 def test_only_the_choice_and_the_table_name_an_engine():
-    assert sorted(modules_that_spell(ENGINES)) == [*NAMING, "engines.table"]
+    assert sorted(modules_that_spell(ENGINES)) == [*NAMING, "engines.table", "runtime.migrations"]
 
 
 def test_only_the_choice_and_the_readers_name_a_family():
     assert outside(modules_that_spell(FAMILIES), "families.", *READERS) == NAMING
+    general = "family", "theta", "likelihood", "reciprocity", "family_of", "FAMILIES"
     users = {
         module
         for module, name in imports()
-        if name.startswith("families.")
-        and name.split(".")[1] not in ("family", "theta", "likelihood", "family_of", "FAMILIES")
+        if name.startswith("families.") and name.split(".")[1] not in general
     }
     assert outside(users, "families.") == []
 
 
-def test_no_move_of_the_factor_engine_but_the_shear_names_a_term_or_a_prior():
-    model, moves = "engines.factor.model.", "engines.factor.moves."
-    users = {x for x, name in imports() if name.startswith((f"{model}terms", f"{model}priors"))}
-    blocks = {
-        node.args[0].value
-        for tree in SOURCES.values()
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Call) and ast.unparse(node.func) == "Block"
-        if isinstance(node.args[0], ast.Constant)
-    }
-    assert {"beta", "rho", "height"} < blocks
-    users |= modules_that_spell(blocks)
-    users |= {
-        module
+def test_no_move_or_kernel_names_a_term():
+    terms = {"layer_intercepts", "layer_weights", "step_effects", "node_slopes", "cell_slopes"}
+    users = modules_that_spell(terms)
+    assert "engines.factor.model.assembly" in users
+    rooms = [f"engines.factor.{x}." for x in ("moves", "cells", "cpu", "cuda")]
+    assert outside(users, *rooms) == sorted(users)
+
+
+def test_no_private_part_of_numba_is_used_nor_of_torch_in_the_factor_engine():
+    used = {
+        name
         for module, tree in SOURCES.items()
+        if module.startswith("engines.factor.")
         for node in ast.walk(tree)
-        if isinstance(node, ast.Attribute) and node.attr in ("terms", "node_prior")
+        if isinstance(node, ast.Attribute | ast.ImportFrom)
+        for name in (
+            [ast.unparse(node)]
+            if isinstance(node, ast.Attribute)
+            else [f"{node.module}.{x.name}" for x in node.names]
+        )
+        if name.startswith(("numba.", "torch."))
     }
-    assert {x for x in users if x.startswith(moves)} == {f"{moves}shear"}
+    # numba documents its events, although they are in its core.
+    assert {x for x in used if "._" in x or ".core" in x} == {"numba.core.event"}
 
 
 def test_no_tensor_is_made_on_torchs_default_device():

@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .runtime import old_pickles as _old_pickles
+from .runtime import old_modules as _old_modules
 
 if TYPE_CHECKING:
     from .api.bayes_factor import log_bayes_factor as log_bayes_factor
@@ -48,7 +48,7 @@ _HOMES = {
 }
 __all__ = list(_HOMES)
 _PUBLIC_MODULES = ("diagnostics", "lightning", "plots", "sklearn")
-_old_pickles.install()
+_old_modules.install()
 
 
 def __getattr__(name: str) -> Any:

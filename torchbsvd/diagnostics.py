@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.stats
 import torch
 from torch import Tensor
 
@@ -40,7 +39,13 @@ def _split(x: Tensor) -> Tensor:
 
 
 def _normal_scores(x: Tensor) -> Tensor:
-    ranks = torch.from_numpy(scipy.stats.rankdata(x.flatten(-2).numpy(), axis=-1))
+    values = x.flatten(-2).contiguous()
+    order = values.sort().values
+    # Equal values share their mean rank.
+    ranks = (
+        torch.searchsorted(order, values) + torch.searchsorted(order, values, right=True) + 1
+    ).double() / 2
+    ranks.masked_fill_(values.isnan().any(-1, keepdim=True), torch.nan)
     scores: Tensor = torch.special.ndtri((ranks - 3 / 8) / (ranks.shape[-1] + 1 / 4))
     return scores.view(x.shape)
 

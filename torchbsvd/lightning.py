@@ -15,9 +15,9 @@ from torchbsvd.checks import check_device
 from torchbsvd.engines.sampling import budgets
 from torchbsvd.engines.specify.assemble import make_problem
 from torchbsvd.engines.specify.options import Options, parse_options
-from torchbsvd.engines.specify.resuming import as_resumed, to_assemble_again
+from torchbsvd.engines.specify.resuming import as_resumed
 from torchbsvd.monitoring import metrics
-from torchbsvd.runtime import old_pickles, schema
+from torchbsvd.runtime import migrations, old_modules, schema
 from torchbsvd.runtime.job import Job, scans_made
 from torchbsvd.runtime.processes import Group
 from torchbsvd.runtime.run import Run
@@ -93,7 +93,7 @@ class BayesianSVDModule(_Module):
         if Y is not None:
             parsed = parse_options(options)
             problem = make_problem(Y, parsed)
-            self._given = to_assemble_again(Y, parsed, problem)
+            self._given = (Y, parsed)
             settings = make_settings(
                 problem, chains, warmup, draws, seed, factor_draws, compile, backend
             )
@@ -184,7 +184,7 @@ class BayesianSVDModule(_Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         saved = state["_job"]
-        saved = old_pickles.saved_job(saved) if isinstance(saved, old_pickles.StandIn) else saved
+        saved = migrations.saved_job(saved) if isinstance(saved, old_modules.StandIn) else saved
         job = saved and schema.from_plain(saved, "the pickle")
         fresh: dict[str, Any] = {"_job": job, "_runs": [], "_group": Group()}
         super().__setstate__({"_draws_are_default": False, "_given": None} | state | fresh)

@@ -14,7 +14,6 @@ from torchbsvd.engines.specify.simpler import without_the_last_step
 from torchbsvd.families import FAMILIES
 from torchbsvd.results.scores import area_under_roc
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 RNG = np.random.default_rng(1)
 NODES = 30
 NO_LOOPS = np.diag(np.full(NODES, np.nan))
@@ -112,7 +111,7 @@ def test_a_later_step_carries_the_uncertainty_of_those_between(over_time):
     near, far = (over_time.forecast(steps, blend=False) for steps in (1, 3))
     assert far.predict_pairs(*tied).mean() == pytest.approx(0.8**3 + (1 - 0.8**3) * 0.12, abs=0.1)
     widths = [
-        np.subtract(*x.predict_pairs_interval(*tied, observation=False)[::-1]).mean()
+        torch.sub(*x.predict_pairs_interval(*tied, observation=False)[::-1]).mean()
         for x in (near, far)
     ]
     assert widths[1] > 1.5 * widths[0]

@@ -8,7 +8,6 @@ from helpers import ROOT, assert_identical, clear, directed, of_family, quick
 
 import torchbsvd
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 GROUPS = nx.planted_partition_graph(3, 20, 0.6, 0.03, seed=0)
 NEAR = np.random.default_rng(0).normal(size=(12, 12))
 CASES = {

@@ -9,7 +9,6 @@ from helpers import assert_identical, quick
 
 import torchbsvd
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 RNG = np.random.default_rng(1)
 GRAPH = nx.relabel_nodes(nx.planted_partition_graph(3, 25, 0.5, 0.03, seed=0), "n{}".format)
 SMALLER = nx.Graph(list(GRAPH.subgraph(list(GRAPH)[2:-2]).edges)[::-1][5:])

@@ -12,7 +12,6 @@ import torchbsvd
 from torchbsvd.families import FAMILIES
 from torchbsvd.results.scores import area_under_roc
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 RNG = np.random.default_rng(1)
 NODES, NEW = 90, 15
 GROUP = np.arange(NODES + NEW) % 3

@@ -175,6 +175,7 @@ def test_maize(command, real_data):
     ] == [9, 20]
 
 
+@pytest.mark.filterwarnings("ignore:the matrix is symmetric")
 def test_the_engine_can_be_chosen(command, monkeypatch):
     edges = pd.DataFrame(np.argwhere(directed() == 1), columns=["source", "target"])
     edges.map("={}".format).to_csv("edges.csv", index=False)

@@ -96,6 +96,7 @@ def test_features_come_as_a_sparse_matrix_too(command):
     assert len(torchbsvd.load("words.pt").fold_in(features=words.tocsr()[:2])[1]) == 2
 
 
+@pytest.mark.filterwarnings("ignore:the held-out cells differ")
 def test_layers_and_time_are_fitted_reported_and_forecast(command, folder):
     rng = np.random.default_rng(0)
     lines = pd.DataFrame(

@@ -40,7 +40,6 @@ def assert_ties(values, rows=NODES, columns=NODES):
     np.testing.assert_array_equal(frame.to_numpy()[OFF_DIAGONAL], TIES.to_numpy()[OFF_DIAGONAL])
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", FORMS)
 def test_one_conversion_for_every_argument(name):
     form, binary = FORMS[name], {"family": "bernoulli"}
@@ -73,6 +72,7 @@ def test_anndata_and_pyg():
     np.testing.assert_array_equal(data.dense()[0], SHUFFLED[:5])
 
 
+@pytest.mark.filterwarnings("ignore:The PyTorch API of MaskedTensors")
 def test_lists_keep_masks_and_join_their_nodes():
     masked = np.ma.masked_equal([[1, -9], [2, 3]], -9)
     torch_masked = torch.masked.masked_tensor(torch.tensor(masked.data), torch.tensor(~masked.mask))

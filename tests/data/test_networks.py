@@ -31,6 +31,7 @@ def graph():
         pd.DataFrame(MATRIX, list("abcd"), list("abcd")).iloc[:, ::-1],
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*network has no loops")
 def test_every_form_of_a_network_is_the_same_matrix(network):
     np.testing.assert_array_equal(
         problem_of(network, {"family": "bernoulli"}).data.dense()[0], MATRIX
@@ -110,6 +111,7 @@ def test_a_symmetric_matrix_among_directed_ones_does_not_leak():
         np.where(np.tri(4), np.fmax(MATRIX, MATRIX.T), np.nan),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*network has no loops")
 def test_every_form_of_an_undirected_network_is_the_same_matrix(network):
     problem = problem_of(network, {"family": "bernoulli", "symmetric": True})
     np.testing.assert_array_equal(problem.data.dense()[0], np.fmax(MATRIX, MATRIX.T))
@@ -135,6 +137,7 @@ def test_a_graph_marked_as_bipartite_has_two_modes():
     assert problem_of(women, {}).data.shape == (1, 32, 32)
 
 
+@pytest.mark.filterwarnings("ignore:.*network has no loops")
 def test_a_sparse_mask_holds_out_its_cells():
     mask = scipy.sparse.coo_array(([1, 1], ([0, 3], [1, 2])), shape=(4, 4))
     data = problem_of(graph(), {"holdout": mask, "method": "factor"}).data

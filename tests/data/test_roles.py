@@ -11,7 +11,6 @@ import torchbsvd
 from torchbsvd.data.files.beside import read_covariates
 from torchbsvd.data.files.dialect import Reading
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 RNG = np.random.default_rng(0)
 I, J = (RNG.random((20, 9)) < 0.6).nonzero()  # noqa: E741
 SOURCE, TARGET = ((RNG.random((12, 12)) < 0.4) & ~np.eye(12, dtype=bool)).nonzero()
@@ -20,6 +19,7 @@ YES = RNG.integers(0, 2, len(I))
 COUNTS = RNG.poisson(30, (12, 4))
 SERIES = {f"s{j}": COUNTS[:, j] for j in range(4)}
 GENES = [f"g{i}" for i in range(12)]
+MEASURES, TREES = RNG.random((30, 4)), RNG.poisson(9, (12, 3))
 WORDS = np.array(["Strongly disagree", "Disagree", "Neutral", "Agree", "Strongly agree"])
 ANSWERS = RNG.integers(0, 5, (30, 4))
 
@@ -145,6 +145,7 @@ def in_form(frame, form, folder):
 
 @pytest.mark.parametrize("form", ["csv", "pandas", "polars", "pyarrow"])
 @pytest.mark.parametrize("case", TABLES)
+@pytest.mark.filterwarnings("ignore:.* set aside")
 def test_a_table_means_the_same_in_every_form(case, form, tmp_path):
     columns, expected, family, words = TABLES[case]
     problem = problem_of(in_form(pd.DataFrame(columns), form, tmp_path), {})
@@ -168,9 +169,9 @@ def test_pairs_of_names_with_two_measurements_are_refused(form, tmp_path):
 
 
 def test_measurements_keep_names_that_bookkeeping_has_too():
-    frame = pd.DataFrame(RNG.random((30, 4)), columns=["length", "width", "price", "time"])
+    frame = pd.DataFrame(MEASURES, columns=["length", "width", "price", "time"])
     np.testing.assert_array_equal(problem_of(frame, {}).data.dense()[0], frame)
-    counts = pd.DataFrame(RNG.poisson(9, (12, 3)), columns=["oak", "elm", "ash"])
+    counts = pd.DataFrame(TREES, columns=["oak", "elm", "ash"])
     np.testing.assert_array_equal(problem_of(counts, {}).data.dense()[0], counts)
 
 
@@ -200,11 +201,13 @@ def test_covariates_are_matched_by_ids_in_any_column(form, ids, tmp_path):
     np.testing.assert_array_equal(problem.row_covariates, [COUNTS[:, 0], [1, 0, 1] * 4])
 
 
+@pytest.mark.filterwarnings("ignore:.*are two categories")
 def test_categories_that_differ_in_case_are_named():
     office = pd.DataFrame({"office": ["Salem", "BOSTON", "Boston"] * 4})
     assert "'BOSTON' and 'Boston'" in problem_of(COUNTS, {"row_covariates": office}).notes[0]
 
 
+@pytest.mark.filterwarnings("ignore:the edges have weights")
 def test_igraph_keeps_its_names_weights_and_modes():
     igraph = pytest.importorskip("igraph")
     graph = igraph.Graph([(0, 2), (0, 3), (1, 3)], edge_attrs={"weight": [2, 3, 4]})

@@ -10,7 +10,6 @@ import torch
 from torchbsvd.engines.specify.assemble import make_problem
 from torchbsvd.engines.specify.options import Options
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 RNG = np.random.default_rng(0)
 KINDS = ["advice", "help", "trust"]
 TIES = (RNG.random((3, 8, 8)) < 0.4) + np.diag(np.full(8, np.nan))

@@ -26,26 +26,23 @@ ONE_WAY, BOTH_WAYS = np.tri(12), np.eye(12)[::-1]
         (clear(), {"family": "gaussian", "holdout": 0.1}, "latent"),
         (SMALL, {}, "factor"),
         (SMALL, {"rank_prior": [1, 1]}, "latent"),
-        (SMALL, {"trials": 2}, "latent"),
-        (SMALL[:, :11], {}, "latent"),
+        (SMALL, {"trials": 2}, "factor"),
+        (SMALL[:, :11], {}, "factor"),
         (SMALL, {"slots": 4}, "factor"),
         (SMALL, {"method": "factor"}, "factor"),
         (LARGE, {}, "factor"),
         (LARGE, {"trials": 2}, "factor"),
-        (LARGE.tocsr()[:500, :499], {"family": "poisson"}, "latent"),
-        (LARGE.tocsr()[:200, :100], {}, "latent"),
-        (LARGE.tocsr()[:200, :101], {}, "factor"),
         (LARGE, {"family": "poisson"}, "factor"),
         (SYMMETRIC, {"family": "poisson"}, "factor"),
-        (SMALL, {"family": "poisson"}, "latent"),
+        (SMALL, {"family": "poisson"}, "factor"),
         (SYMMETRIC, {}, "factor"),
+        (SYMMETRIC, {"symmetric": False}, "factor"),
         (SYMMETRIC, {"covariates": BOTH_WAYS, "row_covariates": np.arange(12)}, "factor"),
-        (np.stack([SYMMETRIC, SMALL]), {}, "latent"),
+        (np.stack([SYMMETRIC, SMALL]), {}, "factor"),
         *[
             (SYMMETRIC, {name: value}, "latent")
             for name, value in [
                 ("method", "latent"),
-                ("symmetric", False),
                 ("prior", "paper"),
                 ("prior", torchbsvd.Prior(mu_mean=1)),
                 ("rank_prior", [1, 1]),
@@ -61,6 +58,7 @@ ONE_WAY, BOTH_WAYS = np.tri(12), np.eye(12)[::-1]
         ],
     ],
 )
+@pytest.mark.filterwarnings("ignore:the matrix is symmetric")
 def test_the_choice(data, options, method):
     assert problem_of(data, {"family": "bernoulli"} | options).method == method
 

@@ -18,7 +18,8 @@ from helpers import (
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchbsvd
-from torchbsvd.engines.factor.model.state import State
+from torchbsvd.engines.factor.backend import Backend
+from torchbsvd.engines.factor.cells.likelihood import CellLikelihood
 from torchbsvd.engines.latent.scan import dense_scan
 from torchbsvd.engines.spectral.engine import SpectralEngine
 from torchbsvd.engines.spectral.scan import diagonal_scan
@@ -78,20 +79,30 @@ FACTOR_CASES = {
     "factor, undirected": (np.fmax(directed(), directed().T), {"trials": 2}),
 }
 FACTOR = {"family": "bernoulli", "method": "factor", "holdout": 0.1}
-ALL_CASES = CASES | {"factor": (directed(), FACTOR)}
+ALL_CASES = CASES | {"factor": (directed(), FACTOR | {"backend": "torch"})}
 
 
 @pytest.mark.parametrize("case", FACTOR_CASES)
 def test_a_factor_scan_never_waits_and_keeps_its_shapes(case):
     engine = engine_for(
-        FACTOR_CASES[case][0], chains=2, warmup=0, **FACTOR, **FACTOR_CASES[case][1]
+        FACTOR_CASES[case][0],
+        chains=2,
+        warmup=0,
+        backend="torch",
+        **FACTOR,
+        **FACTOR_CASES[case][1],
     )
     expected = [shapes_of(x) for x in (engine.draw(engine.step()), engine.snapshot())]
-    target = on_meta(replace(engine.target, layout=None))
-    engine.target = target.with_slots(target.nodes.slots)
-    engine.state = State(*on_meta((engine.state.nodes, engine.state.values)), engine.target.layout)
-    engine.steps = on_meta(engine.steps)
-    engine.rng = Random(0, torch.device("meta"), torch.float64)
+    engine.rng = engine.move.rng = Random(0, torch.device("meta"), torch.float64)
+    table = on_meta(engine.kernels.table)
+    engine.kernels = engine.move.backend = Backend(table)
+    engine.likelihood = CellLikelihood(table, engine.family, engine.kernels.add_up, engine.rng)
+    for owner, names in (
+        (engine, ("state", "model", "prior", "mass", "covariates", "parameters")),
+        (engine.move, ("log_step", "stretch_mass")),
+    ):
+        vars(owner).update({name: on_meta(vars(owner)[name]) for name in names})
+    engine.likelihood = engine.likelihood.given(engine.parameters)
     with DenyWaiting():
         info = engine.step()
         assert engine.finite(info).is_meta

@@ -31,7 +31,7 @@ EXAMPLES = {
         {"family": "bernoulli", "holdout": 0.2, "leapfrog_steps": 2},
     ),
 }
-TRACES = {"rank", "detected_rank", "noise_edge", "noise_sd", "noise_precision", "mu", "psi"}
+TRACES = {"rank", "detected_rank", "noise_edge", "noise_sd", "noise_precision"}
 TRACES |= {"singular_values", "log_likelihood"}
 
 

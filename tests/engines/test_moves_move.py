@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from factor_joint import LangevinExperiment
+from factor_joint import Moves
 from helpers import ROOT, clear, directed, of_family, quick
 from joint import EXPLICIT, draw_data, draw_prior, model_of, prior_engine
 
@@ -125,14 +125,12 @@ def test_no_move_is_left_out():
         "jump_proposal",
         "hamiltonian_target",
         "theta_in_tow",
-        "metric",
-        "rehearsal",
     }
     # The factor engine's are run by its joint-distribution tests, as methods of an experiment.
     tested |= {
         x.stem
         for x in ROOT.glob("torchbsvd/engines/factor/moves/*.py")
-        if x.stem != "__init__" and hasattr(LangevinExperiment, x.stem)
+        if x.stem != "__init__" and hasattr(Moves, x.stem)
     }
     assert {x.stem for x in ROOT.glob("torchbsvd/engines/*/moves/*.py")} - parts_of_moves == tested
 
@@ -140,8 +138,8 @@ def test_no_move_is_left_out():
 @pytest.mark.parametrize(
     ("data", "options"),
     [
-        (of_family("bernoulli", 30, 20), {"family": "bernoulli"}),
-        (of_family("poisson", 30, 20), {"family": "poisson"}),
+        (of_family("bernoulli", 30, 20), {"family": "bernoulli", "method": "latent"}),
+        (of_family("poisson", 30, 20), {"family": "poisson", "method": "latent"}),
         (directed(25), {"family": "bernoulli", "method": "latent"}),
     ],
 )

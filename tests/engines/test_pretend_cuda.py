@@ -4,20 +4,27 @@ import numpy as np
 import pretend_cuda
 import pytest
 import torch
-from helpers import assert_every_result_is_finite, clear, directed, of_family, problem_of, quick
+from helpers import (
+    assert_every_result_is_finite,
+    clear,
+    directed,
+    engine_for,
+    of_family,
+    quick,
+)
 from scipy import sparse
 
 import torchbsvd
 from torchbsvd import cli, plots, report
 from torchbsvd.engines import examples
 from torchbsvd.engines.factor import rules as factor_rules
-from torchbsvd.engines.factor.sums.all_cells import sum_all_cells
-from torchbsvd.engines.factor.sums.interface import Terms
+from torchbsvd.engines.factor.cells.blocks import CellList
+from torchbsvd.engines.factor.model.terms import Eta
 from torchbsvd.engines.sampling import budgets
 from torchbsvd.engines.table import engine_of
-from torchbsvd.numerics.team import ALONE
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = pytest.mark.filterwarnings("ignore:the triton kernels are not used")
+
 BINARY = {"family": "bernoulli", "leapfrog_steps": 2}
 FACTOR = {"family": "bernoulli", "method": "factor"}
 RATINGS = sparse.random_array((40, 30), density=0.1, rng=0)
@@ -26,7 +33,10 @@ CASES = {
     "series": (clear(8, 4), {"rank_move": "series", "prior": "by_rank"}),
     "gaps": (clear(), {"holdout": 0.1, "noise": "scaled"}),
     "reciprocity": (directed(), BINARY | {"holdout": 0.1, "covariates": clear(12, 12)}),
-    "poisson": (of_family("poisson"), {"family": "poisson", "offset": clear(16, 12) / 20}),
+    "poisson": (
+        of_family("poisson"),
+        {"family": "poisson", "method": "latent", "offset": clear(16, 12) / 20},
+    ),
     "factor": (directed(), FACTOR | {"holdout": 0.1, "row_covariates": np.arange(12.0)}),
     "undirected": (np.fmax(directed(), directed().T), FACTOR | {"rank": 2}),
     "sampled zeros": (directed(30), FACTOR | {"zeros": "sampled"}),
@@ -226,10 +236,15 @@ def test_the_check_fails_a_device_that_draws_wrongly(short_checks, capsys, monke
 
 
 def test_gathered_factors_give_the_sparse_products(monkeypatch):
-    options = {"absent": "missing", "warmup": 0, "draws": 1, "holdout": 0.2}
-    usual = quick(RATINGS, **options)
-    monkeypatch.setattr(factor_rules, "gathered_numbers", lambda _: 500)
-    torch.testing.assert_close(quick(RATINGS, **options).mean, usual.mean)
+    monkeypatch.setattr(factor_rules, "cells_at_once", lambda _: 500)
+    generator = torch.Generator().manual_seed(0)
+    left, right = (torch.randn(2, 3, k, 5, generator=generator) for k in (40, 30))
+    cells = (torch.rand(3, 40, 30, generator=generator) < 0.1).nonzero()
+    wanted = (left @ right.mT)[:, *cells.unbind(1)]
+    torch.testing.assert_close(CellList((3, 40, 30), cells).product(left, right), wanted)
+    with pretend_cuda.cuda():
+        found = CellList((3, 40, 30), cells.cuda()).product(left.cuda(), right.cuda()).cpu()
+    torch.testing.assert_close(found, wanted)
 
 
 @pytest.mark.parametrize("case", ["factor", "sampled zeros", "ratings", "negative binomial"])
@@ -253,7 +268,7 @@ def test_the_pretend_device_does_add_in_any_order():
 )
 def test_the_estimate_covers_the_listed_cells_of_every_chain(options, monkeypatch):
     """The GPU's blocks are cut 256-fold, so these 150,000 cells stand for 38 million."""
-    for name, value in {"gathered_numbers": 2**17, "tile_side": 181, "gradients": 2}.items():
+    for name, value in {"cells_at_once": 2**17, "gradients": 2}.items():
         monkeypatch.setattr(factor_rules, name, lambda *_, value=value: value)
     y = (5 * sparse.random_array((1500, 1000), density=0.1, rng=0)).ceil()
     with pretend_cuda.cuda() as gpu:
@@ -264,16 +279,17 @@ def test_the_estimate_covers_the_listed_cells_of_every_chain(options, monkeypatc
 
 
 def test_a_tile_of_a_gpus_size_sums_its_energy_finely(monkeypatch):
-    side = factor_rules.tile_side(4 * 4, pretend_cuda.CUDA)
+    side = factor_rules.tile_side(4, pretend_cuda.CUDA)
     monkeypatch.setattr(factor_rules, "tile_side", lambda *_: side)
     y = sparse.csr_array(([1.0], ([0], [1])), shape=(side, side - 8))
-    problem = problem_of(y, {"family": "bernoulli"})
-    sums = sum_all_cells(problem, 1, torch.zeros(1, 0, *y.shape), ALONE)
+    likelihood = engine_for(y, family="bernoulli", chains=1, backend="torch").likelihood
     generator = torch.Generator().manual_seed(0)
     for _ in range(3):
-        left, right = (0.7 * torch.randn(1, 4, k, generator=generator) for k in y.shape)
-        left[:, 1], right[:, 0] = 1, 1
-        eta = (left.double().mT @ right.double())[0]
+        nodes = 0.7 * torch.randn(1, 3, sum(y.shape), generator=generator)
+        left, right = nodes[0].double().split(y.shape, 1)
+        eta = left[0, :, None] + right[0] + left[1:].T @ right[1:]
         exact = eta[0, 1] - torch.nn.functional.softplus(eta, threshold=30).sum()
-        value = sums.gradient(Terms(left, right, torch.zeros(1, 0), torch.zeros(1, 1)), True)[1]
-        assert abs(float(value - exact)) < 0.1
+        draw = Eta(
+            nodes, nodes[:, :1], torch.ones(1, 1, 2), torch.zeros(1, 0), torch.zeros(1, 1, 1)
+        )
+        assert abs(float(likelihood.gradient(draw, True).value - exact)) < 0.1

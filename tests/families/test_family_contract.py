@@ -98,10 +98,10 @@ def test_a_fit_gives_every_result_and_opens_again(cells, tmp_path):
 def test_a_likelihood_agrees_with_its_own_draws(name):
     levels, index = torch.tensor([[-1.0, 0, 2.5, 7]]).double(), torch.zeros(1, 1).long()
     likelihood = family_of(name).likelihood(Setting((1, 5), True, levels))
-    own = (likelihood.first_own() + 0.3)[None, None]
+    parameters = (likelihood.first_parameters() + 0.3)[None, None]
 
     def given(y):
-        return likelihood.at(own, Cells(index, index, torch.arange(5)[None], y, index + 1.0))
+        return likelihood.at(parameters, Cells(index, index, torch.arange(5)[None], y, index + 1.0))
 
     eta, none = THETA.expand(1, 50_000, -1), torch.zeros(1, 5).double()
     y = likelihood.sample(eta, given(none), stream())[0]
@@ -117,7 +117,6 @@ def test_a_likelihood_agrees_with_its_own_draws(name):
         )
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("absent", ["zero", "missing"])
 def test_a_sparse_fit_gives_every_result_and_goes_on(name, absent, tmp_path):
@@ -132,7 +131,6 @@ def test_a_sparse_fit_gives_every_result_and_goes_on(name, absent, tmp_path):
     assert_identical(torchbsvd.load(tmp_path / "run.pt").extend(2), posterior)
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", [name for name in FAMILIES if family_of(name).has_unit])
 @pytest.mark.parametrize("options", [{}, {"absent": "missing", "holdout": 0.2}], ids=str)
 def test_a_change_of_unit_changes_nothing_else(name, options):

@@ -9,14 +9,12 @@ from scipy import stats
 from torchbsvd.families import family_of
 from torchbsvd.families.likelihood import Cells, Setting
 
-pytestmark = pytest.mark.filterwarnings("ignore")
-
 
 def test_the_density_is_that_of_scipy():
     likelihood = family_of("student_t").likelihood(Setting((1, 1), False))
     y, index = torch.linspace(-30, 30, 7).double(), torch.zeros(7).long()
-    own = torch.tensor([[[4.0, 2.5]]]).double().log()
-    given = likelihood.at(own, Cells(index, index, index, y, y * 0 + 1))
+    parameters = torch.tensor([[[4.0, 2.5]]]).double().log()
+    given = likelihood.at(parameters, Cells(index, index, index, y, y * 0 + 1))
     found = likelihood.log_kernel(y * 0 + 1, y, given) + likelihood.log_constant(y, given)
     np.testing.assert_allclose(found[0], stats.t.logpdf(y, 3.5, loc=1, scale=0.5))
 

@@ -6,7 +6,8 @@ from helpers import assert_identical, clear, events, of_family, quick
 from torchbsvd import diagnostics
 from torchbsvd.monitoring import metrics
 
-RUN = {"family": "poisson", "holdout": 0.1, "chains": 2, "warmup": 10, "draws": 20, "seed": 0}
+RUN = {"family": "poisson", "method": "latent", "holdout": 0.1}
+RUN |= {"chains": 2, "warmup": 10, "draws": 20, "seed": 0}
 
 
 def test_event_files_hold_the_run(tmp_path):

@@ -14,8 +14,6 @@ from torchbsvd.ranking import classifier, surroundings
 from torchbsvd.ranking.graph import Graph
 from torchbsvd.results.scores import average_precision
 
-pytestmark = pytest.mark.filterwarnings("ignore")
-
 
 def split(graph):
     edges = list(graph.edges)

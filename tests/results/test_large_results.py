@@ -15,7 +15,6 @@ from torchbsvd.data import limits, memory
 from torchbsvd.engines.sampling import budgets
 from torchbsvd.results import links
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 RNG = np.random.default_rng(0)
 SIGNAL = 3 + RNG.normal(size=(130, 2)) @ RNG.normal(size=(2, 30))
 RATINGS = pd.DataFrame(RNG.normal(SIGNAL, 0.5)).add_prefix("i").add_prefix("u", axis=0)
@@ -55,6 +54,7 @@ def test_new_rows_are_predicted_and_old_ones_find_their_place(ratings):
 
 
 @pytest.mark.parametrize("symmetric", [True, False])
+@pytest.mark.filterwarnings("ignore:.*network has no loops")
 def test_a_new_node_is_placed_by_its_ties(symmetric):
     rng = np.random.default_rng(0)
     side = np.arange(61) % 2 * 2 - 1
@@ -70,6 +70,7 @@ def test_a_new_node_is_placed_by_its_ties(symmetric):
 
 
 @pytest.mark.parametrize("case", ["directed", "undirected", "batch"])
+@pytest.mark.filterwarnings("ignore:.*network has no loops")
 def test_effects_keep_their_draws_where_the_factors_are_thinned(monkeypatch, case):
     ties = 1.0 * (np.random.default_rng(1).random((2, 30, 30)) < 0.3)
     y = {"directed": ties[0], "undirected": np.maximum(ties[0], ties[0].T), "batch": ties}[case]

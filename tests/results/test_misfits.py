@@ -9,7 +9,6 @@ from scipy.signal import lfilter
 
 import torchbsvd
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 RNG = np.random.default_rng(0)
 SIGNAL = RNG.normal(size=(100, 3)) @ RNG.normal(size=(3, 30))
 NOISE = RNG.normal(size=(100, 30))

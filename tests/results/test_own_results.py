@@ -64,7 +64,6 @@ def test_impute_and_labels(tmp_path):
     assert torchbsvd.load(tmp_path / "run.pt").effects()[0].index.names == ["site", "visit"]
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", [*FITS, "reciprocity"])
 def test_the_pointwise_likelihood_is_that_of_the_same_draws(name):
     y, options = FITS.get(name, (directed(), {"family": "bernoulli"}))

@@ -11,10 +11,11 @@ from torchbsvd.families import FAMILIES
 def test_gaps_are_filled_and_scored():
     y, signal = clear(40, 30, return_signal=True, noise_sd=0.1)
     hidden = torch.from_numpy(np.random.default_rng(0).random(y.shape) < 0.3)
-    posterior = quick(y, holdout=hidden, draws=60)
+    posterior = quick(y, holdout=hidden, draws=60, method="latent")
     assert clear_rank(posterior) == 2
     assert (posterior.predict() - signal)[hidden].square().mean().sqrt() < 0.08
-    assert torch.equal(posterior.mean, quick(y.masked_fill(hidden, torch.nan), draws=60).mean)
+    with_gaps = quick(y.masked_fill(hidden, torch.nan), draws=60, method="latent")
+    assert torch.equal(posterior.mean, with_gaps.mean)
     lower, upper = posterior.predict_interval(0.9)
     assert 0.84 < ((lower < y) & (y < upper))[hidden].double().mean() < 0.98
 

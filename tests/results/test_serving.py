@@ -12,7 +12,6 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 
 from torchbsvd.engines.factor.results import fold_in, kept_nodes, signal
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 RNG = np.random.default_rng(1)
 GRAPH = nx.relabel_nodes(nx.planted_partition_graph(3, 30, 0.4, 0.03, seed=0), "n{}".format)
 ARCS = nx.planted_partition_graph(3, 30, 0.4, 0.03, seed=0, directed=True)
@@ -57,7 +56,9 @@ def test_draws_of_a_few_nodes_predict_what_all_do(fits, case, free_bytes, monkey
     whole = posterior._signal
     parts, law = whole._all_but_nodes
     kept = kept_nodes.KeptNodes(whole.record)
-    some = signal.DrawsOfSome(whole.record, whole.design, whole._terms, parts, cells, kept.served)
+    some = signal.DrawsOfSome(
+        whole.record, whole._covariates, whole._terms, parts, cells, kept.served
+    )
     assert (kept.by_node is None) == (free_bytes == 0)
     monkeypatch.setattr(whole, "_batches_for", lambda _: [(some, law)])
     assert some.nodes.shape[2] <= 10

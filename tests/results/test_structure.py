@@ -17,7 +17,6 @@ from torchbsvd.results.mixture import estimates_of, fitted_mixture
 from torchbsvd.results.network_statistics import of_ties, of_values
 from torchbsvd.results.rotations import oblimin, varimax
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 RNG = np.random.default_rng(1)
 PATTERN = np.eye(3).repeat(4, 0)
 ITEMS = [f"{trait}{k}" for trait in "ABC" for k in range(4)]
@@ -85,6 +84,7 @@ def test_varimax_is_scikit_learns_and_oblimin_recovers_correlated_factors():
 
 
 @pytest.mark.parametrize("method", ["factor", "latent"])
+@pytest.mark.filterwarnings("ignore:the matrix is symmetric")
 def test_groups_are_the_blocks(method):
     posterior = quick(GRAPH, method=method, rank=2, warmup=60, draws=50)
     groups = posterior.groups()

@@ -13,7 +13,6 @@ import torchbsvd
 from torchbsvd.results import convergence
 from torchbsvd.results.verdict import cells
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 QUESTIONS = ["predictions", "rank", "coefficients", "sizes", "model"]
 GROUPS = nx.planted_partition_graph(3, 25, 0.5, 0.04, seed=0)
 AGE = pd.DataFrame({"age": np.random.default_rng(0).normal(size=75)})
@@ -102,7 +101,7 @@ def test_one_chain_on_sampled_zeros_gives_no_probability():
 
 def test_a_latent_run_that_fails_names_the_other_engine_if_it_would_do():
     y = of_family("poisson")
-    assert 'method="factor"' in quick(y, family="poisson").concerns()[-1]
+    assert 'method="factor"' in quick(y, family="poisson", method="latent").concerns()[-1]
     assert "factor" not in " ".join(quick(y, family="poisson", prior="paper").concerns())
 
 

@@ -19,7 +19,6 @@ from torchbsvd.cli import main
 from torchbsvd.numerics.team import Team
 from torchbsvd.runtime import pieces, processes
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 GROUPS = nx.planted_partition_graph(3, 20, 0.5, 0.05, seed=0)
 
 

@@ -2,7 +2,6 @@
 
 from unittest import mock
 
-import pytest
 import torch
 from helpers import clear, quick
 
@@ -10,7 +9,6 @@ from torchbsvd.engines.sampling import budgets
 from torchbsvd.runtime import recorder
 
 
-@pytest.mark.filterwarnings("ignore")
 def test_freed_memory_is_released_as_kept_draws_add_up_and_no_draw_changes(monkeypatch):
     release = mock.Mock(wraps=recorder.release_freed_memory)
     monkeypatch.setattr(recorder, "release_freed_memory", release)

@@ -246,8 +246,8 @@ def test_one_bad_chain_does_not_cost_the_run(case):
         sampler.step()
     engine = sampler._run.engine
     if case == "factor":
-        engine.state = engine.state.with_nodes(
-            engine.state.nodes.index_fill(0, torch.tensor(1), torch.nan)
+        engine.state = engine.state._replace(
+            nodes=engine.state.nodes.index_fill(0, torch.tensor(1), torch.nan)
         )
     else:
         engine.state = replace(

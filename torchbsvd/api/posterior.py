@@ -20,7 +20,7 @@ from torchbsvd.results.predictions import Predictions
 from torchbsvd.results.structure import Structure
 from torchbsvd.results.summary import summarise
 from torchbsvd.results.verdict.judge import Verdict, concerns_of, judge
-from torchbsvd.runtime import old_pickles, schema, storage
+from torchbsvd.runtime import migrations, schema, storage
 from torchbsvd.runtime.job import Job, recorded
 from torchbsvd.runtime.pieces import as_job, join_pieces
 from torchbsvd.runtime.storage import FilePath
@@ -157,7 +157,7 @@ class Posterior(Predictions, Structure, CopiesOnItsDevice):
         return {"run": pickled(self._whole or as_job(self._record)), "whole": bool(self._whole)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = state if "run" in state else old_pickles.posterior_state(state)
+        state = state if "run" in state else migrations.posterior_state(state)
         job = schema.from_plain(state["run"], "the pickle")
         self._joined, self._whole = join_pieces(job), job if state["whole"] else None
 

@@ -11,11 +11,11 @@ from torchbsvd.api.pickling import CopiesOnItsDevice, pickled
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.engines.sampling import budgets
 from torchbsvd.engines.specify.assemble import make_problem
-from torchbsvd.engines.specify.options import Prior, parse_options
-from torchbsvd.engines.specify.resuming import as_resumed, to_assemble_again
+from torchbsvd.engines.specify.options import Options, Prior, parse_options
+from torchbsvd.engines.specify.resuming import as_resumed
 from torchbsvd.engines.table import signal_of
 from torchbsvd.numerics.precision import shielded_class
-from torchbsvd.runtime import old_pickles, schema
+from torchbsvd.runtime import migrations, schema
 from torchbsvd.runtime.job import Job
 from torchbsvd.runtime.settings import make_settings
 
@@ -78,7 +78,7 @@ class Sampler(CopiesOnItsDevice):
     ) -> None:
         options = parse_options(locals(), unknown)
         problem = make_problem(Y, options)
-        self._given = to_assemble_again(Y, options, problem)
+        self._given: tuple[Any, Options] | None = Y, options
         settings = make_settings(
             problem, chains, warmup, None, seed, factor_draws, compile, backend
         )
@@ -137,7 +137,7 @@ class Sampler(CopiesOnItsDevice):
         return {"run": pickled(self._job.copy_with([self._run]))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = state if "run" in state else old_pickles.sampler_state(state)
+        state = state if "run" in state else migrations.sampler_state(state)
         self._open(schema.from_plain(state["run"], "the pickle"))
         self._given = None
         self._run.recorder.pending = state.get("pending", [])

@@ -66,9 +66,12 @@ def _lack(record: Record, enough: Enough) -> float:
             else x.lack(enough.ess)
             for x in judged_quantities(signal.record)
         ]
-    if enough.checks_predictions and record.snapshot_count >= LEAST_KEPT_DRAWS:
-        lacks.append(cell_errors(signal).lack().amax(1))
-    return float(torch.stack(lacks)[:, ~record.failed.all(1).cpu()].max())
+    sound = ~record.failed.all(1).cpu()
+    lack = float(torch.stack(lacks)[:, sound].max())
+    # Predictions cost the most to judge, so they wait until nothing else is lacking.
+    if lack <= 1 and enough.checks_predictions and record.snapshot_count >= LEAST_KEPT_DRAWS:
+        return float(cell_errors(signal).lack()[sound].max())
+    return lack
 
 
 def asked_goal(target_ess: float | None, max_draws: int | None, draws: int) -> Goal | None:

@@ -74,6 +74,7 @@ def _sparse_example(nodes: int) -> scipy.sparse.coo_array:
     """Some ten stored cells for each node, of which a few are zeros."""
     rng = np.random.default_rng(0)
     keys = np.unique(rng.integers(nodes**2, size=10 * nodes))
+    keys = keys[keys % (nodes + 1) > 0]  # a network has no loops
     values = (rng.random(len(keys)) < 0.9).astype(np.float32)
     return scipy.sparse.coo_array((values, np.divmod(keys, nodes)), shape=(nodes, nodes))
 

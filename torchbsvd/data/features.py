@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import scipy.sparse
 import torch
-from scipy.sparse.linalg import LinearOperator, svds
 from torch import Tensor
 
 from torchbsvd.data.labelled import Labels, caution, own_labels, places_in
@@ -176,14 +176,16 @@ def _principal_axes(encoded: Any, centre: Any) -> Any:
         products = products if is_dense else products.toarray()
         variances, axes = np.linalg.eigh(products / count - np.outer(centre, centre))
     else:
-        centred = LinearOperator(
+        centred = scipy.sparse.linalg.LinearOperator(
             encoded.shape,
             lambda x: encoded @ x - centre @ x,
             lambda x: encoded.T @ x - np.multiply.outer(centre, x.sum(0)),
             dtype=float,
         )
         start = np.random.default_rng(0).normal(size=min(count, width))
-        _, values, axes = svds(centred, max(1, min(COMPONENTS, count - 1)), tol=1e-4, v0=start)
+        _, values, axes = scipy.sparse.linalg.svds(
+            centred, max(1, min(COMPONENTS, count - 1)), tol=1e-4, v0=start
+        )
         variances, axes = values**2 / count, axes.T
     order = np.argsort(-variances)[:COMPONENTS]
     order = order[variances[order] > _NEGLIGIBLE * variances.max(initial=_NEGLIGIBLE)]

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import scipy.sparse
-import scipy.stats
 import torch
 from torch import Tensor
 

@@ -129,6 +129,11 @@ class Observations(ABC):
         return 2 * int(self.seen_counts.sum()) < math.prod(self.shape)
 
     @property
+    def has_many_gaps(self) -> bool:
+        """As ratings have: over a quarter of the cells."""
+        return 4 * int(self.seen_counts.sum()) < 3 * math.prod(self.shape)
+
+    @property
     def seen_counts(self) -> Tensor:
         """[D]: the cells that have a value. A hold-out pattern is not taken off."""
         return self.seen().sum((1, 2))

@@ -1,23 +1,20 @@
 """Which engine runs."""
 
 from torchbsvd.checks import check_choice
-from torchbsvd.data import limits
 from torchbsvd.data.observations import Observations
-from torchbsvd.engines.specify.defaults import correlates_pairs, is_undirected
+from torchbsvd.engines.specify.defaults import are_ratings, correlates_pairs, is_undirected
 from torchbsvd.engines.specify.options import Options
 from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.families.family import Family
 from torchbsvd.families.theta import ThetaFamily
 
 METHODS = ("auto", "spectral", "latent", "factor")
-# In cells. The latent engine's chains stay at different ranks on more binary data than this.
-_MOST_LATENT_TIES = 20_000
 
 
 def takes_factor_engine(
     data: Observations, family: Family, options: Options, lopsided: str | None
 ) -> bool:
-    """By default only where the latent engine is wrong, is too slow, or lacks the family.
+    """By default for discrete data, networks and ratings, unless an option needs the latent engine.
 
     `lopsided` names a part of the model that is not symmetric, if there is one.
     """
@@ -52,15 +49,8 @@ def takes_factor_engine(
             asked = own or "method='factor'"
             raise ValueError(f"{asked} needs the factor engine, which does not take {obstacle}")
         return True
-    large = data.cell_count > limits.LARGE_CELLS and (family.discrete or data.is_mostly_missing)
-    directed = (
-        family.binary and data.could_be_one_mode and (options.reciprocity or data.is_one_mode)
-    )
-    # A symmetric matrix that is fitted as directed is no directed network.
-    directed = directed and not data.symmetric.any()
-    directed = directed or correlates_pairs(data, family, options)
-    large |= family.binary and data.cell_count > _MOST_LATENT_TIES
-    return not obstacle and (undirected or directed or large or options.absent == "missing")
+    is_network = undirected or correlates_pairs(data, family, options)
+    return not obstacle and (family.discrete or is_network or are_ratings(data, family))
 
 
 def would_be_undirected(data: Observations, family: Family, options: Options) -> bool:
@@ -109,11 +99,6 @@ def _suits_the_factor_engine(problem: Problem) -> bool:
 
 def heavier_tailed(family: Family) -> str | None:
     return "student_t" if family.normal_noise else None
-
-
-def replaces_an_older_default(problem: Problem) -> bool:
-    """Whether a saved run of the same call may be one of another engine."""
-    return problem.method == "factor"
 
 
 def method_for_gaps(method: str) -> str:

@@ -2,8 +2,6 @@
 
 from torchbsvd.engines.factor import backends
 from torchbsvd.engines.factor.engine import FactorEngine
-from torchbsvd.engines.factor.layers.engine import LayeredEngine, SampledLayeredEngine
-from torchbsvd.engines.factor.sampled_engine import SampledFactorEngine
 from torchbsvd.engines.latent.engine import LatentEngine
 from torchbsvd.engines.reading.record import Record
 from torchbsvd.engines.reading.signal import Signal
@@ -22,14 +20,7 @@ report_on_backends = backends.report
 
 
 def engine_of(problem: Problem) -> type[Engine]:
-    if problem.layers is not None:
-        return SampledLayeredEngine if problem.factor.sampled_zeros else LayeredEngine
-    return SampledFactorEngine if problem.factor.sampled_zeros else ENGINES[problem.method]
-
-
-def method_before_names(needs_theta: bool) -> str:
-    """Formats 1 and 2 told their two engines apart by a flag."""
-    return "latent" if needs_theta else "spectral"
+    return ENGINES[problem.method]
 
 
 def signal_of(record: Record) -> Signal:

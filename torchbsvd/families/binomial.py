@@ -4,7 +4,15 @@ import torch
 from torch import Tensor
 
 from torchbsvd.families.family import Family, Rule
-from torchbsvd.families.likelihood import Cells, Given, Likelihood, Setting, logistic_information
+from torchbsvd.families.likelihood import (
+    Cells,
+    Formulas,
+    Given,
+    Likelihood,
+    Setting,
+    logistic_information,
+)
+from torchbsvd.families.reciprocity import RECIPROCAL_TIES
 from torchbsvd.families.theta import QUADRATURE, ThetaFamily
 from torchbsvd.numerics.elementwise import sigmoid, softplus
 from torchbsvd.numerics.random import Random
@@ -71,8 +79,12 @@ class Bernoulli(Binomial):
         return self.newton(eta, eta, phi, y, w)
 
 
-def logistic_kernel(eta: Tensor, y: Tensor, trials: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
-    return y - trials * sigmoid(eta), y * eta - trials * softplus(eta)
+def logistic_score(eta: Tensor, y: Tensor, trials: Tensor, _: Tensor) -> Tensor:
+    return y - trials * sigmoid(eta)
+
+
+def logistic_kernel(eta: Tensor, y: Tensor, trials: Tensor, _: Tensor) -> Tensor:
+    return y * eta - trials * softplus(eta)
 
 
 def logistic_mean(eta: Tensor, trials: Tensor, _: Tensor) -> Tensor:
@@ -83,20 +95,15 @@ class Logistic(Likelihood):
     """The binomial law with theta = eta."""
 
     family = Binomial()
-    kernel = staticmethod(logistic_kernel)
-    mean_kernel = staticmethod(logistic_mean)
+    formulas = Formulas(logistic_score, logistic_kernel)
+    pair_formulas = RECIPROCAL_TIES
+    mean_formula = staticmethod(logistic_mean)
 
-    def at(self, own: Tensor, cells: Cells) -> Given:
+    def at(self, parameters: Tensor, cells: Cells) -> Given:
         return (cells.size,)
-
-    def log_kernel(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
-        return self.family.log_kernel(eta, y, *given)
 
     def log_constant(self, y: Tensor, given: Given) -> Tensor:
         return self.family.log_constant(y.double(), given[0].double())
-
-    def score(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
-        return self.family.score(eta, y, *given)
 
     def information(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
         return logistic_information(eta) * given[0]

@@ -43,8 +43,8 @@ class Family(ABC):
         """The mean of a cell of size 1, on the scale on which its variance is about 1."""
         return 2 * (eta / 2).exp()
 
-    def varies_by_column(self, shape: tuple[int, int]) -> bool:
-        """Whether by default each column of such a matrix has parameters of its own."""
+    def varies_by_column(self, has_many_gaps: bool) -> bool:
+        """Whether by default each column has parameters of its own."""
         return False
 
     @abstractmethod

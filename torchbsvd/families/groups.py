@@ -26,15 +26,15 @@ class GroupPrior(NamedTuple):
 
 
 def step_groups(
-    own: Tensor,
+    parameters: Tensor,
     log_likelihood: Callable[[Tensor], Tensor],
     prior: GroupPrior,
     steps: Tensor,
     rng: Random,
 ) -> tuple[Tensor, Tensor]:
-    """The new values, and the acceptance of each. `steps` has the shape of `own`."""
+    """The new values, and the acceptance of each. `steps` has the shape of `parameters`."""
     kinds, groups, mean, sd, spread = prior
-    values = own.unflatten(1, (kinds, groups))
+    values = parameters.unflatten(1, (kinds, groups))
     steps = steps.unflatten(1, (kinds, groups))
     precision = sd**-2 + groups / spread**2
     centre = (mean / sd**2 + values.sum(2, keepdim=True) / spread**2) / precision
@@ -53,7 +53,7 @@ def step_groups(
         accepted = rng.accept(log_ratio)
         values = torch.where(accepted[:, None], proposal, values)
         current = torch.where(accepted, proposed, current)
-        acceptances.append(log_ratio.clamp(max=0).exp().to(own.dtype))
+        acceptances.append(log_ratio.clamp(max=0).exp().to(parameters.dtype))
     if groups > 1:
         shift = rng.normal(*centre.shape) * steps.mean(2, keepdim=True) / groups**0.5
         centre = centre + shift

@@ -4,10 +4,16 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from torchbsvd.families.family import Family, Rule
-from torchbsvd.families.likelihood import Cells, Given, Likelihood, Setting, logistic_information
+from torchbsvd.families.likelihood import (
+    Cells,
+    Formulas,
+    Given,
+    Likelihood,
+    Setting,
+    logistic_information,
+)
 from torchbsvd.numerics.elementwise import exp, sigmoid, softplus
 from torchbsvd.numerics.random import Random
 
@@ -25,16 +31,20 @@ class NegativeBinomial(Counts):
 
     name, options, priors = "negative_binomial", (), ()
 
-    def varies_by_column(self, shape: tuple[int, int]) -> bool:
+    def varies_by_column(self, has_many_gaps: bool) -> bool:
         return True
 
     def likelihood(self, setting: Setting) -> Likelihood:
         return GammaPoisson(setting)
 
 
-def gamma_poisson_kernel(eta: Tensor, y: Tensor, r: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+def gamma_poisson_score(eta: Tensor, y: Tensor, r: Tensor, shift: Tensor) -> Tensor:
+    return y - (y + r) * sigmoid(eta + shift)
+
+
+def gamma_poisson_kernel(eta: Tensor, y: Tensor, r: Tensor, shift: Tensor) -> Tensor:
     z = eta + shift
-    return y - (y + r) * sigmoid(z), -y * softplus(-z) - r * softplus(z)
+    return -y * softplus(-z) - r * softplus(z)
 
 
 def gamma_poisson_mean(eta: Tensor, r: Tensor, shift: Tensor) -> Tensor:
@@ -42,29 +52,20 @@ def gamma_poisson_mean(eta: Tensor, r: Tensor, shift: Tensor) -> Tensor:
 
 
 class GammaPoisson(Likelihood):
-    """y has the mean m = w exp(eta) and the variance m + m^2 / r. `own` is log r."""
+    """y has the mean m = w exp(eta) and the variance m + m^2 / r. `parameters` is log r."""
 
     kinds, centre = 1, (2.0, 2.0)
     has_log_link = True
-    kernel = staticmethod(gamma_poisson_kernel)
-    mean_kernel = staticmethod(gamma_poisson_mean)
+    formulas = Formulas(gamma_poisson_score, gamma_poisson_kernel)
+    mean_formula = staticmethod(gamma_poisson_mean)
 
-    def at(self, own: Tensor, cells: Cells) -> Given:
-        place = slice(None), cells.dataset, self.group_of(cells)
-        return own.exp()[place], cells.size.log() - own[place]
-
-    def log_kernel(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
-        r, shift = given
-        z = eta + shift
-        return (y * logsigmoid(z)).addcmul_(r, logsigmoid(z.neg_()))
+    def at(self, parameters: Tensor, cells: Cells) -> Given:
+        log_r = parameters[:, cells.dataset, self.group_of(cells)]
+        return log_r.exp(), cells.size.log() - log_r
 
     def log_constant(self, y: Tensor, given: Given) -> Tensor:
         y, r = y.double(), given[0].double()
         return (y + r).lgamma_().sub_(r.lgamma()).sub_((y + 1).lgamma_())
-
-    def score(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
-        r, shift = given
-        return torch.addcmul(y, y + r, (eta + shift).sigmoid_(), value=-1)
 
     def information(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
         r, shift = given
@@ -87,9 +88,9 @@ class GammaPoisson(Likelihood):
         r, shift = given
         return r, shift
 
-    def noise_sd(self, own: Tensor) -> Tensor:
+    def noise_sd(self, parameters: Tensor) -> Tensor:
         """That of the log of the gamma factor, in a typical column."""
-        return own.mean(2).exp().polygamma(1).sqrt()
+        return parameters.mean(2).exp().polygamma(1).sqrt()
 
 
 def bounded_exp(x: Tensor) -> Tensor:

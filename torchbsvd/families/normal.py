@@ -5,27 +5,25 @@ import math
 import torch
 from torch import Tensor
 
-from torchbsvd.families.likelihood import Evidence, Given
+from torchbsvd.families.likelihood import Evidence, Formulas, Given
 from torchbsvd.families.scaled_noise import ScaledNoise, draw_shape, shapes_like
 from torchbsvd.numerics.random import Random
 
 
-def normal_kernel(eta: Tensor, y: Tensor, precision: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
-    score = (y - eta) * precision
-    return score, -0.5 * (y - eta) * score
+def normal_score(eta: Tensor, y: Tensor, precision: Tensor, _: Tensor) -> Tensor:
+    return (y - eta) * precision
+
+
+def normal_kernel(eta: Tensor, y: Tensor, precision: Tensor, _: Tensor) -> Tensor:
+    error = y - eta
+    return -0.5 * precision * error * error
 
 
 class Normal(ScaledNoise):
-    kernel = staticmethod(normal_kernel)
-
-    def log_kernel(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
-        return (y - eta).square_().mul_(given[0]).mul_(-0.5)
+    formulas = Formulas(normal_score, normal_kernel)
 
     def log_constant(self, y: Tensor, given: Given) -> Tensor:
         return (given[0].double() / (2 * math.pi)).log_().div_(2)
-
-    def score(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
-        return (y - eta).mul_(given[0])
 
     def information(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
         return given[0].expand_as(eta)
@@ -34,13 +32,13 @@ class Normal(ScaledNoise):
         return eta + rng.normal(*eta.shape).to(eta.dtype) * given[0].rsqrt()
 
     def update(
-        self, own: Tensor, evidence: Evidence, steps: Tensor, rng: Random
+        self, parameters: Tensor, evidence: Evidence, steps: Tensor, rng: Random
     ) -> tuple[Tensor, None]:
         """Gibbs steps. nu is drawn with the factors summed out."""
-        parts = [part.double().exp() for part in self.log_parts(own)]
+        parts = [part.double().exp() for part in self.log_parts(parameters)]
 
         def joined() -> Tensor:
-            return torch.cat(parts, 1).log().to(own.dtype)
+            return torch.cat(parts, 1).log().to(parameters.dtype)
 
         def from_the_cells(axis: int) -> tuple[Tensor, Tensor]:
             """What they add to the shape and to the rate of one of the parts."""

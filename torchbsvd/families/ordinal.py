@@ -2,14 +2,20 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid, pad
+from torch.nn.functional import pad
 
 from torchbsvd.families.family import Family, Rule
-from torchbsvd.families.likelihood import Cells, Given, Likelihood, Setting, logistic_information
+from torchbsvd.families.likelihood import (
+    Cells,
+    Formulas,
+    Given,
+    Likelihood,
+    Setting,
+    logistic_information,
+)
 from torchbsvd.numerics.elementwise import sigmoid, softplus
 from torchbsvd.numerics.random import Random
 
-_MOST_QUESTIONS = 500
 _BEYOND = 1e4  # the cut below the lowest level and above the highest
 
 
@@ -24,18 +30,20 @@ class Ordinal(Family):
         """However many levels there are, a cell's information is at most a third."""
         return eta / 3**0.5
 
-    def varies_by_column(self, shape: tuple[int, int]) -> bool:
-        """A survey has few, full columns."""
-        return shape[1] <= _MOST_QUESTIONS and shape[0] > shape[1]
+    def varies_by_column(self, has_many_gaps: bool) -> bool:
+        """Each question of a survey has its own scale, while ratings share one."""
+        return not has_many_gaps
 
     def likelihood(self, setting: Setting) -> Likelihood:
         return CumulativeLogit(setting)
 
 
-def ordinal_kernel(eta: Tensor, y: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-    below = lower - eta
-    above = eta - upper
-    return sigmoid(below) - sigmoid(above), -softplus(below) - softplus(above)
+def ordinal_score(eta: Tensor, y: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    return sigmoid(lower - eta) - sigmoid(eta - upper)
+
+
+def ordinal_kernel(eta: Tensor, y: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    return -softplus(lower - eta) - softplus(eta - upper)
 
 
 def ordinal_mean(eta: Tensor, rise: Tensor, cut: Tensor) -> Tensor:
@@ -45,12 +53,12 @@ def ordinal_mean(eta: Tensor, rise: Tensor, cut: Tensor) -> Tensor:
 class CumulativeLogit(Likelihood):
     """P(y > level l) = sigmoid(eta - cut l).
 
-    The middle cut is 0, since eta has an intercept. `own` holds the logs of the gaps between cuts.
+    The middle cut is 0, since eta has an intercept. `parameters` holds the logs of the gaps between cuts.
     """
 
     centre, spread = (0.0, 1.5), 0.5
-    kernel = staticmethod(ordinal_kernel)
-    mean_kernel = staticmethod(ordinal_mean)
+    formulas = Formulas(ordinal_score, ordinal_kernel)
+    mean_formula = staticmethod(ordinal_mean)
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
@@ -58,12 +66,15 @@ class CumulativeLogit(Likelihood):
         self.levels = setting.levels
         self.kinds = self.levels.shape[1] - 2
 
-    def at(self, own: Tensor, cells: Cells) -> Given:
+    def at(self, parameters: Tensor, cells: Cells) -> Given:
         """The cuts below and above y; and along a last axis all cuts, and the levels."""
-        levels = self.levels.to(own)
-        is_used = (self.levels.diff() > 0).to(own.device)[None, :, None]
+        levels = self.levels.to(parameters)
+        is_used = (self.levels.diff() > 0).to(parameters.device)[None, :, None]
         middle = (is_used.sum(3, keepdim=True) - 1) // 2
-        cuts = pad(own.view(*own.shape[:2], self.kinds, self.groups).mT.exp().cumsum(3), (1, 0))
+        cuts = pad(
+            parameters.view(*parameters.shape[:2], self.kinds, self.groups).mT.exp().cumsum(3),
+            (1, 0),
+        )
         cuts = torch.where(is_used, cuts - cuts.take_along_dim(middle, 3), _BEYOND)
         cuts = cuts[:, cells.dataset, self.group_of(cells)]
         levels = levels[cells.dataset][None]
@@ -75,14 +86,8 @@ class CumulativeLogit(Likelihood):
         upper = pad(cuts, (0, 1), value=_BEYOND).take_along_dim(level, -1)[..., 0]
         return lower, upper, cuts, levels
 
-    def log_kernel(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
-        return logsigmoid(eta - given[0]).add_(logsigmoid(given[1] - eta))
-
     def log_constant(self, y: Tensor, given: Given) -> Tensor:
         return (given[0] - given[1]).expm1_().neg_().log_().double()
-
-    def score(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
-        return (given[0] - eta).sigmoid_().sub_((eta - given[1]).sigmoid_())
 
     def information(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
         return logistic_information(eta - given[0]) + logistic_information(eta - given[1])

@@ -8,6 +8,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
+from torchbsvd.numerics.threads import note_computing
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -15,6 +17,7 @@ Result = TypeVar("Result")
 @contextmanager
 def full_precision(device: torch.device | None = None) -> Iterator[None]:
     """Within this, torch is as it starts, but without autograd. No device stands for any."""
+    note_computing()
     backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
     with ExitStack() as stack:
         if any(backend.fp32_precision not in ("ieee", "none") for backend in backends):

@@ -17,9 +17,11 @@ class Random:
         self.generator.manual_seed(seed)
 
     def normal(self, *shape: int) -> Tensor:
-        # Drawn in float32, which is several times faster and far finer than Monte Carlo error.
-        draws = torch.randn(shape, dtype=torch.float32, device=self.device, **self._source())
-        return draws.to(self.dtype)
+        return self.single_normal(*shape).to(self.dtype)
+
+    def single_normal(self, *shape: int) -> Tensor:
+        """In float32, which is several times faster and far finer than Monte Carlo error."""
+        return torch.randn(shape, dtype=torch.float32, device=self.device, **self._source())
 
     def uniform(self, *shape: int) -> Tensor:
         """Uniform on [0, 1)."""
@@ -37,9 +39,9 @@ class Random:
         """A whole number from 0 on."""
         return torch.randint(bound, (), device=self.device, **self._source())
 
-    def key(self) -> int:
-        """63 bits for a counter-based generator. This waits for the device."""
-        return int(self.below(2**63 - 1))
+    def keys(self, *shape: int) -> Tensor:
+        """63 bits each, for a counter-based generator."""
+        return torch.randint(2**63 - 1, shape, device=self.device, **self._source())
 
     def accept(self, log_ratio: Tensor) -> Tensor:
         """True with probability min(1, exp(log_ratio)); false at NaN."""

@@ -39,8 +39,9 @@ def pad_last(parts: list[Tensor], axes: int = 1) -> list[Tensor]:
 
 
 def join(parts: list[dict[str, Tensor]], axis: int) -> dict[str, Tensor]:
-    """Concatenate tensors [D, chains, draws, ...] of the same name, padding any further axes."""
+    """Concatenate the tensors [D, chains, draws, ...] that all have, padding any further axes."""
     if len(parts) < 2:
         return parts[0] if parts else {}
-    padded = {k: pad_last([part[k] for part in parts], x.ndim - 3) for k, x in parts[0].items()}
+    shared = {k: x for k, x in parts[0].items() if all(k in part for part in parts)}
+    padded = {k: pad_last([part[k] for part in parts], x.ndim - 3) for k, x in shared.items()}
     return {name: torch.cat(tensors, axis) for name, tensors in padded.items()}

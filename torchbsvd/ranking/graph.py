@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.linalg
+import scipy
 import scipy.sparse
 
 from torchbsvd.engines.specify.problem import Problem

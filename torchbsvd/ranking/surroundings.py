@@ -10,8 +10,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from torchbsvd.ranking.graph import Graph
 
@@ -44,7 +44,9 @@ class Surroundings:
         self.first_step = (root @ self.adjacency @ root).tocsr()
         passable = scipy.sparse.diags_array((self.degree <= _HUB).astype(np.float32))
         self.later_step = (passable @ self.first_step).tocsr()
-        self.component = connected_components(self.adjacency, directed=False)[1]
+        self.component = scipy.sparse.csgraph.connected_components(self.adjacency, directed=False)[
+            1
+        ]
         self.of_nodes = self._describe_nodes()
         self.directions = list(self._smoothed_features())
 

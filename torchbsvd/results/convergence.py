@@ -20,6 +20,7 @@ OF_DIRECTED_NETWORKS = (
 )
 _PLAIN_NAMES = {
     "psi": "likeness of the components' sizes",
+    "mean_square_size": "mean squared size of the slots",
     "|mu|": "typical size of a component",
     "top_singular_value": "largest singular value",
 }
@@ -28,8 +29,10 @@ _PLAIN_NAMES = {
 def monitored(record: Record) -> dict[str, Tensor]:
     """Traces [D, chains, draws] that neither signs nor the order of components affect."""
     traces = record.traces
-    values = {k: traces[k] for k in ("rank", "detected_rank", "noise_sd", "psi", "log_likelihood")}
-    values["|mu|"] = traces["mu"].abs()
+    names = "rank", "detected_rank", "noise_sd", "psi", "mean_square_size", "log_likelihood"
+    values = {name: traces[name] for name in names if name in traces}
+    if "mu" in traces:
+        values["|mu|"] = traces["mu"].abs()
     if traces["singular_values"].shape[-1]:
         values["top_singular_value"] = traces["singular_values"][..., 0]
     values |= {name: traces[name] for name in record.problem.family_traces}

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+import scipy
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from torchbsvd.engines.reading.signal import Signal
@@ -65,7 +65,9 @@ def aligned_factors(signal: Signal, rank: int, level: float) -> dict[str, Tensor
 
     overlap = (left[:, None] @ u.mT).abs() + (right[:, None] @ v.mT).abs()
     by_draw = overlap.flatten(0, 1).cpu().numpy()
-    matches = [linear_sum_assignment(each, maximize=True)[1].tolist() for each in by_draw]
+    matches = [
+        scipy.optimize.linear_sum_assignment(each, maximize=True)[1].tolist() for each in by_draw
+    ]
     order = torch.tensor(matches, dtype=torch.long, device=d.device).view(d.shape)
     falling = d.gather(2, order).mean(1).argsort(dim=1, descending=True)
     order = order.take_along_dim(falling[:, None], 2)
@@ -93,7 +95,7 @@ def leading_components(signal: Signal, rank: int, spare: int = 0) -> tuple[Tenso
     Up to `spare` more come with them, of size 0 where a draw lacks them.
     """
     u, d, v = _leading(signal.draws, rank, spare)
-    if signal.problem.scaled_noise and not signal.problem.own_varies:
+    if signal.problem.scaled_noise and not signal.problem.parameters_vary:
         units = signal.units
         rows, columns = (x[:, None, None].sqrt() for x in (units.row_scales, units.column_scales))
         u, d, v = singular_triples(u * rows, d, v * columns)

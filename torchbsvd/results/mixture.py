@@ -11,10 +11,7 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.cluster.vq import kmeans2
-from scipy.linalg import eigh
-from scipy.spatial.distance import cdist
-from scipy.special import logsumexp
+import scipy
 
 _MOST_FITTED = 4000  # nodes
 _STARTS = 3
@@ -50,7 +47,7 @@ class Mixture(NamedTuple):
 
     def probabilities(self, estimates: Estimates) -> Any:
         log_joint = self.log_joint(estimates)[0]
-        return np.exp(log_joint - logsumexp(log_joint, 1, keepdims=True))
+        return np.exp(log_joint - scipy.special.logsumexp(log_joint, 1, keepdims=True))
 
 
 def estimates_of(draws: Any) -> Estimates:
@@ -61,7 +58,7 @@ def estimates_of(draws: Any) -> Estimates:
     flat = deviations.reshape(-1, draws.shape[2])
     within = flat.T @ flat / len(flat)
     total = within + means.T @ means / len(means)
-    unknown, axes = eigh(within, total + 1e-9 * np.trace(total) * np.eye(len(total)))
+    unknown, axes = scipy.linalg.eigh(within, total + 1e-9 * np.trace(total) * np.eye(len(total)))
     # Undoing the pull of the prior would blow up a direction of which little is known.
     axes = axes[:, : max(1, int((unknown < 1 - _LEAST_KNOWN_OF_ALL).sum()))]
     variances = ((deviations @ axes) ** 2).mean(0).clip(min=1e-8)
@@ -104,10 +101,12 @@ def fitted_mixture(estimates: Estimates, count: int, seed: int) -> tuple[Mixture
 def _first_centres(points: Any, count: int, rng: Any) -> Any:
     """Greedy k-means++. The plain one in SciPy often leaves two groups under one centre."""
     chosen = [rng.integers(len(points))]
-    squares = cdist(points[chosen], points, "sqeuclidean")[0] + 1e-12
+    squares = scipy.spatial.distance.cdist(points[chosen], points, "sqeuclidean")[0] + 1e-12
     for _ in range(count - 1):
         candidates = rng.choice(len(points), _CANDIDATES, p=squares / squares.sum())
-        left = np.minimum(squares, cdist(points[candidates], points, "sqeuclidean") + 1e-12)
+        left = np.minimum(
+            squares, scipy.spatial.distance.cdist(points[candidates], points, "sqeuclidean") + 1e-12
+        )
         best = left.sum(1).argmin()
         chosen.append(candidates[best])
         squares = left[best]
@@ -120,13 +119,15 @@ def _by_em(estimates: Estimates, count: int, rng: Any) -> tuple[Mixture, float]:
     shrunk = points * (points.var(0).mean() / (points.var(0).mean() + errors))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of an empty cluster, which the steps below fill or ignore
-        centres, nearest = kmeans2(shrunk, _first_centres(shrunk, count, rng), minit="matrix")
+        centres, nearest = scipy.cluster.vq.kmeans2(
+            shrunk, _first_centres(shrunk, count, rng), minit="matrix"
+        )
     spread = ((shrunk - centres[nearest]) ** 2).mean()
     mixture = Mixture(np.full(count, 1 / count), centres, np.full(count, spread + 1e-3))
     before = -math.inf
     for _ in range(_MOST_STEPS):
         log_joint, squares = mixture.log_joint(estimates)
-        each = logsumexp(log_joint, 1, keepdims=True)
+        each = scipy.special.logsumexp(log_joint, 1, keepdims=True)
         if each.mean() - before < _SETTLED:
             break
         before = each.mean()

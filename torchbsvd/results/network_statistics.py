@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy
 import scipy.sparse
-from scipy.sparse.csgraph import shortest_path
 
 _ROWS_AT_ONCE = 128
 _MOST_SOURCES = 64  # of the distances, evenly spread over the nodes
@@ -17,7 +17,7 @@ def of_ties(y: Any, seen: float) -> dict[str, float]:
     sources = np.unique(np.linspace(0, y.shape[0] - 1, _MOST_SOURCES).astype(int))
     indices, starts = ties.indices.astype(np.int32), ties.indptr.astype(np.int32)
     graph = scipy.sparse.csr_array((ties.data, indices, starts), ties.shape)
-    distances = shortest_path(graph, "D", unweighted=True, indices=sources)
+    distances = scipy.sparse.csgraph.shortest_path(graph, "D", unweighted=True, indices=sources)
     distances = distances[np.isfinite(distances) & (distances > 0)]
     if ties.nnz > math.prod(y.shape) / 10:
         ties = ties.toarray()

@@ -36,7 +36,7 @@ def plan_pieces(problem: Problem, settings: Settings, processes: int) -> list[di
     else:
         raise ValueError(
             f"{processes} processes need at least as many chains, or as many data sets; only the "
-            "zeros of a large matrix in the factor engine are shared within a chain, and by fit"
+            "cells of the factor engine are shared within a chain, and by fit"
         )
     count = max(stop - start for start, stop, _ in shares)
     step = _datasets_that_fit(problem, settings, count, shares[0][2])
@@ -90,7 +90,7 @@ def join_pieces(job: Job) -> Record | None:
     snapshots = [[part["snapshots"] for part in group] for group in groups]
     joined = Units(groups[0][0]["units"]["transposed"], **join(units, 0))
     problem = job.problem.select(0, len(failed))
-    backend = groups[0][0].get("backend", Record.backend)
+    backend = groups[0][0]["backend"]
     return Record(problem, joined, failed, join(by_group, 0), join(sums, 0), snapshots, backend)
 
 

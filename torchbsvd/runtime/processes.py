@@ -42,7 +42,7 @@ class Group:
     def sharing(self, problem: Problem, chains: int) -> "Group":
         """Processes that outnumber the chains and the data sets share tiles, if there are any."""
         outnumber = self.size > max(chains, problem.fits)
-        return replace(self, together=outnumber and engine_of(problem).shares_cells(problem))
+        return replace(self, together=outnumber and engine_of(problem).shares_cells)
 
     def everyones(self, value: Any) -> list[Any]:
         if self.size == 1:

@@ -25,15 +25,13 @@ class Run:
         self.index, self.first_dataset = index, piece["start"]
         part = problem.select(piece["start"], piece["stop"])
         seed = stream_seed(settings.seed, index)
-        # Older files hold only the units.
-        derived = {k: x for k, x in piece.get("record", {}).items() if k == "units"}
-        derived |= piece.get("sampler", piece.get("origin", {})).get("derived", {})
+        derived = dict(piece.get("sampler", piece.get("origin", {})).get("derived", {}))
         if "chains_a_start" in piece:
             derived["chains_a_start"] = piece["chains_a_start"]
         backend = settings.backend
-        if backend == "auto":
+        if backend == "auto" and "record" in piece:
             # Only its own back end continues a run bit for bit.
-            backend = piece.get("record", {}).get("backend", backend)
+            backend = piece["record"]["backend"]
         self.engine = engine_of(part)(
             part, piece["chains"], settings.warmup, seed, settings.compile, team, derived, backend
         )
@@ -50,15 +48,14 @@ class Run:
         self.info: Tensors = {}
 
     def step(self) -> None:
-        self.info = self.engine.step()
         with self.engine.scope():
+            self.info = self.engine.step()
             self.recorder.check(self.info)
             if self.engine.scans > self.engine.warmup:
                 self.recorder.add(self.info)
-        # Both read on the host, so they wait for the end of a chunk.
-        if self.engine.scans % max(self.chunk, _SCANS_BETWEEN_CHECKS) == 0:
-            self.report_failures()
-            with self.engine.scope():
+            # Both read on the host, so they wait for the end of a chunk.
+            if self.engine.scans % max(self.chunk, _SCANS_BETWEEN_CHECKS) == 0:
+                self.report_failures()
                 self.recorder.flush(least=_SCANS_A_TRACE)
 
     def latest(self) -> Tensors:

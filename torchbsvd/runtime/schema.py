@@ -1,6 +1,6 @@
 """The saved form of a job, in plain values. Files, checkpoints and pickles all hold it.
 
-format, version   "torchbsvd.run", 3
+format, version   "torchbsvd.run", 4
 engine            its name, and the version of what it has put into the pieces
 family            its name
 data              the fields in `_DATA`; for sparse data also those in `_SPARSE`, and `absent`
@@ -8,13 +8,13 @@ options           the other fields of `Problem` and of its engines' settings, by
                   is absent has its default
 settings          the fields in `_SETTINGS`
 pieces            each with start, stop, chains, process; once it has run, sampler and record.
-                  A record may name the back end that made it. Until it runs, a piece may have an
+                  A record names the back end that made it. Until it runs, a piece may have an
                   origin, the state that its chains start from
 """
 
 import datetime
 from collections.abc import Callable, Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -28,13 +28,14 @@ from torchbsvd.data.layers.axes import Layers
 from torchbsvd.data.sparse import SparseObservations, StoredObservations
 from torchbsvd.data.sparse_covariates import SparseCovariates
 from torchbsvd.engines.specify.problem import ENGINE_SETTINGS, FEATURE_FIELDS, Problem
-from torchbsvd.engines.table import ENGINES, engine_of, method_before_names
+from torchbsvd.engines.table import ENGINES, engine_of
 from torchbsvd.families import FAMILIES, family_of
 from torchbsvd.numerics.trees import compact
 from torchbsvd.runtime.job import Job
+from torchbsvd.runtime.migrations import migrated
 from torchbsvd.runtime.settings import Settings
 
-FORMAT, VERSION = "torchbsvd.run", 3
+FORMAT, VERSION = "torchbsvd.run", 4
 _DATA = ("values", "size", "within", "held_cells", "held_values", "batched", "rows", "columns")
 _SPARSE = ("keys", "extent", "pattern", "zero_weights", "absent")
 _OF_LAYERS = ("names", "times", "columns")
@@ -76,7 +77,7 @@ def from_plain(saved: Any, source: str) -> Job:
         raise ValueError(f"{source} is not a saved torchbsvd run")
     check_known(source, "format version", saved["version"], VERSION)
     try:
-        return _job(saved if saved["version"] == VERSION else _from_one_table(saved), source)
+        return _job(migrated(saved), source)
     except (KeyError, TypeError) as error:
         raise ValueError(f"{source} is damaged: {error}") from None
 
@@ -87,10 +88,7 @@ def _job(saved: dict[str, Any], source: str) -> Job:
     unknown = ({method} - ENGINES.keys()) | (options.keys() - known)
     if unknown := unknown | ({saved["family"]} - FAMILIES.keys()):
         raise ValueError(f"{source} uses {min(unknown)!r}, which is unknown; upgrade torchbsvd")
-    engine, pieces = ENGINES[method], saved["pieces"]
-    check_known(source, "engine version", version, engine.version)
-    if version < engine.version:
-        pieces = [engine.upgrade(x, version) if "record" in x else x for x in pieces]
+    check_known(source, "engine version", version, ENGINES[method].version)
     parts = dict(_with_labels(saved["data"], _restored_label))
     sparse = SparseObservations if parts.pop("absent", 0) == 0 else StoredObservations
     data = (sparse if "keys" in parts else DenseObservations)(**parts)
@@ -106,21 +104,13 @@ def _job(saved: dict[str, Any], source: str) -> Job:
     if options.get("layers") is not None:
         options["layers"] = Layers(**_with_labels(options["layers"], _restored_label, _OF_LAYERS))
     problem = Problem(data=data, family=family, method=method, **options)
-    return Job(problem, Settings(**saved["settings"]), pieces)
+    return Job(problem, Settings(**saved["settings"]), saved["pieces"])
 
 
 def check_known(source: str, what: str, version: int, newest: int) -> None:
     if version > newest:
         known = f"the {newest} that this torchbsvd reads"
         raise ValueError(f"{source} has {what} {version}, newer than {known}; upgrade torchbsvd")
-
-
-def _from_one_table(saved: dict[str, Any]) -> dict[str, Any]:
-    """Versions 1 and 2 had one table for the problem. Version 1 had no reciprocity."""
-    options = {"reciprocity": False, "reciprocity_is_default": True} | saved["problem"]
-    engine = {"name": method_before_names(options.pop("needs_theta")), "version": 1}
-    data, family = {name: options.pop(name) for name in _DATA}, options.pop("family")
-    return saved | {"engine": engine, "family": family, "data": data, "options": options}
 
 
 def _plain_label(label: Any) -> Any:
@@ -150,13 +140,11 @@ def check_same_problem(
     saved: Problem, problem: Problem, source: str, free: Sequence[str] = ()
 ) -> None:
     """The fields that are `free` may differ."""
-    if problem.reciprocity_is_default:
-        problem = replace(problem, reciprocity=saved.reciprocity)
     theirs, ours = (
         {"family": plain["family"], "method": plain["engine"], **plain["data"], **plain["options"]}
         for plain in map(_plain_problem, (saved, problem))
     )
-    del ours["reciprocity_is_default"], ours["notes"], ours["axis_names"], ours["first_levels"]
+    del ours["may_narrow"], ours["notes"], ours["axis_names"], ours["first_levels"]
     for side in (theirs, ours):
         side |= {k: side[k]["digest"] for k in FEATURE_FIELDS if side[k] is not None}
     # Devices and builds round these differently; the run goes on with the saved ones.

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 import torchbsvd
 from torchbsvd.data.files import containers, spreadsheets, table
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 ODD_CELLS = [
     "007",
     "+7",

@@ -18,7 +18,6 @@ import torch
 import torchbsvd
 from torchbsvd.data import memory
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 NAMES = ["ann", "bob", "cy"]
 TIES = pd.DataFrame([[np.nan, 1, 1], [0, np.nan, 1], [0, 0, np.nan]], NAMES, NAMES)
 GRAPH = nx.DiGraph([("ann", "bob"), ("ann", "cy"), ("bob", "cy")])
@@ -139,6 +138,7 @@ def test_a_statistics_package(form, tmp_path):
     same(torchbsvd.read(path), COUNTS)
 
 
+@pytest.mark.filterwarnings("ignore:X converted to numpy")
 def test_the_raw_counts_of_an_h5ad(tmp_path):
     anndata = pytest.importorskip("anndata")
     data = anndata.AnnData(COUNTS.iloc[:, :1] / 9)
@@ -172,6 +172,7 @@ def test_a_file_of_torch_is_named(tmp_path):
         torchbsvd.read(path)
 
 
+@pytest.mark.filterwarnings("ignore:.*it may be truncated")
 def test_nothing_is_dropped_or_changed_without_a_word(read):
     assert read("a,b,c\n1.5,2,3\n#N/A,5.5,6\n7,8,9.5\n").iloc[1].tolist()[1:] == [5.5, 6]
     market = "%%MatrixMarket matrix coordinate integer general\n2 3 3\n1 1 1e+05\n2 3 +4\n1 2 0\n"

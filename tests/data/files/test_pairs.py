@@ -12,7 +12,6 @@ import scipy.sparse
 import torchbsvd
 from torchbsvd.cli import main
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 PAIRS = [(1, 2), (1, 3), (2, 3), (2, 4), (3, 5), (4, 5), (4, 6), (5, 6), (1, 6)]
 DIRECTED = torchbsvd.from_edges(PAIRS)
 UNDIRECTED = torchbsvd.from_edges(PAIRS, directed=False)
@@ -63,6 +62,7 @@ def lines(pattern, pairs=PAIRS):
         ("*Network a\n*Vertices 6\n*Arcs\n" + lines("{} {} 1 c Blue"), DIRECTED),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the edges have weights")
 def test_a_network_needs_no_flag(read, text, expected):
     np.testing.assert_array_equal(read(text), expected)
 
@@ -107,6 +107,8 @@ def test_ties_that_are_never_returned_earn_a_note(read):
     assert "--undirected" not in str(read(lines("{} {}", [*PAIRS, (2, 1)])).attrs["notes"])
 
 
+@pytest.mark.filterwarnings("ignore:.*negative weights")
+@pytest.mark.filterwarnings("ignore:the edges have weights")
 def test_negative_weights_are_no_ties(read):
     text = "source,target,weight\na,b,1\na,c,-1"
     assert read(text).loc["a", "c"] == 0 and "negative weights" in str(read(text).attrs["notes"])

@@ -240,6 +240,7 @@ def test_a_bad_file_is_named(read, content, message):
         "caller;callee;calls\n10;2;1\n2;30;1\n10;2;1\n30;30;4",
     ],
 )
+@pytest.mark.filterwarnings("ignore:the edges have weights")
 def test_edge_lists(read, text):
     assert_table(
         read(text, layout="edges"),
@@ -300,7 +301,7 @@ def test_real_matrices_read_as_pandas_reads_them(real_data):
         "cell_types",
     )
     for path in real_data.glob("*/*.csv"):
-        if not path.stem.endswith(tables):
+        if not path.stem.endswith(tables) and path.parent.name != "tables":
             names = None if path.parent.name == "bfi" else 0  # its rows have none
             expected = pd.read_csv(path, index_col=names, float_precision="round_trip")
             assert_table(

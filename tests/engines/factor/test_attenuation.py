@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from helpers import quick
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 NODES, COUNT = 40, 24
 
 

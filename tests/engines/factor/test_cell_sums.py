@@ -7,9 +7,10 @@ from scipy import stats
 from scipy.special import expit
 
 from torchbsvd.engines.factor import rules as factor_rules
+from torchbsvd.engines.factor.cells.blocks import both_sides
+from torchbsvd.engines.factor.rules import Source
 from torchbsvd.engines.specify import defaults
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 RNG = np.random.default_rng(0)
 Y = directed(37)
 CASES = {
@@ -31,18 +32,24 @@ def dense_log_likelihood(y, eta, rho, problem):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("source", [Source.ZEROS, Source.VALUES])
 @pytest.mark.parametrize("side", [8, 100])
 @pytest.mark.parametrize("period", [None, 8])
-def test_the_log_likelihood_is_that_of_the_seen_cells(monkeypatch, case, side, period):
+def test_the_log_likelihood_is_that_of_the_seen_cells(monkeypatch, case, side, period, source):
     monkeypatch.setattr(factor_rules, "tile_side", lambda *_: side)
     monkeypatch.setattr(defaults, "holdout_period", lambda _: period)
     y, options = CASES[case]
-    engine = engine_for(y, family="bernoulli", method="factor", chains=2, holdout=0.3, **options)
-    state = engine.state.with_blocks(rho=engine.state["rho"] + 1.3 * engine.problem.reciprocity)
-    terms, seen = engine.target.eta(state).as_terms(), engine.problem.data.dense()[0]
+    monkeypatch.setattr(factor_rules, "source_of", lambda _: source)
+    options = options | {"family": "bernoulli", "chains": 2, "holdout": 0.3, "backend": "torch"}
+    if source is Source.ZEROS and "trials" in options:
+        options["trials"] = 3
+    engine = engine_for(y, **options)
+    draw = engine.model.eta(engine.state)
+    seen = engine.problem.data.dense()[0]
     assert 0.2 < seen.isnan().double().mean() < 0.45
-    _, found = engine.target.sums.gradient(terms, with_value=True)
-    for chain, eta in enumerate((terms.left.mT @ terms.right).numpy()):
+    found = engine.likelihood.gradient(draw._replace(rho=draw.rho + 1.3), with_value=True).value
+    left, right = (x[:, 0] for x in both_sides(draw, engine.problem.data.shape))
+    for chain, eta in enumerate((left @ right.mT).numpy()):
         expected = dense_log_likelihood(seen.numpy(), eta, 1.3, engine.problem)
         assert float(found[chain]) == pytest.approx(expected, rel=1e-10)
 
@@ -53,6 +60,6 @@ def test_the_edge_of_an_even_network_is_that_of_the_theory():
     engine = engine_for(y, family="bernoulli", method="factor", chains=1, warmup=45)
     for _ in range(30):
         engine.step()
-    assert float(engine.target.nodes.slots.edge) == pytest.approx(
+    assert float(engine.model.rows.slots.edge) == pytest.approx(
         (0.16 * 60_000**0.5) ** -0.5, rel=0.08
     )

@@ -162,7 +162,6 @@ def test_running_means_are_those_of_the_draws(options):
     torch.testing.assert_close(signal.held_log_density(), later)
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(
     ("y", "options"),

@@ -5,18 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from factor_joint import EFFECT_DF, EFFECT_VARIANCE, Experiment, as_point, z_scores
-from helpers import stream
+from factor_joint import EFFECT_DF, EFFECT_VARIANCE, Experiment, z_scores
 from joint import failures
 
-from torchbsvd.engines.factor.model.priors import features
+from torchbsvd.engines.factor.cpu import backend as compiled
+from torchbsvd.engines.factor.model import features
 from torchbsvd.engines.factor.model.target import Target
-from torchbsvd.engines.factor.moves import metric, trajectory
-from torchbsvd.engines.factor.moves.trajectory import Course
-from torchbsvd.engines.factor.sums import all_cells
-from torchbsvd.numerics.random import Random
+from torchbsvd.engines.factor.moves import hamiltonian, shear
+from torchbsvd.engines.factor.rules import Source
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 RNG = np.random.default_rng(0)
 NODES = 10
 
@@ -67,48 +64,37 @@ CASES |= {
         {"row_features": FEATURES, "column_features": NEAR[:4, :2]},
     ),
 }
+MODELS = list(CASES)
 CASES |= {
     f"{case}, {move} alone": (CASES[case][0], CASES[case][1] | {"moves": [move]})
     for case in ("reciprocity", "two-mode", "undirected", "features, reciprocity")
-    for move in ("trajectory", "shear", "variances")
+    for move in ("hamiltonian", "shear", "scales")
 }
-
-
-# Kernels take ties as a matrix, or as zeros and a list, unless the trials differ by cell.
-ON_KERNELS = {
-    f"{case}, numba, {'matrix' if dense else 'zeros'}": (
-        data,
-        options | {"backend": "numba", "dense": dense},
-    )
+# These go as a matrix by default. Covariates of cells and trials by cell allow nothing else.
+CASES |= {
+    f"{case}, zeros": (data, options | {"covariates": None, "source": Source.ZEROS})
     for case, (data, options) in CASES.items()
-    for dense in (True, False)
-    if ("alone" not in case or dense) and (dense or not np.ndim(options.get("trials")))
+    if case in MODELS and not np.ndim(options.get("trials"))
 }
-QUICK = CASES | {
-    case: ON_KERNELS[case]
-    for case in (
-        "directed, numba, zeros",
-        "reciprocity, numba, zeros",
-        "reciprocity, loops, column effects, numba, matrix",
-        "reciprocity, a hold-out pattern, numba, zeros",
-        "two-mode, binomial, no effects, numba, matrix",
-        "undirected, binomial, a hold-out pattern, numba, zeros",
-        "reciprocity, variances alone, numba, matrix",
-        "features, reciprocity, numba, zeros",
-    )
-}
+IN_TORCH = (
+    "reciprocity",
+    "two-mode",
+    "features, undirected",
+    "reciprocity, a hold-out pattern, zeros",
+)
+CASES |= {f"{x}, torch": (CASES[x][0], CASES[x][1] | {"backend": "torch"}) for x in IN_TORCH}
 
 
-@pytest.mark.parametrize("case", QUICK)
+@pytest.mark.parametrize("case", CASES)
 def test_the_moves_keep_the_joint_distribution(case):
-    data, options = QUICK[case]
+    data, options = CASES[case]
     assert failures(z_scores(data, 1500, 8, **options)) == {}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", CASES | ON_KERNELS)
+@pytest.mark.parametrize("case", CASES)
 def test_the_moves_keep_the_joint_distribution_at_length(case):
-    data, options = (CASES | ON_KERNELS)[case]
+    data, options = CASES[case]
     assert failures(z_scores(data, 4000, 20, seed=1, repeats=3, **options)) == {}
 
 
@@ -120,38 +106,47 @@ def without_jacobian(original):
     return spoilt
 
 
-def without_open_cells(original):
-    return lambda tile, eta, given_mirror: original(tile._replace(open=()), eta, [])
+def in_the_table(**changes):
+    """Spoil what the compiled moves are told of the model."""
 
+    def spoil(original):
+        def spoilt(*arguments):
+            table = original(*arguments)
+            return table._replace(**{k: change(getattr(table, k)) for k, change in changes.items()})
 
-def without_the_prior_of_rho(original):
-    return lambda self, state, *rest: original(self, state.with_blocks(rho=0 * state["rho"]), *rest)
+        return spoilt
+
+    return spoil
 
 
 def with_independent_roles(original):
-    return lambda prior, sides: original(prior._replace(across=None), sides)
+    return lambda prior, sides: original(prior._replace(across=0 * prior.across), sides)
 
 
 def around_zero(_):
     return lambda self, nodes: nodes
 
 
-def never_refusing(_):
-    return lambda self, log_ratio: torch.ones_like(log_ratio, dtype=torch.bool)
+def never_refusing(original):
+    return lambda *given: (x := original(*given))._replace(uniform=0 * x.uniform + 1e-300)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "owner", "name", "spoil"),
     [
-        ("directed", metric.Metric, "__init__", without_jacobian),
-        ("two-mode", metric.Metric, "__init__", without_jacobian),
-        ("reciprocity", all_cells, "_listed_terms", without_open_cells),
-        ("reciprocity", Target, "log_prior", without_the_prior_of_rho),
+        ("two-mode, torch", hamiltonian.Trajectory, "__init__", without_jacobian),
+        ("directed", compiled, "pack_model", in_the_table(log_floor=lambda x: 0.8 * x)),
+        ("reciprocity, zeros", compiled, "pack_cells", in_the_table(listed_y=np.nan_to_num)),
+        (
+            "reciprocity, a hold-out pattern, zeros",
+            compiled,
+            "pack_cells",
+            in_the_table(seen=lambda x: x | -1),
+        ),
         ("features, reciprocity", features, "_independent", with_independent_roles),
-        ("features, reciprocity, shear alone", Target, "residuals", around_zero),
-        ("features, reciprocity, variances alone", Target, "residuals", around_zero),
-        ("undirected, shear alone", Random, "accept", never_refusing),
+        ("features, reciprocity, scales alone", Target, "residuals", around_zero),
+        ("undirected, shear alone", shear, "draw_noise", never_refusing),
     ],
 )
 def test_a_dropped_term_is_caught(monkeypatch, case, owner, name, spoil):
@@ -160,21 +155,27 @@ def test_a_dropped_term_is_caught(monkeypatch, case, owner, name, spoil):
     assert failures(z_scores(data, 3000, 12, **options))
 
 
-def drift_under_a_wide_stretch(monkeypatch, batch):
+@pytest.mark.parametrize("move", ["hamiltonian", "shear"])
+def test_a_move_that_gives_nan_does_not_pass(monkeypatch, move):
+    spoil = in_the_table(log_floor=lambda x: x * np.nan)
+    monkeypatch.setattr(compiled, "pack_model", spoil(compiled.pack_model))
+    with pytest.raises(FloatingPointError):
+        z_scores(UNDIRECTED, 100, 2, moves=[move])
+
+
+def drift_under_a_wide_stretch(batch, backend, **constants):
     """The z scores of the change in some statistics over eight trajectories from exact draws.
 
     A fault of the stretch pushes the scale of eta one way, a little in each scan. Comparing each
     chain with its own start shows that far sooner than fresh draws do, and so does a wide stretch.
     """
-    for module in (metric, trajectory):
-        monkeypatch.setattr(module, "STRETCH_SD", 0.25)
-    experiment = Experiment(UNDIRECTED, batch, 0)
-    steps = replace(experiment.steps, stretch_information=0 * experiment.steps.stretch_information)
-    before = experiment.draw_prior()
-    target = experiment.target_of(experiment.draw_data(before))
-    state = experiment.state_of(before)
+    experiment = Experiment(UNDIRECTED, batch, 0, backend=backend)
+    experiment.constants = hamiltonian.Constants(stretch_sd=0.25, **constants)
+    experiment.stretch_mass = 0 * experiment.stretch_mass
+    before, target = experiment.prior_state()
+    state = before
     for _ in range(8):
-        state = trajectory.trajectory(state, target, steps, 20, experiment.engine.rng).state
+        state = experiment.hamiltonian(state, target, gradients=20)
 
     def statistics(point):
         squares = point.nodes[:, :3].square().sum(2)
@@ -188,74 +189,73 @@ def drift_under_a_wide_stretch(monkeypatch, batch):
             "nodes": squares.log().sum(1),
         }
 
-    old, new = statistics(before), statistics(as_point(state))
+    old, new = (statistics(experiment.point_of(x)) for x in (before, state))
     return {k: (new[k] - x).mean() / (new[k] - x).std() * batch**0.5 for k, x in old.items()}
 
 
 @pytest.mark.slow
-def test_a_wide_stretch_keeps_the_joint_distribution(monkeypatch):
-    assert failures(drift_under_a_wide_stretch(monkeypatch, 40_000)) == {}
+@pytest.mark.parametrize("constants", [{}, {"unstretched": -1.0, "fully_stretched": 0.0}], ids=str)
+def test_a_wide_stretch_keeps_the_joint_distribution(constants):
+    assert failures(drift_under_a_wide_stretch(40_000, "numba", **constants)) == {}
 
 
 @pytest.mark.slow
-def test_the_stretch_of_release_0fa9527_is_caught(monkeypatch):
-    """It moved variances at any distance from their folds, and let them cross."""
-    monkeypatch.setattr(metric, "_UNSTRETCHED", 0.0)
-    monkeypatch.setattr(Course, "has_crossed_a_fold", lambda _, end: end.values[:, 0].isnan())
-    scores = drift_under_a_wide_stretch(monkeypatch, 40_000)
-    assert failures(scores)
+def test_a_stretch_that_crosses_a_fold_is_caught(monkeypatch):
+    never = lambda _, end: end.scales[:, 0].isnan()  # noqa: E731
+    monkeypatch.setattr(hamiltonian.Trajectory, "has_crossed_a_fold", never)
+    assert failures(drift_under_a_wide_stretch(40_000, "torch", unstretched=0.0))
+
+
+def experiment_of(case, batch, **more):
+    data, options = CASES[case]
+    return Experiment(data, batch, 0, **options | more)
 
 
 def test_a_stretched_variance_may_not_end_beyond_its_fold():
-    experiment, point, target = prior_state("undirected", 200)
-    course = Course(experiment.state_of(point), target, experiment.steps, stream())
-    mirrored = course.start.with_blocks(height=-course.start["height"])
-    is_stretched = (course.metric.shares[:, 1:3] > 0).any(1)
-    assert (
-        0.2 < is_stretched.double().mean() < 0.8
-        and not course.has_crossed_a_fold(course.start).any()
+    experiment = experiment_of("undirected", 200)
+    state, target = experiment.prior_state()
+    noise = hamiltonian.draw_noise(state, experiment.engine.rng)
+    trajectory = hamiltonian.Trajectory(state, target, experiment.tuning(target), noise)
+    is_stretched = (trajectory.node_powers[:, 1:3, 0] > 0).any(1)
+    assert 0.1 < is_stretched.double().mean() < 0.8
+    assert not trajectory.has_crossed_a_fold(state).any()
+    assert torch.equal(
+        trajectory.has_crossed_a_fold(state._replace(scales=-state.scales)), is_stretched
     )
-    assert torch.equal(course.has_crossed_a_fold(mirrored), is_stretched)
-
-
-def prior_state(case, batch):
-    data, options = CASES[case]
-    experiment = Experiment(data, batch, 0, **options)
-    point = experiment.draw_prior()
-    target = experiment.target_of(experiment.draw_data(point))
-    return experiment, point, experiment.means(point, target)
 
 
 @pytest.mark.parametrize("case", ["reciprocity", "two-mode", "undirected"])
 def test_each_move_changes_its_fields_in_a_sane_share_of_chains(case):
-    experiment, before, target = prior_state(case, 400)
+    experiment = experiment_of(case, 400, dtype=torch.float64)
+    state, target = experiment.prior_state()
+    before = experiment.point_of(state)
     fields = ["nodes", "beta", "log_effect_variance", "height"]
     fields += ["rho", "alignment"] if experiment.problem.reciprocity else []
-    for move, names in ((experiment.trajectory, fields), (experiment.shear, fields[:2])):
-        after = move(before, target)
+    for move, names in ((experiment.hamiltonian, fields), (experiment.shear, fields[:2])):
+        after = experiment.point_of(move(state, target))
         for name in names:
             moved = (getattr(after, name) - getattr(before, name)).flatten(1).abs().amax(1) > 1e-6
             assert 0.5 < moved.double().mean() < 0.995, name
     np.testing.assert_allclose(experiment.eta(after), experiment.eta(before), atol=1e-10)
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if "alone" not in case])
-def test_the_forces_are_those_of_the_density(case):
-    """Wrong ones would cost acceptance only, and so pass every test of exactness."""
-    experiment, point, target = prior_state(case, 20)
+@pytest.mark.parametrize("case", [x for x in CASES if "alone" not in x and "torch" not in x])
+def test_the_forces_are_those_of_the_density_and_the_kernels_follow_them(case):
+    experiment = experiment_of(case, 40, dtype=torch.float64)
+    state, target = experiment.prior_state()
+    experiment.assert_that_the_forces_are_those_of_the_density(state, target)
+    experiment.assert_that_the_kernels_move_as_torch_does(state, target)
 
-    def course():
-        return Course(experiment.state_of(point), target, experiment.steps, stream())
 
-    def log_density_after(drift):
-        moving = course()
-        moving.advance(0, drift, with_value=False)
-        return moving.advance(0, 0, with_value=True).log_density
-
-    # A kick adds the force to the momentum, which is the way in which a drift goes.
-    before, after = course(), course()
-    after.advance(1, 0, with_value=False)
-    slope = (before.momentum * (after.momentum - before.momentum)).sum(1)
-    slope += (before.flight.momentum * (after.flight.momentum - before.flight.momentum)).sum((1, 2))
-    difference = (log_density_after(1e-5) - log_density_after(-1e-5)) / 2e-5
-    torch.testing.assert_close(slope, difference, rtol=1e-5, atol=1e-5)
+def test_so_it_is_for_a_row_that_is_fixed_on_one_side():
+    """Such a row is a slope for each column, of a covariate that the rows hold."""
+    experiment = experiment_of("two-mode", 40, dtype=torch.float64)
+    rows = replace(experiment.model.rows)
+    vars(rows)["free"] = free = experiment.model.rows.free.clone()
+    free[:, 2, 0] = 0
+    experiment.model = replace(experiment.model, rows=rows)
+    state, target = experiment.prior_state()
+    experiment.assert_that_the_forces_are_those_of_the_density(state, target)
+    experiment.assert_that_the_kernels_move_as_torch_does(state, target)
+    moved = experiment.shear(experiment.hamiltonian(state, target), target).nodes != state.nodes
+    assert not moved[:, 2, :NODES].any() and moved[:, 2, NODES:].double().mean() > 0.5

@@ -12,7 +12,6 @@ from torchbsvd.families.correlated_normal import CorrelatedNormal
 from torchbsvd.families.negative_binomial import GammaPoisson
 from torchbsvd.families.ordinal import CumulativeLogit
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 RNG = np.random.default_rng(0)
 TABLE = np.where(RNG.random((8, 4)) < 0.25, np.nan, np.arange(32).reshape(8, 4) % 5)
 LOOPS = np.diag(np.full(7, np.nan))
@@ -20,7 +19,8 @@ ONE_WAY = np.triu(np.where(RNG.random((7, 7)) < 0.25, np.nan, np.arange(49).resh
 UNDIRECTED = ONE_WAY + ONE_WAY.T + LOOPS
 TIES = np.where(RNG.random((7, 7)) < 0.3, np.nan, np.tri(7))
 COUNTS = {"family": "negative_binomial", "offset": RNG.normal(0, 0.5, (8, 1))}
-RATINGS = {"family": "gaussian", "absent": "missing", "covariates": RNG.normal(size=(8, 4))}
+RATINGS = {"family": "gaussian", "effects": "both", "noise": "scaled"}
+RATINGS |= {"covariates": RNG.normal(size=(8, 4))}
 CASES = {
     "ratings, list": (TABLE, RATINGS | {"way": "list"}),
     "ratings, matrix": (TABLE, RATINGS | {"way": "matrix"}),
@@ -31,30 +31,30 @@ CASES = {
     "heavy tails, list": (TABLE, RATINGS | {"family": "student_t", "way": "list"}),
     "heavy tails, even, matrix": (
         TABLE,
-        {"family": "student_t", "effects": "both", "way": "matrix"},
+        {"family": "student_t", "effects": "both", "noise": "even", "way": "matrix"},
     ),
     "counts, list": (TABLE, COUNTS | {"way": "list"}),
     "counts, zeros": (TABLE, COUNTS | {"way": "zeros"}),
     "one dispersion, undirected, zeros": (UNDIRECTED, {"family": "poisson", "way": "zeros"}),
     "survey, matrix": (TABLE, {"family": "ordinal", "way": "matrix"}),
     "survey, zeros": (TABLE, {"family": "ordinal", "way": "zeros"}),
-    "shared cuts, list": (TABLE.T, {"family": "ordinal", "way": "list"}),
+    "shared cuts, list": (
+        np.where(np.tri(4, 8, -1), np.nan, TABLE.T),
+        {"family": "ordinal", "way": "list"},
+    ),
     "reciprocity, loops, list": (TIES, {"reciprocity": True, "way": "list"}),
 }
-# These have no kernel.
 VALUED = {"family": "gaussian", "reciprocity": True, "covariates": RNG.normal(size=(7, 7))}
-IN_TORCH = {
+CASES |= {
     "correlated pairs, list": (TIES + LOOPS, VALUED | {"way": "list"}),
     "correlated pairs, loops, matrix": (TIES, VALUED | {"way": "matrix"}),
 }
 ON_BACKENDS = [(case, backend) for case in CASES for backend in ("torch", "numba")]
-ON_BACKENDS += [(case, "torch") for case in IN_TORCH]
-CASES |= IN_TORCH
 
 
 def scores(case, *arguments, **more):
     data, options = CASES[case]
-    moves = ("trajectory", "shear", "own_parameters")[: 2 + ("family" in options)]
+    moves = ("hamiltonian", "shear", "family")[: 2 + ("family" in options)]
     return z_scores(data, *arguments, **{"moves": moves} | more, kind=FamilyExperiment, **options)
 
 
@@ -87,26 +87,26 @@ def test_the_moves_keep_the_joint_distribution_at_length(case, backend):
 )
 def test_a_dropped_term_is_caught(monkeypatch, case, owner, name, spoilt):
     monkeypatch.setattr(owner, name, spoilt)
-    assert failures(scores(case, 1500, 8, moves=["own_parameters"]))
+    assert failures(scores(case, 1500, 8, moves=["family"]))
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_moves_move_and_the_gradient_is_that_of_the_value(case):
+def test_the_moves_move_by_the_forces_of_the_density(case):
     data, options = CASES[case]
-    experiment = FamilyExperiment(data, 200, 0, **options)
-    point = experiment.draw_prior()
-    target, own = experiment.target_of(experiment.draw_data(point)), experiment.own
-    terms = target.eta(experiment.state_of(point)).as_terms()
-    way = [torch.randn(x.shape, generator=experiment.engine.rng.generator).double() for x in terms]
-    way[0][:, 1] = way[1][:, 0] = 0
-    ahead, behind = (
-        target.sums.gradient(terms._make(x + h * v for x, v in zip(terms, way, strict=True)), True)
-        for h in (1e-6, -1e-6)
+    experiment = FamilyExperiment(data, 200, 0, dtype=torch.float64, **options)
+    state, target = experiment.prior_state()
+    experiment.assert_that_the_forces_are_those_of_the_density(state, target)
+    experiment.assert_that_the_kernels_move_as_torch_does(state, target)
+    if (before := experiment.parameters).numel():
+        experiment.family(state, target)
+        assert (experiment.parameters != before).double().mean() > 0.3
+
+
+def test_the_cases_have_parameters_for_each_column_and_for_all():
+    def varies(case):
+        return FamilyExperiment(CASES[case][0], 1, 0, **CASES[case][1]).problem.parameters_vary
+
+    assert all(
+        map(varies, ["ratings, list", "heavy tails, list", "survey, matrix", "counts, list"])
     )
-    slopes = zip(target.sums.gradient(terms)[0], way, strict=True)
-    slope = sum((x * v).flatten(1).sum(1) for x, v in slopes)
-    assert torch.isclose(slope, (ahead[1] - behind[1]) / 2e-6, 1e-4, 1e-4).double().mean() > 0.97
-    assert (experiment.trajectory(point, target).nodes != point.nodes).any(2).any(1).sum() > 40
-    if own.numel():
-        experiment.own_parameters(point, target)
-        assert (experiment.own != own).double().mean() > 0.3
+    assert not any(map(varies, ["heavy tails, even, matrix", "shared cuts, list"]))

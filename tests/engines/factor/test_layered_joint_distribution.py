@@ -10,29 +10,22 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import stream
+from factor_joint import EDGE, Moves
 from joint import compare, failures
 from scipy.special import expit
 
 from torchbsvd.data.sparse import as_dense, as_sparse
 from torchbsvd.data.sparse_covariates import SparseCovariates
-from torchbsvd.engines.factor.layers import priors, terms
-from torchbsvd.engines.factor.layers.engine import LayeredEngine
-from torchbsvd.engines.factor.layers.target import LayeredTarget
-from torchbsvd.engines.factor.model.nodes import Slots
-from torchbsvd.engines.factor.model.priors.scalars import Exponential, LogOfInverseGamma
-from torchbsvd.engines.factor.model.units import for_each_matrix
-from torchbsvd.engines.factor.moves.metric import Steps
-from torchbsvd.engines.factor.moves.shear import shear
-from torchbsvd.engines.factor.moves.trajectory import Course, trajectory
-from torchbsvd.engines.factor.sums.choice import make_cell_sums
+from torchbsvd.engines.factor.cpu import packing
+from torchbsvd.engines.factor.engine import FactorEngine
+from torchbsvd.engines.factor.model import priors
+from torchbsvd.engines.factor.rules import Source
 from torchbsvd.engines.specify.assemble import make_problem
 from torchbsvd.engines.specify.options import Options
-from torchbsvd.numerics.team import ALONE
 
-pytestmark = pytest.mark.filterwarnings("ignore")
 RNG = np.random.default_rng(0)
-NODES, EDGE, LIGHT = 6, 0.8, priors.InverseGamma(8.0, 0.3)
+NODES, LIGHT = 6, priors.InverseGamma(8.0, 0.3)
+COMMON = "node_slopes", "cell_slopes"
 NO_LOOPS = np.diag(np.full(NODES, np.nan))
 
 
@@ -57,45 +50,30 @@ CASES = {
     "time, reciprocity": (TABLE, {"time": "time", "row_covariates": AGES}),
     "both, without lags": (ties(2, 2), {"layers": True, "time": True, "lags": False}),
     "time, sparse lags": (ties(3, undirected=True), {"time": True, "sparse": True}),
-    "time, sparse lags, numba": (TABLE, {"time": "time", "sparse": True, "backend": "numba"}),
+    "time, sparse lags, reciprocity": (TABLE, {"time": "time", "sparse": True}),
+    "time, sparse lags, torch": (TABLE, {"time": "time", "sparse": True, "backend": "torch"}),
 }
 
 
-class Experiment:
+def lighter(term):
+    if isinstance(term.prior, priors.Fixed):
+        return priors.Fixed(torch.full_like(term.free, 4 if term.name in COMMON else 2))
+    if isinstance(term.prior, priors.VarianceBySide):
+        return replace(term.prior, of_variances=LIGHT)
+    return replace(term.prior, of_steps=LIGHT, first_variance=term.prior.first_variance and 0.5)
+
+
+class Experiment(Moves):
     """The lags are those of the data that it is given, and stay as covariates."""
 
-    def __init__(self, data, batch, seed, sparse=False, backend="torch", **options):
+    def __init__(self, data, batch, seed, sparse=False, backend="numba", **options):
         self.problem = problem = make_problem(data, Options(family="bernoulli", **options))
-        self.engine = engine = LayeredEngine(problem, batch, 0, seed, False, backend=backend)
-        self.rng, self.batch = np.random.default_rng(seed), batch
+        self.take(FactorEngine(problem, batch, 0, seed, False, backend=backend), batch, lighter, 3)
+        self.rng = np.random.default_rng(seed)
         self.grid, self.matrices = problem.layers.shape, problem.data.datasets
         self.gaps = problem.data.dense().isnan().numpy()
-        self.cells = engine.design.cells * (1 if not sparse else problem.cell_covariates[:, :1])
-        self.sparse = sparse
-        ones = torch.ones(batch, 1).double()
-        self.sign = ones * torch.tensor([1, -1 if problem.undirected else 1, 0])
-        target = engine.target
-        lighter = {"of_steps": LIGHT, "of_variances": LIGHT, "variance": 0.5}
-        own = [
-            replace(x, **{k: v for k, v in lighter.items() if hasattr(x, k)})
-            for x in target.layer_terms
-        ]
-        covariates = replace(
-            target.terms[0], precision=torch.full_like(target.terms[0].precision, 4.0)
-        )
-        prior = replace(
-            target.node_prior,
-            of_effect_variances=LogOfInverseGamma(10.0, 0.4),
-            of_heights=Exponential(3.0),
-        )
-        target = replace(target, terms=(covariates,), node_prior=prior, layer_terms=tuple(own))
-        self.target = target.with_slots(Slots(self.sign, ones * EDGE))
-        self.sides = target.nodes.sides
-        self.count = count = self.sides[-1].stop
-        information = 3 * ones[..., None].expand(-1, 2, count)
-        of_matrices = ones[..., None].expand(-1, self.matrices, count + 1)
-        of_cells = 10 * ones.expand(-1, self.cells.shape[1])
-        self.steps = Steps(ones * np.log(0.25), information, of_cells, 10 * ones, of_matrices)
+        self.cells = self.cells * (1 if not sparse else problem.cell_covariates[:, :1])
+        self.sparse, self.sign, self.count = sparse, self.slots.sign, self.sides[-1].stop
 
     def variance(self, *shape):
         return (
@@ -130,31 +108,33 @@ class Experiment:
         }
         blocks["layer_intercepts"] = self.walk(1, 0, 0.5)
         blocks["layer_weights"] = self.walk(3, np.sqrt(1 - v), v)
-        for name, size in zip(self.target.layout.names, self.target.layout.sizes, strict=True):
+        for term, size in zip(self.model.terms, self.model.sizes, strict=True):
+            name = term.name
             noise = rng.normal(size=(batch, size))
             if name.endswith("_effects"):
                 by_node = np.sqrt(self.variance(len(sizes))).repeat(sizes, 1)
                 blocks[name] = noise * np.tile(by_node, size // self.count)
-            blocks.setdefault(name, noise * (0.5 if name == "beta" else 0.5**0.5))
+            blocks.setdefault(name, noise * (0.5 if name in COMMON else 0.5**0.5))
         nodes = np.concatenate([x * sd for x, sd in zip(white, sds, strict=True)], 2)
-        return self.target.layout.state(
-            torch.from_numpy(nodes), {k: torch.from_numpy(x) for k, x in blocks.items()}
+        return self.model.state(
+            {k: torch.from_numpy(x) for k, x in (blocks | {"nodes": nodes}).items()}
         )
 
     def eta(self, state):
         """[D, batch, m, n]."""
-        blocks = {name: x.numpy() for name, x in state.named.items()}
-        design, nodes = self.engine.design, state.nodes.numpy()
+        blocks = {name: x.numpy() for name, x in self.model.named(state).items()}
+        design, nodes = self.design, state.nodes.numpy()
         effects = np.zeros((self.batch, *self.grid, self.count)) + nodes[:, None, None, 0]
         for name, shape in (("layer_effects", (self.grid[0], 1)), ("step_effects", self.grid)):
             if name in blocks:
                 effects += blocks[name].reshape(self.batch, *shape, -1)
         effects = effects.reshape(self.batch, self.matrices, -1)
-        for term in self.target.layer_terms:
-            if isinstance(term, terms.ChangingCovariates):
-                means, matrix = (x.numpy() for x in term.scaling)
+        for term in self.model.terms:
+            if term.whitening is not None:
+                means, matrix = (x.numpy() for x in term.whitening)
+                given = self.problem.layers.node_covariates
                 effects += np.einsum(
-                    "bq,pq,pdi->bdi", blocks[term.name], matrix, term.given.numpy() - means
+                    "bq,pq,pdi->bdi", blocks[term.name], matrix, given.numpy() - means
                 )
         weights = blocks["layer_weights"].reshape(self.batch, -1, 3) * self.sign.numpy()[:, None]
         rows, columns = self.sides[0], self.sides[-1]
@@ -164,7 +144,7 @@ class Experiment:
             + effects[:, :, None, columns]
             + blocks["layer_intercepts"][..., None, None]
         )
-        beta = blocks["beta"] @ self.target.terms[0].tie.numpy().T
+        beta = np.hstack([blocks[name] for name in COMMON]) @ self.tie.numpy().T
         eta += np.einsum("ki,bk,kj->bij", design.left[0], beta[:, : design.outer], design.right[0])[
             :, None
         ]
@@ -176,7 +156,7 @@ class Experiment:
         eta = self.eta(state)
         y = 1.0 * (self.rng.logistic(size=eta.shape) < eta)
         if self.problem.reciprocity:
-            rho = state["layer_rho"].numpy().repeat(self.grid[1], 1).T[..., None, None]
+            rho = self.model.named(state)["rho"].numpy().repeat(self.grid[1], 1).T[..., None, None]
             mirror = eta.swapaxes(2, 3)
             weights = np.stack([0 * eta, eta, mirror, eta + mirror + rho])
             outcome = (weights + self.rng.gumbel(size=weights.shape)).argmax(0)
@@ -185,38 +165,36 @@ class Experiment:
             y = np.triu(y, 1) + np.triu(y, 1).swapaxes(2, 3)
         return np.where(self.gaps[:, None], np.nan, y)
 
-    def target_of(self, y):
-        data = as_sparse(
-            replace(as_dense(self.problem.data), values=torch.from_numpy(y).flatten(0, 1))
-        )
-        problem = replace(self.problem, data=data, layers=None)
-        cells = self.cells.repeat_interleave(self.batch, 0)
+    def target_of(self, y, state):
+        values = torch.from_numpy(y).transpose(0, 1).flatten(0, 1)
+        data = as_sparse(replace(as_dense(self.problem.data), values=values))
+        cells = self.cells.repeat(self.batch, 1, 1, 1)
         if self.sparse:
             keys = cells.any(1).flatten().nonzero()[:, 0]
             cells = SparseCovariates(
                 keys, cells.movedim(1, 3).flatten(0, 2)[keys], tuple(data.shape)
             )
-        units = for_each_matrix(self.engine.units, problem)
-        sums = make_cell_sums(
-            problem, units, 1, cells, self.engine.rng, ALONE, self.engine.kernels.cells
-        )
-        return replace(self.target, sums=sums.given(self.engine.own))
+        source = Source.ZEROS if self.sparse else Source.VALUES
+        return self.target_on(replace(self.problem, data=data, layers=None), state, source, cells)
 
-    def scan(self, state, target):
-        rng = self.engine.rng
-        target.draw_priors(state, rng)
-        return shear(trajectory(state, target, self.steps, 6, rng).state, target, rng)
+    def scan(self, state, y):
+        target = self.target_of(y, state)
+        return self.shear(self.hamiltonian(state, target), target)
 
     def statistics(self, state, y):
         values = {}
-        for name, block in state.unfolded().named.items():
-            x = (
-                block * self.target.layout.blocks[self.target.layout.names.index(name)].free
-            ).numpy()
+        free = state.nodes, self.model.coefficients.free, self.model.rows.scales.free
+        scales = self.model.rows.unfolded(state.scales)
+        named = self.model.named(
+            state._make([state.nodes, state.coefficients * free[1], scales * free[2]])
+        )
+        for name, block in list(named.items())[1:]:
+            if not (x := block.numpy()).size:
+                continue
             values |= {f"{name} {k}": x[:, k] for k in (0, x.shape[1] // 2, -1)}
             values |= {f"{name}^2": np.log1p((x**2).sum(1)), f"{name} sum": np.arcsinh(x.sum(1))}
         for name in ("layer_intercepts", "layer_weights"):
-            x = state[name].numpy().reshape(self.batch, *self.grid, -1)[..., :2]
+            x = named[name].numpy().reshape(self.batch, *self.grid, -1)[..., :2]
             values[f"{name} steps"] = np.log1p((np.diff(x, axis=2)[:, :, -1:] ** 2).sum((1, 2, 3)))
             values[f"{name} spread"] = x.var((1, 2)).sum(1)
         values |= {f"nodes {k}": state.nodes[:, k].square().sum(1).log().numpy() for k in range(3)}
@@ -227,14 +205,6 @@ class Experiment:
         return values | {"margins": (residual.sum(3) ** 2).sum((0, 2))}
 
 
-@pytest.fixture(autouse=True)
-def zeros_apart(monkeypatch):
-    """Such small data would go as a matrix, for which sparse covariates are made dense."""
-    monkeypatch.setattr(
-        "torchbsvd.engines.factor.rules.fuses_a_matrix", lambda x: x.data.absent != 0
-    )
-
-
 def z_scores(case, batch, scans, seed=0, repeats=1):
     data, options = CASES[case]
     experiment, ends, fresh = Experiment(data, batch, seed, **options), [], []
@@ -242,7 +212,7 @@ def z_scores(case, batch, scans, seed=0, repeats=1):
         state = experiment.draw_prior()
         for _ in range(scans):
             y = experiment.draw_data(state)
-            state = experiment.scan(state, experiment.target_of(y))
+            state = experiment.scan(state, y)
         ends.append(experiment.statistics(state, y))
         for _ in range(3):
             state = experiment.draw_prior()
@@ -265,14 +235,14 @@ def test_the_moves_keep_the_joint_distribution_at_length(case):
 @pytest.mark.parametrize(
     ("case", "owner", "name", "spoilt"),
     [
-        (
-            "layers, undirected",
-            LayeredTarget,
-            "shear_signs",
-            property(lambda x: x.nodes.slots.sign),
-        ),
+        ("layers, undirected", packing, "shear_signs", lambda model: model.rows.slots.sign),
         ("layers, two-mode", priors, "shares", lambda like: like.new_tensor([0.02, 0.03])),
-        ("both, without lags", priors.Walk, "draw_step_precision", lambda *_: None),
+        (
+            "both, without lags",
+            priors.RandomWalk,
+            "_step_precision",
+            lambda _, x, *rest: x.new_full((1, 1, 1, 1), 50),
+        ),
     ],
 )
 def test_a_wrong_prior_or_move_is_caught(monkeypatch, case, owner, name, spoilt):
@@ -283,23 +253,12 @@ def test_a_wrong_prior_or_move_is_caught(monkeypatch, case, owner, name, spoilt)
 @pytest.mark.parametrize("case", CASES)
 def test_the_chains_move_by_the_forces_of_the_density(case):
     data, options = CASES[case]
-    experiment = Experiment(data, 100, 0, **options)
+    experiment = Experiment(data, 100, 0, **options | {"dtype": torch.float64, "backend": "numba"})
     state = experiment.draw_prior()
-    target = experiment.target_of(experiment.draw_data(state))
-    moved = experiment.scan(state.with_nodes(state.nodes.clone()), target)
-    assert (moved["layer_weights"] != state["layer_weights"]).any(1).double().mean() > 0.4
-
-    def course():
-        return Course(state, target, experiment.steps, stream())
-
-    def log_density_after(drift):
-        moving = course()
-        moving.advance(0, drift, with_value=False)
-        return moving.advance(0, 0, with_value=True).log_density
-
-    before, after = course(), course()
-    after.advance(1, 0, with_value=False)
-    slope = (before.momentum * (after.momentum - before.momentum)).sum(1)
-    slope += (before.flight.momentum * (after.flight.momentum - before.flight.momentum)).sum((1, 2))
-    difference = (log_density_after(1e-5) - log_density_after(-1e-5)) / 2e-5
-    torch.testing.assert_close(slope, difference, rtol=1e-5, atol=1e-5)
+    target = experiment.target_of(experiment.draw_data(state), state)
+    before, after = (
+        experiment.model.named(x) for x in (state, experiment.hamiltonian(state, target))
+    )
+    assert (after["layer_weights"] != before["layer_weights"]).any(1).double().mean() > 0.4
+    experiment.assert_that_the_forces_are_those_of_the_density(state, target)
+    experiment.assert_that_the_kernels_move_as_torch_does(state, target)

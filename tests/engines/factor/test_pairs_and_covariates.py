@@ -12,7 +12,7 @@ from torchbsvd.data.sparse_covariates import SparseCovariates
 from torchbsvd.engines.factor import rules
 from torchbsvd.engines.specify import defaults
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no loops")
 RNG = np.random.default_rng(1)
 NODES = 40
 NO_LOOPS = np.diag(np.full(NODES, np.nan))
@@ -84,24 +84,24 @@ NEAR = (scipy.sparse.random_array((NODES, NODES), density=0.1, rng=1) + TIES * 0
     ],
 )
 def test_sparse_covariates_give_the_sums_of_dense_ones(y, near, options, backend, monkeypatch):
-    for rule in ("sums_a_matrix", "fuses_a_matrix"):
-        monkeypatch.setattr(rules, rule, lambda _: False)
     options = options | {"covariates": {"near": near}, "method": "factor", "holdout": 0.1}
     options |= {"backend": backend, "chains": 2, "seed": 0, "dtype": torch.float64}
     dense = torchbsvd.Sampler(y, **options)._run.engine
     monkeypatch.setattr(defaults, "keeps_covariates_sparse", lambda *_: True)
+    source = rules.Source.LIST if "absent" in options else rules.Source.ZEROS
+    monkeypatch.setattr(rules, "source_of", lambda _: source)
     sparse = torchbsvd.Sampler(y, **options)._run.engine
-    assert isinstance(sparse.design.cells, SparseCovariates)
+    assert isinstance(sparse.covariates.design.cells, SparseCovariates)
     # Only a dense one is centred, which moves the effects.
     slope = torch.full((2, 1), 0.7, dtype=torch.float64)
-    eta = dense.target.eta(dense.state)
+    eta = dense.model.eta(dense.state)
     found = []
     for engine in (dense, sparse):
-        scale, shift = engine.design.to_user[0, -1, -1], engine.design.to_user[0, 0, -1]
-        effects = eta.effects - shift / scale * 0.7 / engine.units.unit / 2
-        terms = eta._replace(effects=effects, cells=slope / scale, rho=slope)
-        gradient, value = engine.target.sums.node_gradient(terms, True)
-        found.append((gradient.nodes.clone(), value.clone()))
+        shift, scale = engine.covariates.design.to_user[0, [0, -1], -1]
+        offsets = eta.offsets - shift / scale * 0.7 / engine.units.unit / 2
+        moved = eta._replace(offsets=offsets, slopes=slope / scale, rho=slope[:, None])
+        totals = engine.likelihood.gradient(moved, True)
+        found.append((totals.products, totals.value))
     torch.testing.assert_close(*found, rtol=1e-5, atol=1e-5)
 
 

@@ -15,7 +15,7 @@ from torchbsvd.cli import main
 from torchbsvd.engines.factor import rules as factor_rules
 from torchbsvd.engines.specify import defaults
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no loops")
 Y = directed(40, intercept=-2.5)
 COUNTS = np.nan_to_num(Y[:, :25]) * (1 + np.arange(25) % 3)
 CASES = {
@@ -36,16 +36,23 @@ def test_the_sample_is_unbiased(monkeypatch, case, period, backend):
     y, options = CASES[case]
     exact, sampled = (
         engine_for(
-            y, method="factor", zeros=zeros, chains=1, slots=2, holdout=0.2, backend=on, **options
+            y,
+            method="factor",
+            zeros=zeros,
+            chains=1,
+            slots=2,
+            holdout=0.2,
+            dtype=torch.float64,
+            backend=on,
+            **options,
         )
         for zeros, on in (("all", "torch"), ("sampled", backend))
     )
-    state = exact.state.with_blocks(rho=exact.state["rho"] + 1.3 * exact.problem.reciprocity)
-    terms = exact.target.eta(state)
+    eta = exact.model.eta(exact.state)
+    eta = eta._replace(rho=eta.rho + 1.3)
 
     def sums(engine):
-        gradient, value = engine.target.sums.node_gradient(terms, with_value=True)
-        return torch.cat([gradient.nodes.flatten(), gradient.rho[0], value])
+        return torch.cat([x.flatten() for x in engine.likelihood.gradient(eta, with_value=True)])
 
     draws = torch.stack([sums(sampled) for _ in range(500)])
     error = draws.std(0) / len(draws) ** 0.5

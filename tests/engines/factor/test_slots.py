@@ -6,9 +6,10 @@ import scipy.sparse
 from helpers import quick
 
 import torchbsvd
-from torchbsvd.engines.factor import engine, rules
+from torchbsvd.engines.factor import rules, warm_up
+from torchbsvd.engines.factor.cpu.backend import NumbaBackend
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no loops")
 GROUPS = nx.planted_partition_graph(10, 16, 0.9, 0.01, seed=0)
 
 
@@ -26,20 +27,20 @@ def test_a_cap_that_binds_rises_unless_it_is_the_users_or_memory_is_short(
     monkeypatch, options, memory, rises
 ):
     monkeypatch.setattr(rules, "_most_slots", lambda *_: 6)
-    monkeypatch.setattr(engine, "available_bytes", lambda _: memory)
+    monkeypatch.setattr(warm_up, "available_bytes", lambda _: memory)
     posterior = quick(GROUPS, warmup=60, draws=2, **options)
     assert bool(posterior.draws["slots"].max() > 6) is rises
     assert posterior.extend(1).draws["slots"].unique().numel() == 1
 
 
-def test_the_step_for_ratings_is_settled_on_trajectories_of_the_kept_length(monkeypatch):
-    lengths, trajectory = [], engine.trajectory
+def test_the_step_is_settled_on_trajectories_of_the_kept_length(monkeypatch):
+    lengths, hamiltonian = [], NumbaBackend.hamiltonian
 
-    def noted(state, target, steps, gradients, *rest, **options):
-        lengths.append(gradients)
-        return trajectory(state, target, steps, gradients, *rest, **options)
+    def noted(self, state, target, tuning, *rest):
+        lengths.append(tuning.gradients)
+        return hamiltonian(self, state, target, tuning, *rest)
 
-    monkeypatch.setattr(engine, "trajectory", noted)
-    ratings = scipy.sparse.random_array((600, 600), density=0.005, rng=0)
-    quick(ratings, absent="missing", chains=1, warmup=9, draws=1, backend="torch")
-    assert lengths[0] < lengths[8] == lengths[9]
+    monkeypatch.setattr(NumbaBackend, "hamiltonian", noted)
+    ties = scipy.sparse.random_array((600, 600), density=0.005, rng=0).sign()
+    quick(ties, family="bernoulli", chains=1, warmup=9, draws=1)
+    assert lengths == [20] * 6 + [32] * 4

@@ -14,7 +14,8 @@ from torchbsvd.engines.latent.moves.hamiltonian_target import Point, Target
 )
 def test_the_hamiltonian_gradient_is_that_of_its_density(options):
     """A wrong gradient would cost acceptance only, and so pass every test of exactness."""
-    engine = engine_for(of_family(options["family"]), chains=2, covariates=clear(16, 12), **options)
+    y = of_family(options["family"])
+    engine = engine_for(y, method="latent", chains=2, covariates=clear(16, 12), **options)
     rng = stream()
     target = Target(shuffle(engine.state, rng), engine.model, rng)
     point = target.start._replace(log_stretch=target.start.log_stretch + 0.3 * target.moves_phi)

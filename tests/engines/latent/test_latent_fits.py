@@ -35,17 +35,19 @@ def test_empty_rows_and_bad_covariates_give_finite_results(family):
         ("poisson", changed(np.zeros((15, 12), np.float32), (3, 4), 1e6)),
     ],
 )
-def test_extreme_data_give_finite_results(family, y):
-    assert_every_result_is_finite(quick(y, family=family))
+@pytest.mark.parametrize("method", ["latent", "auto"])
+def test_extreme_data_give_finite_results(family, y, method):
+    assert_every_result_is_finite(quick(y, family=family, method=method))
 
 
-def test_counts_above_two_to_the_24():
+@pytest.mark.parametrize("method", ["latent", "auto"])
+def test_counts_above_two_to_the_24(method):
     y = np.random.default_rng(0).poisson(
         2.0**26 * np.exp(clear(12, 10, 1, noise_sd=0.3).numpy() / 10)
     )
-    posterior = quick(y, family="poisson", warmup=60)
-    assert (posterior.predict() / y).log().abs().mean() < 0.1
-    assert posterior.draws["theta_acceptance"].mean() > 0.8
+    posterior = quick(y, family="poisson", warmup=60, method=method)
+    assert abs(np.log(posterior.predict().numpy() / y)).mean() < 0.1
+    assert method == "auto" or posterior.draws["theta_acceptance"].mean() > 0.8
 
 
 @pytest.mark.parametrize("unequal", [False, True])
@@ -72,7 +74,7 @@ def test_a_batch_of_networks_finds_each_ones_rank(family):
         if family == "poisson"
         else rng.logistic(size=eta.shape) < rng.normal(eta)
     )
-    posterior = quick(y, family=family, warmup=80, draws=60)
+    posterior = quick(y, family=family, method="latent", warmup=80, draws=60)
     assert clear_rank(posterior).tolist() == [1, 2]
     assert np.corrcoef(posterior.mean.flatten(), eta.flatten())[0, 1] > 0.85
 
@@ -86,7 +88,9 @@ def test_the_papers_set_up_keeps_its_fixed_priors():
 
 def test_adaptation_stops_with_warm_up():
     sampler, tunings = (
-        torchbsvd.Sampler(of_family("bernoulli"), family="bernoulli", warmup=3, seed=0),
+        torchbsvd.Sampler(
+            of_family("bernoulli"), family="bernoulli", method="latent", warmup=3, seed=0
+        ),
         [],
     )
     for _ in range(6):
@@ -104,7 +108,6 @@ def test_the_leading_dimension_of_the_senate_is_party(real_data):
     assert abs((side == (party == "R")).mean() - 0.5) > 0.45
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     ("name", "family"),
     [
@@ -116,6 +119,7 @@ def test_the_leading_dimension_of_the_senate_is_party(real_data):
         ("mite/counts", "poisson"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the matrix is symmetric")
 def test_real_data_are_predicted_better_than_at_rank_0(real_data, name, family):
     options = {"family": family, "holdout": 0.1, "chains": 1, "warmup": 30, "draws": 30}
     options["method"] = "latent"

@@ -3,9 +3,8 @@
 from dataclasses import replace
 
 import torch
-from helpers import of_family
+from helpers import engine_for, of_family
 
-import torchbsvd
 from torchbsvd.engines.latent.moves.theta import draw_theta
 from torchbsvd.engines.latent.pruning import prune
 
@@ -13,8 +12,7 @@ SIZES = torch.tensor([900.0, 0.01, 0.05, 0.02, 0.04, 0.03], dtype=torch.float64)
 
 
 def pruned(spread, rank_prior):
-    sampler = torchbsvd.Sampler(of_family("bernoulli"), family="bernoulli", rank=6, seed=0)
-    engine = sampler._run.engine
+    engine = engine_for(of_family("bernoulli"), family="bernoulli", method="latent", rank=6)
     state, summary = draw_theta(engine.state, engine.model, False, engine.rng)
     state = replace(state, d=SIZES.expand(4, -1), psi=torch.full_like(state.psi, spread**-2))
     return prune(state, engine.model, summary, torch.tensor(rank_prior), engine.rng)

@@ -19,8 +19,8 @@ def test_coefficients_are_recovered_in_their_own_units(family, shape):
     theta = rng.normal(eta, 1 if family == "bernoulli" else 0.3)
     y, extra = {
         "gaussian": (theta, {}),
-        "bernoulli": (rng.binomial(20, special.expit(theta)), {"trials": 20}),
-        "poisson": (rng.poisson(np.exp(theta + offset)), {"offset": offset}),
+        "bernoulli": (rng.binomial(20, special.expit(theta)), {"trials": 20, "method": "latent"}),
+        "poisson": (rng.poisson(np.exp(theta + offset)), {"offset": offset, "method": "latent"}),
         "negative_binomial": (rng.poisson(np.exp(eta) * rng.gamma(11, 1 / 11, shape)), {}),
     }[family]
     rows, columns = [f"r{i}" for i in range(m)], [f"c{j}" for j in range(n)]

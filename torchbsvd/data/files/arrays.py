@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 import pandas as pd
-import scipy.io
+import scipy
 import scipy.sparse
 
 from torchbsvd.data.files.dialect import Reading, choose_one

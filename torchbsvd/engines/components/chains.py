@@ -115,4 +115,4 @@ class ComponentEngine(Engine, Generic[AnyState]):
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         super().load_state_dict(saved)
-        self.usual_rank, self.room_until = saved["usual_rank"], saved.get("room_until", 0)
+        self.usual_rank, self.room_until = saved["usual_rank"], saved["room_until"]

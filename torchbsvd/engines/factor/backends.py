@@ -1,14 +1,13 @@
 """Which back end runs. Each is a row of one table, and is imported only if it is taken."""
 
-import importlib
 import importlib.util
+import pkgutil
 import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from torchbsvd.checks import check_choice
-from torchbsvd.engines.factor.kernels import reference
-from torchbsvd.engines.factor.kernels.interface import Backend
+from torchbsvd.engines.factor.backend import Backend
 from torchbsvd.engines.factor.trial import Trial, hold_trial
 from torchbsvd.engines.specify.problem import Problem
 
@@ -17,18 +16,23 @@ class Offer(NamedTuple):
     """A back end with kernels. Its name is that of the package that it needs."""
 
     device: str
-    module: str  # in `kernels`, with `serves(device)` and `load(dtype)`
+    place: str  # of its class, within this package
     how_to_get: str
     is_proven: bool  # if not, each problem first holds it against plain torch
 
 
 OFFERS = {
     "numba": Offer(
-        "cpu", "cpu.backend", 'in the torchbsvd folder, run pip install ".[fast]"', True
+        "cpu",
+        "cpu.backend:NumbaBackend",
+        'in the torchbsvd folder, run pip install ".[fast]"',
+        True,
     ),
-    "triton": Offer("cuda", "cuda.backend", "it comes with torch's CUDA build on Linux", False),
+    "triton": Offer(
+        "cuda", "cuda.backend:TritonBackend", "it comes with torch's CUDA build on Linux", False
+    ),
 }
-NAMES = ("auto", *OFFERS, reference.BACKEND.name)
+NAMES = ("auto", *OFFERS, Backend.name)
 
 
 class Unfit(Exception):
@@ -42,13 +46,13 @@ def is_installed(name: str) -> bool:
         return False
 
 
-def load(name: str, problem: Problem) -> Backend | None:
+def load(name: str, problem: Problem) -> type[Backend] | None:
     """None if it is not installed, or is not for the problem's device."""
     if name not in OFFERS or not is_installed(name):
         return None
     try:
-        module = importlib.import_module(f"{__package__}.kernels.{OFFERS[name].module}")
-        return module.load(problem.dtype) if module.serves(problem.data.device) else None
+        kind: type[Backend] = pkgutil.resolve_name(f"{__package__}.{OFFERS[name].place}")
+        return kind if kind.serves(problem.data.device) else None
     except Exception as error:  # each compiler has errors of its own
         raise Unfit(f"it fails with {type(error).__name__}: {error}") from error
 
@@ -69,34 +73,32 @@ def check_backend(asked: str, problem: Problem) -> None:
         raise ValueError(f"backend={asked!r} runs on {where}")
 
 
-def choose_backend(problem: Problem, wanted: str, is_tiny: bool) -> Backend:
+def choose_backend(problem: Problem, wanted: str) -> type[Backend]:
     """The one `wanted` if it can serve this problem here, and otherwise the fastest that can."""
-    if wanted == reference.BACKEND.name or problem.likelihood.kernel is None:
-        return reference.BACKEND
-    names = [] if is_tiny else made_for(problem)
-    for name in dict.fromkeys([wanted, *names]):
+    if wanted == Backend.name:
+        return Backend
+    for name in dict.fromkeys([wanted, *made_for(problem)]):
         try:
             backend = load(name, problem)
             if backend and (OFFERS[name].is_proven or _passes(backend, problem, name == wanted)):
                 return backend
         except Unfit as reason:
             warnings.warn(f"the {name} kernels are not used: {reason}", stacklevel=2)
-    return reference.BACKEND
+    return Backend
 
 
 def made_for(problem: Problem) -> list[str]:
     return [name for name, offer in OFFERS.items() if offer.device == problem.data.device.type]
 
 
-def try_out(backend: Backend, problem: Problem, timings: int = 3) -> Trial:
-    assert backend.cells is not None
+def try_out(backend: type[Backend], problem: Problem, timings: int = 3) -> Trial:
     try:
-        return hold_trial(problem, backend.cells, timings=timings)
+        return hold_trial(problem, backend, timings=timings)
     except Exception as error:
         raise Unfit(f"it fails with {type(error).__name__}: {error}") from error
 
 
-def _passes(backend: Backend, problem: Problem, is_wanted: bool) -> bool:
+def _passes(backend: type[Backend], problem: Problem, is_wanted: bool) -> bool:
     """It has to match plain torch, and unless it is wanted by name, to beat it."""
     trial = try_out(backend, problem, timings=0 if is_wanted else 3)
     if not trial.matches:
@@ -121,10 +123,8 @@ def report(problem: Problem) -> Iterator[tuple[str, Trial | str, bool]]:
 
 def advice(problem: Problem) -> str | None:
     """What a long run would gain from a back end that is not installed."""
-    if problem.likelihood.kernel is None:
-        return None
     for name in made_for(problem):
         if OFFERS[name].is_proven and not is_installed(name):
-            gain = f"With {name} this run would be about two to four times as fast"
+            gain = f"With {name} this run would be several times as fast"
             return f"{gain}: {OFFERS[name].how_to_get}."
     return None

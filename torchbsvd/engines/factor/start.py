@@ -4,9 +4,8 @@ import torch
 from torch import Tensor
 
 from torchbsvd.data.observations import Observations
-from torchbsvd.engines.factor.model.nodes import Slots
-from torchbsvd.engines.factor.model.state import State
-from torchbsvd.engines.factor.model.target import Target
+from torchbsvd.engines.factor.model.model import Model, State
+from torchbsvd.engines.factor.model.rows import Slots
 from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.random import Random
@@ -14,13 +13,13 @@ from torchbsvd.numerics.trees import compact
 
 
 def starting_point(
-    problem: Problem, units: Units, target: Target, chains: int, rng: Random
-) -> tuple[State, Target, Tensor]:
-    """A state without slots, the target at a guessed edge, and the nodes' information [B, N]."""
+    problem: Problem, units: Units, model: Model, chains: int, rng: Random
+) -> tuple[State, Model, Tensor]:
+    """A state without slots, the model at a guessed edge, and the nodes' information [B, N]."""
     rough = problem.likelihood.rough
     effects = []
     information = []
-    for side, has_effects in enumerate(target.nodes.has_effects):
+    for side, has_effects in enumerate(model.rows.has_effects):
         sums, sizes = _totals(problem.data, axis=1 + side)
         sums = sums / units.unit[:, None]
         if side == 0:
@@ -42,14 +41,18 @@ def starting_point(
     # The largest singular value of the cells' information, if that were a product of its margins.
     largest = information[0].norm(dim=1) * information[-1].norm(dim=1) / information[0].sum(1)
     edge = by_chain(largest.nan_to_num(0.0).clamp(min=1).rsqrt()[:, None])
-    target = target.with_slots(Slots(edge[:, :0], edge))
+    model = model.with_slots(Slots(edge[:, :0], edge))
 
     nodes = by_chain(torch.cat([x - x.mean(1, keepdim=True) for x in effects], 1))
     variance = torch.stack([x.var(1, correction=0) for x in effects], 1).clamp(min=0.1)
-    state = target.layout.state(nodes[:, None], {"log_effect_variance": by_chain(variance.log())})
-    state["beta"][:, :1] = by_chain(by_fit(levels).mean(1))
-    state = target.started(state, (levels - levels.mean())[:, 0].to(problem.dtype), rng)
-    return state, target, by_chain(torch.cat(information, 1))
+    named = {"nodes": nodes[:, None], "log_effect_variance": by_chain(variance.log())}
+    for term in model.terms:
+        free = model.free_of(term).expand(-1, *term.shape)
+        named[term.name] = term.prior.first_values(free, rng).flatten(1)
+    intercept = by_fit(levels).mean(1, keepdim=True)
+    named["node_slopes"][:, :1] = by_chain(intercept[:, 0])
+    named["layer_intercepts"] = by_chain(by_fit(levels) - intercept)
+    return model.state(named), model, by_chain(torch.cat(information, 1))
 
 
 def _totals(data: Observations, axis: int) -> tuple[Tensor, Tensor]:

@@ -23,22 +23,20 @@ def carried_over(
     is_new = torch.cat(places[: 1 if new.undirected else 2]) < 0
     nodes = origin["point"]["nodes"][..., sources]
     nodes[:, :, 1:].masked_fill_(is_new, 0)
-    earlier = origin["earlier"]
-    steps = origin["steps"]
+    information = origin["information"]
+    by_node = {name: information[name][..., sources] for name in ("offsets", "factors")}
     unit = origin["derived"]["units"]["unit"]
     moved = origin | {
         "point": origin["point"] | {"nodes": nodes},
-        "earlier": earlier
-        | {"left": earlier["left"][..., rows], "right": earlier["right"][..., columns]},
-        "vector": origin["vector"][..., sources],
-        "steps": steps | {"node_information": steps["node_information"][..., sources]},
+        "shaping": {"vector": origin["shaping"]["vector"][..., sources]},
+        "information": information | by_node,
         "derived": {"units": dict(vars(replace(factor_units(new), unit=unit)))},
     }
-    if "motions" in origin:
-        of_nodes, linear = origin["motions"]
-        moved["motions"] = [{name: x[:, :, sources] for name, x in of_nodes.items()}, linear]
-    if not _keeps_its_own(origin, new, places[1]):
-        moved["likelihood"] = {}
+    if "motions" in origin["move"]:
+        of_nodes, linear = origin["move"]["motions"]
+        moved["move"] = {"motions": [{k: x[:, :, sources] for k, x in of_nodes.items()}, linear]}
+    if not _keeps_its_parameters(origin["family"], new, places[1]):
+        moved["family"] = {}
     return moved
 
 
@@ -50,9 +48,9 @@ def _stand_ins(old: Observations, new: Observations, axis: int) -> Tensor:
     return order[torch.searchsorted(counts, now).clamp(max=len(order) - 1)]
 
 
-def _keeps_its_own(origin: dict[str, Any], new: Problem, columns: Tensor) -> bool:
-    """Whether the likelihood's own parameters still belong to the same columns and levels."""
-    own = origin.get("likelihood", {}).get("own")
+def _keeps_its_parameters(family: dict[str, Tensor], new: Problem, columns: Tensor) -> bool:
+    """Whether those of the family still belong to the same columns and levels."""
+    count = len(new.likelihood.first_parameters())
     in_place = torch.equal(columns, torch.arange(len(columns), device=new.data.device))
-    is_alike = own is not None and own.shape[-1] == len(new.likelihood.first_own())
-    return is_alike and (in_place or not new.own_varies)
+    is_alike = bool(family) and family["parameters"].shape[-1] == count
+    return is_alike and (in_place or not new.parameters_vary)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbsvd.engines.linear.units import Units, choose_units
+from torchbsvd.engines.reading.record import Record
 from torchbsvd.engines.reading.signal import Signal
 from torchbsvd.engines.sampling.compiler import Compiler
 from torchbsvd.engines.sampling.length import Enough, Length
@@ -40,13 +41,14 @@ class Engine(ABC):
     """A batch of chains on one problem. Call `init` or `load_state_dict`, and then `step`."""
 
     version: ClassVar[int]  # of what `state_dict`, `snapshot` and `new_sums` hold
-    signal: ClassVar[type[Signal]]  # reads what a run has kept
+    signal: ClassVar[Callable[[Record], Signal]]  # reads what a run has kept
     units_for = staticmethod(choose_units)
-    # If a run may start from one on other data: from its origin, its problem, the new problem and
+    # If it `takes_changed_data`: from its origin, its problem, the new problem and
     # the old places of its rows and columns, to the origin of the new run.
     carried_over: ClassVar[Callable[..., dict[str, Any]] | None] = None
     backend = "torch"  # the one that does the arithmetic
     holds_threads = False  # whether torch gets one thread, so that their number changes no draw
+    _is_in_scope = False
 
     def __init__(
         self,
@@ -78,9 +80,16 @@ class Engine(ABC):
     @contextmanager
     def scope(self) -> Iterator[None]:
         """All that leads to a draw runs within this."""
+        if self._is_in_scope:
+            yield
+            return
         threads = torch_on_one_thread() if self.holds_threads else nullcontext()
         with full_precision(self.rng.device), threads:
-            yield
+            self._is_in_scope = True
+            try:
+                yield
+            finally:
+                self._is_in_scope = False
 
     def derive(self, name: str, compute: Callable[[], Any]) -> Any:
         """An estimate from the data that defines the target. A run that goes on takes it as saved,
@@ -173,15 +182,12 @@ class Engine(ABC):
         """How many of all a job's chains start from one point."""
         return 1
 
-    @staticmethod
-    def shares_cells(problem: Problem) -> bool:
-        """Whether processes can share the work of one chain."""
-        return False
+    shares_cells = False  # whether processes can share the work of one chain
 
     @staticmethod
-    def upgrade(piece: dict[str, Any], version: int) -> dict[str, Any]:
-        """A saved piece that has run, from an earlier `version` to the present one."""
-        return piece
+    def takes_changed_data(problem: Problem) -> bool:
+        """Whether a run on other data may start from one of this problem."""
+        return False
 
     def state_dict(self) -> dict[str, Any]:
         """Plain values, to which each engine adds its own."""

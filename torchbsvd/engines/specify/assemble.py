@@ -134,7 +134,7 @@ def _of_matrices(
     undirected = undirected and factor
     holdout = options.holdout
     pairs = factor and not undirected and defaults.correlates_pairs(data, family, options)
-    ratings = defaults.are_ratings(data, family, options) and (factor or options.absent is not None)
+    ratings = factor and defaults.are_ratings(data, family)
     if isinstance(matrix, Listed) and matrix.absent != 0:
         # The other engines hide the same share of a long table as of its matrix.
         if factor or options.absent or not isinstance(holdout, float):
@@ -173,14 +173,13 @@ def _of_matrices(
     ranks = fixed_ranks(options, 1 if is_layered else datasets, largest)
     row_scales, column_scales = _known_scales(options.noise_scales, data)
     noise = options.noise or ("scaled" if ratings and not (undirected or pairs) else "even")
-    varies = noise == "scaled" or family.varies_by_column((m, n))
+    varies = noise == "scaled" or family.varies_by_column(data.has_many_gaps)
     return Problem(
         data=replace(fitted, rows=own_labels(data.rows), columns=own_labels(data.columns)),
         family=family,
         method=choose.method(fitted, family, options, factor, has_covariates=len(names) > 1),
         effects=effects,
         reciprocity=not undirected and defaults.reciprocity(data, family, options),
-        reciprocity_is_default=options.reciprocity is None,
         row_covariates=by_row,
         column_covariates=by_column,
         cell_covariates=map_tensors(cells, Tensor.clone),
@@ -204,7 +203,7 @@ def _of_matrices(
         undirected=undirected,
         correlated_pairs=pairs,
         levels=defaults.levels(data) if family.ordered else None,
-        own_varies=factor and varies and not undirected,
+        parameters_vary=factor and varies and not undirected,
         notes=notes,
         axis_names=matrix.axis_names,
         first_levels=of_columns | first_levels,

@@ -22,11 +22,11 @@ def is_undirected(
 ) -> bool:
     """In the factor engine. The others count each direction.
 
-    A symmetric matrix of measurements, such as correlations, is seldom a network.
+    A whole symmetric matrix of measurements, such as correlations, is seldom a network.
     """
     if options.symmetric is not None:
         return options.symmetric
-    network = family.discrete or asks_for_factors or options.absent == "missing"
+    network = family.discrete or asks_for_factors or data.lacks_loops or data.has_many_gaps
     return network and data.is_all_symmetric
 
 
@@ -36,10 +36,9 @@ def listed_form(data: Observations, family: Family, options: Options) -> type[Sp
     return SparseObservations if simple_zeros or options.zeros == "sampled" else StoredObservations
 
 
-def are_ratings(data: Observations, family: Family, options: Options) -> bool:
+def are_ratings(data: Observations, family: Family) -> bool:
     """Whether measurements get effects and scaled noise by default."""
-    listed = isinstance(data, StoredObservations) and data.cell_count > limits.LARGE_CELLS
-    return family.has_unit and (options.absent == "missing" or listed)
+    return family.has_unit and data.has_many_gaps
 
 
 def levels(data: Observations) -> Tensor:
@@ -102,7 +101,7 @@ def correlates_pairs(data: Observations, family: Family, options: Options) -> bo
     unmet = [need for need, met in needs.items() if not met]
     if options.reciprocity and unmet:
         raise ValueError(f"reciprocity needs {unmet[0]}")
-    if options.reciprocity or unmet or options.symmetric or data.cell_count > limits.HUGE_CELLS:
+    if options.reciprocity or unmet or options.symmetric:
         return bool(options.reciprocity)
     return data.lacks_loops and not data.is_all_symmetric and data.sees_a_pair
 

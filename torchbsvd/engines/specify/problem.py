@@ -31,14 +31,14 @@ class FactorSettings:
     first_slots: int | None = None  # where warm-up starts
     most_slots: int | None = None
     sampled_zeros: bool = False
+    may_narrow: bool = False  # whether kernels may work in float32, whatever the dtype
 
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
     """In the user's orientation and units.
 
-    The fields after `method` are saved by name, and so are those of the engines' settings. A new
-    one needs a default, which older files get.
+    The fields after `method` are saved by name, and so are those of the engines' settings.
     """
 
     data: Observations
@@ -46,7 +46,6 @@ class Problem:
     method: str  # the engine's name
     effects: str
     reciprocity: bool
-    reciprocity_is_default: bool  # if so, a saved run that is resumed keeps its own setting
     row_covariates: Tensor  # [covariates, m]
     column_covariates: Tensor  # [covariates, n]
     cell_covariates: CellCovariates  # [D or 1, covariates, m, n]
@@ -63,7 +62,7 @@ class Problem:
     dtype: torch.dtype
     undirected: bool = False  # each pair of nodes counts once
     levels: Tensor | None = None  # of an ordered family: [L], or [D, L] if the data sets differ
-    own_varies: bool = False  # as in `Setting`
+    parameters_vary: bool = False  # as in `Setting`
     layers: Layers | None = None  # with them, the data sets are the matrices of one posterior
     correlated_pairs: bool = False  # the reciprocity of measurements
     # [1 + P, P], if the data sets share them: the means that are taken from the covariates of
@@ -125,7 +124,7 @@ class Problem:
         _, m, n = self.data.shape
         levels = None if self.levels is None else self.level_table
         return self.family.likelihood(
-            Setting((m, n), self.own_varies, levels, self.correlated_pairs)
+            Setting((m, n), self.parameters_vary, levels, self.correlated_pairs)
         )
 
     @property
@@ -138,7 +137,11 @@ class Problem:
     def family_traces(self) -> list[str]:
         """The entries of the draws that only this family has."""
         likelihood = self.likelihood
-        return [x for x in likelihood.traces(likelihood.first_own()[None, None]) if x != "noise_sd"]
+        return [
+            x
+            for x in likelihood.traces(likelihood.first_parameters()[None, None])
+            if x != "noise_sd"
+        ]
 
     @property
     def max_rank(self) -> int:

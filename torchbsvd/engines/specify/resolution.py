@@ -14,7 +14,7 @@ def float32_suffices(data: Observations, family: Family, factor: bool) -> bool:
     if factor or family.discrete:
         values = data.coordinates()[1].nan_to_num().double()
         most = _LARGEST_COUNT if family.discrete else _MOST_SIGNAL_TO_NOISE * values.std()
-        return bool(values.abs().max() < most)
+        return bool((values.abs() < most).all())
     if not data.complete:
         return False  # gaps would pass for noise
     # The least singular value of a tall part is about as low as the noise alone would make it.

@@ -26,7 +26,7 @@ FREE_FIELDS = ("rank_prior", "first_slots", "most_slots", "sampled_zeros")
 @shielded
 def restarted_problem(given: Any, options: Options, old: Problem) -> tuple[Problem, Update | None]:
     """With no option of the model, it is the old run's model. Changed data also give an update."""
-    if engine_of(old).carried_over is not None and not _are_the_same_data(given, old):
+    if engine_of(old).takes_changed_data(old) and not _are_the_same_data(given, old):
         return updated_problem(given, options, old)
     if _sets_the_model(options, old):
         problem = as_resumed(make_problem(given, options), old, (given, options))
@@ -48,7 +48,7 @@ def _sets_the_model(options: Options, old: Problem) -> bool:
 
 
 def _inherited(given: Any, options: Options, old: Problem) -> Problem:
-    if engine_of(old).carried_over is None and not _are_the_same_data(given, old):
+    if not engine_of(old).takes_changed_data(old) and not _are_the_same_data(given, old):
         raise ValueError(
             "start comes from other data. Only a run of the factor engine, without layers or time, "
             "can start a fit of changed data; fit these without start. If they are the same, and "
@@ -61,6 +61,7 @@ def _inherited(given: Any, options: Options, old: Problem) -> Problem:
     is_cut = old.ranks is None and old.max_rank < min(old.interior)
     zeros = options.zeros or ("sampled" if old.factor.sampled_zeros else "all")
     options = replace(options, zeros=zeros, max_rank=old.max_rank if is_cut else options.max_rank)
+    options = replace(options, dtype=None if old.factor.may_narrow else old.dtype)
     return engine_of(old).completed(old, options)
 
 

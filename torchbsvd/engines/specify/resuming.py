@@ -1,6 +1,5 @@
 """The problem of a call that goes on with a saved run."""
 
-import operator
 from dataclasses import replace
 from typing import Any
 
@@ -9,62 +8,55 @@ from torch import Tensor
 
 from torchbsvd.data.networks import is_graph
 from torchbsvd.data.sparse_covariates import SparseCovariates
-from torchbsvd.engines import choose
-from torchbsvd.engines.specify.assemble import (
-    assemble,
-)
+from torchbsvd.engines.specify.assemble import assemble
 from torchbsvd.engines.specify.options import Options
-from torchbsvd.engines.specify.problem import (
-    Problem,
-)
+from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.precision import shielded
 
 
-def to_assemble_again(data: Any, options: Options, problem: Problem) -> tuple[Any, Options] | None:
-    """What `as_resumed` needs, where another release or device would make another problem."""
-    two_mode_graph = is_graph(data) and problem.data.shape[1] < len(data)
-    may_differ = two_mode_graph or choose.replaces_an_older_default(problem) or not options.dtype
-    return (data, options) if may_differ else None
+def settled_options(problem: Problem) -> dict[str, Any]:
+    """The options that have defaults, as this problem has them."""
+    return {
+        "method": problem.method,
+        "symmetric": problem.undirected,
+        "effects": problem.effects,
+        "reciprocity": problem.couples_mirrors,
+        "noise": "scaled" if problem.scaled_noise else "even",
+        "zeros": "sampled" if problem.factor.sampled_zeros else "all",
+        "dtype": problem.dtype,
+    }
 
 
 @shielded
 def as_resumed(problem: Problem, saved: Problem, given: tuple[Any, Options] | None) -> Problem:
-    """The problem again from what was `given`, if a saved run settles what the options left open.
+    """The problem again from what was `given`. Where that says nothing, the saved run wins.
 
-    A run keeps its engine, its dtype and its sum over zeros. A bipartite graph that was fitted as
-    one mode stays so, and so does a batch that shared its levels.
+    Its defaults may have been other ones: those of another release, or of another device.
     """
-    if (
-        saved.levels is not None
-        and problem.levels is not None
-        and problem.levels.ndim > saved.levels.ndim
-    ):
-        problem = replace(problem, levels=saved.levels)
+    # A default may follow from another, such as the effects from the engine.
+    for name, wanted in settled_options(saved).items():
+        is_alike = (
+            settled_options(problem)[name] == wanted and problem.data.shape == saved.data.shape
+        )
+        if given is None or is_alike or problem.family.name != saved.family.name:
+            continue
+        data, options = given
+        if getattr(options, name) in (None, "auto"):
+            given = data, replace(options, **{name: wanted})
+        # A bipartite graph may have been fitted as one mode.
+        problem = assemble(*given, one_mode=not is_graph(data) or saved.data.shape[1] == len(data))
+    if problem.family.ordered and saved.levels is not None and problem.levels is not None:
+        levels = saved.levels if problem.levels.ndim > saved.levels.ndim else problem.levels
+        problem = replace(problem, levels=levels, parameters_vary=saved.parameters_vary)
     if isinstance(problem.cell_covariates, SparseCovariates) and isinstance(
         saved.cell_covariates, Tensor
     ):
         problem = _with_dense_covariates(problem, saved)
-    settled = operator.attrgetter(
-        "method", "data.shape", "dtype", "factor.sampled_zeros", "correlated_pairs"
-    )
-    if given is None or settled(problem) == settled(saved):
-        return problem
-    data, options = given
-    options = replace(options, dtype=options.dtype or saved.dtype)
-    if problem.factor.sampled_zeros != saved.factor.sampled_zeros and options.zeros is None:
-        options = replace(options, zeros="sampled" if saved.factor.sampled_zeros else "all")
-    if problem.correlated_pairs and options.reciprocity is None:
-        options = replace(options, reciprocity=saved.correlated_pairs)
-    if options.method == "auto" and problem.family.name == saved.family.name:
-        options = replace(options, method=saved.method)
-    problem = assemble(
-        data, options, one_mode=not is_graph(data) or saved.data.shape[1] == len(data)
-    )
-    return as_resumed(problem, saved, None)
+    return problem
 
 
 def _with_dense_covariates(problem: Problem, saved: Problem) -> Problem:
-    """As releases without sparse ones had them, if they agree with those that were saved."""
+    """As they were saved, if these agree with them."""
     ours, theirs = problem.cell_covariates, saved.cell_covariates
     assert isinstance(ours, SparseCovariates) and isinstance(theirs, Tensor)
     if ours.shape[1:] != theirs.shape[1:]:

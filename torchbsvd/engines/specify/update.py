@@ -13,6 +13,7 @@ from torchbsvd.engines.sampling.length import Length
 from torchbsvd.engines.specify.assemble import assemble
 from torchbsvd.engines.specify.options import Options
 from torchbsvd.engines.specify.problem import FEATURE_FIELDS, Problem
+from torchbsvd.engines.specify.resuming import settled_options
 
 _LEAST_KEPT = 0.5  # of the old entries, or these are other data
 _MOST_CHANGED = 0.25  # of the new ones, for a short run
@@ -38,7 +39,7 @@ def updated_problem(given: Any, options: Options, old: Problem) -> tuple[Problem
     """The old model, on the new data."""
     problem = assemble(given, _with_the_old_model(options, old), old.data.could_be_one_mode)
     update = _matched(problem.data, old.data)
-    kept: dict[str, Any] = {"own_varies": old.own_varies}
+    kept: dict[str, Any] = {"parameters_vary": old.parameters_vary}
     for name, places in zip(FEATURE_FIELDS, update[:2], strict=True):
         features = getattr(old, name)
         if getattr(problem, name) is not None and features is None:
@@ -70,21 +71,18 @@ def _with_the_old_model(options: Options, old: Problem) -> Options:
         raise ValueError(f"start was run with {old.family.size_option}; pass that again")
     is_cut = old.ranks is None and old.max_rank < min(old.interior)
     is_listed = isinstance(old.data, StoredObservations)
-    inherited: dict[str, Any] = {
+    inherited = settled_options(old) | {
         "family": old.family.name,
-        "symmetric": old.undirected,
-        "effects": old.effects,
-        "reciprocity": None if old.undirected else old.couples_mirrors,
-        "noise": "scaled" if old.scaled_noise else "even",
         "absent": "missing" if is_listed else None,
         "zeros": "sampled" if old.factor.sampled_zeros else None,
         "rank": None if old.ranks is None else old.ranks.tolist(),
         "max_rank": old.max_rank if is_cut else None,
-        "dtype": old.dtype,
     }
-    inherited = {name: x for name, x in inherited.items() if getattr(options, name) is None}
-    method = old.method if options.method == "auto" else options.method
-    return replace(options, method=method, **inherited)
+    return replace(options, **{k: x for k, x in inherited.items() if _is_open(getattr(options, k))})
+
+
+def _is_open(option: Any) -> bool:
+    return option is None or (isinstance(option, str) and option == "auto")
 
 
 def _matched(new: Observations, old: Observations) -> Update:

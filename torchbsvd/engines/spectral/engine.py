@@ -125,20 +125,3 @@ class SpectralEngine(ComponentEngine[LiftedState]):
         super().load_state_dict(saved)
         parts = {x.name: saved["state"][x.name] for x in fields(LiftedState)}
         self.state = LiftedState(**self._copied(parts))
-
-    @staticmethod
-    def upgrade(piece: dict[str, Any], version: int) -> dict[str, Any]:
-        record, diagonal = piece["record"], piece["record"]["sums"]["diagonal"]
-        # Version 1 did not count the draws in its sums, and its snapshots had empty extras.
-        sums = {"draws": torch.full_like(diagonal[..., :1], record["count"])} | record["sums"]
-        snapshots = [{name: each[name] for name in _SNAPSHOT} for each in record["snapshots"]]
-        # Up to version 2 each chain had a start of its own, and kept no direction.
-        datasets, chains = diagonal.shape[:2]
-        sums["start"] = torch.arange(chains, device=diagonal.device).repeat(datasets, 1)
-        piece = piece | {"record": record | {"sums": sums, "snapshots": snapshots}}
-        if "sampler" in piece:
-            dying = sums["start"].view(-1, 1) % 2 == 0
-            piece["sampler"] = piece["sampler"] | {
-                "state": piece["sampler"]["state"] | {"dying": dying}
-            }
-        return piece

@@ -1,6 +1,6 @@
 """Single cells that the model cannot have made, and tails that are too heavy for it."""
 
-import scipy.stats
+import scipy
 import torch
 from torch import Tensor
 

@@ -1,6 +1,6 @@
 """Whether the noise differs by row or by column, in a fit that took it as even."""
 
-import scipy.stats
+import scipy
 import torch
 from torch import Tensor
 

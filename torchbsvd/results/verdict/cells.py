@@ -6,7 +6,7 @@ of these batches gives the error. One cell would give it only roughly, but a hun
 
 from typing import NamedTuple
 
-import scipy.stats
+import scipy
 import torch
 from torch import Tensor
 
@@ -81,7 +81,7 @@ def cell_errors(signal: Signal) -> CellErrors:
     between = (means.square() * sizes).sum(-1) / freedom
     within = (draws - means[..., batches]).square().sum(-1) / (len(batches) - len(sizes))
     # The median of such ratios lies under what they estimate.
-    usual = float(scipy.stats.f.median(freedom, len(batches) - len(sizes)))
+    usual = float(scipy.special.fdtri(freedom, len(batches) - len(sizes), 0.5))
     ratio = (between / within).nanmedian(2).values / usual
     excess = (ratio - 1) / sizes.double().mean()
     error = (ratio / len(batches) / (1 + excess)).sqrt()

@@ -5,9 +5,11 @@ import json
 import os
 import pickle
 import platform
+import shutil
 import signal
 import textwrap
 import threading
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -21,13 +23,12 @@ import torchbsvd
 from torchbsvd.cli import main
 from torchbsvd.engines import examples
 from torchbsvd.engines.factor import backends
-from torchbsvd.engines.factor.kernels.cpu import backend as cpu_backend
+from torchbsvd.engines.factor.cpu import threads
+from torchbsvd.engines.factor.cpu.backend import NumbaBackend
 from torchbsvd.engines.factor.trial import Trial
-from torchbsvd.families.binomial import Logistic
 from torchbsvd.monitoring import progress
-from torchbsvd.numerics import threads
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no loops")
 TINY, LARGER = directed(30), directed(150, intercept=-4)
 SHORT = {"family": "bernoulli", "method": "factor", "warmup": 0, "draws": 2, "slots": 2}
 
@@ -47,17 +48,11 @@ def without_numba(monkeypatch):
     monkeypatch.setattr(backends, "is_installed", lambda name: False)
 
 
-def test_the_default_is_numba_unless_the_fit_is_tiny_or_of_another_engine():
+def test_the_default_is_numba_unless_the_fit_is_of_another_engine():
     assert quick(LARGER, **SHORT).backend == "numba"
     assert quick(LARGER, **SHORT, backend="torch").backend == "torch"
-    assert quick(TINY, **SHORT).backend == "torch"
-    assert quick(TINY, **SHORT, backend="numba").backend == "numba"
+    assert quick(TINY, **SHORT).backend == "numba"
     assert quick(np.eye(6), warmup=0, draws=2, backend="numba").backend == "torch"
-
-
-def test_a_likelihood_without_a_kernel_runs_in_plain_torch(monkeypatch):
-    monkeypatch.setattr(Logistic, "kernel", None)
-    assert quick(LARGER, **SHORT, backend="numba").backend == "torch"
 
 
 def test_a_back_end_that_cannot_be_had_is_refused_with_the_cause(without_numba):
@@ -68,10 +63,10 @@ def test_a_back_end_that_cannot_be_had_is_refused_with_the_cause(without_numba):
 
 
 def test_a_broken_compiler_costs_a_warning_and_not_the_run(monkeypatch):
-    def broken(dtype):
+    def broken(device):
         raise OSError("no LLVM")
 
-    monkeypatch.setattr(cpu_backend, "load", broken)
+    monkeypatch.setattr(NumbaBackend, "serves", broken)
     with pytest.warns(UserWarning, match="numba kernels are not used.*no LLVM"):
         assert quick(LARGER, **SHORT).backend == "torch"
 
@@ -90,7 +85,8 @@ def test_kernels_that_are_not_proven_must_match_and_beat_torch(monkeypatch, tria
         backends.OFFERS, "numba", backends.OFFERS["numba"]._replace(is_proven=False)
     )
     monkeypatch.setattr(backends, "hold_trial", lambda *_, **__: trial)
-    assert quick(LARGER, **SHORT, backend=asked).backend == taken
+    with nullcontext() if trial.matches else pytest.warns(UserWarning, match="sums differ"):
+        assert quick(LARGER, **SHORT, backend=asked).backend == taken
 
 
 def test_without_numba_only_a_long_run_says_what_it_would_gain_and_once(
@@ -133,9 +129,10 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_threads(
         "slots": 3,
     }
     runs = []
-    for count, pool_is_lost in ((1, False), (2, False), (3, True)):
+    monkeypatch.setattr(threads, "_LEAST_WORK_A_THREAD", 1)
+    monkeypatch.setattr(threads, "_LEAST_WORK_A_MEMBER", 1)
+    for count in (1, 2, 3, 5):
         torch.set_num_threads(count)
-        monkeypatch.setattr(threads, "_openmp_is_lost", pool_is_lost)
         with case.rules():
             runs.append(quick(data, **options))
         assert torch.get_num_threads() == count and runs[-1].backend == "numba"
@@ -150,7 +147,7 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_threads(
 def test_a_checkpoint_goes_on_under_any_back_end_and_bit_for_bit_under_its_own(
     zeros, own, other, tmp_path
 ):
-    options = SHORT | {"zeros": zeros, "warmup": 3, "draws": 5}
+    options = SHORT | {"zeros": zeros, "dtype": torch.float64, "warmup": 3, "draws": 5}
     whole = quick(LARGER, **options, backend=own)
     quick(LARGER, **options | {"draws": 2}, backend=own, checkpoint=tmp_path / "run.pt")
     extended = torchbsvd.load(tmp_path / "run.pt").extend(3)
@@ -203,51 +200,69 @@ def test_check_shows_the_error_and_the_speed_of_each_sum(monkeypatch, capsys):
     assert "--backend torch" in capsys.readouterr().out
 
 
-def test_a_tiny_fit_and_a_cached_one_import_no_compiler_and_a_forked_worker_runs():
-    first = python("torchbsvd.fit(ties, **options)")
+def test_a_second_process_compiles_nothing_and_a_forked_worker_runs():
+    quick(LARGER, **SHORT)
     code = """
         import multiprocessing
-        torchbsvd.fit(ties[:30, :30], **options)
-        assert "llvmlite" not in sys.modules
+        torchbsvd.fit(np.eye(6), warmup=0, draws=2)
+        assert "numba" not in sys.modules
         torch.set_num_threads(2)
 
-        def trace(_=None):
-            posterior = torchbsvd.fit(ties, **options)
+        def trace(backend):
+            posterior = torchbsvd.fit(ties, backend=backend, **options)
             return posterior.backend, posterior.draws["log_likelihood"].tolist()
 
-        ours = trace()
+        ours = trace("auto"), trace("torch")
         with multiprocessing.get_context("fork").Pool(1) as pool:
-            assert pool.map_async(trace, [0]).get(timeout=200) == [ours]
-        print(ours[0], any(x in sys.modules for x in ("numba", "sympy", "torch._dynamo")))
+            theirs = pool.map_async(trace, ["auto", "torch"]).get(timeout=200)
+        assert theirs[0] == ours[0] and np.allclose(theirs[1][1], ours[1][1])
+        print(ours[0][0], any(x in sys.modules for x in ("sympy", "torch._dynamo")))
         """
     again = python(code)
-    assert again.stdout.split() == ["numba", "False"], first.stderr
+    assert again.stdout.split() == ["numba", "False"]
     assert "Compiling" not in again.stderr
 
 
-def test_a_cache_that_is_damaged_or_cannot_be_written_is_no_obstacle(tmp_path):
+@pytest.mark.parametrize("writable", ["the user's cache", "nothing"])
+def test_a_read_only_install_is_no_obstacle(tmp_path, writable):
+    """A file stands where each folder would be, since permissions do not stop an administrator."""
+    shutil.copytree(
+        ROOT / "torchbsvd", tmp_path / "torchbsvd", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    (tmp_path / "torchbsvd/engines/factor/cpu/__pycache__").touch()
+    if writable == "nothing":
+        (tmp_path / "home").touch()
     code = """
-        import os, pathlib
-        from torchbsvd.engines.factor.kernels.cpu import cache, launch, tables
-
-        def clears():
-            cache._loaded.clear(), launch._entries.clear()
-            values = torch.ones(99)
-            tables.clear(values)
-            return not values.any()
-
-        assert clears()
-        [file] = cache.folder().iterdir()
-        whole = file.read_bytes()
-        file.write_bytes(whole[:-200] + bytes(200))
-        assert clears() and file.read_bytes()[-200:] != bytes(200)
-        os.environ["TORCHBSVD_CACHE"] = str(file / "under a file")
-        cache._announce.cache_clear()
-        assert clears()
+        import numpy as np
+        from torchbsvd.engines.factor.cpu.laws import compiled_law
+        from torchbsvd.families.binomial import Logistic
+        print(bool(compiled_law(Logistic.formulas, 1, np.dtype("float32")).address))
         """
-    said = python(code, TORCHBSVD_CACHE=str(tmp_path)).stderr.splitlines()
-    assert len(said) == 2 and all(x.startswith("Compiling kernels") for x in said)
-    assert f"kept in {tmp_path}." in said[0] and "cannot be kept" in said[1]
+    homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))
+    given = "-c", textwrap.dedent(code)
+    runs = [run_python(*given, cwd=tmp_path, NUMBA_CACHE_DIR="", **homes) for _ in range(2)]
+    assert [x.stdout.strip() for x in runs] == ["True", "True"]
+    assert [x.stderr.count("Compiling kernels") for x in runs] == [1, writable == "nothing"]
+
+
+def test_a_crew_that_loses_a_member_does_not_wait_for_ever(restore_threads, monkeypatch):
+    torch.set_num_threads(2)
+    monkeypatch.setattr(threads, "_LEAST_WORK_A_MEMBER", 1)
+    sampler = torchbsvd.Sampler(LARGER, family="bernoulli", seed=0, warmup=0, chains=1)
+    run = threads.run
+
+    def interrupted(seats, work):
+        def unless_it_leads(seat):
+            if not seat.member:
+                raise KeyboardInterrupt
+            work(seat)
+
+        assert len(seats) == 2
+        run(seats, unless_it_leads)
+
+    monkeypatch.setattr(threads, "run", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        sampler.step()
 
 
 @pytest.mark.skipif(os.name == "nt", reason="a process cannot send itself Ctrl-C there")
@@ -269,10 +284,10 @@ def test_ctrl_c_returns_the_draws_so_far(restore_threads, interruptible):
 def test_the_kernels_for_avx2_agree_too():
     code = """
         from kernel_cases import Case
-        from torchbsvd.engines.factor.kernels.cpu.processor import host
+        from torchbsvd.engines.factor.cpu import product
 
         case = Case("reciprocity", "sampled", m=131, slots=19, period=40, dtype=torch.float32)
-        print(host().vector_bytes, case.trial("numba").matches)
+        print(product._ROWS, case.trial("numba").matches)
         """
     found = python(code, NUMBA_CPU_NAME="haswell", PYTHONPATH=str(ROOT / "tests"))
-    assert found.stdout.split() == ["32", "True"]
+    assert found.stdout.split() == ["4", "True"]

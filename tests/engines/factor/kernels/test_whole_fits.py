@@ -66,7 +66,6 @@ def answers(name, **more):
     return posterior.draws | scores | {"prediction": posterior.predict_pairs([0, 1], [2, 3])}
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("case", CASES)
 def test_a_seeded_fit_on_the_kernels_is_that_of_plain_torch_up_to_rounding(case):
     ours, reference = (answers(case, backend=name) for name in ("numba", "torch"))

@@ -16,13 +16,14 @@ from kernel_cases import KINDS, Case, cases
 from triton.backends.compiler import GPUTarget
 
 import torchbsvd
-from torchbsvd.engines.factor.kernels.cuda import backend, sums
+from torchbsvd.engines.factor.cuda import backend
 from torchbsvd.engines.factor.trial import hold_trial
 
 # Between them these take every branch of the kernels, and the formula of every family.
 BRANCHES = [("reciprocity", way) for way in ("zeros", "sampled", "matrix")]
 BRANCHES += [("undirected ties", "zeros"), ("counts", "sampled"), ("binomial", "matrix")]
 BRANCHES += [("ordinal", "list"), ("measurements", "matrix"), ("measurements", "list")]
+BRANCHES += [("correlated pairs", "list")]
 
 
 def agree(everything=""):
@@ -58,14 +59,14 @@ def fit():
 
 
 def sabotage():
-    launch = sums.launch
+    launch = backend.launch
 
     def without_the_last_program(kernel, programs, *rest, **arguments):
-        launch(kernel, programs - (arguments.get("HAND") == 1), *rest, **arguments)
+        launch(kernel, programs - (arguments.get("END") == 1), *rest, **arguments)
 
     case = Case("two-mode ties", "matrix", m=9, n=7)
     data, options = case.data_and_options()
-    with mock.patch.object(sums, "launch", without_the_last_program):
+    with mock.patch.object(backend, "launch", without_the_last_program):
         assert not case.trial("triton").matches
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -93,8 +94,8 @@ def compile(capability, everything=""):
         types = torch.float32, torch.float64
         chosen = [Case(*x, period=8, dtype=types[k % 2], slots=32) for k, x in enumerate(KINDS)]
     for case in chosen:
-        with case.rules(), mock.patch.object(sums, "launch", build):
-            hold_trial(case.problem(), backend.load(case.dtype).cells, 2, case.slots, timings=0)
+        with case.rules(), mock.patch.object(backend, "launch", build):
+            hold_trial(case.problem(), backend.TritonBackend, 2, case.slots, timings=0)
     assert {code.name for code in built.values()} == {"sum_tiles", "by_row", "by_column"}
     for code in built.values():
         ptx = code.asm["ptx"]

@@ -1,1 +1,1 @@
-"""The factor engine's model: named blocks, terms of eta and priors, behind one `Target`."""
+"""The model as data: a table of rows, and a table of terms over a grid of parts."""

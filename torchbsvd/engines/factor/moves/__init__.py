@@ -1,1 +1,1 @@
-"""Markov moves of the factors."""
+"""Markov moves, in plain torch. A back end that compiles them is held against these."""

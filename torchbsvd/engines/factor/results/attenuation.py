@@ -18,12 +18,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbsvd.data.sparse_covariates import SparseCovariates
-from torchbsvd.engines.factor.sums.interface import Terms
-from torchbsvd.engines.factor.sums.layouts import CellList
-from torchbsvd.engines.factor.sums.pairs import paired_log_odds
-from torchbsvd.engines.factor.sums.stored import cells_in
+from torchbsvd.engines.factor.cells.blocks import EtaAt
+from torchbsvd.engines.factor.cells.likelihood import by_batch, by_chain
+from torchbsvd.engines.factor.model.terms import Eta
 from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.specify.problem import Problem
+from torchbsvd.families.likelihood import Cells
+from torchbsvd.families.reciprocity import paired_log_odds
 
 _MOST_CELLS = 2**13  # of a data set
 
@@ -48,19 +49,20 @@ class AttenuationGauge:
         self.problem = problem
         self.design = design
 
-    def measure(self, terms: Terms, own: Tensor) -> Attenuation:
-        """At one draw of each chain."""
+    def measure(self, draw: Eta, parameters: Tensor) -> Attenuation:
+        """At one draw of each chain, for each part: [B, parts, ...]."""
+        data = self.problem.data
         likelihood = self.problem.likelihood
-        zero = torch.zeros_like(terms.rho)
-        flat = zero.expand(-1, self.design.count)
+        zero = torch.zeros_like(draw.rho)
+        flat = zero.expand(-1, -1, self.design.count)
         if likelihood.has_log_link or self.problem.family.has_unit:
             return Attenuation(flat, zero + likelihood.has_log_link / 2, zero)
         listed, y = self._ties()
-        layout = CellList(self.problem.data.shape, listed, self.design.cells)
-        cells, _ = cells_in(self.problem, layout, y)
-        eta = layout.eta(terms)
-        marginal, covariance = self._of_pairs(listed, eta, terms)
-        given = likelihood.at(layout.by_chain(own), cells)
+        eta_at = EtaAt(data.shape, listed, self.design.cells, mirror=False)
+        cells = Cells(*listed.unbind(1), y.to(zero), data.size_at(listed).to(zero))
+        eta = eta_at(draw)
+        marginal, covariance = self._of_pairs(listed, eta, draw)
+        given = likelihood.at(by_chain(parameters, data.datasets), cells)
         curves = likelihood.log_odds(marginal, cells.y, given)
         assert curves is not None
         probability = curves[0].sigmoid()
@@ -68,14 +70,15 @@ class AttenuationGauge:
         variance = probability * (1 - probability)
 
         def mean(values: Tensor) -> Tensor:
-            total, count = (layout.total(x.sum(-1), 0) for x in (weight * values, weight))
-            return (total / count).nan_to_num().to(zero)
+            total, count = (eta_at.cells.total(x.sum(-1)) for x in (weight * values, weight))
+            return (total / count).nan_to_num().to(zero)[..., None]
 
         slope = (covariance[..., None] / variance).nan_to_num(0.0, 0.0, 0.0)
-        symmetry = self._symmetry().repeat_interleave(len(eta), 0)
+        symmetry = self._symmetry()
         squared = mean(variance * (1 + slope.square())) + 2 * symmetry * mean(variance * slope)
         flattening = squared / (1 + symmetry * mean(slope))
-        return Attenuation(flattening, mean(0.5 - probability), mean(eta[..., None]))
+        found = flattening, mean(0.5 - probability), mean(eta[..., None])
+        return Attenuation(*(by_batch(x, zero.shape[1]) for x in found))
 
     def _ties(self) -> tuple[Tensor, Tensor]:
         """Evenly spread, and an undirected one once."""
@@ -85,13 +88,13 @@ class AttenuationGauge:
         step = 1 + len(y) // (data.datasets * _MOST_CELLS)
         return cells[chosen][::step], y[chosen][::step]
 
-    def _of_pairs(self, cells: Tensor, eta: Tensor, terms: Terms) -> tuple[Tensor, Tensor]:
+    def _of_pairs(self, cells: Tensor, eta: Tensor, draw: Eta) -> tuple[Tensor, Tensor]:
         """The log odds of each tie by itself, and its covariance with its mirror."""
         if not self.problem.reciprocity:
             return eta, torch.zeros_like(eta)
-        layout = CellList(self.problem.data.shape, cells, self.design.cells.mT)
-        mirror = layout.eta(terms._replace(left=terms.right, right=terms.left))
-        rho = layout.by_chain(terms.rho)[:, cells[:, 0], 0]
+        shape = self.problem.data.shape
+        mirror = EtaAt(shape, cells, self.design.cells, mirror=True)(draw)
+        rho = by_chain(draw.rho, shape[0])[:, cells[:, 0], 0]
         marginal = paired_log_odds(eta, mirror, rho, rho * torch.nan)
         variance = marginal.sigmoid() * (-marginal).sigmoid()
         return marginal, variance * ((mirror + rho).sigmoid() - mirror.sigmoid())

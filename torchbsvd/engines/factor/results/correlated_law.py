@@ -28,7 +28,7 @@ class CorrelatedLaw(FactorLaw):
         return values.masked_fill(cells[:, 1] == cells[:, 2], torch.nan)
 
     def _at(self, cells: Tensor, y: Tensor, dtype: torch.dtype) -> Given:
-        rho = self.likelihood.pair_correlation(self.own.to(dtype))
+        rho = self.likelihood.pair_correlation(self.parameters.to(dtype))
         assert rho is not None
         rho = rho[:, cells[:, 0]] * ~self.returned(cells).isnan()
         return self.narrowed(super()._at(cells, y, dtype), rho)

@@ -1,15 +1,17 @@
 """Snapshots of the factor engine, as draws of the model's own eta."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import cast
 
 import torch
 from torch import Tensor
 
-from torchbsvd.engines.factor.model.assembly import sides_of
-from torchbsvd.engines.factor.model.eta import make_eta
-from torchbsvd.engines.factor.model.terms.interface import Term
+from torchbsvd.engines.factor.cells.blocks import both_sides
+from torchbsvd.engines.factor.model.assembly import Covariates
+from torchbsvd.engines.factor.model.rows import sides_of
+from torchbsvd.engines.factor.model.terms import Term, make_eta
 from torchbsvd.engines.linear.design import Design, Predictor
 from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.reading.record import Record
@@ -30,27 +32,30 @@ class FactorDraws(SignalDraws):
         self,
         problem: Problem,
         units: Units,
-        design: Design,
+        covariates: Covariates,
         terms: Sequence[Term],
         parts: dict[str, Tensor],
         sides: tuple[slice, ...] | None = None,
     ) -> None:
+        self.covariates = covariates
         self.terms = terms
         self.nodes = parts["nodes"].to(problem.dtype)
-        self.sides = sides or sides_of(problem)
+        self.sides = sides or sides_of(problem.data.shape, problem.undirected)
         rows, columns = (self.nodes[..., self.sides[k]] for k in (0, -1))
         views = {"u": rows[:, 1:], "v": columns[:, 1:]}
         views |= {"row_effects": rows[:, 0], "column_effects": columns[:, 0]}
         if problem.correlated_pairs:
-            views["rho"] = cast(Tensor, problem.likelihood.pair_correlation(parts["own"]))
-        super().__init__(problem, units, design, parts | views)
+            views["rho"] = cast(Tensor, problem.likelihood.pair_correlation(parts["parameters"]))
+        super().__init__(problem, units, covariates.design, parts | views)
 
     @cached_property
     def predictor(self) -> Predictor:
-        blocks = {k: x for term in self.terms for k, x in term.restored(self.parts).items()}
-        eta = make_eta(self.nodes[:, 0], self.nodes[:, 1:], self.d, self.sides, self.terms, blocks)
-        left, right, cells, _ = eta.as_terms()
-        return Predictor(left, left.new_ones(left.shape[:2]), right, self.design.cells, cells)
+        values = self.parts | self.covariates.values(self.beta)
+        eta = make_eta(self.nodes, self.d, self.terms, values, (1, 1))
+        # Each draw is taken for a data set with one chain.
+        shape = len(self.d), self.u.shape[2], self.v.shape[2]
+        left, right = (side[0].mT.contiguous() for side in both_sides(eta, shape))
+        return Predictor(left, left.new_ones(left.shape[:2]), right, self.design.cells, eta.slopes)
 
 
 class DrawsOfSome(FactorDraws):
@@ -59,7 +64,7 @@ class DrawsOfSome(FactorDraws):
     def __init__(
         self,
         record: Record,
-        design: Design,
+        covariates: Covariates,
         terms: Sequence[Term],
         parts: dict[str, Tensor],
         cells: Tensor,
@@ -76,8 +81,8 @@ class DrawsOfSome(FactorDraws):
             sides += (slice(len(nodes), None),)
             nodes = torch.cat([nodes, problem.data.shape[1] + self.columns])
         parts = parts | {"nodes": draws_of(nodes)}
-        terms = [term.of_some(nodes) for term in terms]
-        super().__init__(problem, record.units, design, terms, parts, sides)
+        terms = [x if x.design is None else replace(x, design=x.design[..., nodes]) for x in terms]
+        super().__init__(problem, record.units, covariates, terms, parts, sides)
 
     def _places(self, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
         row = torch.searchsorted(self.rows, rows.contiguous())
@@ -85,7 +90,7 @@ class DrawsOfSome(FactorDraws):
 
 
 def _by_side(nodes: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
-    sides = sides_of(problem)
+    sides = sides_of(problem.data.shape, problem.undirected)
     return nodes[..., sides[0]], nodes[..., sides[-1]]
 
 
@@ -97,7 +102,7 @@ def centred(parts: dict[str, Tensor], problem: Problem, design: Design) -> dict[
     row_mean = rows[:, 1:].mean(2) * design.has_column_effects
     column_mean = columns[:, 1:].mean(2) * design.has_row_effects
     sides = [(rows, row_mean, column_mean), (columns, column_mean, row_mean)]
-    for side, mean, other_mean in sides[: len(sides_of(problem))]:
+    for side, mean, other_mean in sides[: len(sides_of(problem.data.shape, problem.undirected))]:
         side[:, 1:] -= mean[..., None]
         side[:, :1] += (other_mean * sign)[:, None] @ side[:, 1:]
     beta = parts["beta"].clone()

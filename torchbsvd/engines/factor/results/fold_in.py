@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbsvd.engines.factor.results.law import FactorLaw
-from torchbsvd.engines.factor.sums.pairs import paired_log_odds
 from torchbsvd.engines.reading.signal_draws import SignalDraws
 from torchbsvd.engines.sampling import budgets
 from torchbsvd.families.likelihood import Cells
+from torchbsvd.families.reciprocity import paired_log_odds
 from torchbsvd.numerics.stiefel import identity
 from torchbsvd.numerics.trees import compact
 
@@ -53,7 +53,7 @@ class Placing:
         self.unit = float(law.units.unit)
         self.size = terms.new_ones(()) if data.size is None else data.size[0, :1].to(terms)
         self.likelihood = law.likelihood
-        self.own = law.likelihood.for_a_new_row(law.own)
+        self.parameters = law.likelihood.for_a_new_row(law.parameters)
 
     def __call__(self, y: Tensor, scores: Tensor | None, basis: Tensor) -> tuple[Tensor, Tensor]:
         """For rows [count, n]: the signal times `basis`, and E[y], averaged over the draws."""
@@ -100,7 +100,7 @@ class Placing:
         y = y.nan_to_num()
         column = torch.arange(y.shape[1], device=y.device)[None]
         first = torch.zeros_like(column[:, :1])
-        given = self.likelihood.at(self.own, Cells(first, first, column, y, self.size))
+        given = self.likelihood.at(self.parameters, Cells(first, first, column, y, self.size))
         z = torch.zeros_like(centre)
         root = self.root[:, None]
         for _ in range(_NEWTON_STEPS if seen.any() else 0):

@@ -7,19 +7,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchbsvd.engines.factor.backend import MeanBlock
 from torchbsvd.engines.factor.backends import Unfit, load
-from torchbsvd.engines.factor.kernels.interface import Block, MeanTerms, PairMeans
 from torchbsvd.engines.factor.results.law import FactorLaw
 from torchbsvd.engines.reading.signal_draws import SignalDraws
 from torchbsvd.engines.sampling import budgets
 from torchbsvd.engines.specify.problem import Problem
+from torchbsvd.families.reciprocity import pair_mean
+from torchbsvd.numerics.elementwise import Formula
 from torchbsvd.numerics.trees import compact
 
 
 @dataclass(frozen=True)
 class FusedMeans:
     problem: Problem
-    sum_of_means: Callable[[Block, MeanTerms | PairMeans], Tensor]
+    sum_of_means: Callable[[MeanBlock], Tensor]
 
     def __call__(
         self, draws: SignalDraws, law: FactorLaw, rows: slice | Tensor, returned: Tensor | None
@@ -45,22 +47,27 @@ class FusedMeans:
         returned: Tensor | None,
     ) -> Tensor:
         halves = [draws.predictor, draws.predictor.transposed()][: 1 + self.problem.reciprocity]
-        block = Block(
-            tuple(x.left[..., rows] * x.weight[..., None] for x in halves),
-            tuple(x.right.contiguous()[..., columns] for x in halves),
-            torch.stack([x.cells[:, :, rows, columns] for x in halves]),
-            draws.predictor.cell_weight.contiguous(),
-        )
         if self.problem.reciprocity:
             known = draws.d.new_full((1, 1, 1), math.nan) if returned is None else returned
             # A loop has no mirror to depend on, which is as if that were 0.
             known = torch.where(law.off_loops(rows, columns), known, 0)
-            return self.sum_of_means(block, PairMeans(draws.law_parameter.contiguous(), known))
-        likelihood = law.likelihood
-        assert likelihood.mean_kernel is not None
-        terms = likelihood.mean_terms(law.in_block(typical_rows, columns))
-        weights, shifts = (x[(None,) * (5 - x.ndim)].transpose(0, 1) for x in terms)
-        return self.sum_of_means(block, MeanTerms(likelihood.mean_kernel, weights, shifts))
+            formula: Formula = pair_mean
+            given = draws.law_parameter[..., None, None, None], known[:, None, None]
+        else:
+            formula = law.likelihood.mean_formula
+            terms = law.likelihood.mean_terms(law.in_block(typical_rows, columns))
+            weights, shifts = (x[(None,) * (5 - x.ndim)].permute(1, 0, 4, 2, 3) for x in terms)
+            given = weights, shifts
+        block = MeanBlock(
+            formula,
+            tuple(x.left[..., rows] * x.weight[..., None] for x in halves),
+            tuple(x.right for x in halves),
+            columns.start,
+            torch.stack([x.cells[:, :, rows, columns] for x in halves]),
+            draws.predictor.cell_weight,
+            given,
+        )
+        return self.sum_of_means(block)
 
 
 def fused_means(problem: Problem, backend: str) -> FusedMeans | None:
@@ -69,6 +76,6 @@ def fused_means(problem: Problem, backend: str) -> FusedMeans | None:
         kernels = load(backend, problem)
     except Unfit:
         return None
-    if kernels is None or kernels.sum_of_means is None or problem.likelihood.mean_kernel is None:
+    if kernels is None or kernels.sum_of_means is None or problem.correlated_pairs:
         return None
     return FusedMeans(problem, kernels.sum_of_means)

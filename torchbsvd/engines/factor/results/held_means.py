@@ -1,13 +1,15 @@
 """The prediction and the density of the held-out cells, over all draws."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from torchbsvd.engines.factor.cells.blocks import EtaAt
+from torchbsvd.engines.factor.cells.likelihood import by_chain
+from torchbsvd.engines.factor.model.terms import Eta
 from torchbsvd.engines.factor.results.correlated_law import law_of
-from torchbsvd.engines.factor.sums.interface import NodeTerms
-from torchbsvd.engines.factor.sums.layouts import CellList
 from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.sampling.base import Tensors
 from torchbsvd.engines.specify.problem import Problem
@@ -17,9 +19,9 @@ class HeldMeans:
     def __init__(self, problem: Problem, units: Units, covariates: Tensor) -> None:
         self.data = problem.data
         self.law = law_of(problem, units)
-        tables = (covariates, covariates.mT)[: 1 + problem.couples_mirrors]
         cells = self.data.held_cells
-        self.layouts = [CellList(self.data.shape, cells, x) for x in tables if len(cells)]
+        ways = (False, True)[: 1 + problem.couples_mirrors] if len(cells) else ()
+        self.etas = [EtaAt(self.data.shape, cells, covariates, mirror) for mirror in ways]
         self.returned = self.law.returned(cells)
 
     def empty(self) -> Tensors:
@@ -28,22 +30,25 @@ class HeldMeans:
         held = torch.stack([torch.zeros_like(y), torch.full_like(y, -math.inf)], 1)
         return {"weight": y.new_zeros(self.data.datasets), "held": held}
 
-    def add(self, sums: Tensors, nodes: NodeTerms, own: Tensor, failed: Tensor) -> None:
+    def add(
+        self, sums: Tensors, find_eta: Callable[[], Eta], parameters: Tensor, failed: Tensor
+    ) -> None:
         """A failed chain stops counting."""
         cells = self.data.held_cells
         held = sums["held"]
-        correlation = self.law.likelihood.pair_correlation(own)
-        rho = nodes.rho if correlation is None else correlation
-        failed, rho = (x.view(self.data.datasets, -1) for x in (failed, rho))
+        datasets = self.data.datasets
+        failed = failed.view(datasets // parameters.shape[1], -1)
         sums["weight"] += (~failed).sum(1)
         if not len(cells):
             return
-        terms = nodes.as_terms()
-        both_ways = terms, terms._replace(left=terms.right, right=terms.left)
-        eta, *mirror = (x.eta(way).T for x, way in zip(self.layouts, both_ways, strict=False))
-        law = self.law.given(own)
-        failed = failed[cells[:, 0]]
-        rho = rho[cells[:, 0]]
+        draw = find_eta()
+        parameters = by_chain(parameters, datasets)
+        correlation = self.law.likelihood.pair_correlation(parameters)
+        rho = by_chain(draw.rho, datasets)[..., 0] if correlation is None else correlation
+        eta, *mirror = (x(draw).T for x in self.etas)
+        law = self.law.given(parameters.transpose(0, 1).flatten(0, 1))
+        failed = failed.expand(datasets, -1)[cells[:, 0]]
+        rho = rho.T[cells[:, 0]]
         if mirror:
             rho = rho * (cells[:, 1:2] != cells[:, 2:])
             eta = law.given_mirror(eta, mirror[0], rho, self.returned[:, None])

@@ -9,21 +9,21 @@ from torch import Tensor
 
 from torchbsvd.data.memory import check_result_size
 from torchbsvd.data.observations import EVERY, mirrors
-from torchbsvd.engines.factor.sums.pairs import paired_log_odds
 from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.reading.cell_law import CellLaw
 from torchbsvd.engines.reading.signal_draws import SignalDraws
 from torchbsvd.engines.sampling import budgets
 from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.families.likelihood import Cells, Given
+from torchbsvd.families.reciprocity import paired_log_odds
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.trees import compact
 
 
 class FactorLaw(CellLaw):
-    """It has to be `given` the likelihood's own parameters of the draws."""
+    """It has to be `given` the family's parameters of the draws."""
 
-    own: Tensor  # [draws, D, count]
+    parameters: Tensor  # [draws, D, count]
 
     def __init__(self, problem: Problem, units: Units) -> None:
         super().__init__(problem, units)
@@ -31,10 +31,10 @@ class FactorLaw(CellLaw):
         self.undirected = problem.undirected
         self.likelihood = problem.likelihood
 
-    def given(self, own: Tensor) -> "FactorLaw":
-        """`own` is [D * draws, count]."""
+    def given(self, parameters: Tensor) -> "FactorLaw":
+        """`parameters` is [D * draws, count]."""
         law = copy.copy(self)
-        law.own = own.unflatten(0, (self.data.datasets, -1)).transpose(0, 1)
+        law.parameters = parameters.unflatten(0, (self.data.datasets, -1)).transpose(0, 1)
         return law
 
     def returned(self, cells: Tensor) -> Tensor:
@@ -62,20 +62,22 @@ class FactorLaw(CellLaw):
     def _at(self, cells: Tensor, y: Tensor, dtype: torch.dtype) -> Given:
         size = self.data.size_at(cells).to(dtype)
         dataset, i, j = cells.unbind(1)
-        return self.likelihood.at(self.own.to(dtype), Cells(dataset, i, j, y.to(dtype), size))
+        return self.likelihood.at(
+            self.parameters.to(dtype), Cells(dataset, i, j, y.to(dtype), size)
+        )
 
     def in_block(self, rows: slice | Tensor, columns: slice, draws: slice = EVERY) -> Given:
         """What the likelihood needs of cells [draws, D, rows, columns]."""
         data = self.data
-        own = self.own[draws]
+        parameters = self.parameters[draws]
         dataset, i, j = (torch.arange(size, device=data.device) for size in data.shape)
-        size = own.new_ones(1, 1, 1)
+        size = parameters.new_ones(1, 1, 1)
         if data.size is not None:
             size = compact(data.size[:, :, columns])
-            size = (size[:, rows] if size.shape[1] > 1 else size).to(own.dtype)
+            size = (size[:, rows] if size.shape[1] > 1 else size).to(parameters.dtype)
         index = dataset[:, None, None], i[None, rows, None], j[None, None, columns]
-        cells = Cells(*index, own.new_zeros(1, 1, 1), size.masked_fill(size == 0, 1.0))
-        return self.likelihood.at(own, cells)
+        cells = Cells(*index, parameters.new_zeros(1, 1, 1), size.masked_fill(size == 0, 1.0))
+        return self.likelihood.at(parameters, cells)
 
     def mean(self, cells: Tensor, eta: Tensor, rho: Tensor, /, *mirror: Tensor) -> Tensor:
         eta = self.conditional(cells, eta, rho, *mirror)

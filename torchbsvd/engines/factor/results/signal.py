@@ -14,8 +14,8 @@ from torchbsvd.data import limits
 from torchbsvd.data.memory import check_result_size
 from torchbsvd.data.observations import EVERY, keys_of, look_up, mirrors
 from torchbsvd.engines.factor.model import assembly
-from torchbsvd.engines.factor.model.terms.covariates import tied_design
-from torchbsvd.engines.factor.model.terms.interface import Term
+from torchbsvd.engines.factor.model.assembly import Covariates
+from torchbsvd.engines.factor.model.terms import Term
 from torchbsvd.engines.factor.results.correlated_law import law_of
 from torchbsvd.engines.factor.results.draws import (
     NUMBERS_AT_ONCE,
@@ -51,28 +51,27 @@ class FactorSignal(Signal):
     counts_weak_components = False
 
     @cached_property
-    def _design_and_tie(self) -> tuple[Design, Tensor]:
-        return tied_design(self.problem, self.units)
+    def _covariates(self) -> Covariates:
+        return Covariates.of(self.problem, self.units)
 
     @cached_property
     def design(self) -> Design:
-        return self._design_and_tie[0]
+        return self._covariates.design
 
     @cached_property
-    def _terms(self) -> tuple[Term, ...]:
-        return assembly.make_terms(self.problem, self.units, *self._design_and_tie, chains=1)
+    def _terms(self) -> list[Term]:
+        return assembly.common_terms(self.problem, self.units, self._covariates, chains=1)
 
     @cached_property
     def law(self) -> FactorLaw:
         draws = min(self.most_draws, self.record.snapshot_count)
-        return self._law_of(self.record.snapshots(draws, pick=_without_nodes), draws)
+        return self._law_of(self.record.snapshots(draws, pick=_without_nodes))
 
-    def _law_of(self, parts: dict[str, Tensor], draws: int) -> FactorLaw:
-        none = self.design.left.new_zeros(self.problem.data.datasets * draws, 0)
-        return law_of(self.problem, self.units).given(parts.get("own", none))
+    def _law_of(self, parts: dict[str, Tensor]) -> FactorLaw:
+        return law_of(self.problem, self.units).given(parts["parameters"])
 
     def noise_scales(self) -> tuple[Tensor, Tensor]:
-        rows, columns = self.problem.likelihood.noise_scales(self.law.own.double())
+        rows, columns = self.problem.likelihood.noise_scales(self.law.parameters.double())
         return rows.mean(0), columns.mean(0)
 
     def fold_in(self, y: Tensor, scores: Tensor | None, basis: Tensor) -> tuple[Tensor, Tensor]:
@@ -88,7 +87,7 @@ class FactorSignal(Signal):
     def few_draws(self, count: int) -> Batch:
         parts = self.record.snapshots(count)
         draws = self.draws_of(parts, 0)
-        return draws, self._law_of(parts, draws.count)
+        return draws, self._law_of(parts)
 
     @property
     def has_inflated_coefficients(self) -> bool:
@@ -123,12 +122,12 @@ class FactorSignal(Signal):
         return self._draws(as_components(centred(parts, self.problem, self.design), self.problem))
 
     def _draws(self, parts: dict[str, Tensor]) -> FactorDraws:
-        return FactorDraws(self.problem, self.units, self.design, self._terms, parts)
+        return FactorDraws(self.problem, self.units, self._covariates, self._terms, parts)
 
     def _as_kept(self, parts: dict[str, Tensor]) -> Batch:
         """Snapshots as they are, which is enough for eta."""
         draws = self._draws(parts)
-        return draws, self._law_of(parts, draws.count)
+        return draws, self._law_of(parts)
 
     @property
     def _batch_size(self) -> int:
@@ -156,7 +155,9 @@ class FactorSignal(Signal):
         parts, law = self._all_but_nodes
         kept = self._kept_nodes
         draws_of = kept.served if len(cells) <= _SERVED_CELLS else kept.gathered
-        return [(DrawsOfSome(self.record, self.design, self._terms, parts, cells, draws_of), law)]
+        return [
+            (DrawsOfSome(self.record, self._covariates, self._terms, parts, cells, draws_of), law)
+        ]
 
     @cached_property
     def _kept_nodes(self) -> KeptNodes:
@@ -165,7 +166,7 @@ class FactorSignal(Signal):
     @cached_property
     def _all_but_nodes(self) -> tuple[dict[str, Tensor], FactorLaw]:
         parts = self.record.snapshots(self.record.snapshot_count, pick=_without_nodes)
-        return parts, self._law_of(parts, self.record.snapshot_count)
+        return parts, self._law_of(parts)
 
     @cached_property
     def _only_batch(self) -> Batch:

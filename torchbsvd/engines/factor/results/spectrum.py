@@ -4,56 +4,58 @@ As in the other engines, what effects could express is no part of a component: w
 effects the factors of the rows are centred, and with row effects those of the columns.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbsvd.engines.factor.model.state import State
-from torchbsvd.engines.factor.model.target import Target
+from torchbsvd.engines.factor.model.rows import Rows
+from torchbsvd.engines.sampling.base import Tensors
 
 
-def means_and_grams(state: State, target: Target) -> tuple[Tensor, Tensor]:
-    """The means [B, sides, S] that are taken out, and the Gram matrices [B, sides, S, S]."""
-    means = []
-    grams = []
-    for side, centre in zip(target.nodes.sides, target.nodes.has_effects[::-1], strict=True):
-        factors = state.nodes[:, 1:, side]
-        gram = target.kernels.gram(torch.ones_like(state.nodes[:, :1, side]), factors)
-        sums = gram[:, 0, 1:]
-        means.append(sums * (centre / factors.shape[2]))
-        grams.append(gram[:, 1:, 1:] - sums[..., None] * means[-1][:, None])
-    return torch.stack(means, 1).to(state.nodes), torch.stack(grams, 1).to(state.nodes)
+class Spectrum(NamedTuple):
+    means: Tensor  # [..., sides, S]: those that are taken out
+    grams: Tensor  # [..., sides, S, S]
+    sign: Tensor  # [..., S]
+    weights: Tensor | None  # [..., parts, S]
 
+    @classmethod
+    def of(cls, raw: Tensors, rows: Rows) -> "Spectrum":
+        # One non-finite chain would make eigh raise for the whole batch.
+        grams = raw["grams"].nan_to_num(0.0, 0.0, 0.0)
+        sums = grams[..., 0, 1:]
+        sides = zip((sums / grams[..., 0, :1]).unbind(-2), rows.has_effects[::-1], strict=True)
+        means = torch.stack([mean * is_centred for mean, is_centred in sides], -2)
+        grams = grams[..., 1:, 1:] - sums[..., None] * means[..., None, :]
+        return cls(means, grams, raw["sign"], raw.get("weights"))
 
-def component_values(grams: Tensor, sign: Tensor, weights: Tensor | None = None) -> Tensor:
-    """[..., S], falling in size; signed for an undirected network. This waits for the device.
+    def values(self) -> Tensor:
+        """[..., S], falling in size; signed for an undirected network. This waits for the device.
 
-    With the `weights` [..., D, S] of layers, they are those of the layers side by side, over the
-    root of their number. The sign is then that of the mean layer.
-    """
-    if sign.shape[-1] == 0:
-        return sign.double()
-    # One non-finite chain would make eigh raise for the whole batch.
-    grams = grams.double().nan_to_num(0.0, 0.0, 0.0)
-    # The CPU's libraries round differently by where a matrix lies in memory. At a multiple of
-    # eight all lie alike, so a draw's values do not depend on its place in the batch.
-    slots = sign.shape[-1]
-    grams = pad(grams, (0, -slots % 8) * 2)
-    sign = pad(sign, (0, -slots % 8))
-    squares, vectors = torch.linalg.eigh(grams[..., 0, :, :])
-    root = vectors * squares.clamp(min=0).sqrt()[..., None, :]
-    if weights is not None:
-        weights = (
-            pad(weights.double().nan_to_num(0.0, 0.0, 0.0), (0, -slots % 8)) * sign[..., None, :]
-        )
-        partners = grams[..., -1, :, :] * (weights.mT @ weights) / weights.shape[-2]
-        squares, axes = torch.linalg.eigh(root.mT @ partners @ root)
-        values = squares.clamp(min=0).sqrt()
-        if grams.shape[-3] == 1:
-            along = ((root @ axes).square() * weights.mean(-2)[..., None]).sum(-2)
-            values = values.copysign(along)
-    elif grams.shape[-3] == 1:
-        values = torch.linalg.eigvalsh(root.mT * sign[..., None, :] @ root)
-    else:
-        values = torch.linalg.eigvalsh(root.mT @ grams[..., 1, :, :] @ root).clamp(min=0).sqrt()
-    return values.gather(-1, values.abs().argsort(dim=-1, descending=True)[..., :slots])
+        With weights they are those of the parts side by side, over the root of their number. The
+        sign is then that of the mean part.
+        """
+        slots = self.sign.shape[-1]
+        if slots == 0:
+            return self.sign.double()
+        # The CPU's libraries round differently by where a matrix lies in memory. At a multiple of
+        # eight all lie alike, so a draw's values do not depend on its place in the batch.
+        grams = pad(self.grams, (0, -slots % 8) * 2)
+        sign = pad(self.sign, (0, -slots % 8))
+        squares, vectors = torch.linalg.eigh(grams[..., 0, :, :])
+        root = vectors * squares.clamp(min=0).sqrt()[..., None, :]
+        if self.weights is not None:
+            weights = pad(self.weights.double().nan_to_num(0.0, 0.0, 0.0), (0, -slots % 8))
+            weights = weights * sign[..., None, :]
+            partners = grams[..., -1, :, :] * (weights.mT @ weights) / weights.shape[-2]
+            squares, axes = torch.linalg.eigh(root.mT @ partners @ root)
+            values = squares.clamp(min=0).sqrt()
+            if grams.shape[-3] == 1:
+                along = ((root @ axes).square() * weights.mean(-2)[..., None]).sum(-2)
+                values = values.copysign(along)
+        elif grams.shape[-3] == 1:
+            values = torch.linalg.eigvalsh(root.mT * sign[..., None, :] @ root)
+        else:
+            values = torch.linalg.eigvalsh(root.mT @ grams[..., 1, :, :] @ root).clamp(min=0).sqrt()
+        return values.gather(-1, values.abs().argsort(dim=-1, descending=True)[..., :slots])

@@ -1,39 +1,83 @@
 """The factor engine's draws, under the names that every engine reports."""
 
 import torch
+from torch import Tensor
 
-from torchbsvd.engines.factor.model.state import State
-from torchbsvd.engines.factor.model.target import Target
+from torchbsvd.engines.factor.model.assembly import Covariates
+from torchbsvd.engines.factor.model.model import Model, State
+from torchbsvd.engines.factor.model.terms import Enters, make_eta
 from torchbsvd.engines.factor.results.attenuation import Attenuation
-from torchbsvd.engines.factor.results.spectrum import component_values, means_and_grams
-from torchbsvd.engines.linear.design import Design
+from torchbsvd.engines.factor.results.spectrum import Spectrum
 from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.sampling.base import Tensors
 from torchbsvd.engines.specify.problem import Problem
 
 
-def raw_draw(state: State, target: Target) -> Tensors:
-    means, grams = means_and_grams(state, target)
-    sign = target.nodes.slots.sign
-    kept = target.kept(state)
+def kept_terms(
+    state: State, problem: Problem, model: Model, covariates: Covariates, narrow: torch.dtype
+) -> Tensors:
+    """What a snapshot holds of the coefficients. Those of each node are kept as the nodes are."""
+    values = model.by_term(state.coefficients)
+    kept = {"beta": covariates.beta(values), "rho": state.coefficients.new_zeros(len(state.nodes))}
+    for term in model.terms[2:]:
+        x = values[term.name].to(narrow if term.enters is Enters.NODES else None, copy=True)
+        # By slot along the last axis, which is padded where processes differ in their slots.
+        kept[term.name] = term.shaped(x).flatten(1, 2) if term.enters is Enters.WEIGHTS else x
+    if problem.layers is None:
+        kept["rho"] = kept["rho"].flatten()
+    if model.regressions and 0 in (regression := model.regressions[0]).sides:
+        # What the features say of a new row.
+        precision = model.rows.precision(model.rows.unfolded(state.scales))
+        kept["feature_weights"] = regression.expected(state.nodes, precision, model.rows)
+    return kept
+
+
+def raw_draw(state: State, model: Model, grams: Tensor) -> Tensors:
+    """What the traces need of a draw. As much as can be is left to be done for many at once."""
+    rows = model.rows
+    values = model.by_term(state.coefficients)
+    raw = {"grams": grams, "sign": rows.slots.sign, "line": rows.line, "scales": state.scales}
+    raw |= {x.name: values[x.name].clone() for x in model.terms if x.enters is not Enters.NODES}
+    if model.has_weights:
+        # The intercept is that of the mean part.
+        no_effects = torch.zeros_like(state.nodes[:, :1])
+        eta = make_eta(no_effects, rows.slots.sign, model.terms[2:], values, model.grid)
+        raw["level"] = sum(eta.offsets[..., rows.sides[k]].mean((1, 2)) for k in (0, -1))
+        raw["weights"] = eta.weights * rows.slots.sign[:, None]
+    return raw
+
+
+def _coefficients(
+    raw: Tensors, model: Model, covariates: Covariates, spectrum: Spectrum
+) -> tuple[Tensor, Tensor]:
+    """The design's, and the slopes of covariates that change, in working units."""
+    beta = covariates.beta(raw).double()
+    further = beta[..., :0]
     # The intercept takes up what the centring of the factors has taken out.
-    typical = sign
-    if (weights := target.layer_weights(state)) is not None:
-        kept["weights"] = weights.clone()
-        typical = sign * weights.mean(1)
-    kept["beta"][:, :1] += (means[:, 0] * means[:, -1] * typical).sum(1, keepdim=True)
-    kept |= {
-        "effect_variances": target.log_variances(state)[:, 0].exp(),
-        "alignment": state["alignment"][:, 0].clone(),
-    }
-    return kept | {"grams": grams, "sign": sign, "line": target.nodes.line}
+    typical = (
+        spectrum.sign if spectrum.weights is None else spectrum.sign * spectrum.weights.mean(-2)
+    )
+    beta[..., 0] += (spectrum.means[..., 0, :] * spectrum.means[..., -1, :] * typical).sum(-1)
+    beta[..., 0] += raw.get("level", 0)
+    for term in model.terms:
+        if term.whitening is not None:
+            means, matrix = term.whitening
+            further = raw[term.name] @ matrix.T
+            beta[..., 0] -= further @ (means[:, 0, 0] + means[:, 0, -1])
+    return beta, further
 
 
 def factor_traces(
-    raw: Tensors, problem: Problem, units: Units, design: Design, attenuation: Attenuation | None
+    raw: Tensors,
+    problem: Problem,
+    units: Units,
+    model: Model,
+    covariates: Covariates,
+    attenuation: Attenuation | None,
 ) -> Tensors:
     """From raw draws [D, chains, scans, ...], against which the attenuation broadcasts."""
-    values = component_values(raw["grams"], raw["sign"], raw.get("weights"))
+    spectrum = Spectrum.of(raw, model.rows)
+    values = spectrum.values()
     sign = raw["sign"]
     line = raw["line"]
     seen = values.abs() > line
@@ -52,7 +96,6 @@ def factor_traces(
         )
 
     unit = units.unit[:, None, None]
-    acceptance = raw["hamiltonian_acceptance"]
     values = values * unit[..., None]
     line = line * unit[..., None]
     noise = raw["noise_sd"] * unit
@@ -63,20 +106,15 @@ def factor_traces(
     traces = {
         "noise_sd": noise,
         "noise_precision": noise**-2,
-        "mu": 0 * noise,
-        "psi": 1 / mean_square,
+        "mean_square_size": mean_square,
         "singular_values": values.abs() * counted,
         "noise_edge": line[..., 0],
         "log_likelihood": raw["log_likelihood"] - measurements * unit.log(),
-        "hamiltonian_acceptance": acceptance,
-        "theta_acceptance": acceptance,
     }
-    traces |= {name: raw[name] for name in problem.family_traces}
-    if problem.ranks is None:
-        traces["rank_acceptance"] = acceptance
+    traces |= {k: raw[k] for k in ("hamiltonian_acceptance", *problem.family_traces) if k in raw}
     if problem.coefficient_names:
-        beta = raw["beta"].double()
-        further = raw.get("further_slopes", beta[..., :0]) * unit[..., None]
+        beta, further = _coefficients(raw, model, covariates, spectrum)
+        further = further * unit[..., None]
         if attenuation is not None:
             variance = (values * ~counted).square().sum(-1) / problem.data.cell_count
             traces["spare_variance"] = variance
@@ -84,12 +122,12 @@ def factor_traces(
             further = further / (
                 1 + (variance / unit.square())[..., None] * attenuation.flattening[..., :1]
             )
-        own = (beta[..., None, :] * design.to_user[: problem.fits, None, None]).sum(-1)
+        own = (beta[..., None, :] * covariates.design.to_user[: problem.fits, None, None]).sum(-1)
         traces["coefficients"] = torch.cat([own, further], -1)
     if problem.reciprocity:
-        traces["reciprocity"] = (raw["rho"] / 2).tanh()
+        traces["reciprocity"] = (raw["rho"].mean(-1) / 2).tanh()
     if problem.correlated_pairs and problem.effects == "both":
-        senders, receivers = (raw["effect_variances"] * unit[..., None].square()).unbind(-1)
+        senders, receivers = (raw["scales"][..., :2].exp() * unit[..., None].square()).unbind(-1)
         traces |= {"sender_variance": senders, "receiver_variance": receivers}
-        traces["sender_receiver_correlation"] = raw["alignment"].tanh()
+        traces["sender_receiver_correlation"] = raw["scales"][..., -1 - sign.shape[-1]].tanh()
     return counts | {name: value.to(problem.dtype, copy=True) for name, value in traces.items()}

@@ -1,0 +1,1 @@
+"""The cells of the data, and the sum over them."""

@@ -1,1 +1,0 @@
-"""The arithmetic of the factor engine, as functions on plain tensors, for each back end."""

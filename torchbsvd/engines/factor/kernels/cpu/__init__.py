@@ -1,1 +1,0 @@
-"""The numba back end. Only `source/` imports numba, and only when a kernel is not in the cache."""

@@ -1,1 +1,0 @@
-"""The priors of the nodes, and of single numbers."""

@@ -1,1 +1,0 @@
-"""What eta is made of, a file each."""

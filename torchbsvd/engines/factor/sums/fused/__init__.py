@@ -1,1 +1,0 @@
-"""The three sums on a back end's kernels. They give what the torch ones give."""
