@@ -3,16 +3,12 @@
 import argparse
 import multiprocessing
 import resource
-import shutil
-import subprocess
 import sys
-import tempfile
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +20,6 @@ from threadpoolctl import threadpool_limits
 import torchbsvd
 
 Parts = Mapping[str, Callable[[Namespace], None]]
-RELEASE = "0fa9527"
 PAPER_SIZES = ((10, 10), (100, 10), (100, 100))
 
 
@@ -87,16 +82,6 @@ def in_new_process(work: Any) -> Any:
         1, multiprocessing.get_context("forkserver"), use_threads, (1,)
     ) as pool:
         return pool.submit(work).result()
-
-
-@contextmanager
-def released_source() -> Iterator[str]:
-    """A folder with the package as it was before its kernels. Python started there runs that."""
-    with tempfile.TemporaryDirectory() as folder:
-        export = ["git", "archive", "--output", f"{folder}/source.tar", RELEASE, "torchbsvd"]
-        subprocess.run(export, cwd=Path(__file__).parents[1], check=True)
-        shutil.unpack_archive(f"{folder}/source.tar", folder)
-        yield folder
 
 
 def show(title: str, rows: Iterable[Mapping[str, Any]]) -> None:

@@ -5,7 +5,7 @@ from common import parse_arguments, save
 from matplotlib.figure import Figure
 from scipy.sparse.linalg import svds
 
-from torchbsvd.engines.factor.rules import FLOOR_IN_EDGES, line_in_edges
+from torchbsvd.engines.factor.model.rows import FLOOR_IN_EDGES, line_in_edges
 
 if __name__ == "__main__":
     arguments = parse_arguments(__doc__)

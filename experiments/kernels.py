@@ -1,11 +1,9 @@
-"""The CPU's kernels beside the release before them, which comes from the git history.
+"""The CPU's kernels: a scan of large data, and what compiling and importing take.
 
-Each version has a process of its own, and they take turns, so that a ratio is of two scans made
-within moments. It needs Linux, and an idle machine.
+Each measurement has a process of its own. It needs Linux, and an idle machine.
 ALS is left out unless the package `implicit` is installed.
 """
 
-import ctypes
 import importlib.util
 import json
 import os
@@ -14,21 +12,14 @@ import sys
 import tempfile
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 import torch
-from common import released_source, run_parts, show, timed, use_threads
-from llvmlite import binding, ir
-from numba.core import cgutils
-from planted import sparse_network
-from torchbsvd.engines.factor.kernels.cpu import cache
-from torchbsvd.engines.factor.kernels.cpu.source.values import INT64, Value, vector_of
+from common import run_parts, show, timed, use_threads, yardstick
 
 import torchbsvd
 from torchbsvd.results.scores import area_under_roc
@@ -42,11 +33,6 @@ DATA = {
     "dblp": ("edges.csv.gz", {"symmetric": True}),
     "insteval": ("ratings.csv.gz", {}),
     "pbmc": ("counts.npz", {"family": "negative_binomial"}),
-}
-AVX2 = {
-    "NUMBA_CPU_NAME": "haswell",
-    "ATEN_CPU_CAPABILITY": "avx2",
-    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
 }
 SECONDS_A_ROW, FEWEST_TURNS, MOST_TURNS = 20, 3, 15
 # It reads a number of threads, makes a scan, and prints what that took.
@@ -69,23 +55,23 @@ while True:
     torch.set_num_threads(int(line))
     start = time.perf_counter()
 """
-IMPORTING = "from time import time; t = time(); import llvmlite.binding; print(time() - t)"
+IMPORTING = """
+import time, torch
+start = time.perf_counter()
+from torchbsvd import fit
+print(time.perf_counter() - start)
+"""
 Scan = Callable[[int | None], list[float]]
 
 
 @contextmanager
-def worker(name: str, arguments: Namespace, folder: str, **variables: str) -> Iterator[Scan]:
-    """If `folder` holds a package, that one runs. Without threads, it reads the first scan."""
+def worker(name: str, arguments: Namespace, backend: str, **variables: str) -> Iterator[Scan]:
+    """Without a number of threads, it reads the first scan."""
     file, options = DATA[name]
-    command = [
-        sys.executable,
-        "-c",
-        WORKER,
-        (arguments.data / name / file).resolve(),
-        json.dumps(options),
-    ]
+    given = [arguments.data / name / file, json.dumps(options | {"backend": backend})]
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen(command, cwd=folder, env=os.environ | variables, **pipes) as process:
+    command = [sys.executable, "-c", WORKER, *given]
+    with subprocess.Popen(command, env=os.environ | variables, **pipes) as process:
 
         def scan(threads: int | None) -> list[float]:
             if threads:
@@ -95,106 +81,53 @@ def worker(name: str, arguments: Namespace, folder: str, **variables: str) -> It
         yield scan
 
 
-def side_by_side(name: str, arguments: Namespace, release: str, variables: dict[str, str]) -> dict:
-    here = str(Path(__file__).parent)
+def side_by_side(name: str, arguments: Namespace) -> dict[str, Any]:
+    """The back ends take turns, so that a ratio is of two scans made within moments."""
     # So that the compiler's memory is no part of the figures.
-    with worker(name, arguments, here, **variables) as compiling:
+    with worker(name, arguments, "numba") as compiling:
         compiling(None)
-    with ExitStack() as stack:
-        old, new = (
-            stack.enter_context(worker(name, arguments, x, **variables)) for x in (release, here)
-        )
-        old(None), new(None)
+    with worker(name, arguments, "torch") as plain, worker(name, arguments, "numba") as fast:
+        plain(None), fast(None)
         turns = []
         while len(turns) < (1 if arguments.quick else MOST_TURNS):
-            turns.append([old(1), new(1), new(2)])
+            turns.append([plain(1), fast(1), fast(2)])
             times = np.array(turns)[..., 0]
             if len(turns) >= FEWEST_TURNS and times.sum() > SECONDS_A_ROW:
                 break
-    (_, old_peak, *_), _, (_, peak, chains, slots) = turns[-1]
+    _, peak, chains, slots = turns[-1][2]
     row = {"data": name, "chains": chains, "slots": slots, "turns": len(turns)}
-    row |= {"ms before": 1000 * np.median(times[:, 0]), "ms": 1000 * np.median(times[:, 1])}
-    row["times faster"] = np.median(times[:, 0] / times[:, 1])
+    row["yardsticks"] = np.median(times[:, 1]) / yardstick(arguments.quick)
+    row["times as fast as torch"] = np.median(times[:, 0] / times[:, 1])
     row["gain from two threads"] = np.median(times[:, 1] / times[:, 2])
-    return row | {"MB before": old_peak, "MB": peak}
+    return row | {"peak MB": peak}
 
 
 def names(arguments: Namespace) -> list[str]:
     return ["insteval"] if arguments.quick else list(DATA)
 
 
-def scans(arguments: Namespace, title: str = "A scan", variables: dict | None = None) -> None:
-    with released_source() as release:
-        show(
-            title, [side_by_side(x, arguments, release, variables or {}) for x in names(arguments)]
-        )
+def scans(arguments: Namespace) -> None:
+    show("A scan on one thread", [side_by_side(x, arguments) for x in names(arguments)])
 
 
 def compiling(arguments: Namespace) -> None:
     rows = []
-    for name in names(arguments):
+    for name in (
+        ["insteval"] if arguments.quick else ["email_eu_core", "facebook_pages", "insteval"]
+    ):
         with tempfile.TemporaryDirectory() as folder:
-            seconds = []
-            for _ in range(2):
-                with worker(name, arguments, folder, TORCHBSVD_CACHE=folder) as scan:
-                    seconds.append(scan(None)[0])
-            code = [x.read_bytes()[cache._DIGEST_BYTES :] for x in Path(folder).iterdir()]
-            importing = float(subprocess.check_output([sys.executable, "-c", IMPORTING]))
-            loading = importing + timed(partial(list, map(cache._load, code)))[1]
-        row = {"data": name, "kernels": len(code), "seconds to compile": seconds[0] - seconds[1]}
-        rows.append(row | {"seconds from the cache": loading})
-    show("Compiling", rows)
+            row: dict[str, Any] = {"data": name}
+            for cache in ("an empty cache", "a warm one"):
+                with worker(name, arguments, "numba", NUMBA_CACHE_DIR=folder) as scan:
+                    row[cache] = scan(None)[0]
+        rows.append(row)
+    show("Seconds to the end of the first scan", rows)
 
 
-def multiply_adds() -> Callable[[], float]:
-    """A function that times multiply-adds in registers alone, and returns how many fit a second."""
-    module, depth = ir.Module(), 32
-    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [INT64, INT64]), "peak")
-    builder, kind = ir.IRBuilder(function.append_basic_block()), vector_of(ir.FloatType())
-    memory = builder.inttoptr(function.args[0], kind.as_pointer())
-    places = [builder.gep(memory, [INT64(k)]) for k in range(12)]
-    factor = Value(builder, builder.load(places[0]))
-    with cgutils.for_range(builder, function.args[1]):
-        sums = [Value(builder, builder.load(place)) for place in places]
-        for _ in range(depth):
-            sums = [total * factor + factor for total in sums]
-        for place, total in zip(places, sums, strict=True):
-            builder.store(total.code, place)
-    builder.ret_void()
-    engine = binding.create_mcjit_compiler(binding.parse_assembly(str(module)), cache._machine())
-    engine.finalize_object()
-    rounds = 10**6
-
-    def rate() -> float:
-        zeros = torch.zeros(len(places), kind.count)
-        call = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)(
-            engine.get_function_address("peak")
-        )
-        return depth * rounds * zeros.numel() / timed(partial(call, zeros.data_ptr(), rounds))[1]
-
-    return rate
-
-
-def peak(arguments: Namespace) -> None:
-    """Each cell of a tile needs three multiply-adds for each slot."""
-    nodes, slots, rate = 256 if arguments.quick else 7168, 32, multiply_adds()
-    options = {"family": "bernoulli", "reciprocity": False, "zeros": "all", "backend": "numba"}
-    ties = sparse_network(nodes, 0, 1, 0)
-    engine = torchbsvd.Sampler(
-        ties, chains=1, slots=slots, dtype=torch.float32, **options
-    )._run.engine
-    gradient = partial(engine.target.sums.node_gradient, engine.target.eta(engine.state))
-    gradient()
-    turns = np.array([(timed(gradient)[1], rate()) for _ in range(1 if arguments.quick else 25)])
-    row = {"ns a cell": np.median(turns[:, 0]) / nodes**2 * 1e9}
-    row["peak, 1e9 multiply-adds a second"] = np.median(turns[:, 1]) / 1e9
-    with ThreadPoolExecutor(2) as pool:
-        gains = [
-            sum(x.result() for x in [pool.submit(rate) for _ in range(2)]) / rate() for _ in turns
-        ]
-    row["the peak's gain from two threads"] = np.median(gains)
-    row["share of the peak"] = np.median(3 * slots * nodes**2 / turns.prod(1))
-    show(f"A gradient over all cells of {nodes} nodes, at {slots} slots", [row])
+def importing(arguments: Namespace) -> None:
+    command = [sys.executable, "-c", IMPORTING]
+    seconds = [float(subprocess.check_output(command)) for _ in range(1 if arguments.quick else 5)]
+    show("Importing `fit`", [{"seconds after torch": np.median(seconds)}])
 
 
 def against_als(arguments: Namespace) -> None:
@@ -232,12 +165,6 @@ def als(data: Any) -> dict[str, Any]:
     return {"fit": "ALS", "seconds": seconds, "AUC": area_under_roc(data.held_values == 1, scores)}
 
 
-PARTS = {
-    "scans": scans,
-    "avx2": partial(scans, title="A scan, with both held to AVX2", variables=AVX2),
-    "compiling": compiling,
-    "against_als": against_als,
-}
-
 if __name__ == "__main__":
-    run_parts(__doc__, {"peak": peak}, PARTS)
+    on_real_data = {x.__name__: x for x in (scans, compiling, against_als)}
+    run_parts(__doc__, {"importing": importing}, on_real_data)

@@ -1,139 +1,91 @@
-"""Small data in the factor engine, where the time goes to launches; and Student-t's rank.
+"""Default fits of small networks and tables: their time, and their models beside the others'.
 
-The release comes from the git history, and takes turns with this version. Leave the machine idle.
+For the times, pass `--threads 2` and leave the machine idle.
 """
 
-import json
-import subprocess
-import sys
 from argparse import Namespace
-from collections import Counter
-from pathlib import Path
+from functools import partial
+from itertools import product
 from typing import Any
-from unittest import mock
 
 import numpy as np
-import torch
-from common import released_source, run, run_parts, share, show
-from planted import sparse_network
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
-from torchbsvd.engines.factor.kernels.cpu import launch
-from torchbsvd.engines.factor.moves.trajectory import Course
+import pandas as pd
+from common import run, run_parts, share, show, timed, yardstick
 
 import torchbsvd
 
-DATA = {
-    "butland_protein/adjacency.csv": {"family": "bernoulli"},
+CASES: dict[str, dict[str, Any]] = {
+    "lazega/friendship.csv": {},
     "mite/counts.csv": {"family": "negative_binomial"},
+    "butland_protein/adjacency.csv": {},
+    "senate109/votes.csv": {},
     "link_benchmarks/usair/edges.csv": {"symmetric": True},
+    "bfi/items.csv": {"family": "ordinal"},
+    "email_eu_core/edges.csv": {},
 }
-WORKER = """
-import json, sys, time, warnings
-import torch, torchbsvd
-warnings.simplefilter("ignore")
-torch.set_num_threads(1)
-options = json.loads(sys.argv[2]) | {"progress": False}
-torchbsvd.fit(sys.argv[1], **options | {"warmup": 9, "draws": 1})
-start = time.perf_counter()
-posterior = torchbsvd.fit(sys.argv[1], **options)
-print(json.dumps([time.perf_counter() - start, posterior.draws["rank"].shape[1]]))
-"""
-LARGE = ("email_eu_core/edges.csv", "facebook_pages/edges.csv.gz", "insteval/ratings.csv.gz")
-SCANS = """
-import inspect, statistics, sys, timeit, warnings
-import torch, torchbsvd
-warnings.simplefilter("ignore")
-torch.set_num_threads(1)
-options = {"backend": "torch"} if "backend" in inspect.signature(torchbsvd.fit).parameters else {}
-sampler = torchbsvd.Sampler(sys.argv[1], seed=0, **options)
-seconds = statistics.median(timeit.repeat(sampler.step, number=1, repeat=int(sys.argv[2])))
-print(seconds / sampler.step()["rank"].numel())
-"""
+SEEDS = 5
+
+
+def plain_call(arguments: Namespace, file: str, **options: Any) -> torchbsvd.Posterior:
+    if file.startswith("lazega"):
+        nodes = pd.read_csv(arguments.data / "lazega/node_covariates.csv", index_col=0)
+        options |= {"row_covariates": nodes, "column_covariates": nodes}
+    options = {"family": None, "method": "auto"} | CASES.get(file, {}) | options
+    return run(arguments, arguments.data / file, **options)
 
 
 def default_fits(arguments: Namespace) -> None:
-    """A default run goes on until it has enough, so its length differs by seed and by version."""
+    """A default run goes on until it has enough, so its length differs by seed."""
     rows = []
-    with released_source() as release:
-        for file, options in list(DATA.items())[: 1 if arguments.quick else None]:
-            turns = []
-            for seed in range(1 if arguments.quick else 3):
-                given = (
-                    options
-                    | {"seed": seed}
-                    | ({"warmup": 2, "draws": 4} if arguments.quick else {})
-                )
-                command = [
-                    sys.executable,
-                    "-c",
-                    WORKER,
-                    (arguments.data / file).resolve(),
-                    json.dumps(given),
-                ]
-                places = release, Path(__file__).parent
-                turns.append([json.loads(subprocess.check_output(command, cwd=x)) for x in places])
-            (before, draws_before), (now, draws) = np.sum(turns, 0) / len(turns)
-            row = {
-                "data": file,
-                "seconds before": before,
-                "seconds": now,
-                "times faster": before / now,
-            }
-            rows.append(row | {"draws before": draws_before, "draws": draws})
-    show("Default fits, on average", rows)
+    for file in list(CASES)[: 1 if arguments.quick else None]:
+        plain_call(arguments, file, warmup=9, draws=4)
+        times, draws, doubts = [], [], []
+        for seed in range(1 if arguments.quick else SEEDS):
+            posterior, seconds = timed(partial(plain_call, arguments, file, seed=seed))
+            times.append([seconds, seconds / yardstick(arguments.quick)])
+            draws.append(posterior.draws["rank"].shape[1])
+            reliable = posterior.verdict()["reliable"]
+            doubts += list(reliable.index[~reliable])
+        seconds, yardsticks = np.transpose(times)
+        row = {"data": file, "seconds": np.median(seconds), "yardsticks": np.median(yardsticks)}
+        row |= {"least": yardsticks.min(), "most": yardsticks.max(), "draws": np.median(draws)}
+        rows.append(row | {"rows not reliable": pd.Series(doubts).value_counts().to_dict()})
+    show(f"Default fits from the file on, the median over {SEEDS} seeds", rows)
 
 
-def large_scans(arguments: Namespace) -> None:
-    """In plain torch, where no kernel hides what the shape of the code costs."""
+def discrete_engines(arguments: Namespace) -> None:
+    """Both engines take small binary data and counts. Each gets the same held-out cells."""
+    files = "lazega/friendship.csv", "lazega/advice.csv", "butland_protein/adjacency.csv"
+    files += "senate109/votes.csv", "mite/counts.csv", "spider/counts.csv"
     rows = []
-    with released_source() as release:
-        for file in LARGE[: 1 if arguments.quick else None]:
-            command = [sys.executable, "-c", SCANS, (arguments.data / file).resolve()]
-            command.append("1" if arguments.quick else "11")
-            places = release, Path(__file__).parent
-            turns = [
-                [float(subprocess.check_output(command, cwd=x)) for x in places]
-                for _ in range(1 if arguments.quick else 3)
+    for file in files[: 1 if arguments.quick else None]:
+        row: dict[str, Any] = {"data": file}
+        for method in ("factor", "latent"):
+            options = {"family": "poisson" if "counts" in file else "bernoulli", "method": method}
+            fit = partial(run, arguments, arguments.data / file, holdout=0.1, draws=300, **options)
+            scores = [
+                fit(seed=seed).holdout_scores() for seed in range(1 if arguments.quick else 3)
             ]
-            before, now = np.min(turns, 0)
-            rows.append({"data": file, "time over the release's": now / before})
-    show("A scan of one chain on large data, in plain torch", rows)
+            row[method] = np.mean([float(x["log_predictive"]) for x in scores])
+        rows.append(row)
+    show("Held-out log predictive density", rows)
 
 
-class Operations(TorchDispatchMode):
-    """It counts those that compute something."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.counts: Counter[str] = Counter()
-
-    def __torch_dispatch__(
-        self, function: Any, _: Any, arguments: Any = (), options: Any = None
-    ) -> Any:
-        result = function(*arguments, **options or {})
-        name = function.overloadpacket.__name__
-        has_numbers = any(x.numel() for x in tree_leaves(result) if isinstance(x, torch.Tensor))
-        self.counts[name] += has_numbers and not function.is_view and "empty" not in name
-        return result
-
-
-def launches(arguments: Namespace) -> None:
-    ties = sparse_network(64 if arguments.quick else 1000, 0, 20, 0)
-    rows = []
-    for kind, data in {"directed": ties, "undirected": (ties + ties.T).sign()}.items():
-        for backend in ("numba", "torch"):
-            options = {"family": "bernoulli", "method": "factor", "backend": backend}
-            engine = torchbsvd.Sampler(data, seed=0, **options)._run.engine
-            course = Course(engine.state, engine.target, engine.steps, engine.rng)
-            for with_value in (True, False):
-                course.advance(0.5, 0.5, with_value)
-            kernels = mock.patch.object(launch, "run_on_threads", wraps=launch.run_on_threads)
-            with Operations() as operations, kernels as spy:
-                course.advance(0.5, 0.5, with_value=False)
-            row = {"network": kind, "back end": backend, "torch": operations.counts.total()}
-            rows.append(row | {"kernels": spy.call_count})
-    show("Launches of one gradient", rows)
+def gaps(arguments: Namespace) -> None:
+    """Measurements with many gaps are fitted as ratings. The paper's model is the other choice."""
+    rng, rows = np.random.default_rng(0), []
+    count = 2 if arguments.quick else 6
+    for missing, noise, effects in product((0.3, 0.7), (0.1, 1), (0, 1)):
+        signal = rng.normal(size=(count, 60, 3)) @ rng.normal(size=(count, 3, 30))
+        signal += effects * (3 + rng.normal(size=(count, 60, 1)) + rng.normal(size=(count, 1, 30)))
+        hidden = rng.random(signal.shape) < missing
+        data = np.where(hidden, np.nan, rng.normal(signal, noise))
+        row = {"missing": missing, "noise sd": noise, "with effects": bool(effects)}
+        for name, method in {"the default": "auto", "the paper's": "latent"}.items():
+            means = run(arguments, data, family="gaussian", method=method, draws=200).predict()
+            row[name] = np.sqrt(np.square(np.asarray(means) - signal)[hidden].mean())
+        rows.append(row)
+    show(f"RMSE of the missing cells' signal, in {count} matrices of 60 x 30 and rank 3", rows)
 
 
 def heavy_tails(arguments: Namespace) -> None:
@@ -150,5 +102,5 @@ def heavy_tails(arguments: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    on_real_data = {x.__name__: x for x in (default_fits, large_scans)}
-    run_parts(__doc__, {x.__name__: x for x in (launches, heavy_tails)}, on_real_data)
+    on_real_data = {x.__name__: x for x in (default_fits, discrete_engines)}
+    run_parts(__doc__, {x.__name__: x for x in (gaps, heavy_tails)}, on_real_data)

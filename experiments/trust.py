@@ -178,27 +178,6 @@ def errors(arguments: Namespace) -> None:
 
 
 def settling(arguments: Namespace) -> None:
-    rows = []
-    nodes = pd.read_csv(arguments.data / "lazega/node_covariates.csv", index_col=0)
-    cases: dict[str, dict[str, Any]] = {
-        "lazega/friendship.csv": {"row_covariates": nodes, "column_covariates": nodes},
-        "butland_protein/adjacency.csv": {},
-        "senate109/votes.csv": {},
-        "link_benchmarks/usair/edges.csv": {"symmetric": True},
-        "email_eu_core/edges.csv": {},
-    }
-    for file, options in list(cases.items())[: 1 if arguments.quick else None]:
-        unit = yardstick(arguments.quick)
-        options = {"method": "auto"} | options
-        posterior, seconds = timed(partial(run, arguments, arguments.data / file, **options))
-        row = {
-            "data": file,
-            "seconds": seconds,
-            "yardsticks": seconds / unit,
-            "draws": posterior.draws["rank"].shape[1],
-        }
-        row["mean rank"] = float(posterior.draws["rank"].double().mean())
-        rows.append(row | posterior.verdict()["reliable"].to_dict())
     ratings = pd.read_csv(
         arguments.data / "insteval/ratings.csv.gz", nrows=3000 if arguments.quick else None
     )
@@ -212,8 +191,9 @@ def settling(arguments: Namespace) -> None:
     }
     row["mean rank"] = float(posterior.draws["rank"].double().mean())
     row["RMSE"] = float(posterior.holdout_scores()["rmse"])
-    rows.append(row | posterior.verdict()["reliable"].to_dict())
-    show("Default fits, and the rows that are reliable", rows)
+    show(
+        "Ratings, and the rows that are reliable", [row | posterior.verdict()["reliable"].to_dict()]
+    )
 
 
 if __name__ == "__main__":

@@ -95,7 +95,11 @@ class Moves:
 
     def shear(self, state, target):
         noise = shear.draw_noise(state, self.model, self.engine.rng)
-        return self.backend.shear(state._replace(nodes=state.nodes.clone()), target, noise)
+        moved = self.backend.shear(state._replace(nodes=state.nodes.clone()), target, noise)
+        stayed = (moved.nodes == state.nodes).flatten(1).all(1)
+        if any(self.has_effects) and stayed.double().mean() > 0.9:
+            raise FloatingPointError("nearly every shear was rejected")
+        return moved
 
     def scales(self, state, target):
         with mock.patch.object(scales, "MOST_CORRELATION", np.inf):

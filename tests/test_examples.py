@@ -87,7 +87,7 @@ def test_experiment_on_real_data(run, real_data, name, expected):
     [
         ("large_networks", "| gain |"),
         ("ratings_and_counts", "| PCA, 50 |"),
-        ("kernels", "| share of the peak |"),
+        ("kernels", "| times as fast as torch |"),
         ("small_networks", "| student_t |"),
         ("trust", "| a valued network |"),
         ("layers_and_time", "| separate fits |"),

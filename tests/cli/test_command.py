@@ -184,7 +184,7 @@ def test_the_engine_can_be_chosen(command, monkeypatch):
         "--method latent": "latent",
         "--undirected": "factor",
         "--symmetric": "factor",
-        "--undirected --no-symmetric": "latent",
+        "--undirected --no-symmetric": "factor",
         "--undirected --method latent": "latent",
         "--method factor --slots 2": "factor",
     }.items():

@@ -76,7 +76,7 @@ def test_anndata_and_pyg():
 def test_lists_keep_masks_and_join_their_nodes():
     masked = np.ma.masked_equal([[1, -9], [2, 3]], -9)
     torch_masked = torch.masked.masked_tensor(torch.tensor(masked.data), torch.tensor(~masked.mask))
-    gappy = pd.DataFrame(masked.data).astype(object).replace(-9, pd.NA)
+    gappy = pd.DataFrame([[1, pd.NA], [2, 3]], dtype=object)
     for form in (masked, torch_masked, gappy):
         assert problem_of([form] * 2, {}).data.dense()[:, 0, 1].isnan().all()
     data = problem_of([nx.DiGraph([(0, 1), (1, 2)]), nx.DiGraph([(2, 1), (1, 3)])], {}).data

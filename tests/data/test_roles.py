@@ -168,6 +168,7 @@ def test_pairs_of_names_with_two_measurements_are_refused(form, tmp_path):
         problem_of(in_form(table, form, tmp_path), {})
 
 
+@pytest.mark.filterwarnings("ignore:it is fitted as a matrix")
 def test_measurements_keep_names_that_bookkeeping_has_too():
     frame = pd.DataFrame(MEASURES, columns=["length", "width", "price", "time"])
     np.testing.assert_array_equal(problem_of(frame, {}).data.dense()[0], frame)

@@ -55,6 +55,7 @@ def deterministic():
     torch.use_deterministic_algorithms(False)
 
 
+@pytest.mark.filterwarnings("ignore:More chains")
 @pytest.mark.parametrize("case", CASES)
 def test_from_fit_to_each_result_with_cuda_as_the_default_device(case, deterministic, tmp_path):
     data, options = CASES[case]
@@ -264,13 +265,16 @@ def test_the_pretend_device_does_add_in_any_order():
 
 
 @pytest.mark.parametrize(
-    "options", [{"absent": "missing"}, {"family": "negative_binomial"}], ids=str
+    "options",
+    [{"absent": "missing"}, {"family": "negative_binomial"}, {"family": "ordinal"}],
+    ids=str,
 )
-def test_the_estimate_covers_the_listed_cells_of_every_chain(options, monkeypatch):
+@pytest.mark.parametrize("rows", [1000, 4000], ids=["a matrix", "a list"])
+def test_the_estimate_covers_the_cells_of_every_chain(options, rows, monkeypatch):
     """The GPU's blocks are cut 256-fold, so these 150,000 cells stand for 38 million."""
     for name, value in {"cells_at_once": 2**17, "gradients": 2}.items():
         monkeypatch.setattr(factor_rules, name, lambda *_, value=value: value)
-    y = (5 * sparse.random_array((1500, 1000), density=0.1, rng=0)).ceil()
+    y = (5 * sparse.random_array((rows, 1000), density=150 / rows, rng=0)).ceil()
     with pretend_cuda.cuda() as gpu:
         sampler = torchbsvd.Sampler(y, chains=4, warmup=0, max_rank=4, device="cuda", **options)
         sampler.step()

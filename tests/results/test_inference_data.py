@@ -10,7 +10,8 @@ from helpers import clear, of_family, quick
 
 def test_to_arviz():
     frame = pd.DataFrame(of_family("poisson"), columns=list("abcdefghijkl"))
-    posterior = quick(frame, family="poisson", row_covariates={"dose": np.arange(16)})
+    dose = {"dose": np.arange(16)}
+    posterior = quick(frame, family="poisson", method="latent", row_covariates=dose)
     data = posterior.to_arviz()
     assert data.posterior["coefficient"].values.tolist() == ["intercept", "dose"]
     assert data.observed_data["column"].values.tolist() == list(frame.columns)

@@ -54,7 +54,7 @@ def test_new_rows_are_predicted_and_old_ones_find_their_place(ratings):
 
 
 @pytest.mark.parametrize("symmetric", [True, False])
-@pytest.mark.filterwarnings("ignore:.*network has no loops")
+@pytest.mark.filterwarnings("ignore:.*network has no loops", "ignore:.*pairs of Y are left out")
 def test_a_new_node_is_placed_by_its_ties(symmetric):
     rng = np.random.default_rng(0)
     side = np.arange(61) % 2 * 2 - 1

@@ -65,6 +65,7 @@ def test_impute_and_labels(tmp_path):
 
 
 @pytest.mark.parametrize("name", [*FITS, "reciprocity"])
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
 def test_the_pointwise_likelihood_is_that_of_the_same_draws(name):
     y, options = FITS.get(name, (directed(), {"family": "bernoulli"}))
     data = quick(y, draws=40, factor_draws=30, **options).to_arviz(log_likelihood=True)

@@ -32,6 +32,7 @@ torchbsvd.fit(y[1] > 0, **run).save(f"factor{me}.pt")
 torchbsvd.engines.factor.rules.tile_side = lambda *_: 8
 for zeros in ("all", "sampled"):
     run |= {"chains": 1, "warmup": 2, "zeros": zeros, "checkpoint": zeros, "resume": True}
+    run |= {"backend": "torch", "dtype": torch.float64}
     torchbsvd.fit(y[1] > 0, **run | {"draws": 2})
     torchbsvd.fit(y[1] > 0, **run | {"draws": 4}).save(f"{zeros}{me}.pt")
     fused = run | {"draws": 4, "checkpoint": None, "resume": False, "backend": "numba"}
@@ -63,7 +64,8 @@ def test_two_processes_share_chains_or_data_sets(tmp_path):
         assert_identical(results[f"{zeros}0"], results[f"{zeros}1"])
         options = {"family": "bernoulli", "method": "factor", "zeros": zeros, "holdout": 0.1}
         ties = torchbsvd.simulate(30, 12, 2, strength=(3, 5), seed=2) > 0
-        one = quick(ties, chains=1, warmup=2, draws=4, **options)
+        options |= {"dtype": torch.float64}
+        one = quick(ties, chains=1, warmup=2, draws=4, backend="torch", **options)
         torch.testing.assert_close(results[f"{zeros}0"].mean, one.mean, atol=1e-6, rtol=0)
         ties = torchbsvd.simulate(300, 140, 2, seed=2) > 3
         one = quick(ties, chains=1, warmup=2, draws=4, backend="numba", **options)

@@ -299,6 +299,7 @@ def test_real_matrices_read_as_pandas_reads_them(real_data):
         "rollcalls",
         "traits",
         "cell_types",
+        "slopes",
     )
     for path in real_data.glob("*/*.csv"):
         if not path.stem.endswith(tables) and path.parent.name != "tables":

@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 from llvmlite import ir
 from numpy.polynomial import Chebyshev, Polynomial
 
@@ -65,9 +64,11 @@ def _power_of_two(x: Value) -> Value:
     rounder = 1.5 * 2**kind.mantissa + kind.bias
     rounded = x + rounder
     scale = (rounded.viewed_as(kind.whole) << kind.mantissa).viewed_as(x.scalar)
-    # Between the nodes of Chebyshev it needs a term less than the series does.
-    fit = Chebyshev.interpolate(np.exp2, kind.exp_terms - 1, (-0.5, 0.5)).convert(kind=Polynomial)
-    return polynomial(x - (rounded - rounder), fit.coef.tolist()) * scale
+    # Between the nodes of Chebyshev it needs a term less than the series does. The constant is
+    # exact, so that 1 - exp(-x) is never negative.
+    series = Polynomial([math.log(2) ** k / math.factorial(k) for k in range(1, 20)])
+    fit = Chebyshev.interpolate(series, kind.exp_terms - 2, (-0.5, 0.5)).convert(kind=Polynomial)
+    return polynomial(x - (rounded - rounder), [1, *fit.coef.tolist()]) * scale
 
 
 def exp(x: Value) -> Value:
