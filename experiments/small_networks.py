@@ -30,7 +30,7 @@ def plain_call(arguments: Namespace, file: str, **options: Any) -> torchbsvd.Pos
     if file.startswith("lazega"):
         nodes = pd.read_csv(arguments.data / "lazega/node_covariates.csv", index_col=0)
         options |= {"row_covariates": nodes, "column_covariates": nodes}
-    options = {"family": None, "method": "auto"} | CASES.get(file, {}) | options
+    options = {"method": "auto"} | CASES.get(file, {}) | options
     return run(arguments, arguments.data / file, **options)
 
 
@@ -66,7 +66,7 @@ def discrete_engines(arguments: Namespace) -> None:
             scores = [
                 fit(seed=seed).holdout_scores() for seed in range(1 if arguments.quick else 3)
             ]
-            row[method] = np.mean([float(x["log_predictive"]) for x in scores])
+            row[method] = np.mean([float(x["log_density"]) for x in scores])
         rows.append(row)
     show("Held-out log predictive density", rows)
 

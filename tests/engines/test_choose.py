@@ -105,3 +105,31 @@ def test_a_run_of_the_latent_engine_goes_on_as_one(graph, shape, tmp_path):
     module.on_load_checkpoint({"torchbsvd": state})
     pl.Trainer(accelerator="cpu", barebones=True, max_epochs=-1).fit(module)
     assert_identical(module.posterior(), expected)
+
+
+def model_of(data, **options):
+    problem = problem_of(data, options)
+    names = "method", "effects", "scaled_noise", "parameters_vary"
+    return {name: getattr(problem, name) for name in (*names, "undirected", "reciprocity")}
+
+
+def random_data(family, shape, missing):
+    rng = np.random.default_rng(0)
+    whole = rng.integers(0, 2 if family == "bernoulli" else 5, shape)
+    y = rng.normal(size=shape) if family == "gaussian" else whole
+    return np.where(rng.random(shape) < missing, np.nan, y)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "bernoulli", "poisson", "ordinal"])
+@pytest.mark.parametrize("missing", [0.05, 0.6])
+def test_neither_size_nor_form_changes_the_model(family, missing):
+    small = random_data(family, (30, 20), missing)
+    expected = model_of(small, family=family)
+    assert model_of(small.T, family=family) == expected
+    assert model_of(random_data(family, (700, 600), missing), family=family) == expected
+    seen = ~np.isnan(small)
+    listed = scipy.sparse.coo_array((small[seen], seen.nonzero()), small.shape)
+    assert model_of(listed, family=family, absent="missing") == expected
+    is_ratings = family == "gaussian" and missing > 0.25
+    assert expected["scaled_noise"] == is_ratings
+    assert (expected["method"] == "factor") == (is_ratings or family != "gaussian")

@@ -68,7 +68,7 @@ def test_two_processes_share_chains_or_data_sets(tmp_path):
         one = quick(ties, chains=1, warmup=2, draws=4, backend="torch", **options)
         torch.testing.assert_close(results[f"{zeros}0"].mean, one.mean, atol=1e-6, rtol=0)
         ties = torchbsvd.simulate(300, 140, 2, seed=2) > 3
-        one = quick(ties, chains=1, warmup=2, draws=4, backend="numba", **options)
+        one = quick(ties, chains=1, warmup=2, draws=4, backend="torch", **options)
         assert_identical(results[f"fused {zeros}0"], results[f"fused {zeros}1"])
         torch.testing.assert_close(results[f"fused {zeros}0"].mean, one.mean, atol=1e-6, rtol=0)
     shared = results["chains0"]

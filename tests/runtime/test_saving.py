@@ -104,7 +104,10 @@ def test_labels_of_any_usual_kind_survive(tmp_path):
 
 @pytest.mark.parametrize(
     "name",
-    ["1_gaussian", "1_poisson", "1_network", "2_network", "3_gaussian", "3_network", "3_factor"],
+    [
+        *("1_gaussian", "1_poisson", "1_network", "2_network"),
+        *("3_gaussian", "3_network", "3_factor", "4_factor"),
+    ],
 )
 def test_files_of_every_format_open_and_go_on(name):
     posterior = torchbsvd.load(FIXTURES / f"format_{name}.pt")

@@ -115,7 +115,8 @@ def fit(
         progress: show a bar; by default only once a run has taken some seconds.
         distributed: share the data sets or chains over the processes of torch.distributed. More
             processes than either share the cells of a large network.
-        compile: run the moves through `torch.compile`; in the factor engine, only their priors.
+        compile: run the moves through `torch.compile`; in the factor engine, only their priors,
+            and nothing on numba.
         backend: what does the factor engine's arithmetic: "numba" on a CPU, "triton" on CUDA, or
             "torch" anywhere. "auto" takes the fastest that works, and for a run that goes on, the
             one that it had. The other engines always use "torch".
@@ -123,10 +124,10 @@ def fit(
     Keyword Args:
         family: "gaussian" (default), "bernoulli" (default for graphs and edge lists), "poisson",
             "negative_binomial", "ordinal", or "student_t" for measurements with heavy tails.
-        method: "auto" takes "factor" for the last three families, for `absent="missing"`, for
-            undirected or binary networks, above 20,000 binary cells, and above 250,000 that are
-            discrete or mostly missing, unless an option needs "latent"; "spectral" for complete
-            Gaussian data; and otherwise "latent", the paper's model with a theta for every cell.
+        method: "auto" takes "factor" for data that are not Gaussian, for networks, and where over
+            a quarter of the cells are missing, unless an option needs "latent"; "spectral" for
+            complete Gaussian data; and otherwise "latent", the paper's model with a theta for
+            every cell.
         layers: fit several kinds of tie with one set of positions: the column of a table that names
             the kind, or True if Y is a dict or a list of matrices, or an array [layers, m, n].
         time: the same for steps in time. With both, Y has its layers first.

@@ -67,9 +67,9 @@ def _pair_moments(parameters: Tensor, evidence: Evidence) -> PairMoments:
 
 
 class CorrelatedNormal(Normal):
-    """`parameters` is the log precision and the atanh of the correlation r. (1 + r) / 2 is Beta(2, 2).
+    """`parameters` is the log precision and the atanh of the correlation r.
 
-    Its other methods are those of a cell by itself.
+    (1 + r) / 2 is Beta(2, 2). The other methods are those of a cell by itself.
     """
 
     pair_formulas = Formulas(correlated_score, correlated_kernel)

@@ -156,9 +156,9 @@ class Likelihood(ABC):
     def update(
         self, parameters: Tensor, evidence: Evidence, steps: Tensor, rng: Random
     ) -> tuple[Tensor, Tensor | None]:
-        """A Markov move of `parameters` [B, count], and the acceptance of each entry's Metropolis step.
+        """A Markov move of `parameters` [B, count], and the acceptance of each entry's step.
 
-        Warm-up tunes their sizes, `steps`, by that.
+        Warm-up tunes the sizes of these Metropolis `steps` by that.
         """
         return step_groups(parameters, evidence.log_likelihood, self.group_prior, steps, rng)
 

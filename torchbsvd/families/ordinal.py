@@ -53,7 +53,8 @@ def ordinal_mean(eta: Tensor, rise: Tensor, cut: Tensor) -> Tensor:
 class CumulativeLogit(Likelihood):
     """P(y > level l) = sigmoid(eta - cut l).
 
-    The middle cut is 0, since eta has an intercept. `parameters` holds the logs of the gaps between cuts.
+    The middle cut is 0, since eta has an intercept.
+    `parameters` holds the logs of the gaps between cuts.
     """
 
     centre, spread = (0.0, 1.5), 0.5

@@ -38,9 +38,9 @@ def monitored(record: Record) -> dict[str, Tensor]:
     values |= {name: traces[name] for name in record.problem.family_traces}
     values |= {name: traces[name] for name in OF_DIRECTED_NETWORKS if name in traces}
     if "coefficients" in traces:
-        names = record.problem.coefficient_names
+        terms = record.problem.coefficient_names
         values |= {
-            f"coefficient:{names[k]}": traces["coefficients"][..., k] for k in record.problem.listed
+            f"coefficient:{terms[k]}": traces["coefficients"][..., k] for k in record.problem.listed
         }
     return values
 

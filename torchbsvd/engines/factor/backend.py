@@ -1,8 +1,7 @@
 """What does the arithmetic on one table of cells. This one is plain torch, and the reference."""
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,8 +34,8 @@ class Backend:
     name: ClassVar[str] = "torch"
     holds_threads: ClassVar[bool] = False  # whether it uses the threads in torch's place
     can_narrow: ClassVar[bool] = False  # whether it can work in float32 on a state in float64
-    # [D, rows, columns]: the sum of each cell's mean over the draws, if it has a kernel for that.
-    sum_of_means: ClassVar[Callable[[MeanBlock], Tensor] | None] = None
+    # From a `MeanBlock` to the sum of each cell's mean over the draws, if it has a kernel for that.
+    sum_of_means: ClassVar[Any] = None
 
     hamiltonian = staticmethod(hamiltonian)
     langevin = staticmethod(langevin)

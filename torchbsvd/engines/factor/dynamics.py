@@ -99,7 +99,8 @@ class Langevin(NodeMove):
     """For sampled zeros. Its steps follow their forces as they go."""
 
     def begin(self, state: State, stretch_mass: Tensor) -> None:
-        self.motions = at_rest(*state.nodes.mT.shape, self.rng), self._of_coefficients(state)
+        batch, rows, nodes = state.nodes.shape
+        self.motions = at_rest(batch, nodes, rows, self.rng), self._of_coefficients(state)
 
     def _of_coefficients(self, state: State) -> Motion:
         return at_rest(len(state.coefficients), state.coefficients.shape[1], 1, self.rng)

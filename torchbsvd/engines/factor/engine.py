@@ -123,7 +123,7 @@ class FactorEngine(Engine):
     def start_from(self, origin: dict[str, Any]) -> None:
         # Chains that have had their own starts keep them.
         self.derived["has_both_sides"] = origin["chains"] > 1
-        anew = {"earlier": {}, "found": None, "tally": {}}
+        anew: dict[str, Any] = {"earlier": {}, "found": None, "tally": {}}
         super().start_from(origin | {"shaping": origin["shaping"] | anew})
         self.derived["most_slots"] = max(self.shaping.most_slots, self.state.nodes.shape[1] - 1)
         self.shaping.remember(self.state, self.model)

@@ -78,7 +78,7 @@ def _why_zeros_differ(problem: Problem) -> str | None:
         f"{family.size_option} differs by cell": min(sizes[1:]) > 1,
         "trials differ": family.logistic and max(sizes[1:]) > 1,
     }
-    return next(filter(obstacles.get, obstacles), None)  # type: ignore[arg-type]
+    return next(filter(obstacles.get, obstacles), None)
 
 
 def dense_covariates(problem: Problem) -> int:

@@ -104,7 +104,9 @@ class Shaping:
 
     @property
     def most_slots(self) -> int:
-        return int(self.derived.get("most_slots", self.problem.factor.most_slots))
+        most = self.derived.get("most_slots", self.problem.factor.most_slots)
+        assert most is not None
+        return int(most)
 
     def begin(self, state: State, model: Model, information: Tensor) -> tuple[State, Model]:
         """With the first slots. `information` [B, N] is that of each node."""

@@ -12,8 +12,6 @@ import torch
 from torch import Tensor
 
 from torchbsvd.engines.linear.units import Units, choose_units
-from torchbsvd.engines.reading.record import Record
-from torchbsvd.engines.reading.signal import Signal
 from torchbsvd.engines.sampling.compiler import Compiler
 from torchbsvd.engines.sampling.length import Enough, Length
 from torchbsvd.engines.specify.options import Options
@@ -41,7 +39,7 @@ class Engine(ABC):
     """A batch of chains on one problem. Call `init` or `load_state_dict`, and then `step`."""
 
     version: ClassVar[int]  # of what `state_dict`, `snapshot` and `new_sums` hold
-    signal: ClassVar[Callable[[Record], Signal]]  # reads what a run has kept
+    signal: ClassVar[Any]  # makes the `Signal` that reads a `Record`
     units_for = staticmethod(choose_units)
     # If it `takes_changed_data`: from its origin, its problem, the new problem and
     # the old places of its rows and columns, to the origin of the new run.

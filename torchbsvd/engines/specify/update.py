@@ -71,7 +71,7 @@ def _with_the_old_model(options: Options, old: Problem) -> Options:
         raise ValueError(f"start was run with {old.family.size_option}; pass that again")
     is_cut = old.ranks is None and old.max_rank < min(old.interior)
     is_listed = isinstance(old.data, StoredObservations)
-    inherited = settled_options(old) | {
+    inherited: dict[str, Any] = settled_options(old) | {
         "family": old.family.name,
         "absent": "missing" if is_listed else None,
         "zeros": "sampled" if old.factor.sampled_zeros else None,

@@ -21,8 +21,8 @@ from torchbsvd.families.likelihood import Formulas
 class AsValues(NamedTuple):
     """Tensors of a block's cells, or sequences of them by half."""
 
-    y: Sequence[Tensor]
-    covariates: Sequence[Sequence[Tensor]]
+    y: Any  # [halves]
+    covariates: Any  # [halves][covariates]
     entry: Tensor
 
 

@@ -37,14 +37,17 @@ from torchbsvd.engines.sampling.compiler import Move, eager
 from torchbsvd.numerics.integrator import TWO_STAGE, schedule
 from torchbsvd.numerics.random import Random
 
-_REALS = {torch.float32: np.dtype(np.float32), torch.float64: np.dtype(np.float64)}
+_REALS: dict[torch.dtype, Any] = {
+    torch.float32: np.dtype(np.float32),
+    torch.float64: np.dtype(np.float64),
+}
 _compiled: dict[tuple[Any, Any], Any] = {}
 
 
 def _call(
     function: Any, real: Any, seats: list[Crew], *shared: Any, own: Callable[[Crew], Any]
 ) -> None:
-    """On all threads. Each gets the shared arguments, the memory of its `own` crew, and its seat."""
+    """Each thread gets the shared arguments, the memory of its `own` crew, and its seat."""
     arguments = {id(seat): (*shared, *own(seat), seat) for seat in seats}
     if (function, real) not in _compiled:
         _compiled[function, real] = compiled_for(function, arguments[id(seats[0])])
@@ -122,10 +125,14 @@ class NumbaBackend(Backend):
         """Copies, but for nodes that need not be kept."""
         nodes = state.nodes.numpy().mT
         means = target.means
+        mean, precision, mass = (flat(x, self.real) for x in target.prior)
         return tables.Chains(
             np.array(nodes, self.real, order="C", copy=keeps_nodes or None).ravel(),
-            *(x.numpy().astype(self.real, order="C").ravel() for x in state[1:]),
-            *(flat(x, self.real) for x in target.prior),
+            state.coefficients.numpy().astype(self.real, order="C").ravel(),
+            state.scales.numpy().astype(self.real, order="C").ravel(),
+            mean,
+            precision,
+            mass,
             means is not None,
             flat(None if means is None else means.mT, self.real),
         )
@@ -133,9 +140,10 @@ class NumbaBackend(Backend):
     def _state(self, chains: tables.Chains, like: State) -> State:
         dtype = _REALS[like.nodes.dtype]
         shapes = like.nodes.shape[::2] + like.nodes.shape[1:2], like[1].shape, like[2].shape
+        arrays = chains.nodes, chains.coefficients, chains.scales
         nodes, *rest = (
             x.reshape(shape).astype(dtype, copy=False)
-            for x, shape in zip(chains, shapes, strict=False)
+            for x, shape in zip(arrays, shapes, strict=True)
         )
         return State(torch.from_numpy(nodes.mT), *map(torch.from_numpy, rest))
 
@@ -209,7 +217,7 @@ class NumbaBackend(Backend):
         model, memory = self._packed(target.model)
         chains = self._chains(state, target, keeps_nodes=True)
         reals = tuning.step_size, *tuning.mass, tuning.stretch_mass, noise.normal
-        packed = hamiltonian.Tuning(
+        packed = hamiltonian.Tuning(  # type: ignore[call-arg]
             tuning.gradients,
             _schedule(tuning.gradients),
             float(tuning.temperature),
@@ -263,7 +271,7 @@ class NumbaBackend(Backend):
             flat(rng.keys(batch, dynamics.steps, 2), np.int64),
             np.empty(batch),
         )
-        moving = [Motion(*(flat(x, self.real) for x in motion)) for motion in motions]
+        moving: list[Any] = [Motion(*(flat(x, self.real) for x in motion)) for motion in motions]
         _call(
             langevin.langevin_steps,
             self.real,
@@ -313,7 +321,7 @@ class NumbaBackend(Backend):
             strides = dense.expand(datasets, batch // datasets, terms, rows, columns).stride()
             given += [flat(dense, real), strides]
         out = np.empty((datasets, rows, columns), real)
-        packed = means.Block(
+        packed = means.Block(  # type: ignore[call-arg]
             means.compiled_mean(block.formula, halves, real).address,
             *(halves, datasets, batch // datasets, rows, padded_rows, columns, count),
             widened(torch.stack(block.lefts), padded_rows, real),

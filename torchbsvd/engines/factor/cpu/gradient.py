@@ -1,4 +1,4 @@
-"""The gradient of one chain, as `model/` defines it. The first of a crew does all that is serial."""
+"""The gradient of one chain, as `model/` defines it. The first of a crew does what is serial."""
 
 import math
 from typing import Any

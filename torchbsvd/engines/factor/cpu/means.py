@@ -38,9 +38,9 @@ class Block(NamedTuple):
     rows: int
     padded_rows: int
     columns: int
-    count: int  # of the rows of a side
-    lefts: Any  # [halves, D, draws, count, padded_rows]
-    right: Any  # [D, draws, count, right_stride], from the first column
+    depth: int  # the number of rows of a side
+    lefts: Any  # [halves, D, draws, depth, padded_rows]
+    right: Any  # [D, draws, depth, right_stride], from the first column
     mirror_right: Any
     right_stride: int
     covariate_count: int
@@ -107,21 +107,21 @@ def sum_of_means(block: Block, scratch: Scratch, crew: Crew) -> None:
             store(sums + k, splat(sums))
         for draw in range(block.draws):
             number = dataset * block.draws + draw
-            for row in range(block.halves * block.count):
-                right = block.mirror_right if row >= block.count else block.right
+            for row in range(block.halves * block.depth):
+                right = block.mirror_right if row >= block.depth else block.right
                 line = right + (
-                    (number * block.count + row % block.count) * block.right_stride + left
+                    (number * block.depth + row % block.depth) * block.right_stride + left
                 )
                 for k in range(0, width, lanes):
-                    prefetch(line + (block.count * block.right_stride + k))
+                    prefetch(line + (block.depth * block.right_stride + k))
                     store(panels + (row * STRIDE + k), load_some(line + k, width - k))
             for start in range(top, top + height, STRIP):
                 count = min(STRIP, top + height - start)
                 for half in range(block.halves):
-                    first = (half * block.datasets * block.draws + number) * block.count
+                    first = (half * block.datasets * block.draws + number) * block.depth
                     rows = block.lefts + (first * block.padded_rows + start), 1, block.padded_rows
-                    columns = panels + half * block.count * STRIDE, STRIDE
-                    shape = count, block.count, width
+                    columns = panels + half * block.depth * STRIDE, STRIDE
+                    shape = count, block.depth, width
                     multiply((strip + half * HALF, STRIDE), rows, columns, shape, zeros, top < 0)
                 each = block.covariate_count
                 corner = block.covariates + (dataset * each * size + start * block.columns + left)

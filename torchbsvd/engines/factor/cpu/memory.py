@@ -65,7 +65,7 @@ class Memory:
         cells, model = self.cells, self.model
         size = model.nodes * model.width
         position, force = self._reals(size, size)
-        return tables.Work(
+        return tables.Work(  # type: ignore[call-arg]
             position,
             force,
             zeros(size, self.real) if cells.parts > 1 else force,

@@ -1,4 +1,4 @@
-"""The shear, as `moves/shear.py` defines it, and the Gram matrices that it shares with the traces."""
+"""The shear, as `moves/shear.py` defines it, and the Gram matrices that the traces share."""
 
 import math
 from typing import Any, NamedTuple

@@ -232,7 +232,8 @@ class TritonBackend(Backend):
             out = total.new_zeros(*total.shape[:2], runs[end].nodes.numel(), total.shape[3])
             launch(
                 tiles.sum_tiles, matrices * programs[end], sums.device, **given, values=values,
-                pattern=pattern, runs=runs, meetings=self.meetings[end], out=out, sums=sums, END=end,
+                pattern=pattern, runs=runs, meetings=self.meetings[end], out=out, sums=sums,
+                END=end,
             )  # fmt: skip
             if dealt is None:
                 total += out[:, :, : total.shape[2]]
@@ -262,7 +263,7 @@ class TritonBackend(Backend):
             matrices, sizes.m, _SCALARS + sizes.covariates, dtype=torch.float64
         )
         common = common | {
-            "listed": listed._make(_contiguous(*listed)),
+            "listed": type(listed)(*_contiguous(*listed)),
             "count": len(listed.row),
             "g": g,
         }

@@ -222,7 +222,7 @@ class Rows:
                 here.addcmul_(residuals[..., self.sides[1 - k]], precision.across, value=-1)
 
     def log_density(self, scales: Tensor, moments: Moments) -> Tensor:
-        """[B, R], in float64 and up to a constant: of each row, and of the scales that govern it."""
+        """[B, R], in float64 and up to a constant: of each row, and of the scales of its prior."""
         scales = scales.double()
         table = self.scales
         forms = _quadratic_forms(self.precision(scales), moments)

@@ -85,8 +85,8 @@ def langevin(
         in_linear += model.pull(state.coefficients, target.prior)
         noise = rng if number % 2 else None
         step(state.nodes.mT, in_nodes.mT, of_nodes, partners, motions[0], dynamics, noise)
-        given = (x[..., None] for x in (state.coefficients, in_linear, linear))
-        step(*given, partners[:, :1], motions[1], dynamics, noise)  # type: ignore[call-arg]
+        given = state.coefficients[..., None], in_linear[..., None], linear[..., None]
+        step(*given, partners[:, :1], motions[1], dynamics, noise)
     return state, log_likelihood.to(state.scales)
 
 

@@ -42,7 +42,7 @@ def raw_draw(state: State, model: Model, grams: Tensor) -> Tensors:
         # The intercept is that of the mean part.
         no_effects = torch.zeros_like(state.nodes[:, :1])
         eta = make_eta(no_effects, rows.slots.sign, model.terms[2:], values, model.grid)
-        raw["level"] = sum(eta.offsets[..., rows.sides[k]].mean((1, 2)) for k in (0, -1))
+        raw["level"] = torch.add(*(eta.offsets[..., rows.sides[k]].mean((1, 2)) for k in (0, -1)))
         raw["weights"] = eta.weights * rows.slots.sign[:, None]
     return raw
 
