@@ -7,10 +7,19 @@ depends on what a vectoriser notices.
 from collections.abc import Sequence
 from typing import Any
 
-from llvmlite import ir
+import numba
+from llvmlite import binding, ir
 
-# LLVM takes a vector in several parts on a narrower processor.
-VECTOR_BYTES = 64
+
+def _has_wide_registers() -> bool:
+    """numba's variables can name another processor than this one."""
+    if numba.config.CPU_NAME or numba.config.CPU_FEATURES is not None:
+        return "+avx512f" in (numba.config.CPU_FEATURES or "")
+    return "+avx512f" in binding.get_host_cpu_features().flatten()
+
+
+# LLVM takes a vector in several parts on a still narrower processor.
+VECTOR_BYTES = 64 if _has_wide_registers() else 32
 INT32 = ir.IntType(32)
 INT64 = ir.IntType(64)
 # Products and sums may fuse. Nothing is reordered, and a NaN stays a NaN.

@@ -34,7 +34,8 @@ def zeros(count: int, dtype: Any) -> Any:
 
 
 def whole_vectors(count: int, dtype: Any) -> int:
-    lanes = VECTOR_BYTES // np.dtype(dtype).itemsize
+    """And a multiple of 8, as `multiply` needs."""
+    lanes = max(8, VECTOR_BYTES // np.dtype(dtype).itemsize)
     return lanes * math.ceil(count / lanes)
 
 

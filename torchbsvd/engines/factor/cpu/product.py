@@ -2,23 +2,12 @@
 
 from typing import Any
 
-import numba
-from llvmlite import binding
-
-from torchbsvd.engines.factor.cpu.instructions import INT64, Value
+from torchbsvd.engines.factor.cpu.instructions import INT64, VECTOR_BYTES, Value
 from torchbsvd.engines.factor.cpu.intrinsics import Pointer, kernel, traced
 from torchbsvd.engines.factor.cpu.vectors import filled, lanes_of, read, write
 
-
-def _has_wide_registers() -> bool:
-    """numba's variables can name another processor than this one."""
-    if numba.config.CPU_NAME or numba.config.CPU_FEATURES is not None:
-        return "+avx512f" in (numba.config.CPU_FEATURES or "")
-    return "+avx512f" in binding.get_host_cpu_features().flatten()
-
-
-# Half of the registers hold sums: so many rows, by so many vectors.
-_ROWS, _VECTORS = (8, 2) if _has_wide_registers() else (4, 1)
+# Most of the registers hold sums: so many rows, by at most so many vectors.
+_ROWS, _VECTORS = (8, 2) if VECTOR_BYTES == 64 else (4, 3)
 
 
 @traced
@@ -71,38 +60,19 @@ def multiply(
     """
     rows, steps, columns = shape
     lanes = lanes_of(out[0])
+    stride, by_row, by_step = out[1], left[1], left[2]
     column = 0
     while column < columns:
+        rest = (columns - column + lanes - 1) // lanes
+        # A lone vector has too few sums to keep the processor busy.
+        vectors = 2 if rest == 4 else min(rest, _VECTORS)
         for row in range(0, rows, _ROWS):
-            corner = out[0] + (row * out[1] + column)
-            lines = left[0] + row * left[1]
-            panel = right[0] + column
-            if column + lanes < columns:
-                _block(
-                    _VECTORS,
-                    corner,
-                    out[1],
-                    lines,
-                    left[1],
-                    left[2],
-                    panel,
-                    right[1],
-                    steps,
-                    first + row,
-                    add,
-                )
+            at, lines = out[0] + (row * stride + column), left[0] + row * by_row
+            panel, start = right[0] + column, first + row
+            if _VECTORS > 2 and vectors == 3:
+                _block(3, at, stride, lines, by_row, by_step, panel, right[1], steps, start, add)
+            elif vectors == 1:
+                _block(1, at, stride, lines, by_row, by_step, panel, right[1], steps, start, add)
             else:
-                _block(
-                    1,
-                    corner,
-                    out[1],
-                    lines,
-                    left[1],
-                    left[2],
-                    panel,
-                    right[1],
-                    steps,
-                    first + row,
-                    add,
-                )
-        column += _VECTORS * lanes
+                _block(2, at, stride, lines, by_row, by_step, panel, right[1], steps, start, add)
+        column += vectors * lanes

@@ -38,7 +38,7 @@ from torchbsvd.engines.factor.cpu.tables import (
 )
 from torchbsvd.engines.factor.cpu.threads import Crew, wait
 from torchbsvd.engines.factor.cpu.tiles import add_tile, sum_tile
-from torchbsvd.engines.factor.cpu.vectors import prefetch_near, store
+from torchbsvd.engines.factor.cpu.vectors import lanes_of, prefetch_near, store
 
 
 @kernel
@@ -49,7 +49,7 @@ def shuffle(cells: Cells, room: Room, crew: Crew, key: int) -> None:
         order = room.order + end * cells.m
         count = cells.n if end else cells.m
         for start in range(0, count, BLOCK):
-            for k in range(0, BLOCK, 16):
+            for k in range(0, BLOCK, lanes_of(others)):
                 store(others + k, below(key, start + k, end, others))
             for node in range(start, min(count, start + BLOCK)):
                 other = others[node - start]
