@@ -23,7 +23,7 @@ CASES: dict[str, dict[str, Any]] = {
     "bfi/items.csv": {"family": "ordinal"},
     "email_eu_core/edges.csv": {},
 }
-SEEDS = 5
+SEEDS = 3
 
 
 def plain_call(arguments: Namespace, file: str, **options: Any) -> torchbsvd.Posterior:
@@ -40,7 +40,7 @@ def default_fits(arguments: Namespace) -> None:
     for file in list(CASES)[: 1 if arguments.quick else None]:
         plain_call(arguments, file, warmup=9, draws=4)
         times, draws, doubts = [], [], []
-        for seed in range(1 if arguments.quick else SEEDS):
+        for seed in range(1 if arguments.quick or "email" in file else SEEDS):
             posterior, seconds = timed(partial(plain_call, arguments, file, seed=seed))
             times.append([seconds, seconds / yardstick(arguments.quick)])
             draws.append(posterior.draws["rank"].shape[1])
@@ -50,7 +50,7 @@ def default_fits(arguments: Namespace) -> None:
         row = {"data": file, "seconds": np.median(seconds), "yardsticks": np.median(yardsticks)}
         row |= {"least": yardsticks.min(), "most": yardsticks.max(), "draws": np.median(draws)}
         rows.append(row | {"rows not reliable": pd.Series(doubts).value_counts().to_dict()})
-    show(f"Default fits from the file on, the median over {SEEDS} seeds", rows)
+    show(f"Default fits from the file on, the median over {SEEDS} seeds; email has one", rows)
 
 
 def discrete_engines(arguments: Namespace) -> None:

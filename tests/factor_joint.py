@@ -151,7 +151,10 @@ class Moves:
         theirs = hamiltonian.hamiltonian(state, plain, self.tuning(target), noise)
         assert 0.2 < ours.acceptance.mean() < 1
         # The prior now and then gives a count near 1e15, whose score is all rounding.
-        tame = target.likelihood.log_constant.abs().amax(1) < 1e9
+        tame = torch.ones(self.batch, dtype=torch.bool)
+        if (listed := target.likelihood.table.listed) is not None:
+            dataset = torch.repeat_interleave(listed.starts.diff())
+            tame[dataset[(listed.y > 1e9).any(0)] % self.batch] = False
         assert tame.sum() >= 0.98 * self.batch
         ours, theirs = ([x[tame] for x in (*each[0], *each[1:])] for each in (ours, theirs))
         torch.testing.assert_close(ours, theirs, rtol=1e-6, atol=1e-6, equal_nan=True)
