@@ -12,7 +12,7 @@ from helpers import ROOT, python
 import torchbsvd
 
 SHORT = ["--warmup", "3", "--draws", "5"]
-KINDS = "LayeredPosterior", "Forecast", "LinkRanker", "Groups", "Sampler"
+KINDS = "LayeredPosterior", "Forecast", "LinkRanker", "Groups", "Sampler", "NewRows"
 PAGES = [
     path
     for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
@@ -89,6 +89,7 @@ def test_experiment_on_real_data(run, real_data, name, expected):
         ("ratings_and_counts", "| PCA, 50 |"),
         ("kernels", "| times as fast as torch |"),
         ("small_networks", "| student_t |"),
+        ("tables", "| wine |"),
         ("trust", "| a valued network |"),
         ("layers_and_time", "| separate fits |"),
         ("structure", "| Louvain |"),

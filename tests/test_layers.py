@@ -29,7 +29,7 @@ SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text())
     for path in PACKAGE.rglob("*.py")
 }
-NAMING = ["engines.choose", "engines.examples"]
+NAMING = ["engines.choose", "engines.examples", "engines.plain_call"]
 READERS = ("data.conversion", "data.networks", "data.files.")
 
 
@@ -85,6 +85,7 @@ def test_only_the_choice_and_the_table_name_an_engine():
 def test_only_the_choice_and_the_readers_name_a_family():
     assert outside(modules_that_spell(FAMILIES), "families.", *READERS) == NAMING
     general = "family", "theta", "likelihood", "reciprocity", "family_of", "FAMILIES"
+    general += "mixed", "MIXED", "MEASUREMENTS", "COLUMN_FAMILIES"
     users = {
         module
         for module, name in imports()

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from .engines.specify.options import Prior as Prior
     from .results.factors import Factors as Factors
     from .results.groups import Groups as Groups
+    from .results.placed_rows import NewRows as NewRows
     from .runtime.run import SamplingWarning as SamplingWarning
 
 __version__ = "0.1.0"
@@ -33,6 +34,7 @@ _HOMES = {
     "Groups": "results.groups",
     "LayeredPosterior": "api.layered",
     "LinkRanker": "api.ranker",
+    "NewRows": "results.placed_rows",
     "Posterior": "api.posterior",
     "Prior": "engines.specify.options",
     "Sampler": "api.sampler",

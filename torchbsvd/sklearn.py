@@ -1,4 +1,4 @@
-"""The Bayesian SVD as a scikit-learn transformer."""
+"""The Bayesian SVD as scikit-learn transformers."""
 
 from dataclasses import replace
 from typing import Any
@@ -11,18 +11,25 @@ from torch import Tensor
 from torchbsvd.api.fitting import fit
 from torchbsvd.data.arrays import is_of, is_sparse, with_axes
 from torchbsvd.data.conversion import convert, dense_matrix
+from torchbsvd.data.frames import as_pandas, is_table
 from torchbsvd.data.labelled import Labelled, labels_of, own_labels, positions
 from torchbsvd.data.matching import as_new_rows
 from torchbsvd.data.networks import Meaning, is_any_graph
 from torchbsvd.data.roles import named_pairs
+from torchbsvd.families import MEASUREMENTS, MIXED
 from torchbsvd.optional import require
 
 require("sklearn", "sklearn")
 
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin  # noqa: E402
+from sklearn.base import (  # noqa: E402
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    OneToOneFeatureMixin,
+    TransformerMixin,
+)
 from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data  # noqa: E402
 
-__all__ = ["BayesianSVD"]
+__all__ = ["BayesianImputer", "BayesianSVD"]
 
 _WITH_GAPS = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
 
@@ -95,6 +102,7 @@ class BayesianSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         self.posterior_ = posterior = fit(
             replace(labels, values=torch.from_numpy(X.copy())),
             rank=None if isinstance(self.n_components, str) else self.n_components,
+            family=MEASUREMENTS,
             effects="columns" if self.center else "none",
             seed=int(check_random_state(self.random_state).randint(2**31 - 1)),
             progress=False,
@@ -188,4 +196,89 @@ class BayesianSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        return tags
+
+
+class BayesianImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """Fills the gaps of a table, with a family for each column. NaN or None marks a gap.
+
+    It gives an array, as `IterativeImputer` does; of objects, if some columns hold words. A column
+    that the fit sets aside, such as one of ids or one without any value, passes through as it is.
+
+    Args:
+        sample_posterior: draw each value, for multiple imputation, in the place of the best guess.
+        family: that of some columns, by name, or by number for an array.
+        max_rank, chains, warmup, draws, device: as in `torchbsvd.fit`.
+        random_state: as in scikit-learn.
+
+    Attributes:
+        families_: what each column was taken for.
+        posterior_: the whole `Posterior`.
+    """
+
+    def __init__(
+        self,
+        *,
+        sample_posterior: bool = False,
+        family: dict[Any, str] | None = None,
+        max_rank: int | None = None,
+        chains: int | None = None,
+        warmup: int | None = None,
+        draws: int | None = None,
+        device: str | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.sample_posterior = sample_posterior
+        self.family = family
+        self.max_rank = max_rank
+        self.chains = chains
+        self.warmup = warmup
+        self.draws = draws
+        self.device = device
+        self.random_state = random_state
+
+    def _table(self, X: Any, reset: bool) -> pd.DataFrame:
+        rules = {"ensure_min_samples": 1 + reset, "ensure_all_finite": "allow-nan"}
+        if is_table(X) and any(x.kind not in "biuf" for x in as_pandas(X).dtypes):
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            table = as_pandas(X).reset_index(drop=True)
+        else:
+            table = pd.DataFrame(validate_data(self, X, reset=reset, dtype=np.float64, **rules))
+        return table.set_axis(getattr(self, "feature_names_in_", range(table.shape[1])), axis=1)
+
+    def fit(self, X: Any, y: Any = None) -> "BayesianImputer":
+        table = self._table(X, reset=True).dropna(axis=1, how="all")
+        # Every column of numbers is to be filled, whatever its name.
+        table.attrs = {"notes": []}
+        self._seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        passed = "max_rank", "chains", "warmup", "draws", "device"
+        self.posterior_ = fit(
+            table,
+            family=self.family or MIXED,
+            seed=self._seed,
+            progress=False,
+            **{name: getattr(self, name) for name in passed},
+        )
+        self.families_ = self.posterior_.families
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Each row is filled from its own cells, whether or not it was fitted."""
+        check_is_fitted(self)
+        table, fitted = self._table(X, reset=False), self.families_.index
+        is_plain = all(x.kind in "biuf" for x in table.dtypes)
+        values = table.to_numpy(float if is_plain else object, copy=True)
+        gaps = table[fitted].isna().to_numpy()
+        if len(rows := np.flatnonzero(gaps.any(1))):
+            new = self.posterior_.new_rows(table.iloc[rows][fitted], seed=self._seed)
+            filled = (
+                new.complete(1, seed=self._seed)[0] if self.sample_posterior else new.complete()
+            )
+            cells = np.ix_(rows, table.columns.get_indexer(fitted))
+            values[cells] = np.where(gaps[rows], filled.to_numpy(), values[cells])
+        return values
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
         return tags

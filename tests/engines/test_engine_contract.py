@@ -25,6 +25,12 @@ EXAMPLES = {
         np.stack([directed(9), directed(9, seed=1)]),
         {"family": "bernoulli", "holdout": 0.2, "method": "factor"},
     ),
+    "copula": (
+        np.stack(
+            [np.c_[clear(20, 3, seed=k), np.arange(20) % 3, np.arange(20) % 2] for k in (1, 2)]
+        ),
+        {"family": {3: "categorical"}, "holdout": 0.2},
+    ),
     "spectral": (clear(12, 7, datasets=2), {"effects": "both"}),
     "latent": (
         np.stack([directed(9), directed(9, seed=1)]),

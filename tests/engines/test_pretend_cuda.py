@@ -45,6 +45,7 @@ CASES = {
     "ordinal": (of_family("poisson").clip(0, 3), {"family": "ordinal"}),
     "features": (directed(), FACTOR | {"features": clear(12, 5)}),
     "correlated pairs": (clear(12, 12).fill_diagonal_(torch.nan), {"holdout": 0.1}),
+    "table": (of_family("ordinal", 30, 4), {"family": {0: "categorical"}, "holdout": 0.1}),
 }
 
 

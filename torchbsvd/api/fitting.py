@@ -1,7 +1,7 @@
 """`fit`: from a matrix or a network to its posterior."""
 
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Never
 
@@ -45,7 +45,7 @@ def fit(
     distributed: bool = False,
     compile: bool = False,
     backend: str = "auto",
-    family: str | None = None,
+    family: str | Mapping[Any, str] | None = None,
     method: str = "auto",
     layers: Hashable | None = None,
     time: Hashable | None = None,
@@ -122,12 +122,14 @@ def fit(
             one that it had. The other engines always use "torch".
 
     Keyword Args:
-        family: "gaussian" (default), "bernoulli" (default for graphs and edge lists), "poisson",
-            "negative_binomial", "ordinal", or "student_t" for measurements with heavy tails.
-        method: "auto" takes "factor" for data that are not Gaussian, for networks, and where over
-            a quarter of the cells are missing, unless an option needs "latent"; "spectral" for
-            complete Gaussian data; and otherwise "latent", the paper's model with a theta for
-            every cell.
+        family: by default the data choose, with the effects and the noise; docs/methods.md says
+            how. Or "gaussian", "bernoulli", "poisson", "negative_binomial", "ordinal", or
+            "student_t" for measurements with heavy tails. "mixed" gives each column of a table its
+            own, and a dict states those of some columns, where "categorical" is one more.
+        method: "auto" takes "copula" for such a table; "factor" for other data that are not
+            Gaussian, for networks, and where over a quarter of the cells are missing, unless an
+            option needs "latent"; "spectral" for complete Gaussian data; and otherwise "latent",
+            the paper's model with a theta for every cell.
         layers: fit several kinds of tie with one set of positions: the column of a table that names
             the kind, or True if Y is a dict or a list of matrices, or an array [layers, m, n].
         time: the same for steps in time. With both, Y has its layers first.
@@ -154,7 +156,7 @@ def fit(
             Ratings get "scaled" and both effects by default.
         noise_scales: those factors as a pair (rows, columns), if they are known.
         u_prior, v_prior: [m, rank] and [n, rank], parameters of a von Mises-Fisher prior.
-        effects: "none" (default for Gaussian data), "rows", "columns" or "both" (for the others).
+        effects: "none" (default for family="gaussian"), "rows", "columns" (for a survey) or "both".
         reciprocity: let the ties (i, j) and (j, i) depend on each other. The default is to do so
             in a directed binary or Gaussian network: a square matrix, not symmetric, with a
             missing diagonal.

@@ -54,6 +54,9 @@ class LayeredPosterior(Posterior):
     def _each(self, of_one: Callable[[Predictions], Tensor]) -> Tensor:
         return self._matrices.stacked(lambda x: [of_one(x)])[0]
 
+    def _nearest_filled(self) -> Tensor:
+        return self._each(Predictions._nearest_filled)
+
     def _each_pair(
         self, of_one: Callable[[Predictions], tuple[Tensor, Tensor]]
     ) -> tuple[Tensor, Tensor]:

@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import pandas as pd
@@ -16,7 +16,9 @@ from torchbsvd.checks import check_count, check_device
 from torchbsvd.engines.reading.record import Record
 from torchbsvd.numerics.precision import shielded
 from torchbsvd.results.inference_data import to_inference_data
-from torchbsvd.results.predictions import Predictions
+from torchbsvd.results.new_rows import checked_cells
+from torchbsvd.results.placed_rows import NewRows
+from torchbsvd.results.predictions import Predictions, meaning_of
 from torchbsvd.results.structure import Structure
 from torchbsvd.results.summary import summarise
 from torchbsvd.results.verdict.judge import Verdict, concerns_of, judge
@@ -60,7 +62,7 @@ class Posterior(Predictions, Structure, CopiesOnItsDevice):
 
     @property
     def method(self) -> str:
-        """The engine that ran: "spectral", "latent" or "factor"."""
+        """The engine that ran: "spectral", "latent", "factor" or "copula"."""
         return (self._record if self._whole is None else self._whole).problem.method
 
     @property
@@ -123,6 +125,22 @@ class Posterior(Predictions, Structure, CopiesOnItsDevice):
         self._require_one_matrix("link_ranker")
         with torch.inference_mode(False):
             return make_ranker(self, check_count("seed", seed, 0))
+
+    @shielded
+    def new_rows(self, Y: Any, *, seed: int = 0) -> NewRows:
+        """Place further rows by their own cells, with no refit.
+
+        `Y` takes the forms that `fit` takes. Its columns are matched by name, and one that it lacks
+        is as absent cells were in the fit.
+        """
+        self._require_one_matrix("new_rows")
+        problem = self._record.problem
+        read = partial(checked_cells, problem, meaning=meaning_of(problem))
+        rows = read(Y)
+        if not len(rows.values):
+            raise ValueError("Y has no rows")
+        y = rows.values.to(self._data.device, torch.float64)
+        return NewRows(self, rows, self._signal.placed(y, self._random(seed)), read)
 
     def save(self, path: FilePath) -> None:
         """Write the data, the results and the sampler's state to one file, atomically."""

@@ -38,7 +38,7 @@ class Sampler(CopiesOnItsDevice):
         factor_draws: int = budgets.FACTOR_DRAWS,
         compile: bool = False,
         backend: str = "auto",
-        family: str | None = None,
+        family: str | Mapping[Any, str] | None = None,
         method: str = "auto",
         layers: Hashable | None = None,
         time: Hashable | None = None,

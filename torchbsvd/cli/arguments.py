@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torchbsvd import __version__
-from torchbsvd.families import FAMILIES
+from torchbsvd.families import COLUMN_FAMILIES, FAMILIES, MIXED
 
 _YES_OR_NO = argparse.BooleanOptionalAction
 _REPEATS: dict[str, Any] = {"action": "append", "default": []}
@@ -33,6 +33,7 @@ def make_parser() -> argparse.ArgumentParser:
     check = add("check", help="hold each engine's answers on a device against the CPU's")
     check.add_argument("--device", help="such as cuda; default: the GPU, if there is one")
     _add_serving(add)
+    _add_complete(add("complete", help="fill the gaps of a table from a saved run"))
     for command in (fit, demo):
         _add_run(command)
         _add_output(command)
@@ -63,6 +64,17 @@ def _add_serving(add_parser: Any) -> None:
     add("--features", type=Path, metavar="FILE", help="for new nodes, which have these features")
 
 
+def _add_complete(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("run", type=Path, help="a checkpoint, or the folder of --out")
+    add("rows", type=Path, nargs="?", help="a table of new rows; default: the fitted one")
+    add("--draws", type=int, metavar="COUNT", help="so many drawn copies, for Rubin's rules")
+    add("--seed", type=int, default=0)
+    add("--out", type=Path, metavar="FILE", help="write the CSV here, and not to the screen")
+    add("--overwrite", action="store_true", help="replace --out")
+    _add_dialect(add)
+
+
 def _add_dialect(add: Any) -> None:
     add("--header", action=_YES_OR_NO, help="whether the first line is labels")
     add("--delimiter", type=lambda x: _DELIMITERS.get(x, x), help="a character, ::, tab or space")
@@ -80,11 +92,24 @@ def _names(text: str) -> list[str]:
     return next(csv.reader([text]))
 
 
+def _column_and_family(text: str) -> tuple[str, str]:
+    column, _, family = text.rpartition("=")
+    if not column:
+        raise argparse.ArgumentTypeError(f"write it as year=categorical, not {text!r}")
+    return column, family
+
+
 def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     file = partial(add, type=Path, metavar="FILE")
-    add("--family", choices=list(FAMILIES), help="default: gaussian, or bernoulli for an edge list")
-    add("--method", default="auto", help="the engine: spectral, latent, factor, or auto (default)")
+    add("--family", choices=[*FAMILIES, MIXED], help="default: the data choose")
+    one = f"in a table, that of one column: {', '.join(COLUMN_FAMILIES)}; may repeat"
+    add("--family-of", **_REPEATS, type=_column_and_family, metavar="COLUMN=FAMILY", help=one)
+    add(
+        "--method",
+        default="auto",
+        help="the engine: spectral, latent, factor, copula, or auto (default)",
+    )
     several: dict[str, Any] = {"nargs": "?", "const": True, "metavar": "COLUMN"}
     add("--layers", **several, help="the column of each tie's kind; alone: the file's matrices")
     add("--time", **several, help="likewise, for steps in time")
@@ -96,7 +121,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--absent", choices=["zero", "missing"], help="what a pair that is not listed means")
     add("--zeros", choices=["all", "sampled"], help="sum over all zeros, exactly, or sample them")
     effects = ["none", "rows", "columns", "both"]
-    add("--effects", choices=effects, help="default: none for gaussian, else both")
+    add("--effects", choices=effects, help="default: the data choose")
     returned = "let a tie depend on its reverse; default: in a directed binary or Gaussian network"
     add("--reciprocity", action=_YES_OR_NO, help=returned)
     add("--rank", type=int, help="fix the rank")

@@ -12,8 +12,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
-from torch import Tensor
 
 from torchbsvd.api.fitting import fit
 from torchbsvd.api.posterior import Posterior
@@ -37,8 +37,11 @@ from torchbsvd.data.labelled import Labelled, labels_of, own_labels, positions
 from torchbsvd.data.layers.joining import stacked_observations
 from torchbsvd.data.layers.stacking import Stack, Stacking
 from torchbsvd.data.listed import Listed
+from torchbsvd.data.networks import Meaning
 from torchbsvd.data.pair_covariates import pair_covariates
-from torchbsvd.families import family_of
+from torchbsvd.engines import plain_call
+from torchbsvd.engines.specify.options import Options
+from torchbsvd.families import MIXED, family_of
 from torchbsvd.results.summary import notes, printable
 from torchbsvd.results.verdict.rank import lacks_spare_slots, rank_range
 
@@ -110,17 +113,20 @@ def _say(message: str) -> None:
 def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
     given = {x.name: vars(arguments)[x.name] for x in fields(Reading) if x.name in arguments}
     reading = replace(Reading(**given), trials=arguments.trials is not None)
+    stated = _stated_options(arguments)
+    if plain_call.may_be_a_table(stated):
+        reading.variables = list(map(str, stated.column_families))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # each is among the notes too
         data, family = read_for_fit(arguments.file, reading, _stacking(arguments))
+        if isinstance(data, pd.DataFrame):
+            data = dense_matrix(data, str(arguments.file), Meaning(variables=reading.variables))
+            reading.notes[:] = data.notes
     if isinstance(data, Listed) and reading.replicates and reading.layout == "long":
         data = data.stack()
-    matrix, values, missing = _outline(data, arguments.file)
+    matrix, missing = _outline(data, arguments.file)
     if isinstance(data, Stack):
         reading.notes[:] = matrix.notes
-    if not family_of(family).discrete and (hint := _other_family(values)):
-        reading.note(hint)
-        matrix.notes[:] = reading.notes
     _describe(arguments.file, matrix, missing, reading)
     data = data if isinstance(data, Listed | Stack) else matrix
 
@@ -135,11 +141,15 @@ def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
         if isinstance(data, Stack) and (keys := _keys_in(path, data, dialect())):
             return read_keyed_pairs(path, replace(its, layout=None, keys=keys))
         frame = read_with(path, its)
-        outline, _, missing = _outline(frame, path)
+        outline, missing = _outline(frame, path)
         _describe(path, outline, missing, its)
         return frame
 
-    options: dict[str, Any] = {"family": family, "replicates": arguments.replicates or None}
+    is_implied = family_of(family).discrete and stated.family is None
+    options: dict[str, Any] = {
+        "family": family if is_implied else stated.family,
+        "replicates": arguments.replicates or None,
+    }
     stems = [path.name.split(".")[0] for path in arguments.covariate]
     paths = map(str, arguments.covariate)
     names = [x if stems.count(x) == 1 else path for x, path in zip(stems, paths, strict=True)]
@@ -171,6 +181,18 @@ def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
     return data, options
 
 
+def _stated_options(arguments: Namespace) -> Options:
+    """Those that decide whether the file may be a table of variables."""
+    if arguments.family_of and arguments.family not in (None, MIXED):
+        raise ValueError(
+            f"--family-of gives each column a family, so leave out --family {arguments.family}"
+        )
+    flags = {x.name: vars(arguments)[x.name] for x in fields(Options) if x.name in arguments}
+    flags |= {"family": dict(arguments.family_of) or arguments.family, "dtype": None}
+    flags |= {"covariates": arguments.covariate or None, "replicates": arguments.replicates or None}
+    return Options(**flags)
+
+
 def _stacking(arguments: Namespace) -> Stacking | None:
     given = arguments.layers, arguments.time, arguments.time_step
     how = Stacking(*given, arguments.family, arguments.absent, arguments.trials is not None)
@@ -190,25 +212,21 @@ def _colour_column(path: Path, matrix: Labelled, reading: Reading) -> Any:
     return column.iloc[positions(labels_of(column.index), labels, len(column), size, "--color")]
 
 
-def _outline(data: Any, path: Path) -> tuple[Labelled, Tensor, float]:
-    """What was read, with only the shape of a sparse matrix; its values; and the share missing."""
+def _outline(data: Any, path: Path) -> tuple[Labelled, float]:
+    """What was read, with only the shape of a sparse matrix, and the share that is missing."""
     if isinstance(data, Stack):
         whole, matrix = stacked_observations(data, None)
         shape = matrix.values[0].expand(*data.layers.given_shape, -1, -1)
         seen = int(whole.seen_counts.sum()) / shape.numel()
-        return replace(matrix, values=shape), whole.values, 1 - seen
+        return replace(matrix, values=shape), 1 - seen
     if not isinstance(data, Listed):
         matrix = dense_matrix(data, str(path))
-        return (
-            matrix,
-            matrix.values,
-            float(matrix.values.isnan().sum()) / max(1, matrix.values.numel()),
-        )
+        return matrix, float(matrix.values.isnan().sum()) / max(1, matrix.values.numel())
     values, cells = torch.from_numpy(data.summed.data), max(1, math.prod(data.shape))
     gaps = int(values.isnan().sum())
     gaps += (not data.loops) * data.shape[0] if data.absent == 0 else cells - len(values)
     shape = values.new_zeros(()).expand(data.shape)
-    return with_axes(shape, data.rows, data.columns, data.notes), values, gaps / cells
+    return with_axes(shape, data.rows, data.columns, data.notes), gaps / cells
 
 
 def _describe(path: Path, matrix: Labelled, missing: float, reading: Reading) -> None:
@@ -224,16 +242,6 @@ def _describe(path: Path, matrix: Labelled, missing: float, reading: Reading) ->
         _say(f"  {in_flags(note)}")
 
 
-def _other_family(values: Tensor) -> str | None:
-    known = values.nan_to_num()
-    if ((known == 0) | (known == 1)).all():
-        return "the data look binary, but are fitted as Gaussian; see --family bernoulli"
-    if ((known >= 0) & (known.frac() == 0)).all():
-        hint = "for counts see --family poisson, and for answers on a scale --family ordinal"
-        return f"the data are whole numbers, but are fitted as Gaussian; {hint}"
-    return None
-
-
 def _as_json(posterior: Posterior, reword: Callable[[str], str]) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         if isinstance(value, list):
@@ -244,6 +252,10 @@ def _as_json(posterior: Posterior, reword: Callable[[str], str]) -> dict[str, An
     result = {name: plain(getattr(posterior, name).tolist()) for name in ranks}
     result |= {"shape": list(posterior.shape), "seed": posterior.seed, "method": posterior.method}
     result["backend"] = posterior.backend
+    problem = posterior._record.problem
+    result |= {"family": problem.family.name, "choice": problem.choice}
+    if problem.variables:
+        result["families"] = {str(x.name): x.family for x in problem.variables}
     result["concerns"] = list(map(reword, posterior.concerns()))
     result["verdict"] = {
         question: {"reliable": answer.reliable, "reason": reword(answer.reason)}

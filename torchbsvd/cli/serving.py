@@ -12,7 +12,8 @@ from torchbsvd.api.posterior import Posterior
 from torchbsvd.api.ranker import LinkRanker, is_saved_ranker
 from torchbsvd.data.files.beside import read_features_file, read_pairs
 from torchbsvd.data.files.dialect import Reading
-from torchbsvd.report.tables import as_text, write_csv
+from torchbsvd.data.files.loading import read_with
+from torchbsvd.report.tables import as_text, numbered_copies, write_csv
 from torchbsvd.results.summary import printable
 from torchbsvd.runtime import schema, storage
 
@@ -50,6 +51,22 @@ def recommend(arguments: Namespace) -> int:
     return _write(table, arguments.out)
 
 
+def complete(arguments: Namespace) -> int:
+    source: Any = Posterior(schema.from_plain(*_saved(arguments)))
+    source._require_one_matrix("torchbsvd complete")
+    if arguments.rows is not None:
+        reading = _reading(arguments)
+        if variables := source._record.problem.variables:
+            reading.layout, reading.variables = "matrix", [str(x.name) for x in variables]
+        source = source.new_rows(read_with(arguments.rows, reading), seed=arguments.seed)
+    table = source.complete(arguments.draws, seed=arguments.seed)
+    table = table if arguments.draws is None else numbered_copies(table)
+    write_csv(table, arguments.out) if arguments.out else _print(
+        table.reset_index(allow_duplicates=True)
+    )
+    return 0
+
+
 def _source(posterior: Posterior, arguments: Namespace) -> tuple[Any, dict[str, Any]]:
     """What answers, and the keywords that say which of its matrices is meant."""
     where = {k: x for k in ("layer", "time") if (x := getattr(arguments, k)) is not None}
@@ -81,15 +98,18 @@ def _reading(arguments: Namespace) -> Reading:
     )
 
 
-def _opened(arguments: Namespace) -> tuple[Posterior, LinkRanker | None]:
+def _saved(arguments: Namespace) -> tuple[Any, str]:
+    """What the run's file holds, and its path."""
     if (out := arguments.out) is not None and out.exists() and not arguments.overwrite:
         raise FileExistsError(f"{out} exists: pass --overwrite to replace it")
     path = arguments.run / "posterior.pt" if arguments.run.is_dir() else arguments.run
-    saved = storage.read_plain(path)
+    return storage.read_plain(path), str(path)
+
+
+def _opened(arguments: Namespace) -> tuple[Posterior, LinkRanker | None]:
+    saved, path = _saved(arguments)
     ranker = LinkRanker._from_state(saved) if is_saved_ranker(saved) else None
-    posterior = (
-        Posterior(schema.from_plain(saved, str(path))) if ranker is None else ranker._posterior
-    )
+    posterior = Posterior(schema.from_plain(saved, path)) if ranker is None else ranker._posterior
     posterior._require_one_matrix(f"torchbsvd {arguments.command}")
     if ranker is None and (arguments.ranker or arguments.save_ranker):
         ranker = posterior.link_ranker()
@@ -99,13 +119,15 @@ def _opened(arguments: Namespace) -> tuple[Posterior, LinkRanker | None]:
 
 
 def _write(table: pd.DataFrame, path: Path | None) -> int:
-    if path is not None:
+    if path is None:
+        _print(table)
+    else:
         write_csv(table.set_index(["source", "target"]), path)
-        return 0
+    return 0
 
+
+def _print(table: pd.DataFrame) -> None:
     def shown(label: Any) -> Any:
         return as_text(printable(label)) if isinstance(label, str) else label
 
-    table[["source", "target"]] = table[["source", "target"]].map(shown)
-    table.to_csv(sys.stdout, index=False, lineterminator="\n")
-    return 0
+    table.map(shown).rename(columns=shown).to_csv(sys.stdout, index=False, lineterminator="\n")

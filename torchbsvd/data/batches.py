@@ -11,6 +11,7 @@ from torchbsvd.data.edges import sorted_ids
 from torchbsvd.data.labelled import Labelled, aligned, labels_of, own_labels
 from torchbsvd.data.listed import Listed
 from torchbsvd.data.memory import check_dense_size
+from torchbsvd.data.words import in_one_coding
 
 
 def as_batch(parts: Sequence[Labelled | Listed], name: str) -> Labelled:
@@ -27,7 +28,10 @@ def as_batch(parts: Sequence[Labelled | Listed], name: str) -> Labelled:
     if len(shapes := {tuple(x.shape) for x in values}) > 1:
         raise ValueError(f"the matrices of {name} differ in shape: {sorted(shapes)}")
     notes = dict.fromkeys(note for matrix in matrices for note in matrix.notes)
-    return replace(first, values=torch.stack(values), notes=list(notes))
+    whole, codings = torch.stack(values), [x.codings for x in matrices]
+    if any(x.words for each in codings for x in each.values()):
+        codings[0] = in_one_coding(whole.numpy(), first.columns or (), codings)
+    return replace(first, values=whole, notes=list(notes), codings=codings[0])
 
 
 def all_ids(parts: list[Listed], axis: str) -> pd.Index:

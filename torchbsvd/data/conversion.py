@@ -1,7 +1,7 @@
 """The one way from what users pass to a labelled matrix, and from Y to `Observations`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -101,11 +101,15 @@ def read_matrix(
     trials: bool = False,
     replicates: bool = False,
     by_line: bool = False,
+    variables: Collection[Hashable] | None = None,
 ) -> tuple[Labelled | Listed, str]:
     """Y, and the family to fit it with. `one_mode` ignores the marks of a bipartite graph."""
-    meaning = meaning_for(family, absent, trials)._replace(by_line=by_line)
+    meaning = meaning_for(family, absent, trials)._replace(by_line=by_line, variables=variables)
     if is_batch(data):
-        parts = [read_matrix(each, family, one_mode, absent, trials) for each in data]
+        parts = [
+            read_matrix(each, family, one_mode, absent, trials, variables=variables)
+            for each in data
+        ]
         return _in_one_order(as_batch([matrix for matrix, _ in parts], "Y")), parts[0][1]
     matrix = data if isinstance(data, Labelled) else _unchecked(data, "Y", meaning)
     # What a file's reader has made comes with its family, and has had its notes.

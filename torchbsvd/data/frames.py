@@ -1,5 +1,6 @@
 """Tables in memory, of any library. Their columns get the roles that they would get in a file."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -19,8 +20,9 @@ from torchbsvd.data.files.totals import without_totals
 from torchbsvd.data.labelled import Labelled, caution, labels_of, own_labels
 from torchbsvd.data.listed import Listed
 from torchbsvd.data.networks import Meaning, cell_matrix, network_matrix
-from torchbsvd.data.roles import SAMPLE, named_pairs, names_an_id, value_columns
+from torchbsvd.data.roles import SAMPLE, about_set_aside, named_pairs, names_an_id, value_columns
 from torchbsvd.data.scales import with_numbered_answers
+from torchbsvd.data.words import Coding, with_coded_words
 
 _SAMPLE_CELLS = 2**15
 
@@ -109,6 +111,7 @@ def from_frame(frame: pd.DataFrame, name: str, meaning: Meaning) -> Labelled | L
     remarks: list[str] = []
     numbered = with_numbered_answers(frame, remarks)
     is_survey = bool(remarks) and named_pairs(frame.columns) is None and frame.shape[1] > 3
+    is_survey |= bool(meaning.variables)
     try:
         layout = "matrix" if is_survey else layout_of(numbered, meaning, reading)
         if layout != "matrix":
@@ -123,8 +126,14 @@ def from_frame(frame: pd.DataFrame, name: str, meaning: Meaning) -> Labelled | L
             return _from_pairs(table, layout, meaning, reading)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
-    matrix = as_labelled(_without_other_roles(numbered, meaning, reading), name)
-    return replace(matrix, notes=reading.notes + remarks)
+    codings: dict[Hashable, Coding] = {}
+    if meaning.variables is not None:
+        numbered, codings = with_coded_words(frame, numbered, meaning.variables, reading.notes)
+        worded = [x for x, coding in codings.items() if coding.words is not None]
+        reading.variables = list(map(str, [*meaning.variables, *worded]))
+    kept = _without_other_roles(numbered, meaning, reading)
+    codings = {x: codings[x] for x in kept.columns if x in codings}
+    return replace(as_labelled(kept, name), notes=reading.notes + remarks, codings=codings)
 
 
 def _pair_columns(frame: pd.DataFrame, layout: str, reading: Reading) -> list[int]:
@@ -149,6 +158,7 @@ def _without_other_roles(frame: pd.DataFrame, meaning: Meaning, reading: Reading
     """A column of ids becomes the index. Only the data themselves lose numbers, such as totals."""
     is_settled = "notes" in frame.attrs or frame.index.equals(frame.columns)
     is_numeric = all(kind.kind in "biuf" for kind in set(frame.dtypes))
+    is_settled &= is_numeric or meaning.variables is None
     if is_settled or not _has_header(frame) or (is_numeric and not meaning.is_data):
         return frame
     is_numbered = own_labels(labels_of(frame.index)) is None
@@ -165,7 +175,11 @@ def _without_other_roles(frame: pd.DataFrame, meaning: Meaning, reading: Reading
         return frame  # without numbers, which its conversion says best
     if roles.labelling:
         frame = frame.set_axis(pd.Index(frame.iloc[:, roles.labelling[0]]))
-    frame = frame.iloc[:, roles.chosen] if len(roles.chosen) < frame.shape[1] else frame
+    # The words that a table keeps are numbers by now.
+    text = {j: "text" for j in roles.worded if frame.dtypes.iloc[j].kind not in "biuf"}
+    own.notes += [about_set_aside(roles.names, text)] if text else []
+    chosen = [j for j in roles.chosen if j not in text]
+    frame = frame.iloc[:, chosen] if len(chosen) < frame.shape[1] else frame
     if meaning.is_data and all(
         isinstance(x, np.dtype) and x.kind in "iuf" for x in set(frame.dtypes)
     ):

@@ -24,6 +24,7 @@ class Labelled:
     columns: Labels = None
     axis_names: list[list[Any]] = field(default_factory=lambda: [[None], [None]])  # by level
     notes: list[str] = field(default_factory=list)  # what was decided in reading it
+    codings: dict[Hashable, Any] = field(default_factory=dict)  # of a table's columns, by label
 
     def check_values(self, rules: list[tuple[Tensor, str]]) -> None:
         """Name the first cell that is infinite, or that breaks a rule."""

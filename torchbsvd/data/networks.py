@@ -1,6 +1,6 @@
 """Graphs and lists of edges, as the matrix that a family expects."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -23,6 +23,8 @@ class Meaning(NamedTuple):
     absent: str | None = None  # "zero" or "missing", if the user has said
     is_data: bool = False  # whether it is what is fitted, and not something that goes with that
     by_line: bool = False  # whether each line stays an entry, since a cell may be in several layers
+    # If a matrix may be a table of variables, with words: the columns that the user has named.
+    variables: Collection[Hashable] | None = None
 
 
 def meaning_for(family: str | None, absent: str | None, trials: bool = False) -> Meaning:

@@ -44,6 +44,7 @@ _COORDINATE = re.compile(r"(decimal_?)?(lat(itude)?|lo?ng|lon(gitude)?)|easting|
 _LENGTH = re.compile(r"((gene|transcript|eff(ective)?)[ _.]?)?len(gth)?")
 _PRICE = re.compile(r"(.*[ _.]|unit)?(price|cost)")
 _NAME = re.compile(r"(.*[\W_])?(names?|nodes?|vertex|actor|person|subject|site|sample|user|item)")
+_OF_ROWS = re.compile(r"name|subject|sample|user|participant|respondent|patient", re.I)
 _LEAST_POSITION = 100  # and length. Smaller numbers under such a name are likely measurements
 # Dates written as 20240131; and seconds since 1970, or their thousandths down to nanoseconds.
 _CLOCKS = [(19000101, 21001231), *((3e8 * 1000**k, 4.2e9 * 1000**k) for k in range(4))]
@@ -81,6 +82,10 @@ def names_a_count(name: Hashable) -> bool:
 
 def names_an_id(name: Hashable) -> bool:
     return bool(_ID.fullmatch(str(name)) or _ID.fullmatch(plain(name)))
+
+
+def names_the_rows(name: Hashable) -> bool:
+    return bool(_OF_ROWS.fullmatch(str(name)))
 
 
 def names_a_time(name: Hashable) -> bool:

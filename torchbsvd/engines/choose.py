@@ -8,7 +8,7 @@ from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.families.family import Family
 from torchbsvd.families.theta import ThetaFamily
 
-METHODS = ("auto", "spectral", "latent", "factor")
+METHODS = ("auto", "spectral", "latent", "factor", "copula")
 
 
 def takes_factor_engine(
@@ -19,6 +19,12 @@ def takes_factor_engine(
     `lopsided` names a part of the model that is not symmetric, if there is one.
     """
     check_choice("method", options.method, METHODS)
+    if family.by_column:
+        if obstacle := obstacle_to_a_table(options):
+            raise ValueError(f"a family for each column does not go with {obstacle}")
+        return False
+    if options.method == "copula":
+        raise ValueError(f"method='copula' needs a family for each column, not {family.name!r}")
     factor_only = {
         "symmetric=True": options.symmetric,
         "slots": options.slots is not None,
@@ -37,11 +43,8 @@ def takes_factor_engine(
             raise ValueError(f"{own} needs method='factor', not {options.method!r}")
         return False
     undirected = would_be_undirected(data, family, options)
-    latent_only = ["prior", "rank_prior", "noise_variance", "theta_proposal", "leapfrog_steps"]
-    latent_only += ["noise_scales", "u_prior", "v_prior"]
-    obstacles = {name: getattr(options, name) is not None for name in latent_only}
+    obstacles = dict.fromkeys(filter(None, [paper_option(options)]), True)
     obstacles["replicates"] = family.has_unit and data.size is not None
-    obstacles["rank_move='series'"] = options.rank_move != "jump"
     obstacles[f"{lopsided} in an undirected network"] = undirected and lopsided is not None
     obstacle = next(filter(obstacles.get, obstacles), None)
     if options.method == "factor" or own:
@@ -53,6 +56,33 @@ def takes_factor_engine(
     return not obstacle and (family.discrete or is_network or are_ratings(data, family))
 
 
+def paper_option(options: Options) -> str | None:
+    """One that is given, and that only the paper's model has."""
+    names = ["prior", "rank_prior", "noise_variance", "theta_proposal", "leapfrog_steps"]
+    given = {
+        x: getattr(options, x) is not None for x in (*names, "noise_scales", "u_prior", "v_prior")
+    }
+    given["rank_move='series'"] = options.rank_move != "jump"
+    return next(filter(given.get, given), None)
+
+
+def obstacle_to_a_table(options: Options) -> str | None:
+    """An option that the copula engine does not take."""
+    names = ["covariates", "row_covariates", "column_covariates", "features", "row_features"]
+    names += ["column_features", "layers", "time", "symmetric", "reciprocity", "replicates"]
+    values = {name: getattr(options, name) for name in (*names, "trials", "offset")}
+    given = {k: x is not None and x is not False and not _is_empty(x) for k, x in values.items()}
+    given["zeros='sampled'"] = options.zeros == "sampled"
+    given["noise='even'"] = options.noise == "even"
+    given[f"effects={options.effects!r}"] = options.effects not in (None, "columns")
+    given[f"method={options.method!r}"] = options.method in ("spectral", "latent")
+    return paper_option(options) or next(filter(given.get, given), None)
+
+
+def _is_empty(option: object) -> bool:
+    return isinstance(option, dict) and not option
+
+
 def would_be_undirected(data: Observations, family: Family, options: Options) -> bool:
     return is_undirected(data, family, options, asks_for_factors=options.method == "factor")
 
@@ -61,8 +91,8 @@ def method(
     data: Observations, family: Family, options: Options, factor: bool, has_covariates: bool
 ) -> str:
     """One SVD serves where neither the likelihood nor the prior changes under rotations."""
-    if factor:
-        return "factor"
+    if factor or family.by_column:
+        return "factor" if factor else "copula"
     invariant = options.u_prior is None and options.v_prior is None and not has_covariates
     reducible = isinstance(family, ThetaFamily) and family.conjugate and invariant and data.complete
     if options.method == "spectral" and not reducible:

@@ -9,6 +9,7 @@ DEVICE_CHECKS: list[tuple[str, dict[str, Any]]] = [
     ("gaps", {**_SHORT, "method": "latent", "family": "gaussian", "prior": "detectable"}),
     ("binary", {**_SHORT, "method": "latent", "family": "bernoulli", "max_rank": 4}),
     ("binary", {**_SHORT, "method": "factor", "family": "bernoulli"}),
+    ("gaps", {**_SHORT, "method": "copula", "family": "mixed"}),
 ]
 # For the kernels: the nodes of a sparse example, and the options of its problem.
 KERNEL_CHECKS: dict[str, tuple[int, dict[str, Any]]] = {

@@ -1,5 +1,6 @@
 """The engines, by the names that `choose` gives and that saved files hold."""
 
+from torchbsvd.engines.copula.engine import CopulaEngine
 from torchbsvd.engines.factor import backends
 from torchbsvd.engines.factor.engine import FactorEngine
 from torchbsvd.engines.latent.engine import LatentEngine
@@ -13,6 +14,7 @@ ENGINES: dict[str, type[Engine]] = {
     "spectral": SpectralEngine,
     "latent": LatentEngine,
     "factor": FactorEngine,
+    "copula": CopulaEngine,
 }
 # Only the factor engine has kernels. The others run in plain torch, whichever is asked for.
 check_backend = backends.check_backend

@@ -14,11 +14,22 @@ FAMILIES = {
     "negative_binomial": "negative_binomial:NegativeBinomial",
     "ordinal": "ordinal:Ordinal",
 }
+MEASUREMENTS = "gaussian"
+MIXED = "mixed"  # a family for each column, of these:
+COLUMN_FAMILIES = (
+    "gaussian",
+    "bernoulli",
+    "ordinal",
+    "categorical",
+    "poisson",
+    "negative_binomial",
+)
 
 
 def family_of(name: str, sized: bool = False) -> "Family":
     """`sized` says that the cells have trials, exposures or replicates."""
-    if name not in FAMILIES:
-        raise ValueError(f"family must be one of {', '.join(map(repr, FAMILIES))}, not {name!r}")
-    family: Family = pkgutil.resolve_name(f"{__name__}.{FAMILIES[name]}")()
+    places = FAMILIES | {MIXED: "mixed:Mixed"}
+    if name not in places:
+        raise ValueError(f"family must be one of {', '.join(map(repr, places))}, not {name!r}")
+    family: Family = pkgutil.resolve_name(f"{__name__}.{places[name]}")()
     return family.with_sizes() if sized else family

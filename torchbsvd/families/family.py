@@ -25,6 +25,7 @@ class Family(ABC):
     normal_noise: ClassVar[bool] = False  # so its residuals can be checked as normal ones
     simple_zeros: ClassVar[bool] = True  # its likelihood has a `zero`
     ordered: ClassVar[bool] = False  # y is one of a few levels, of which only the order counts
+    by_column: ClassVar[bool] = False  # each column has a law of its own
 
     def with_sizes(self) -> "Family":
         """The family of cells whose w is given."""

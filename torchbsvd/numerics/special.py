@@ -50,3 +50,8 @@ def log_hyp0f1(b: Tensor, x: Tensor) -> Tensor:
 def lower_median(x: Tensor, dim: int) -> Tensor:
     """`x.median(dim).values`, which CUDA refuses under deterministic algorithms."""
     return x.sort(dim).values.select(dim, (x.shape[dim] - 1) // 2)
+
+
+def normal_cdf(x: Tensor) -> Tensor:
+    """Unlike `torch.special.ndtr`, it keeps its digits in the lower tail."""
+    return (x * -(0.5**0.5)).erfc_().mul_(0.5)

@@ -13,10 +13,19 @@ from torchbsvd.engines.sampling import budgets
 from torchbsvd.plots.structure import leading_count
 from torchbsvd.results.groups import Groups
 
-_OF_COMPONENTS = "u", "d", "v", "embeddings", "column_embeddings", "variance_explained", "loadings"
-_OF_CELLS = "mean", "prediction", "likely_links", "holdout", "imputations"
+_OF_COMPONENTS: tuple[str, ...] = (
+    "u",
+    "d",
+    "v",
+    "embeddings",
+    "column_embeddings",
+    "variance_explained",
+    "loadings",
+)
+_OF_COMPONENTS += "scores", "uniquenesses"
+_OF_CELLS = "mean", "prediction", "likely_links", "holdout", "completed", "imputations"
 _OF_NODES = "groups", "row_effects", "column_effects", "noise_scales"
-_OTHERS = "rank", "verdict", "diagnostics", "coefficients", "layer_weights"
+_OTHERS = "rank", "verdict", "diagnostics", "coefficients", "layer_weights", "families"
 TABLES = (*_OF_COMPONENTS, *_OF_CELLS, *_OF_NODES, *_OTHERS)
 _IMPUTATIONS = 20
 _MOST_IMPUTED = 2**21  # numbers, unless they are asked for
@@ -48,6 +57,10 @@ def make_contents(posterior: Posterior, wishes: Wishes) -> Contents:
     tables["verdict"] = posterior.verdict()[["reliable"]]
     tables["variance_explained"] = posterior.variance_explained()
     tables["loadings"] = posterior.loadings(rank, rotation=wishes.rotation)
+    if posterior._record.problem.variables:
+        tables["families"] = posterior.families.rename_axis("column").to_frame()
+        tables["scores"] = posterior.scores(rank, rotation=wishes.rotation)
+        tables["uniquenesses"] = posterior.uniquenesses(rank)
     tables["groups"] = groups.probabilities.add_prefix("probability_")
     tables["groups"].insert(0, "group", groups.labels.to_numpy())
     return Contents(wishes._replace(loadings=rank), tables, groups)
@@ -57,13 +70,17 @@ def _imputations(posterior: Posterior, count: int | None) -> dict[str, pd.DataFr
     """By default only for a table with gaps, if it is not large. A network's diagonal is no gap."""
     data = posterior._data
     cells = math.prod(data.shape)
+    gaps = cells - int(data.seen_counts.sum()) - data.lacks_loops * math.prod(data.shape[:2])
+    tables = {}
+    if gaps > 0 and (posterior._record.problem.variables or cells <= _MOST_IMPUTED):
+        tables["completed"] = posterior.complete()
     if count is None:
-        gaps = cells - int(data.seen_counts.sum()) - data.lacks_loops * math.prod(data.shape[:2])
         count = _IMPUTATIONS * (gaps > 0 and _IMPUTATIONS * cells <= _MOST_IMPUTED)
-    if not count:
-        return {}
-    copies = dict(enumerate(map(posterior.to_frame, posterior.impute(count).unbind(-3)), 1))
-    return {"imputations": pd.concat(copies, names=["imputation"])}
+    return tables | ({"imputations": numbered_copies(posterior.complete(count))} if count else {})
+
+
+def numbered_copies(copies: list[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(dict(enumerate(copies, 1)), names=["imputation"])
 
 
 def _estimates(posterior: Posterior) -> dict[str, pd.DataFrame]:
@@ -138,5 +155,9 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     table = table.rename(index=as_text, columns=as_text)
     table = table.rename_axis(index=as_text, columns=[None] * table.columns.nlevels)
     # Excel reads UTF-8 only after a byte-order mark, which plain ASCII is better off without.
-    plain = all(str(label).isascii() for label in (*table.index, *table.columns))
+    words = {j: x.astype(object) for j, (_, x) in enumerate(table.items()) if x.dtype.kind == "O"}
+    for j, column in words.items():
+        table.isetitem(j, column.map(as_text))
+    texts = [*table.index, *table.columns, *(x for each in words.values() for x in set(each))]
+    plain = all(str(label).isascii() for label in texts)
     table.to_csv(path, encoding="utf-8" if plain else "utf-8-sig", lineterminator="\r\n")

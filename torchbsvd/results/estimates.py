@@ -130,8 +130,26 @@ class Estimates:
         return self.detected_rank_probs.argmax(-1)
 
     @property
+    def major_rank(self) -> Tensor:
+        """[...]: of a table, how many factors most probably hold over one column's variance."""
+        if "major_rank" not in self._record.traces:
+            raise ValueError('major_rank is of a table: fit with family="mixed"')
+        return self._out(self._record.probabilities("major_rank")).argmax(-1)
+
+    @property
+    def families(self) -> pd.Series:
+        """What each of the data's columns was taken for."""
+        problem = self._record.problem
+        if not problem.variables:
+            return pd.Series(problem.family.name, self._axis(1), name="family")
+        return pd.Series({x.name: x.family for x in problem.variables}, name="family")
+
+    @property
     def mean(self) -> Tensor:
-        """[..., m, n]: the linear predictor, averaged over ranks. For Gaussian data, the signal."""
+        """[..., m, n]: the linear predictor, averaged over ranks. For Gaussian data, the signal.
+
+        For a table with a family for each column it is `predict()`.
+        """
         return self._out(self._signal.mean)
 
     @property
@@ -142,7 +160,7 @@ class Estimates:
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Lower and upper credible bounds [..., m, n] for each cell of `mean`."""
-        return self._cell_interval(lambda cells, eta, _: eta * self._record.units.at(cells), level)
+        return self._cell_interval(self._signal.law.signal, level)
 
     def _cell_interval(
         self, function: CellFunction, level: float, mirrors: bool = False

@@ -13,13 +13,14 @@ from torchbsvd.data.matching import as_new_rows
 from torchbsvd.data.networks import Meaning
 from torchbsvd.data.raw_features import read_features
 from torchbsvd.engines.specify.problem import Problem
+from torchbsvd.results.tables import rows_of_a_table
 
 
 def new_rows(
     problem: Problem, Y: Any, features: Any, meaning: Meaning
 ) -> tuple[Labelled, Tensor | None]:
     """Their cells [count, n], with NaN where nothing is known, and their features' scores."""
-    new = None if Y is None else _checked_cells(problem, Y, meaning)
+    new = None if Y is None else checked_cells(problem, Y, meaning)
     if features is None:
         if new is None:
             raise ValueError("fold_in needs the new rows' cells, their features, or both")
@@ -43,7 +44,9 @@ def new_rows(
     return Labelled(values, [*tied, *described[untied.numpy()]]), scores
 
 
-def _checked_cells(problem: Problem, Y: Any, meaning: Meaning) -> Labelled:
+def checked_cells(problem: Problem, Y: Any, meaning: Meaning) -> Labelled:
+    if problem.variables:
+        return rows_of_a_table(problem, Y)
     data = problem.data
     new = as_new_rows(Y, data.outline, meaning, data.absent, problem.undirected)
     size = None if data.size is None else data.size[0, :1]

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchbsvd.checks import check_count
 from torchbsvd.data.conversion import lists_ties
+from torchbsvd.data.frames import is_table
 from torchbsvd.data.matching import per_cell
 from torchbsvd.data.networks import Meaning
 from torchbsvd.data.sparse import StoredObservations
@@ -26,6 +27,7 @@ from torchbsvd.results.new_rows import new_rows
 from torchbsvd.results.other_covariates import prediction_with
 from torchbsvd.results.predictive_check import predictive_statistics
 from torchbsvd.results.scores import holdout_scores
+from torchbsvd.results.tables import as_given, kept_where_seen, rows_of_a_table
 
 _SAMPLES_A_PAIR, _PAIRS_AT_ONCE = 1000, 2**14
 
@@ -81,7 +83,7 @@ class Predictions(Estimates):
         """
         y = self._data.dense()
         if draws is None:
-            return self._out(torch.where(y.isnan(), self._signal.prediction(), y))
+            return self._out(self._signal.filled())
         kept, law, rng = self._signal.draws, self._signal.law, self._random(seed)
         chosen = self._some_draws(check_count("draws", draws, 1), seed)
         copies = law.new_data(kept, chosen, rng)
@@ -91,6 +93,24 @@ class Predictions(Estimates):
             )
             copies[cells[:, 0], :, cells[:, 1], cells[:, 2]] = given_mirrors.to(copies)
         return self._out(torch.where(y.isnan()[:, None], copies, y[:, None]))
+
+    def complete(self, draws: int | None = None, *, seed: int = 0) -> Any:
+        """The data as a table without gaps, with their own labels and kinds of value.
+
+        A gap gets the possible value that is nearest to its prediction, and in a category the
+        likeliest level. With `draws` it is a list of so many tables, as `impute` draws them, for
+        Rubin's rules.
+        """
+        if draws is None:
+            copies = self._nearest_filled()[..., None, :, :]
+        else:
+            copies = self.impute(draws, seed=seed)
+        tables = [as_given(self._record.problem, self.to_frame(x)) for x in copies.unbind(-3)]
+        return tables[0] if draws is None else tables
+
+    def _nearest_filled(self) -> Tensor:
+        nearest = self._signal.law.nearest(self._signal.filled())
+        return self._out(kept_where_seen(self._data.dense(), nearest))
 
     def _some_draws(self, count: int, seed: int) -> Tensor:
         """Of the kept ones, which repeat only if they are too few."""
@@ -106,7 +126,9 @@ class Predictions(Estimates):
     def log_predictive_density(self, Y: Any) -> Tensor:
         """[..., m, n]: log p(Y_ij | data) for new values Y, and NaN where Y is NaN."""
         problem, outline = self._record.problem, self._data.outline
-        y = per_cell(Y, outline, "Y", _meaning_of(problem))
+        if problem.variables and (is_table(Y) or not self._data.batched):
+            Y = rows_of_a_table(problem, Y)
+        y = per_cell(Y, outline, "Y", meaning_of(problem))
         if self._data.lacks_loops and lists_ties(Y):
             y = y.clone()
             y.diagonal(dim1=1, dim2=2).fill_(math.nan)
@@ -129,7 +151,7 @@ class Predictions(Estimates):
         return self._out(self._signal.draws.over_cells(density, None, law.uses_mirrors))
 
     def holdout_scores(self) -> dict[str, Tensor]:
-        """Mean `log_density` and `rmse` of the held-out cells.
+        """Mean `log_density` and `rmse` of the held-out cells; for a table, in its columns' sds.
 
         Binary data also get `log_loss`, `auc`, `average_precision`, `hits@10` and `mrr`. The last
         two place a held-out tie among 100 held-out zeros, taken at random.
@@ -221,7 +243,7 @@ class Predictions(Estimates):
         """
         self._require_one_matrix("fold_in")
         problem = self._record.problem
-        new, scores = new_rows(problem, Y, features, _meaning_of(problem))
+        new, scores = new_rows(problem, Y, features, meaning_of(problem))
         d, v = self._basis(rank)
         signal, means = self._signal.fold_in(new.values.to(v), scores, v)
         index = None if new.rows is None else pd.Index(new.rows, tupleize_cols=False)
@@ -281,7 +303,7 @@ class Predictions(Estimates):
         return pd.Series(observed), pd.DataFrame(replicated)
 
 
-def _meaning_of(problem: Problem) -> Meaning:
+def meaning_of(problem: Problem) -> Meaning:
     """How further data of the fitted kind are read."""
     listed = isinstance(problem.data, StoredObservations)
     return Meaning(valued=not problem.family.binary, absent="missing" if listed else None)

@@ -69,7 +69,8 @@ def holdout_scores(signal: Signal) -> dict[str, Tensor]:
     predicted = signal.held_prediction().double()
     count = fit.bincount(minlength=fits)
     density = mean(signal.held_log_density().double())
-    scores = {"log_density": density, "rmse": mean((y - predicted).square()).sqrt()}
+    errors = (y - predicted) / signal.error_units(data.held_cells)
+    scores = {"log_density": density, "rmse": mean(errors.square()).sqrt()}
     if signal.problem.family.binary:
         once = (data.held_cells[:, 1] <= data.held_cells[:, 2]) | (not signal.problem.undirected)
         each = zip(

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbsvd.checks import check_choice, check_count
+from torchbsvd.engines.reading.signal_draws import SignalDraws
 from torchbsvd.numerics.precision import shielded_class
 from torchbsvd.results.alignment import aligned_draws
 from torchbsvd.results.estimates import Estimates
@@ -46,7 +47,8 @@ class Structure(Estimates):
         """How much each column changes with each of the `rank` largest components.
 
         A loading is the change in `mean` for one sd of the rows' scores. The table has a line for
-        each column and component; `.unstack()["mean"]` is the usual matrix.
+        each column and component; `.unstack()["mean"]` is the usual matrix. With a family for each
+        column they are standardised: each column's latent value has a variance of 1.
 
         Args:
             rank: as in `factors`.
@@ -55,20 +57,62 @@ class Structure(Estimates):
             level: of the intervals. The draws are first aligned by rotation.
             side: "rows" gives those of the rows.
         """
-        self._require_one_matrix("loadings")
-        check_choice("rotation", rotation, tuple(ROTATIONS))
         check_choice("side", side, _SIDES)
         axis = _SIDES.index(side)
+        draws, turn = self._loadings(rank, rotation, axis)
+        return self._by_component(
+            draws @ turn, self._axis(axis, side.removesuffix("s")), turn, level
+        )
+
+    def _loadings(self, rank: int | None, rotation: str | None, axis: int) -> tuple[Tensor, Tensor]:
+        """Their aligned draws [draws, labels, rank], and the turn that they are to get."""
+        self._require_one_matrix("loadings")
+        check_choice("rotation", rotation, tuple(ROTATIONS))
         factors = self.factors(rank)
         draws = aligned_draws(self._signal, factors, (axis,), 1).double()
         draws = draws / math.sqrt(self._data.shape[2 - axis])
-        turn = _turn(draws.mean(0), factors.d > 0, rotation)
-        labels = self._axis(axis, side.removesuffix("s"))
+        return draws, _turn(draws.mean(0), factors.d > 0, rotation)
+
+    def _by_component(
+        self, draws: Tensor, labels: pd.Index, turn: Tensor, level: float
+    ) -> pd.DataFrame:
         components = pd.RangeIndex(1, len(turn) + 1, name="component")
         index = pd.MultiIndex.from_product([labels.to_flat_index(), components])
-        table = self._interval_table((draws @ turn).flatten(1)[None], index, level)
+        table = self._interval_table(draws.flatten(1)[None], index, level)
         table.attrs["correlations"] = (turn.T @ turn).inverse().tolist()
         return table
+
+    def scores(
+        self, rank: int | None = None, *, rotation: str | None = None, level: float = 0.9
+    ) -> pd.DataFrame:
+        """Where each row lies on the components of `loadings`, in sds, and in the same form."""
+        self._require_one_matrix("scores")
+        return self._scores(self._signal.draws, self._axis(0, "row"), rank, rotation, level)
+
+    def _scores(
+        self,
+        rows: SignalDraws,
+        labels: pd.Index,
+        rank: int | None,
+        rotation: str | None,
+        level: float,
+    ) -> pd.DataFrame:
+        draws, turn = self._loadings(rank, rotation, 1)
+        loadings = draws.mean(0)
+        weighted = loadings * self._signal.score_weights(loadings)[:, None]
+        projection = weighted @ (turn.T @ loadings.T @ weighted).inverse()
+        left, right = rows.centred_matrices()
+        scores = left.mT @ (right.double() @ projection).to(left)
+        return self._by_component(scores, labels, turn, level)
+
+    def uniquenesses(self, rank: int | None = None, *, level: float = 0.9) -> pd.DataFrame:
+        """The share of each column's variance that the `rank` largest components leave over.
+
+        For ties, counts and levels it is on the scale of eta, and for a table on the latent one.
+        """
+        common = self._loadings(rank, None, 1)[0].square().sum(2)
+        shares = (1 - common / self._signal.column_variances()).clamp(min=0)
+        return self._interval_table(shares[None], self._axis(1, "column"), level)
 
     def groups(self, count: int | None = None, *, side: str = "rows", seed: int = 0) -> Groups:
         """Groups of nodes or rows, with each one's probability for each group.

@@ -59,7 +59,18 @@ def heading(record: Record) -> list[str]:
     meaning = _ABOVE_THE_EDGE if problem.prior == "detectable" else signal_of(record).meaning
     method = f"Method: {problem.method}; {meaning}"
     run = f"{chains} {'chains' if chains > 1 else 'chain'} of {draws} draws"
-    return [f"Bayesian SVD of {what} ({notes}): {run}", method, ""]
+    return [f"Bayesian SVD of {what} ({notes}): {run}", method, *_choice_lines(record), ""]
+
+
+def _choice_lines(record: Record) -> list[str]:
+    problem = record.problem
+    lines = [f"The data chose this model: {problem.choice}."] if problem.choice else []
+    for family in dict.fromkeys(x.family for x in problem.variables):
+        names = [printable(x.name) for x in problem.variables if x.family == family]
+        more = f" and {len(names) - _MOST_ROWS} more" * (len(names) > _MOST_ROWS)
+        text = f"  {family}: {', '.join(names[:_MOST_ROWS])}{more}"
+        lines += textwrap.wrap(text, 90, subsequent_indent="    ", break_on_hyphens=False)
+    return lines
 
 
 def _counts_unseen(record: Record) -> bool:
@@ -123,6 +134,12 @@ def rank_lines(record: Record, is_reliable: bool) -> list[str]:
     found = f"Detected rank: {int(detected.argmax())}, with probability {detected.max():.2f}"
     line = "the noise edge," if signal_of(record).counts_weak_components else "a size of"
     found = f"{found} (components above {line} {edge:.4g})"
+    if "major_rank" in record.traces:
+        major = record.probabilities("major_rank")[0]
+        chance = f"with probability {major.max():.2f}"
+        found = (
+            f"Major factors: {int(major.argmax())}, {chance} (each holds over a column's variance)"
+        )
     lines = [found, *lines] if _counts_unseen(record) else [*lines, found]
     if "negative_rank" in record.traces:
         typical = record.traces["rank"] == probabilities.argmax()

@@ -27,9 +27,11 @@ from torchbsvd.data.features import Features
 from torchbsvd.data.layers.axes import Layers
 from torchbsvd.data.sparse import SparseObservations, StoredObservations
 from torchbsvd.data.sparse_covariates import SparseCovariates
+from torchbsvd.data.words import Coding
 from torchbsvd.engines.specify.problem import ENGINE_SETTINGS, FEATURE_FIELDS, Problem
 from torchbsvd.engines.table import ENGINES, engine_of
-from torchbsvd.families import FAMILIES, family_of
+from torchbsvd.families import FAMILIES, MIXED, family_of
+from torchbsvd.families.mixed import Variable
 from torchbsvd.numerics.trees import compact
 from torchbsvd.runtime.job import Job
 from torchbsvd.runtime.migrations import migrated
@@ -62,6 +64,7 @@ def _plain_problem(problem: Problem) -> dict[str, Any]:
         }
     if problem.layers is not None:
         options["layers"] = _with_labels(dict(vars(problem.layers)), _plain_label, _OF_LAYERS)
+    options["variables"] = list(map(_plain_variable, problem.variables))
     options["axis_names"] = [list(map(_plain_label, names)) for names in problem.axis_names]
     return {
         "engine": {"name": problem.method, "version": engine_of(problem).version},
@@ -86,7 +89,7 @@ def _job(saved: dict[str, Any], source: str) -> Job:
     method, version, options = saved["engine"]["name"], saved["engine"]["version"], saved["options"]
     known = {x.name for kind in (Problem, *ENGINE_SETTINGS.values()) for x in fields(kind)}
     unknown = ({method} - ENGINES.keys()) | (options.keys() - known)
-    if unknown := unknown | ({saved["family"]} - FAMILIES.keys()):
+    if unknown := unknown | ({saved["family"]} - {*FAMILIES, MIXED}):
         raise ValueError(f"{source} uses {min(unknown)!r}, which is unknown; upgrade torchbsvd")
     check_known(source, "engine version", version, ENGINES[method].version)
     parts = dict(_with_labels(saved["data"], _restored_label))
@@ -103,6 +106,7 @@ def _job(saved: dict[str, Any], source: str) -> Job:
         options["cell_covariates"] = SparseCovariates(**options["cell_covariates"])
     if options.get("layers") is not None:
         options["layers"] = Layers(**_with_labels(options["layers"], _restored_label, _OF_LAYERS))
+    options["variables"] = list(map(_restored_variable, options.get("variables", ())))
     problem = Problem(data=data, family=family, method=method, **options)
     return Job(problem, Settings(**saved["settings"]), saved["pieces"])
 
@@ -130,6 +134,16 @@ def _restored_label(label: Any) -> Any:
     return tuple(map(_restored_label, label)) if isinstance(label, tuple) else label
 
 
+def _plain_variable(variable: Variable) -> dict[str, Any]:
+    coding = _with_labels(variable.coding._asdict(), _plain_label, ["words"])
+    return {"name": _plain_label(variable.name), "family": variable.family, "coding": coding}
+
+
+def _restored_variable(saved: dict[str, Any]) -> Variable:
+    coding = Coding(**_with_labels(saved["coding"], _restored_label, ["words"]))
+    return Variable(_restored_label(saved["name"]), saved["family"], coding)
+
+
 def _with_labels(
     data: dict[str, Any], change: Callable[[Any], Any], names: Sequence[str] = ("rows", "columns")
 ) -> dict[str, Any]:
@@ -144,7 +158,7 @@ def check_same_problem(
         {"family": plain["family"], "method": plain["engine"], **plain["data"], **plain["options"]}
         for plain in map(_plain_problem, (saved, problem))
     )
-    del ours["may_narrow"], ours["notes"], ours["axis_names"], ours["first_levels"]
+    del ours["may_narrow"], ours["notes"], ours["choice"], ours["axis_names"], ours["first_levels"]
     for side in (theirs, ours):
         side |= {k: side[k]["digest"] for k in FEATURE_FIELDS if side[k] is not None}
     # Devices and builds round these differently; the run goes on with the saved ones.

@@ -12,7 +12,7 @@ from torchbsvd.data.roles import shortened
 
 _NOT_FLAGS: tuple[str, ...] = ("trials", "notes", "command", "weighted", "declared", "guessed")
 _NOT_FLAGS += ("events", "promised_lines", "says_yes_or_no", "scale")
-_NOT_FLAGS += ("keys", "lines", "parts", "has_relations")
+_NOT_FLAGS += ("keys", "lines", "parts", "has_relations", "variables")
 _SWITCHES = {("directed", False): "--undirected"}
 
 
@@ -39,6 +39,7 @@ class Reading:
     directed: bool = True
     two_mode: bool = False
     trials: bool = False  # whether weights count whatever the family, as successes among trials do
+    variables: Sequence[str] | None = None  # as in `Meaning`
     # What the reader fills in.
     notes: list[str] = field(default_factory=list)  # what it decided
     command: str = ""  # one that reads the file as the user asked

@@ -175,6 +175,9 @@ def _by_values(top: Top, ends: list[int], values: list[int], reading: Reading) -
         return "matrix"
     if text[1] and sum(_overlap(top, ends[1], j) > 0.5 for j in others) > 1:
         return "matrix"  # of answers in words
+    words = sum(role(top.names[j], top.sample.iloc[:, j]) == "text" for j in others)
+    if words > 1 and not (named or shared or timed) and 4 * pairs < lines:
+        return "matrix"  # of categories
 
     measured = [j for j in values if not _REPLICATE.fullmatch(top.names[j])]
     crossed = _is_crossed(first, second) and (text[0] or lines >= 12)

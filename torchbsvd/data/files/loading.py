@@ -17,6 +17,7 @@ from torchbsvd.data.files.containers import open_file
 from torchbsvd.data.files.declarations import believe
 from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.graphs import GraphFile
+from torchbsvd.data.files.grid import table_rows
 from torchbsvd.data.files.layout import guess_layout
 from torchbsvd.data.files.matrix import matrix_frame
 from torchbsvd.data.files.numbers import is_number, parse
@@ -40,6 +41,7 @@ from torchbsvd.data.listed import Listed, listed_matrix
 from torchbsvd.data.roles import named_pairs
 
 _MOST_CHARACTERS = 1200
+_LEAST_ANSWERS = 40  # rows, among which any scale repeats its words
 _READERS = {"matrix": matrix_frame, "edges": edge_list, "long": long_table}
 
 
@@ -117,10 +119,16 @@ def _from_table(table: Table, reading: Reading) -> Any:
     if is_adjacency_list(table.top, reading):
         rows = [row for row in table.every_row(reading) if any(row.cells) and not row.marked]
         return adjacency_list(rows, reading)
-    table.top = with_answers_as_numbers(table.top, reading)
+    as_written, table.top = table.top, with_answers_as_numbers(table.top, reading)
     rows = without_further_headers(table.tidy(reading), reading)
-    if reading.scale and reading.layout is None and named_pairs(rows[0].cells) is None:
+    is_table = reading.scale or reading.variables
+    if is_table and reading.layout is None and named_pairs(rows[0].cells) is None:
         reading.layout = "matrix"
+    if reading.scale and reading.layout == "matrix" and reading.variables is not None:
+        # A table of variables gives its answers back in words.
+        written = {row.line: row for row in table_rows(as_written, replace(reading, notes=[]))}
+        if len(rows) > _LEAST_ANSWERS:
+            table.top, rows = as_written, [rows[0], *(written[row.line] for row in rows[1:])]
     # Below a list of pairs, a total stands without one of the two labels.
     totalled = len(rows) > 2 and is_total(rows[-1].cells[0]) and "" in rows[-1].cells[1:2]
     pairs = rows[:-1] if totalled else rows

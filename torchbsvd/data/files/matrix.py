@@ -1,6 +1,6 @@
 """A table as a matrix: decide whether it has a header and row names, even numeric ones."""
 
-import re
+from collections import Counter
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -14,9 +14,15 @@ from torchbsvd.data.files.numbers import is_gap, is_number, is_text, parse
 from torchbsvd.data.files.table import Table
 from torchbsvd.data.files.text import Row
 from torchbsvd.data.files.totals import without_totals
-from torchbsvd.data.roles import about_set_aside, aside_in_a_matrix, names_a_time, names_an_id
+from torchbsvd.data.roles import (
+    about_set_aside,
+    aside_in_a_matrix,
+    names_a_time,
+    names_an_id,
+    names_the_rows,
+)
+from torchbsvd.data.words import repeats_its_words
 
-_ALWAYS_LABELS = re.compile(r"name|subject|sample|user|participant|respondent|patient", re.I)
 _SAMPLE = 200
 
 
@@ -116,9 +122,7 @@ def _has_row_names(header: list[str] | None, body: list[list[str]], reading: Rea
         return True
     if len(body[0]) == 1:
         return False
-    if header and (
-        names_an_id(header[0]) or names_a_time(header[0]) or _ALWAYS_LABELS.fullmatch(header[0])
-    ):
+    if header and (names_an_id(header[0]) or names_a_time(header[0]) or names_the_rows(header[0])):
         return _settled(True, "column", "row_names", side, reading)
     if header is not None and len(set(side)) == len(side) and all(side):
         corner, *names = header
@@ -140,6 +144,7 @@ class MatrixRoles(NamedTuple):
     names: list[str]  # without a header, the numbers from 1
     labelling: list[int]  # the column that labels the rows, if one does
     chosen: list[int]
+    worded: list[int]  # those among them that hold words
 
 
 def matrix_roles(rows: list[Row], reading: Reading) -> MatrixRoles:
@@ -160,18 +165,46 @@ def matrix_roles(rows: list[Row], reading: Reading) -> MatrixRoles:
     is_out = header is not None and (
         names[0] in reading.drop or len({x[0] for x in body}) == 1 < len(body) - 2
     )
+    worded = _word_columns(names, body, reading) if header else []
+    is_out |= 0 in worded or names[0] in (reading.variables or ())
     named = not is_out and _has_row_names(header, body, reading) if said is None else said
     labelling = [0] if named else _label_column(names, body, reading) if said is None else []
-    chosen = _number_columns(names, body, labelling, reading)
+    worded = [j for j in worded if j not in labelling]
+    chosen = _number_columns(names, body, labelling, worded, reading)
     if not chosen:
         hint = "if its cells were not told apart, name the separator with --delimiter"
         hint = hint if len(names) == 1 else "answers in words need numbers, or ordered categories"
         raise ValueError(f"it has labels but no numbers; {hint}")
-    return MatrixRoles(header, names, labelling, chosen)
+    return MatrixRoles(header, names, labelling, chosen, worded)
+
+
+def _word_columns(names: list[str], body: list[list[str]], reading: Reading) -> list[int]:
+    """Those that a table of variables keeps."""
+    if reading.variables is None:
+        return []
+    dropped = {place_of(x, names) for x in reading.drop}
+    found = []
+    for j, name in enumerate(names):
+        if j in dropped or not any(
+            row[j][:1].isalpha() or is_text(row[j], reading) for row in body[:_SAMPLE]
+        ):
+            continue
+        cells = [row[j] for row in body if not _is_no_level(row[j], reading)]
+        counts = Counter(cells)
+        words = sum(k for x, k in counts.items() if x.isalpha() or not is_number(x))
+        if 2 * words > len(cells) and (name in reading.variables or repeats_its_words(name, cells)):
+            found.append(j)
+    return found
+
+
+def _is_no_level(cell: str, reading: Reading) -> bool:
+    """ "None" is a level; only a blank or NA is a gap."""
+    return is_gap(cell, reading) and cell.lower() != "none"
 
 
 def matrix_frame(whole: Table, rows: list[Row], reading: Reading) -> pd.DataFrame:
-    header, names, labelling, chosen = matrix_roles(rows, reading)
+    header, names, labelling, chosen, worded = matrix_roles(rows, reading)
+    numbers = [j for j in chosen if j not in worded]
     has_header = header is not None
     named = labelling == [0]
 
@@ -182,15 +215,25 @@ def matrix_frame(whole: Table, rows: list[Row], reading: Reading) -> pd.DataFram
         return f"line {row.line}: row {label!r}, column {column!r}"
 
     hint = "; --drop leaves a column out; --header, --row-names and --edges settle other layouts"
-    labels, values = whole.take(rows[has_header:], labelling, chosen, reading, name_cell, hint)
+    labels, values = whole.take(
+        rows[has_header:], labelling + worded, numbers, reading, name_cell, hint, has_gaps=True
+    )
     if reading.promised_lines not in (None, len(values)):
         raise ValueError(
             f"it is truncated: it promises {reading.promised_lines:,} rows, and has {len(values):,}"
         )
     # As an Index, so that the labels 0, 1, 2 cannot turn into pandas' default numbering.
     index = pd.Index(labels[0].tolist()) if labelling else None
-    columns = pd.Index(tidy_labels(names[j] for j in chosen)) if header else None
-    frame = without_totals(pd.DataFrame(values, index=index, columns=columns, copy=False), reading)
+    columns = pd.Index(tidy_labels(names[j] for j in numbers)) if header else None
+    frame = pd.DataFrame(values, index=index, columns=columns, copy=False)
+    if worded:
+        # Rows of words have no totals.
+        for j, words in zip(worded, labels[len(labelling) :], strict=True):
+            gaps = [x for x in set(words.tolist()) if _is_no_level(str(x), reading)]
+            column = pd.Series(words.tolist(), frame.index, object)
+            frame.insert(chosen.index(j), names[j], column.mask(column.isin(gaps)).to_numpy(), True)
+    else:
+        frame = without_totals(frame, reading)
     for axis, each in (("row", frame.index), ("column", frame.columns)):
         if not each.is_unique:
             reading.note(f"some {axis} labels are repeated")
@@ -200,7 +243,7 @@ def matrix_frame(whole: Table, rows: list[Row], reading: Reading) -> pd.DataFram
 def _label_column(names: list[str], body: list[list[str]], reading: Reading) -> list[int]:
     """A column of text that differs in every row labels them, wherever it stands."""
     for j, cell in enumerate(body[0]):
-        if is_text(cell, reading) and names[j] not in reading.drop:
+        if is_text(cell, reading) and names[j] not in (*reading.drop, *(reading.variables or ())):
             cells = [row[j] for row in body]
             if len(set(cells)) == len(cells) > 2 and all(is_text(x, reading) for x in cells):
                 reading.note(f"the column {names[j]!r} taken as labels")
@@ -209,11 +252,16 @@ def _label_column(names: list[str], body: list[list[str]], reading: Reading) -> 
 
 
 def _number_columns(
-    names: list[str], body: list[list[str]], labelling: list[int], reading: Reading
+    names: list[str],
+    body: list[list[str]],
+    labelling: list[int],
+    worded: list[int],
+    reading: Reading,
 ) -> list[int]:
     """Columns of text, of ids and of times are set aside, unless the user keeps them."""
     # Other names may be those of rows of totals.
     kept = {place_of(x, names) for x in reading.keep if x in names or x.isdigit()}
+    kept |= {*worded, *(j for j, x in enumerate(names) if x in (reading.variables or ()))}
     dropped = {place_of(x, names) for x in reading.drop}
 
     def cells(j: int) -> list[str]:
@@ -245,8 +293,7 @@ def covariate_frame(rows: list[Row], reading: Reading, labelled: bool) -> pd.Dat
     for j, name in list(enumerate(header))[labelled:]:
         cells = [row.cells[j] for row in body]
         if _mostly_text(cells, reading):
-            # "None" is a level; only a blank or NA is a gap.
-            gaps = {cell for cell in cells if is_gap(cell, reading) and cell.lower() != "none"}
+            gaps = {cell for cell in cells if _is_no_level(cell, reading)}
             columns[name] = [None if cell in gaps else cell for cell in cells]
         else:
             columns[name] = column_values(body, j, name, reading)

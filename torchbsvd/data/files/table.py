@@ -183,12 +183,17 @@ class Table:
         reading: Reading,
         name_cell: Callable[[Row, int], str],
         hint: str = "",
+        has_gaps: bool = False,
     ) -> Part:
         """Columns of the `body`, which is the tidy top less any header, and of all that follows."""
 
         def by_cell(rows: list[Row]) -> Part:
             texts = [pd.Index([row.cells[j] for row in rows], dtype=object) for j in labels]
-            if len(labels) > 1 and (gaps := np.any([x == "" for x in texts], 0)).any():
+            if (
+                len(labels) > 1
+                and not has_gaps
+                and (gaps := np.any([x == "" for x in texts], 0)).any()
+            ):
                 raise ValueError(f"line {rows[gaps.argmax()].line} lacks one of its two labels")
             cells = [[row.cells[j] for j in numbers] for row in rows]
             values = to_values(cells, reading, lambda i, j: name_cell(rows[i], numbers[j]), hint)

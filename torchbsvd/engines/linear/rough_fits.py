@@ -1,5 +1,8 @@
 """Quick point estimates for Gaussian data, from which priors and starting points are made."""
 
+import math
+
+import scipy
 import torch
 from torch import Tensor
 
@@ -9,7 +12,7 @@ from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.special import lower_median
 
 _SOFT_ROUNDS, _HARD_ROUNDS = 24, 8
-_SCALING_ROUNDS = 3
+_SCALING_ROUNDS, _FACTOR_ROUNDS = 3, 20
 
 
 def tail_squares(values: Tensor) -> Tensor:
@@ -144,3 +147,62 @@ def _shrunk(scales: Tensor, freedom: Tensor) -> Tensor:
     # A scale far beyond chance is real, even if it is the only one.
     real = torch.maximum(real, logs.square() - 9 * chance)
     return _tidied((logs * real / (real + chance)).exp())
+
+
+def uneven_noise(y: Tensor, seen: Tensor, least_freedom: int = 4) -> tuple[Tensor, Tensor]:
+    """[D]: whether the rows, and the columns, differ in their noise by far more than chance allows.
+
+    `y` has its gaps filled. The residuals are those of a rank that is guessed after the noise has
+    been evened out, since extra components would absorb the noisiest rows.
+    """
+    scales = equalizer_scales(y)
+    variances, rank, noisy = residual_variances(y, *scales)
+    by_row = _differ(scales[0] * variances[0], seen.sum(2) - rank, least_freedom)
+    by_column = _differ(scales[1] * variances[1], seen.sum(1) - rank, least_freedom)
+    return noisy & by_row, noisy & by_column
+
+
+def _differ(variance: Tensor, spare: Tensor, least_freedom: int) -> Tensor:
+    """Whether variances [D, count], with `spare` degrees of freedom each, are clearly unequal."""
+    variance = variance.masked_fill((spare < least_freedom) | (variance < 1e-20), torch.nan)
+    freedom = spare.clamp(min=1).cpu().numpy()
+
+    def chance_bound(tail: float, upper: bool) -> Tensor:
+        law = scipy.stats.chi2(freedom)
+        return torch.from_numpy((law.isf(tail) if upper else law.ppf(tail)) / freedom).to(variance)
+
+    relative = variance / variance.nanquantile(0.5, 1, keepdim=True, interpolation="lower")
+    known = (~variance.isnan()).sum(1)
+    low, high = chance_bound(0.002, False) / 1.25, 1.25 * chance_bound(0.002, True)
+    outside = (relative < low) | (high < relative)
+    extreme = relative > 2 * chance_bound(1e-4 / variance.shape[1], True)
+    return ((outside.sum(1) >= 3) & (outside.sum(1) > 0.1 * known)) | extreme.any(1)
+
+
+def gain_of_uneven_columns(y: Tensor) -> Tensor:
+    """[D]: in the Bayesian information criterion, of factor analysis over even noise.
+
+    Each has its best rank. It is for complete matrices with far more rows than columns.
+    """
+    _, m, n = y.shape
+    ranks = torch.arange(n, device=y.device)
+    covariance = (y.mT @ y / m)[:, None]
+    is_signal = ranks.flip(0) < ranks[:, None]  # [ranks, rising eigenvalues]
+    parameters = n * ranks - ranks * (ranks - 1) / 2
+
+    def criterion(noise: Tensor, values: Tensor, count: int) -> Tensor:
+        """`values` are the eigenvalues in units of the noise."""
+        fitted = values.clamp(min=1).where(is_signal, 1)
+        deviance = m * (noise.log() + fitted.log() + values / fitted).sum(2)
+        return (deviance + (parameters + count) * math.log(m)).amin(1)
+
+    values = torch.linalg.eigvalsh(covariance).clamp(min=1e-300)
+    even = (values * ~is_signal).sum(2, keepdim=True) / (n - ranks)[:, None]
+    total = covariance.diagonal(0, 2, 3).clamp(min=1e-300)
+    noise = (total / 2).expand(-1, n, -1)
+    for _ in range(_FACTOR_ROUNDS):
+        used, sd = noise, noise.sqrt()
+        scaled, axes = torch.linalg.eigh(covariance / sd[..., None] / sd[..., None, :])
+        common = (axes.square() @ ((scaled - 1).relu() * is_signal)[..., None])[..., 0] * noise
+        noise = torch.maximum(total - common, total * 1e-4)
+    return criterion(even, values / even, 1) - criterion(used, scaled, n)

@@ -31,6 +31,18 @@ class CellLaw:
         working = self.family.mean(self.family.rate(eta, phi), self._size(cells))
         return working * self.units.at(cells)
 
+    def signal(self, cells: Tensor, eta: Tensor, phi: Tensor, /) -> Tensor:
+        """What `Signal.mean` is the mean of."""
+        return eta * self.units.at(cells)
+
+    def nearest(self, y: Tensor) -> Tensor:
+        """[D, ..., n]: to each, the nearest value that a cell can have."""
+        if self.problem.levels is None:
+            return y.round() if self.problem.family.discrete else y
+        levels, flat = self.problem.level_table.to(y), y.flatten(1).contiguous()
+        middles = ((levels[:, 1:] + levels[:, :-1]) / 2).contiguous()
+        return levels.gather(1, torch.searchsorted(middles, flat)).view_as(y)
+
     def conditional(self, cells: Tensor, eta: Tensor, phi: Tensor, /, *mirror: Tensor) -> Tensor:
         """The eta that `log_density` takes: given what a prediction may know of the mirrors."""
         return eta
@@ -54,6 +66,10 @@ class CellLaw:
 
     def new_data(self, draws: SignalDraws, chosen: Tensor, rng: Random) -> Tensor:
         """[D, chosen, m, n]: a data set from each chosen draw."""
+        return self.observations(draws, chosen, rng)
+
+    def observations(self, draws: SignalDraws, chosen: Tensor, rng: Random) -> Tensor:
+        """The same, for cells that do not depend on their mirrors. The rows may be any."""
         return draws.over_cells(partial(self.observe, rng), chosen).movedim(-1, 1)
 
     def new_entries(self, draws: SignalDraws, draw: int, rng: Random) -> tuple[Tensor, Tensor]:

@@ -12,9 +12,14 @@ from torchbsvd.data.observations import Observations
 from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.linear.standardise import make_design
 from torchbsvd.engines.reading.cell_law import CellLaw
+from torchbsvd.engines.reading.placed import PlacedRows, place
 from torchbsvd.engines.reading.record import Record
 from torchbsvd.engines.reading.signal_draws import CellFunction, SignalDraws
 from torchbsvd.engines.sampling import budgets
+from torchbsvd.numerics.random import Random
+from torchbsvd.numerics.trees import compact
+
+_DRAWS_FOR_NEW_ROWS = 100
 
 
 class Signal(ABC):
@@ -111,6 +116,49 @@ class Signal(ABC):
         """For new rows [count, n], perhaps with the scores of their features: their signal against
         a `basis` [n, rank], and their predictions."""
         raise ValueError(f"fold_in needs a fit with method='factor', not {self.problem.method!r}")
+
+    def placed(self, y: Tensor, rng: Random) -> PlacedRows:
+        """New rows [count, n], of one matrix."""
+        problem, size = self.problem, self.problem.data.size
+        if problem.undirected or problem.couples_mirrors or problem.layers is not None:
+            raise ValueError("new_rows is for tables; fold_in places the new nodes of a network")
+        if problem.cell_covariates.shape[1] or (size is not None and compact(size).shape[1] > 1):
+            raise ValueError("new_rows cannot know a new row's cell covariates, trials or offset")
+        typical = int(self.noise_scales()[0][0].argsort()[problem.data.shape[1] // 2])
+        return place(*self.few_draws(min(_DRAWS_FOR_NEW_ROWS, self.most_draws)), typical, y, rng)
+
+    def filled(self) -> Tensor:
+        """[D, m, n]: the data, with the predictions in their gaps."""
+        y = self.problem.data.dense()
+        return torch.where(y.isnan(), self.prediction(), y)
+
+    def stabilised_at(self, cells: Tensor) -> Tensor:
+        """[cells, draws]: predictions, on a scale on which an observation has an sd of about 1."""
+        problem = self.problem
+        eta = self.draws_at(cells, lambda _: lambda _, eta, *__: eta).double()
+        if problem.family.has_unit:
+            noise = self.record.masked("noise_sd").nanmean((1, 2)) / self.units.unit
+            return eta / noise[cells[:, :1]]
+        return problem.family.stabilised(eta) * problem.data.size_at(cells)[:, None].sqrt()
+
+    def error_units(self, cells: Tensor) -> Tensor | float:
+        """In which the errors of these cells are added up."""
+        return 1.0
+
+    def column_variances(self) -> Tensor:
+        """[n], of one matrix: those of its components and its noise together."""
+        draws = self.draws
+        sizes = draws.d[..., None] * self.units.order(draws.u, draws.v)[1] * self.units.unit
+        common = (
+            sizes.square().sum(1).mean(0) * self.units.column_scales[0] / self.problem.data.shape[1]
+        )
+        return (
+            common + self.record.masked("noise_sd").square().nanmean() * self.noise_scales()[1][0]
+        )
+
+    def score_weights(self, loadings: Tensor) -> Tensor:
+        """[n]: how much each column counts where a row is projected on these [n, rank]."""
+        return loadings.new_ones(len(loadings))
 
     def prediction_at(self, cells: Tensor) -> Tensor:
         return self._prediction[cells.unbind(1)]

@@ -41,6 +41,19 @@ class SignalDraws:
     def predictor(self) -> Predictor:
         return self.design.predictor(self.beta, *self.effects, self.u, self.d, self.v)
 
+    def matrices(self) -> tuple[Tensor, Tensor]:
+        """[draws, terms, m] and [draws, terms, n], of one matrix: their product is eta, without the
+        covariates of cells, as the user has it."""
+        units, predictor = self.units, self.predictor
+        left, right = units.order(predictor.left, predictor.right)
+        rows, columns = units.row_scales.sqrt(), units.column_scales.sqrt() * units.unit
+        return left * rows.to(left), right * predictor.weight[..., None] * columns.to(right)
+
+    def centred_matrices(self) -> tuple[Tensor, Tensor]:
+        """Without the mean of each column."""
+        left, right = self.matrices()
+        return left - left.mean(2, keepdim=True), right
+
     def eta_at(self, cells: Tensor) -> Tensor:
         """[cells, draws], for cells of the working matrix."""
         dataset, i, j = cells.unbind(1)

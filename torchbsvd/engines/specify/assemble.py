@@ -26,8 +26,8 @@ from torchbsvd.data.observations import Observations
 from torchbsvd.data.sparse import SparseObservations, as_dense, as_sparse
 from torchbsvd.data.sparse_covariates import CellCovariates, SparseCovariates
 from torchbsvd.data.undirected import as_undirected, from_seen_side, is_symmetric
-from torchbsvd.engines import choose
-from torchbsvd.engines.specify import defaults
+from torchbsvd.engines import choose, plain_call
+from torchbsvd.engines.specify import defaults, tables
 from torchbsvd.engines.specify.layered import options_by_matrix, stacking_of, with_layers
 from torchbsvd.engines.specify.node_features import with_features
 from torchbsvd.engines.specify.options import Options
@@ -74,34 +74,62 @@ def read_observations(
 
     For layers or steps that is a `Stack`.
     """
-    name = options.family
+    name = options.family_name
+    variables = list(options.column_families) if plain_call.may_be_a_table(options) else None
     trials = options.trials is not None
     stacked = options.replicates is True
     device = options.device or (given.device if isinstance(given, Tensor) else None)
     how = stacking_of(given, options)
     if isinstance(given, str | os.PathLike):
         reading = Reading(family=name, absent=options.absent, trials=trials, replicates=stacked)
+        reading.variables = None if variables is None else list(map(str, variables))
         given, name = read_for_fit(given, reading, how)
     elif how is not None and not isinstance(given, Stack):
         given = read_stack(given, how)
     if isinstance(given, Stack):
-        options.check_family(family_of(given.family))
         return *stacked_observations(given, device), given, given.family
-    matrix, name = read_matrix(given, name, one_mode, options.absent, trials, stacked)
-    options.check_family(family_of(name))
+    matrix, name = read_matrix(
+        given, name, one_mode, options.absent, trials, stacked, variables=variables
+    )
     return as_observations(matrix, stacked, device), matrix, given, name
 
 
 def assemble(given: Any, options: Options, one_mode: bool) -> Problem:
     data, matrix, given, name = read_observations(given, options, one_mode)
-    if isinstance(given, Stack):
+    choice = None
+    if not isinstance(given, Stack) and not family_of(name).discrete:
+        choice = plain_call.choice_for(data, matrix, options)
+    if choice is not None:
+        options, name = choice.applied(options), choice.family
+        if isinstance(matrix, Listed) or is_sparse(given):
+            # Whether the diagonal of a sparse matrix counts depends on the family.
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                data, matrix, *_ = read_observations(given, options, one_mode)
+    if family_of(name).by_column:
+        problem = _of_a_table(data, matrix, given, name, options)
+    elif isinstance(given, Stack):
+        options.check_family(family_of(name))
         by_matrix = options_by_matrix(options, given.layers, data)
         problem = with_layers(
             _of_matrices(data, matrix, given, name, by_matrix), given.layers, options
         )
     else:
+        options.check_family(family_of(name))
         problem = _of_matrices(data, matrix, given, name, options)
+    problem = replace(problem, choice=choice.reason if choice else "")
     return engine_of(problem).completed(with_features(problem, options), options)
+
+
+def _of_a_table(
+    data: Observations, matrix: Labelled | Listed, given: Any, name: str, options: Options
+) -> Problem:
+    if isinstance(given, Stack):
+        raise ValueError("a family for each column does not go with layers or time")
+    matrix = matrix.dense() if isinstance(matrix, Listed) else matrix
+    data, variables = tables.coded(as_dense(data), matrix, options)
+    own = replace(options, effects=options.effects or "columns", dtype=torch.float64)
+    return tables.with_variables(_of_matrices(data, matrix, given, name, own), variables, options)
 
 
 def _of_matrices(
@@ -162,7 +190,7 @@ def _of_matrices(
     if isinstance(options.holdout, float) and not period and is_unfair_share(data, fitted):
         caution(notes, UNFAIR_SHARE)
 
-    effects = options.effects or defaults.effects(family, ratings or pairs)
+    effects = options.effects or defaults.effects(data, family, ratings or pairs)
     largest = min(interior_shape(data, effects))
     if largest < 1:
         raise ValueError(

@@ -86,7 +86,10 @@ def dtype(
     return torch.float32 if pays and float32_suffices(data, family, factor) else torch.float64
 
 
-def effects(family: Family, ratings_or_pairs: bool) -> str:
+def effects(data: Observations, family: Family, ratings_or_pairs: bool) -> str:
+    """In a survey, an effect for each person would swallow a trait."""
+    if family.ordered and not (data.has_many_gaps or data.could_be_one_mode):
+        return "columns"
     return "both" if family.discrete or ratings_or_pairs else "none"
 
 

@@ -34,7 +34,7 @@ _MOST_WHITENING_CELLS = 2**17
 
 def stacking_of(given: Any, options: Options) -> Stacking | None:
     """None for data without layers and times."""
-    reading = options.family, options.absent, options.trials is not None
+    reading = options.family_name, options.absent, options.trials is not None
     how = Stacking(options.layers, options.time, options.time_step, *reading)
     if options.lags is not None and "time" not in how.keys:
         raise ValueError("lags makes the past a covariate, so it needs time=")

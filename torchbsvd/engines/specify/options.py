@@ -3,14 +3,14 @@
 import difflib
 import math
 import numbers
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
 
 from torchbsvd.checks import check_choice, check_count
-from torchbsvd.families import FAMILIES, family_of
+from torchbsvd.families import FAMILIES, MIXED, family_of
 from torchbsvd.families.family import Family
 
 EFFECTS = ("none", "rows", "columns", "both")
@@ -66,7 +66,7 @@ class Prior:
 class Options:
     """The model options of `fit`, whose docstring explains them."""
 
-    family: str | None = None
+    family: str | Mapping[Any, str] | None = None
     method: str = "auto"
     layers: Hashable | None = None
     time: Hashable | None = None
@@ -104,7 +104,7 @@ class Options:
     dtype: torch.dtype | None = None
 
     def __post_init__(self) -> None:
-        check_choice("family", self.family, (*FAMILIES, None))
+        check_choice("family", self.family_name, (*FAMILIES, MIXED, None))
         check_choice("symmetric", self.symmetric, (True, False, None))
         check_choice("lags", self.lags, (True, False, None))
         check_choice("effects", self.effects, (*EFFECTS, None))
@@ -130,6 +130,14 @@ class Options:
             raise ValueError("rank fixes the rank, so rank_prior cannot be given with it")
         if self.rank is None and (self.u_prior is not None or self.v_prior is not None):
             raise ValueError("u_prior and v_prior need a fixed rank: pass rank=")
+
+    @property
+    def family_name(self) -> str | None:
+        return MIXED if hasattr(self.family, "items") else self.family  # type: ignore[return-value]
+
+    @property
+    def column_families(self) -> dict[Hashable, str]:
+        return dict(getattr(self.family, "items", tuple)())
 
     def check_family(self, family: Family) -> None:
         """Refuse the options that belong to other families."""

@@ -12,6 +12,7 @@ from torchbsvd.data.observations import Observations
 from torchbsvd.data.sparse_covariates import CellCovariates
 from torchbsvd.families.family import Family
 from torchbsvd.families.likelihood import Likelihood, Setting
+from torchbsvd.families.mixed import Variable
 from torchbsvd.families.theta import ThetaFamily
 
 
@@ -70,7 +71,9 @@ class Problem:
     cell_scaling: Tensor | None = None
     row_features: Features | None = None  # in a network, those of its nodes
     column_features: Features | None = None
+    variables: list[Variable] = field(default_factory=list)  # if each column has its own family
     # These describe the input, and have no part in the model.
+    choice: str = ""  # why this model was chosen, if the data chose it
     notes: list[str] = field(default_factory=list)
     axis_names: list[list[Any]] = field(default_factory=lambda: [[None], [None]])  # by level
     first_levels: dict[str, str] = field(default_factory=dict)  # of categorical node covariates
@@ -136,6 +139,8 @@ class Problem:
     @property
     def family_traces(self) -> list[str]:
         """The entries of the draws that only this family has."""
+        if self.family.by_column:
+            return []
         likelihood = self.likelihood
         return [
             x

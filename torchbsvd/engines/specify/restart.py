@@ -76,8 +76,24 @@ def _are_the_same_data(given: Any, old: Problem) -> bool:
         reading = replace(reading, layers=keys[0], time=keys[1], time_step=layers.time_step)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the old run has said it all
+        if old.variables:
+            return _is_the_same_table(given, old)
         new = read_observations(given, reading, one_mode=data.could_be_one_mode)[0]
     return new.shape == data.shape and _agree(new, data, old.undirected)
+
+
+def _is_the_same_table(given: Any, old: Problem) -> bool:
+    families = {x.name: x.family for x in old.variables}
+    try:
+        new = make_problem(given, Options(family=families, device=old.data.device)).data
+    except ValueError:
+        return False
+    is_alike = (new.shape, new.rows, new.columns) == (
+        old.data.shape,
+        old.data.rows,
+        old.data.columns,
+    )
+    return is_alike and _agree(new, old.data, undirected=False)
 
 
 def _agree(new: Observations, old: Observations, undirected: bool) -> bool:

@@ -17,6 +17,7 @@ from torchbsvd.numerics.precision import shielded
 def settled_options(problem: Problem) -> dict[str, Any]:
     """The options that have defaults, as this problem has them."""
     return {
+        "family": problem.family.name,
         "method": problem.method,
         "symmetric": problem.undirected,
         "effects": problem.effects,
@@ -38,10 +39,12 @@ def as_resumed(problem: Problem, saved: Problem, given: tuple[Any, Options] | No
         is_alike = (
             settled_options(problem)[name] == wanted and problem.data.shape == saved.data.shape
         )
-        if given is None or is_alike or problem.family.name != saved.family.name:
+        if given is None or is_alike:
             continue
         data, options = given
-        if getattr(options, name) in (None, "auto"):
+        if options.family_name not in (None, saved.family.name):
+            break
+        if (stated := getattr(options, name)) is None or (name == "method" and stated == "auto"):
             given = data, replace(options, **{name: wanted})
         # A bipartite graph may have been fitted as one mode.
         problem = assemble(*given, one_mode=not is_graph(data) or saved.data.shape[1] == len(data))

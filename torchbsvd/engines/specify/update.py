@@ -72,7 +72,6 @@ def _with_the_old_model(options: Options, old: Problem) -> Options:
     is_cut = old.ranks is None and old.max_rank < min(old.interior)
     is_listed = isinstance(old.data, StoredObservations)
     inherited: dict[str, Any] = settled_options(old) | {
-        "family": old.family.name,
         "absent": "missing" if is_listed else None,
         "zeros": "sampled" if old.factor.sampled_zeros else None,
         "rank": None if old.ranks is None else old.ranks.tolist(),

@@ -14,6 +14,7 @@ from torchbsvd.results.misfits.correlation import correlation_with, lean_of_comp
 from torchbsvd.results.misfits.levels import stray_levels
 from torchbsvd.results.misfits.outliers import gross_outliers, tails_are_heavy
 from torchbsvd.results.misfits.residuals import Residuals, residuals_of
+from torchbsvd.results.misfits.strays import stray_values
 from torchbsvd.results.misfits.uneven_noise import noise_is_uneven
 
 _UNEVEN_NOISE = (
@@ -54,6 +55,8 @@ Finding = tuple[str, Tensor]  # a text with a gap for the data sets, and [D] whe
 
 def misfits(signal: Signal) -> list[str]:
     family = signal.problem.family
+    if family.by_column:
+        return list(stray_values(signal.problem.data))
     if family.ordered:
         return list(stray_levels(signal.record))
     if family.binary:

@@ -58,21 +58,11 @@ def sample_of_cells(data: Observations) -> Tensor:
     return torch.stack([likely, anywhere], 1)
 
 
-def _predictions(signal: Signal, cells: Tensor) -> Tensor:
-    """[cells, draws], on a scale on which an observation has an sd of about 1."""
-    problem = signal.problem
-    eta = signal.draws_at(cells, lambda _: lambda _, eta, *__: eta).double()
-    if problem.family.has_unit:
-        noise = signal.record.masked("noise_sd").nanmean((1, 2)) / signal.units.unit
-        return eta / noise[cells[:, :1]]
-    return problem.family.stabilised(eta) * problem.data.size_at(cells)[:, None].sqrt()
-
-
 def cell_errors(signal: Signal) -> CellErrors:
     cells = sample_of_cells(signal.of_cells.problem.data)
     # Layers and steps are judged together.
     cells = cells.unflatten(0, (len(signal.record.failed), -1)).transpose(1, 2).flatten(2, 3)
-    draws = _predictions(signal.of_cells, cells.flatten(0, 2)).cpu().unflatten(0, cells.shape[:3])
+    draws = signal.of_cells.stabilised_at(cells.flatten(0, 2)).cpu().unflatten(0, cells.shape[:3])
     draws = draws - draws.mean(-1, keepdim=True)
     batches = _batches(signal, draws.shape[-1])
     sizes = batches.bincount()

@@ -20,6 +20,7 @@ from torchbsvd.results.verdict.quantities import (
 
 ABOUT_SAMPLING = ("predictions", "rank", "coefficients", "sizes")
 _UNCHECKED = "Binary data can show none of these misfits; the predictive checks say more."
+_OF_A_TABLE = "Each column has its own distribution, and none holds a gross outlier."
 
 
 class Answer(NamedTuple):
@@ -60,6 +61,7 @@ def judge(signal: Signal) -> Verdict:
     if record.failed.any():
         verdict = {k: Answer([_lost_chains(record), *x.concerns]) for k, x in verdict.items()}
     assurance = _UNCHECKED if record.problem.family.binary else "No check found a misfit."
+    assurance = _OF_A_TABLE if record.problem.variables else assurance
     return verdict | {"model": Answer(misfits(signal.of_cells), assurance)}
 
 
