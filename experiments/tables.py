@@ -1,4 +1,4 @@
-"""The plain call on tables: filling gaps, the rank, pooled slopes, growth, and the choice itself."""
+"""The plain call on tables: filling gaps, the rank, pooled slopes, growth, and the choice."""
 
 import runpy
 from argparse import Namespace

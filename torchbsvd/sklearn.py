@@ -12,9 +12,10 @@ from torchbsvd.api.fitting import fit
 from torchbsvd.data.arrays import is_of, is_sparse, with_axes
 from torchbsvd.data.conversion import convert, dense_matrix
 from torchbsvd.data.frames import as_pandas, is_table
+from torchbsvd.data.graphs import is_any_graph
 from torchbsvd.data.labelled import Labelled, labels_of, own_labels, positions
 from torchbsvd.data.matching import as_new_rows
-from torchbsvd.data.networks import Meaning, is_any_graph
+from torchbsvd.data.networks import Meaning
 from torchbsvd.data.roles import named_pairs
 from torchbsvd.families import MEASUREMENTS, MIXED
 from torchbsvd.optional import require

@@ -62,10 +62,9 @@ def test_a_run_that_was_stopped_before_its_first_scan_resumes_from_its_start(tmp
 @pytest.mark.parametrize("name", ["format_1_gaussian", "format_2_network", "format_3_factor"])
 def test_a_run_of_any_release_is_a_start(name):
     old = torchbsvd.load(ROOT / "tests" / "fixtures" / f"{name}.pt")
+    data = old._data
     new = quick(
-        old.impute()
-        .masked_fill(old._data.dense()[0].isnan(), 0)
-        .index_put(tuple(old._data.held_cells[:, 1:].T), old._data.held_values.to(old.mean)),
+        data.dense()[0].index_put(tuple(data.held_cells[:, 1:].T), data.held_values),
         start=old,
         draws=2,
     )

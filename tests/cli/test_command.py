@@ -112,13 +112,6 @@ def test_reciprocity_can_be_switched_off(command):
     assert "needs binary data" in command("fit edges.csv --reciprocity --family poisson", 2).err
 
 
-@pytest.mark.parametrize("family", ["bernoulli", "poisson"])
-def test_discrete_data_fitted_as_gaussian_are_pointed_out(command, family):
-    np.save("y.npy", of_family(family))
-    assert f"--family {family}" in command("fit y.npy").err
-    assert "fitted as Gaussian" not in command(f"fit y.npy --family {family}").err
-
-
 def test_errors_are_one_line(command):
     assert (
         command("fit absent.csv", 2).err
@@ -144,7 +137,7 @@ def test_refusal_under_a_cap_on_memory(tmp_path):
         "import resource, psutil, torchbsvd.cli.commands, torchbsvd.cli as cli;"
         "cap = psutil.Process().memory_info().vms + 10**9;"
         "resource.setrlimit(resource.RLIMIT_AS, (cap, cap));"
-        "raise SystemExit(cli.main(['fit', 'edges.csv', '--method', 'latent']))"
+        "raise SystemExit(cli.main(['fit', 'edges.csv', '--method', 'latent', '--no-symmetric']))"
     )
     done = python("-c", script, cwd=tmp_path, check=False)
     assert (

@@ -99,8 +99,8 @@ def test_no_value_changes_without_a_word():
     assert values(square, family="bernoulli", absent="zero").trace() == 4
     with pytest.warns(UserWarning, match="4 on the diagonal are left out"):
         values(square, family="bernoulli")
-    with pytest.warns(UserWarning, match="fitted as zeros.*absent='missing'"):
-        values(square)
+    with pytest.raises(ValueError, match=r"zeros or unknown.*absent='missing'"):
+        values(square, family="gaussian")
     log = scipy.sparse.coo_array((np.ones(300, np.uint8), ([0] * 300, [1] * 300)), shape=(4, 3))
     assert values(log, family="poisson")[0, 1] == 300
 
@@ -117,7 +117,7 @@ def test_a_vector_finds_its_axis():
         np.testing.assert_allclose(sizes(offset)[:, 1], by_row)
     for offset in (by_column[::-1], by_column.to_numpy(), by_column.to_frame().T):
         np.testing.assert_allclose(sizes(offset)[1], by_column)
-    with pytest.warns(UserWarning, match=r"square.*shape \[3, 1\] for rows"):
+    with pytest.raises(ValueError, match=r"square.*shape \[3, 1\] for rows"):
         sizes(by_column.to_numpy(), counts[:3])
 
 

@@ -80,8 +80,8 @@ def test_a_table_is_matched_by_label_and_a_node_without_a_line_is_average():
 def test_numbered_nodes_take_their_own_lines_of_a_longer_array():
     ids = [30, 2, 7, 11]
     assert torch.equal(fitted(WORDS, ids, 4).scores, fitted(WORDS[ids], size=4).scores)
-    with pytest.warns(UserWarning, match="in the order in which the data have their nodes"):
-        fitted(WORDS, list(range(40))[::-1])
+    backwards = fitted(WORDS, list(range(40))[::-1])
+    assert torch.equal(backwards.scores, fitted(WORDS[::-1].copy()).scores)
 
 
 def test_new_nodes_get_the_scores_of_fitted_ones_with_the_same_features():

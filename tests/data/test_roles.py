@@ -69,13 +69,13 @@ TABLES = {
         {"source": SOURCE, "target": TARGET, "relation": np.where(SOURCE % 2, "lends", "visits")},
         network(),
         "bernoulli",
-        "are fitted as one",
+        "(a layer)",
     ),
     "triples": (
         {"head": SOURCE, "relation": np.where(SOURCE % 2, "lends", "visits"), "tail": TARGET},
         network(),
         "bernoulli",
-        "are fitted as one",
+        "(a layer)",
     ),
     "triples under other names": (
         {
@@ -85,7 +85,7 @@ TABLES = {
         },
         network(),
         "bernoulli",
-        "are fitted as one",
+        "(a layer)",
     ),
     "right answers": (
         {"student_id": I, "question_id": J, "correct": YES},
@@ -148,7 +148,8 @@ def in_form(frame, form, folder):
 @pytest.mark.filterwarnings("ignore:.* set aside")
 def test_a_table_means_the_same_in_every_form(case, form, tmp_path):
     columns, expected, family, words = TABLES[case]
-    problem = problem_of(in_form(pd.DataFrame(columns), form, tmp_path), {})
+    options = {"layers": False} | ({"family": family} if "words" in case else {})
+    problem = problem_of(in_form(pd.DataFrame(columns), form, tmp_path), options)
     np.testing.assert_allclose(problem.data.dense()[0], expected)
     assert problem.family.name == family and words in " ".join(problem.notes)
 
@@ -168,12 +169,12 @@ def test_pairs_of_names_with_two_measurements_are_refused(form, tmp_path):
         problem_of(in_form(table, form, tmp_path), {})
 
 
-@pytest.mark.filterwarnings("ignore:it is fitted as a matrix")
 def test_measurements_keep_names_that_bookkeeping_has_too():
     frame = pd.DataFrame(MEASURES, columns=["length", "width", "price", "time"])
     np.testing.assert_array_equal(problem_of(frame, {}).data.dense()[0], frame)
     counts = pd.DataFrame(TREES, columns=["oak", "elm", "ash"])
-    np.testing.assert_array_equal(problem_of(counts, {}).data.dense()[0], counts)
+    with pytest.raises(ValueError, match="looks like a list of pairs"):
+        problem_of(counts, {})
 
 
 @pytest.mark.parametrize("form", ["pandas", "polars"])

@@ -33,7 +33,10 @@ def assert_holds(found, values):
         (BY_NAME, "relation"),
         (pd.concat([BY_NAME, BY_NAME[:3]]), "relation"),
         (
-            nx.from_pandas_edgelist(BY_NAME, edge_attr=True, create_using=nx.MultiDiGraph),
+            nx.compose(
+                nx.empty_graph(8, nx.MultiDiGraph),
+                nx.from_pandas_edgelist(BY_NAME, edge_attr=True, create_using=nx.MultiDiGraph),
+            ),
             "relation",
         ),
         (dict(zip(KINDS, TIES, strict=True)), True),
@@ -166,7 +169,7 @@ def test_sparse_lags_are_the_dense_ones():
     ("given", "options", "message"),
     [
         (BY_NAME, {"layers": "kind"}, "layers='kind' is no column of the table"),
-        (BY_NAME, {"layers": True}, "for a table, name its column"),
+        (BY_NAME, {"layers": True}, "needs the name of a column"),
         (TIES, {"time": "year"}, "pass time=True"),
         (TIES[0], {"layers": True}, r"an array \[layers, m, n\]"),
         (BY_NAME, {"time": "relation"}, "have no clear order"),

@@ -47,7 +47,7 @@ def about_the_model(y, **options):
     ],
 )
 def test_a_misfit_is_named(y, options, words):
-    row = about_the_model(y, **options)
+    row = about_the_model(y, **{"family": "gaussian"} | options)
     assert not row["reliable"] and words in row["reason"]
 
 
@@ -104,6 +104,7 @@ def test_data_sets_keep_their_own_levels():
     assert (posterior.holdout_scores()["log_density"] > -1.7).all()
 
 
-def test_float32_that_cannot_resolve_the_data_is_named():
-    with pytest.warns(UserWarning, match="too far from 0 for float32"):
-        quick(1e9 + RATINGS, absent="missing", dtype=torch.float32, warmup=0, draws=1)
+def test_float32_that_cannot_resolve_the_data_gives_way():
+    with pytest.warns(UserWarning, match="float32 cannot tell"):
+        post = quick(1e9 + RATINGS, absent="missing", dtype=torch.float32, warmup=0, draws=1)
+    assert post.mean.dtype == torch.float64

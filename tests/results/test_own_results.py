@@ -68,7 +68,9 @@ def test_impute_and_labels(tmp_path):
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
 def test_the_pointwise_likelihood_is_that_of_the_same_draws(name):
     y, options = FITS.get(name, (directed(), {"family": "bernoulli"}))
-    data = quick(y, draws=40, factor_draws=30, **options).to_arviz(log_likelihood=True)
+    data = quick(y, draws=40, factor_draws=30, **{"family": "gaussian"} | options).to_arviz(
+        log_likelihood=True
+    )
     pointwise = data.log_likelihood["y_seen"]
     assert pointwise.shape[:2] == data.posterior["rank"].shape == (2, 10)
     assert np.isfinite(arviz.loo(data).elpd_loo)
@@ -79,7 +81,7 @@ def test_the_pointwise_likelihood_is_that_of_the_same_draws(name):
 
 def test_a_misleading_model_is_in_the_verdict():
     def verdict(y, **options):
-        return " ".join(quick(y, **options).concerns())
+        return " ".join(quick(y, family="gaussian", **options).concerns())
 
     assert "--family bernoulli" in verdict(of_family("bernoulli"))
     assert "--effects both" in verdict(Y)

@@ -76,7 +76,7 @@ def test_the_error_of_predictions_is_that_between_runs():
     options = {"family": "bernoulli", "method": "factor", "rank": 1, "warmup": 30, "draws": 24}
     signal = quick(np.broadcast_to(y, (40, *y.shape)), **options)._signal
     every = torch.ones(40, *y.shape).nonzero()
-    draws = cells._predictions(signal, every).view(40, y.size, -1)
+    draws = signal.stabilised_at(every).view(40, y.size, -1)
     true = (draws.mean(2).std(0) / draws.transpose(0, 1).flatten(1).std(1)).median()
     assert float(cells.cell_errors(signal).error.mean()) == pytest.approx(float(true), rel=0.15)
 

@@ -300,7 +300,7 @@ def test_a_locked_checkpoint_does_not_end_the_run(tmp_path, monkeypatch, recwarn
         return replace(source, target)
 
     monkeypatch.setattr(Path, "replace", locked)
-    monkeypatch.setattr("torchbsvd.runtime.storage._PAUSES", (0,) * 4)
+    monkeypatch.setattr("torchbsvd.runtime.atomic._PAUSES", (0,) * 4)
     posterior = quick(clear(), checkpoint=tmp_path / "run.pt", checkpoint_every=10)
     assert_identical(torchbsvd.load(tmp_path / "run.pt"), posterior)
     assert any("was not updated" in str(x.message) for x in recwarn) == (refusals == 5)

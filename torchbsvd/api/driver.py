@@ -13,11 +13,11 @@ from torchbsvd.engines.sampling import budgets
 from torchbsvd.monitoring.progress import progress_bar, speed_advisor
 from torchbsvd.results.verdict.rank import alarms
 from torchbsvd.runtime import storage
+from torchbsvd.runtime.atomic import FilePath
 from torchbsvd.runtime.job import Job, Observer
 from torchbsvd.runtime.pieces import join_pieces
 from torchbsvd.runtime.processes import Group
 from torchbsvd.runtime.run import SamplingWarning
-from torchbsvd.runtime.storage import FilePath
 
 Callback = Callable[[int, dict[str, Tensor]], None]
 

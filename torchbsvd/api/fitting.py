@@ -18,11 +18,11 @@ from torchbsvd.engines.specify.restart import restarted_problem
 from torchbsvd.engines.specify.resuming import as_resumed
 from torchbsvd.engines.table import engine_of
 from torchbsvd.runtime import schema, storage
+from torchbsvd.runtime.atomic import FilePath
 from torchbsvd.runtime.job import Job
 from torchbsvd.runtime.processes import Group, join_group, own_device
 from torchbsvd.runtime.restart import started_from
 from torchbsvd.runtime.settings import make_settings
-from torchbsvd.runtime.storage import FilePath
 
 
 def fit(

@@ -23,9 +23,9 @@ from torchbsvd.results.structure import Structure
 from torchbsvd.results.summary import summarise
 from torchbsvd.results.verdict.judge import Verdict, concerns_of, judge
 from torchbsvd.runtime import migrations, schema, storage
+from torchbsvd.runtime.atomic import FilePath
 from torchbsvd.runtime.job import Job, recorded
 from torchbsvd.runtime.pieces import as_job, join_pieces
-from torchbsvd.runtime.storage import FilePath
 
 
 class Posterior(Predictions, Structure, CopiesOnItsDevice):
@@ -143,7 +143,10 @@ class Posterior(Predictions, Structure, CopiesOnItsDevice):
         return NewRows(self, rows, self._signal.placed(y, self._random(seed)), read)
 
     def save(self, path: FilePath) -> None:
-        """Write the data, the results and the sampler's state to one file, atomically."""
+        """Write the data, the results and the sampler's state to one file, atomically.
+
+        It replaces a file of that name.
+        """
         with storage.reserved(path):
             storage.write(self._job, path)
 
@@ -168,6 +171,7 @@ class Posterior(Predictions, Structure, CopiesOnItsDevice):
         job = self._job.with_draws(total)
         goal = asked_goal(target_ess, None, total)
         with storage.reserved(checkpoint):
+            storage.check_holds_no_other(job, checkpoint)
             job = drive(job, goal=goal, checkpoint=checkpoint, log_dir=log_dir, progress=progress)
         return Posterior(job)
 

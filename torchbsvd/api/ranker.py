@@ -1,7 +1,9 @@
 """`LinkRanker`: a posterior's predictions, blended with the surroundings of each pair."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +13,10 @@ from torch import Tensor
 
 from torchbsvd.api.refit import as_cells, refit_without
 from torchbsvd.checks import check_choice, check_count
+from torchbsvd.data.arrays import numbers_in
 from torchbsvd.data.edges import edge_ends
+from torchbsvd.data.frames import as_pandas, is_table
+from torchbsvd.data.roles import named_pairs, value_columns
 from torchbsvd.data.sparse import StoredObservations
 from torchbsvd.engines.reading.signal import Signal
 from torchbsvd.numerics.precision import shielded_class
@@ -21,7 +26,7 @@ from torchbsvd.ranking.surroundings import Surroundings
 from torchbsvd.ranking.training import LEAST_TIES, Learned, learn
 from torchbsvd.results.scores import RIVALS, area_under_roc, average_precision
 from torchbsvd.runtime import schema, storage
-from torchbsvd.runtime.storage import FilePath
+from torchbsvd.runtime.atomic import FilePath
 
 if TYPE_CHECKING:
     from torchbsvd.api.posterior import Posterior
@@ -113,13 +118,14 @@ class LinkRanker:
         place each of up to 1,000 among 100 such pairs of its own source.
 
         Args:
-            edges: a table with a source and a target, or a sequence of pairs, by label.
+            edges: a table with a source and a target, or a sequence of pairs, by label. Lines
+                with a value of 0 are left out.
             k: an edge is a hit if it takes one of so many first places.
             part: as in `score`.
             seed: of the random pairs.
         """
         graph = self._graph
-        ties = self._posterior._pairs(*edge_ends(edges))[0, :, 1:].cpu().numpy()
+        ties = self._posterior._pairs(*edge_ends(_ties_among(edges)))[0, :, 1:].cpu().numpy()
         if not len(ties) or (seen := int(graph.has(ties).sum())):
             fault = (
                 f"{seen} of the edges were fitted as ties" if len(ties) else "there are no edges"
@@ -159,9 +165,13 @@ class LinkRanker:
         self._posterior.__setstate__(state["posterior"])
         self._learned = Learned(state["steps"], Networks(**state["networks"]), state["blend"])
 
-    def save(self, path: FilePath) -> None:
-        """Write the ranker and its posterior to one file, atomically."""
+    def save(self, path: FilePath, *, overwrite: bool = False) -> None:
+        """Write the ranker and its posterior to one file, atomically.
+
+        Without `overwrite` it replaces only an earlier ranker.
+        """
         with storage.reserved(path):
+            check_may_hold_a_ranker(path, overwrite)
             storage.write_plain(self.__getstate__(), path)
 
     @classmethod
@@ -179,8 +189,32 @@ class LinkRanker:
         return ranker
 
 
+def _ties_among(edges: Any) -> Any:
+    """Of a table that also has a value for each pair, the lines where that is positive."""
+    if is_table(edges):
+        edges = as_pandas(edges)
+    elif isinstance(edges, list) and edges and len(edges) > 2 and len(edges[0]) == 3:
+        edges = pd.DataFrame(edges)
+    else:
+        return edges
+    named = named_pairs(edges.columns)
+    values = value_columns(edges, named.ends if named else [0, 1], [])
+    if len(values) > 1:
+        raise ValueError(f"any of {list(edges.columns[values])} may be the value; pass only one")
+    return edges[numbers_in(edges.iloc[:, values[0]]).fillna(1).to_numpy() > 0] if values else edges
+
+
 def is_saved_ranker(state: Any) -> bool:
     return isinstance(state, dict) and state.get("format") == _FORMAT
+
+
+def check_may_hold_a_ranker(path: FilePath, overwrite: bool) -> None:
+    if overwrite or not Path(path).exists():
+        return
+    with suppress(ValueError):
+        if is_saved_ranker(storage.read_plain(path)):
+            return
+    raise FileExistsError(f"{path} exists, and is no ranker: overwrite=True replaces it")
 
 
 def _log_odds(signal: Signal, pairs: Any) -> Tensor:

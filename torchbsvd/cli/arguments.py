@@ -49,7 +49,7 @@ def _add_serving(add_parser: Any) -> None:
         add("--ranker", action="store_true", help="blend the posterior with a pair's surroundings")
         add("--save-ranker", type=Path, metavar="FILE", help="likewise, and keep it for next time")
         add("--out", type=Path, metavar="FILE", help="write the CSV here, and not to the screen")
-        add("--overwrite", action="store_true", help="replace --out")
+        add("--overwrite", action="store_true", help="replace --out or --save-ranker")
         add("--layer", help="the layer that is meant, if the run has several")
         when = command.add_mutually_exclusive_group().add_argument
         when("--time", help="likewise, the step")
@@ -112,6 +112,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     )
     several: dict[str, Any] = {"nargs": "?", "const": True, "metavar": "COLUMN"}
     add("--layers", **several, help="the column of each tie's kind; alone: the file's matrices")
+    add("--no-layers", dest="layers", action="store_const", const=False, help="pool the kinds")
     add("--time", **several, help="likewise, for steps in time")
     steps = "group the times: year, quarter, month, week, day, hour, or a number"
     add("--time-step", type=_number_or_word, metavar="STEP", help=steps)

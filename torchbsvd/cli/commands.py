@@ -35,11 +35,13 @@ from torchbsvd.data.files.layout import WIDEST_PAIRS
 from torchbsvd.data.files.loading import read_with
 from torchbsvd.data.labelled import Labelled, labels_of, own_labels, positions
 from torchbsvd.data.layers.joining import stacked_observations
-from torchbsvd.data.layers.stacking import Stack, Stacking
+from torchbsvd.data.layers.stacking import Stack
 from torchbsvd.data.listed import Listed
+from torchbsvd.data.memory import check_copies
 from torchbsvd.data.networks import Meaning
 from torchbsvd.data.pair_covariates import pair_covariates
 from torchbsvd.engines import plain_call
+from torchbsvd.engines.specify.layered import stacking_of
 from torchbsvd.engines.specify.options import Options
 from torchbsvd.families import MIXED, family_of
 from torchbsvd.results.summary import notes, printable
@@ -77,6 +79,9 @@ def _fit(arguments: Namespace) -> int:
         for flag in ("loadings", "groups", "imputations"):
             if (count := getattr(arguments, flag)) is not None:
                 check_count(f"--{flag}", count, int(flag == "groups"))
+        if arguments.imputations:
+            shape = _outline(data, Path(name))[0].values.shape[-2:]
+            check_copies(arguments.imputations, shape, "--imputations")
         report.check_folder(arguments.out, arguments.overwrite)
     # A flag goes to the keyword of its name, unless reading has made something of it.
     flags = {k: x for k, x in vars(arguments).items() if k in inspect.signature(fit).parameters}
@@ -116,9 +121,10 @@ def _read_inputs(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
     stated = _stated_options(arguments)
     if plain_call.may_be_a_table(stated):
         reading.variables = list(map(str, stated.column_families))
+    how = stacking_of(stated, stated.says_one_mode)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # each is among the notes too
-        data, family = read_for_fit(arguments.file, reading, _stacking(arguments))
+        data, family = read_for_fit(arguments.file, reading, how)
         if isinstance(data, pd.DataFrame):
             data = dense_matrix(data, str(arguments.file), Meaning(variables=reading.variables))
             reading.notes[:] = data.notes
@@ -191,12 +197,6 @@ def _stated_options(arguments: Namespace) -> Options:
     flags |= {"family": dict(arguments.family_of) or arguments.family, "dtype": None}
     flags |= {"covariates": arguments.covariate or None, "replicates": arguments.replicates or None}
     return Options(**flags)
-
-
-def _stacking(arguments: Namespace) -> Stacking | None:
-    given = arguments.layers, arguments.time, arguments.time_step
-    how = Stacking(*given, arguments.family, arguments.absent, arguments.trials is not None)
-    return how if how.keys or how.time_step is not None else None
 
 
 def _keys_in(path: Path, stack: Stack, reading: Reading) -> list[str]:

@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 
 from torchbsvd.api.layered import LayeredPosterior
 from torchbsvd.api.posterior import Posterior
-from torchbsvd.api.ranker import LinkRanker, is_saved_ranker
+from torchbsvd.api.ranker import LinkRanker, check_may_hold_a_ranker, is_saved_ranker
 from torchbsvd.data.files.beside import read_features_file, read_pairs
 from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.loading import read_with
@@ -21,7 +22,9 @@ from torchbsvd.runtime import schema, storage
 def predict(arguments: Namespace) -> int:
     posterior, ranker = _opened(arguments)
     source, where = _source(posterior, arguments)
-    rows, columns = read_pairs(arguments.pairs, _reading(arguments))
+    rows, columns = read_pairs(
+        arguments.pairs, _reading(arguments), chain(*posterior._data.indices)
+    )
     table = pd.DataFrame({"source": rows, "target": columns})
     table["prediction"] = source.predict_pairs(rows, columns, **where).tolist()
     if (level := arguments.level) is not None:
@@ -108,13 +111,15 @@ def _saved(arguments: Namespace) -> tuple[Any, str]:
 
 def _opened(arguments: Namespace) -> tuple[Posterior, LinkRanker | None]:
     saved, path = _saved(arguments)
+    if arguments.save_ranker:
+        check_may_hold_a_ranker(arguments.save_ranker, arguments.overwrite)
     ranker = LinkRanker._from_state(saved) if is_saved_ranker(saved) else None
     posterior = Posterior(schema.from_plain(saved, path)) if ranker is None else ranker._posterior
     posterior._require_one_matrix(f"torchbsvd {arguments.command}")
     if ranker is None and (arguments.ranker or arguments.save_ranker):
         ranker = posterior.link_ranker()
     if ranker is not None and arguments.save_ranker:
-        ranker.save(arguments.save_ranker)
+        ranker.save(arguments.save_ranker, overwrite=arguments.overwrite)
     return posterior, ranker
 
 

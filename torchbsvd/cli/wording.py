@@ -19,7 +19,10 @@ _CALLS = {
 
 
 def in_flags(message: str) -> str:
-    flags = set(vars(make_parser().parse_args(["fit", "file"]))) - {"command", "file"} | {"layer"}
+    flags = set(vars(make_parser().parse_args(["fit", "file"]))) - {"command", "file"} | {
+        "layer",
+        "overwrite",
+    }
     flags -= {"same", "difference", "groups", "loadings"}
     keyword = rf"(?:{'|'.join(sorted(flags))})={_VALUE}?"
     for call, words in _CALLS.items():
@@ -66,5 +69,5 @@ def _as_flag(found: re.Match[str]) -> str:
     if name in ("layout", "directed"):
         return f"--{value}" if name == "layout" else "--undirected"
     return {"True": f"--{word}", "": f"--{word}", "False": f"--no-{word}"}.get(
-        value, f"--{word} {value}"
+        value, f"--{word} {value if value[:1] == '[' else shlex.quote(value)}"
     )

@@ -115,7 +115,7 @@ def _frame_values(frame: pd.DataFrame, name: str) -> Any:
         if (bad := np.isnan(values[:, j]) & column.notna().to_numpy()).any():
             raise TypeError(
                 f"{name} must be numeric, but row {column.index[bad].tolist()[0]!r}, column "
-                f"{label!r} is {column[bad].iloc[0]!r}. If that column holds row labels, make "
-                "it the index; if this is an edge list, pass it through torchbsvd.from_edges"
+                f"{label!r} is {column[bad].iloc[0]!r}. If that marks a gap, replace it by NaN; "
+                "if the column holds row labels, make it the index"
             )
     return values

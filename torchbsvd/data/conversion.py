@@ -13,13 +13,13 @@ from torchbsvd.checks import check_device
 from torchbsvd.data.arrays import as_labelled, is_of, is_sparse, with_axes
 from torchbsvd.data.batches import as_batch
 from torchbsvd.data.dense import DenseObservations
+from torchbsvd.data.edges import in_its_modes
 from torchbsvd.data.frames import as_pandas, from_frame, is_table, layout_of
+from torchbsvd.data.graphs import graph_matrix, is_any_graph
 from torchbsvd.data.labelled import Labelled, caution, labels_of, own_labels
 from torchbsvd.data.listed import Listed, listed_matrix
 from torchbsvd.data.networks import (
     Meaning,
-    graph_matrix,
-    is_any_graph,
     is_graph,
     meaning_for,
     two_modes,
@@ -100,14 +100,16 @@ def read_matrix(
     absent: str | None = None,
     trials: bool = False,
     replicates: bool = False,
-    by_line: bool = False,
+    keys: Sequence[Hashable] = (),
     variables: Collection[Hashable] | None = None,
 ) -> tuple[Labelled | Listed, str]:
-    """Y, and the family to fit it with. `one_mode` ignores the marks of a bipartite graph."""
-    meaning = meaning_for(family, absent, trials)._replace(by_line=by_line, variables=variables)
+    """Y, and the family to fit it with. `one_mode` keeps all nodes as both rows and columns."""
+    meaning = meaning_for(family, absent, trials)._replace(keys=keys, variables=variables)
     if is_batch(data):
         parts = [
-            read_matrix(each, family, one_mode, absent, trials, variables=variables)
+            read_matrix(
+                each, family, one_mode or not is_graph(each), absent, trials, variables=variables
+            )
             for each in data
         ]
         return _in_one_order(as_batch([matrix for matrix, _ in parts], "Y")), parts[0][1]
@@ -118,7 +120,7 @@ def read_matrix(
     chosen = chosen_family(family, is_label or (ties and absent != "missing"))
     if isinstance(matrix, Listed) and replicates and not ties and matrix.absent != 0:
         return matrix.stack(), chosen
-    matrix = matrix.with_absent_as(absent, by_line) if isinstance(matrix, Listed) else matrix
+    matrix = matrix.with_absent_as(absent, bool(keys)) if isinstance(matrix, Listed) else matrix
     if isinstance(matrix, Labelled):
         if is_sparse(data) and _is_a_network(matrix.values.shape, chosen, absent):
             diagonal = matrix.values.diagonal(dim1=-2, dim2=-1)
@@ -127,6 +129,8 @@ def read_matrix(
         return _in_one_order(matrix), chosen
     if is_graph(data) and not one_mode and (modes := two_modes(data)):
         return matrix.part(*modes), chosen
+    if ties and not one_mode:
+        matrix = in_its_modes(matrix)
     if ties and not matrix.loops and (loops := matrix.stored_loops):
         caution(matrix.notes, f"a network has no loops: {loops:,} are left out")
     if is_sparse(data) and _is_a_network(matrix.shape, chosen, absent):
@@ -192,8 +196,18 @@ def as_observations(
         stack = values.double()
         values, size = stack.nanmean(1), (~stack.isnan()).sum(1).double()
         within = (stack - values[:, None]).square().nansum(1)
+    values = _symmetric_but_for_rounding(values)
     none_held = values.new_zeros(0, 3, dtype=torch.long), values.new_zeros(0)
     return DenseObservations(values, size, within, *none_held, batched, matrix.rows, matrix.columns)
+
+
+def _symmetric_but_for_rounding(values: Tensor) -> Tensor:
+    """As computed correlations and distances are."""
+    rounding = 4 * torch.finfo(values.dtype).eps
+    for part in (values[:, :8, :8], values):
+        if values.shape[1] != values.shape[2] or not part.allclose(part.mT, rounding, 0, True):
+            return values
+    return torch.minimum(values, values.mT)
 
 
 def _as_sparse_observations(matrix: Listed, device: torch.device) -> Observations:

@@ -28,23 +28,35 @@ class NodeCovariates(NamedTuple):
     first_levels: dict[str, str]  # by categorical column
 
 
-def by_its_ids(table: pd.DataFrame, labels: Labels, notes: list[str]) -> pd.DataFrame:
+def by_its_ids(
+    table: pd.DataFrame, labels: Labels, notes: list[str], are_new: bool = False
+) -> pd.DataFrame:
     """With the column that holds the data's labels as its index. Other ids are no covariates."""
     index = own_labels(labels_of(table.index)) or ()
-    is_matched = (
-        bool(index)
-        and {*map(str, labels or ())} <= {*map(str, index)}
-        and not _counts_lines(table.index)
-    )
-    if not is_matched and (j := id_column(table, labels or ())) is not None:
+    is_matched = bool(index and own_labels(labels)) and not _counts_lines(table.index)
+    if (
+        not (is_matched and {*map(str, labels or ())} <= {*map(str, index)})
+        and (j := id_column(table, own_labels(labels) or ())) is not None
+    ):
         ids = table.iloc[:, j]
         ids = ids.astype("int64") if ids.dtype.kind == "f" else ids.map(_composed)
         notes.append(f"the covariates are matched to the data by their column {ids.name!r}")
         table = table.iloc[:, np.arange(table.shape[1]) != j].set_axis(pd.Index(ids.tolist()))
+        is_matched = True
     is_id = [_is_id(name, column) for name, column in table.items()]
-    if any(is_id):
-        caution(notes, f"{table.columns[is_id].tolist()} hold ids, and are no covariates")
-    return table.loc[:, ~np.array(is_id, bool)]
+    if not any(is_id):
+        return table
+    ids, rest = table.iloc[:, is_id.index(True)], table.loc[:, ~np.array(is_id)]
+    # Lines in the order of their ids are the same by id and by position.
+    is_in_order = ids.is_monotonic_increasing and not own_labels(labels)
+    if not (is_matched or is_in_order or are_new):
+        fault = "match few of the data's labels" if own_labels(labels) else "are in no order"
+        raise ValueError(
+            f"the ids in the column {ids.name!r} {fault}. To match by them, give the data the "
+            "same labels; if the lines are in the data's order, leave the column out"
+        )
+    notes.append(f"{table.columns[is_id].tolist()} hold ids, and are no covariates")
+    return rest
 
 
 def _counts_lines(index: pd.Index) -> bool:

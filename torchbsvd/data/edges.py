@@ -10,9 +10,10 @@ import scipy.sparse
 from torch import Tensor
 
 from torchbsvd.data.arrays import numbers_in
-from torchbsvd.data.labelled import caution
 from torchbsvd.data.listed import Listed
 from torchbsvd.data.roles import named_pairs
+
+_LEAST_FOR_TWO_MODES = 20  # edges
 
 
 def from_edges(
@@ -38,6 +39,7 @@ def from_edges(
             such lists, for the rows and the columns; either may be None.
         directed: false enters each edge in both directions.
         two_mode: senders and receivers are different kinds of thing, such as users and items.
+            That is also taken to hold where 20 edges or more have no id at both ends.
     """
     table = _as_table(edges, weight)
     if table.empty and nodes is not None:
@@ -46,6 +48,7 @@ def from_edges(
     ends = named.ends if named is not None and named.kind == "network" else [0, 1]
     values = None if weight is None else weights_in(table, weight)
     matrix = listed_edges(table, ends, values, nodes, directed, two_mode)
+    matrix = in_its_modes(matrix)
     frame = (matrix.as_ties() if weight is None and not counts else matrix).frame()
     return frame.astype(float) if counts else frame
 
@@ -96,36 +99,47 @@ def listed_edges(
     ends: Sequence[int],
     values: Any = None,
     nodes: Any = None,
-    directed: bool = True,
+    directed: Any = True,
     two_mode: bool = False,
 ) -> Listed:
-    """Each line is an entry, which without `values` is 1."""
+    """Each line is an entry, which without `values` is 1. `directed` may be said of each."""
     if table.shape[1] < 2 or (table.empty and nodes is None):
         raise ValueError(
             f"an edge list needs two columns and at least one edge, not shape {table.shape}"
         )
-    if two_mode and not directed:
+    if two_mode and not np.all(directed):
         raise ValueError("directed=False applies to one-mode networks, not with two_mode=True")
     sources, targets = (table.iloc[:, j] for j in ends)
     if (lacking := sources.isna() | targets.isna()).any():
         raise ValueError(f"edge {int(lacking.argmax()) + 1} lacks its source or its target")
-    notes: list[str] = []
     if two_mode:
         by_side = _both_modes(nodes)
         (rows, (i,)), (columns, (j,)) = map(_numbered, ([sources], [targets]), by_side)
     else:
         rows, (i, j) = _numbered([sources, targets], nodes)
-        columns, sends = rows, np.zeros(len(rows), bool)
-        sends[i] = True
-        if nodes is None and directed and len(i) >= 20 and not sends[j].any():
-            hint = "if the network is two-mode, say so with two_mode=True (--two-mode)"
-            caution(notes, f"no id is both a source and a target; {hint}")
+        columns = rows
     values = np.ones(len(table), np.float32) if values is None else values
-    if not directed:
-        back = i != j
-        i, j, values = (np.concatenate([x, y[back]]) for x, y in ((i, j), (j, i), (values, values)))
+    lines = None
+    if not np.all(directed):
+        back = (i != j) & np.logical_not(directed)
+        own = np.arange(len(i), dtype=np.int32)
+        pairs = (i, j), (j, i), (values, values), (own, own)
+        i, j, values, lines = (np.concatenate([x, y[back]]) for x, y in pairs)
     matrix = scipy.sparse.coo_array((values, (i, j)), shape=(len(rows), len(columns)))
-    return Listed(matrix, rows, columns, two_mode, whole=nodes is not None, notes=notes)
+    return Listed(matrix, rows, columns, two_mode, whole=nodes is not None, lines=lines)
+
+
+def in_its_modes(matrix: Listed) -> Listed:
+    """A list of edges in which no id is both a source and a target has two modes."""
+    entries = matrix.matrix
+    if matrix.loops or matrix.whole or entries.nnz < _LEAST_FOR_TWO_MODES:
+        return matrix
+    sends = np.bincount(entries.row, minlength=matrix.shape[0]) > 0
+    if sends[entries.col].any():
+        return matrix
+    note = "no id is both a source and a target, so they are two modes"
+    notes = [*matrix.notes, f"{note}; symmetric=False or True keeps one set of nodes"]
+    return replace(matrix.part(matrix.rows[sends], matrix.rows[~sends]), notes=notes)
 
 
 def with_axis_names(matrix: Listed, names: Sequence[Hashable]) -> Listed:

@@ -11,7 +11,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchbsvd.data.labelled import Labels, caution, own_labels, places_in
+from torchbsvd.data.labelled import Labels, own_labels, places_in
 from torchbsvd.data.raw_features import Raw, read_features
 
 COMPONENTS = 128
@@ -19,6 +19,7 @@ _WIDEST_COVARIANCE = 2048
 # Numbers are taken for counts of words or tags if they are so wide and so sparse, and not negative.
 _LEAST_WORDS = 20
 _MOST_FILLED = 0.25
+_TRUTH = {"true": "1", "false": "0"}
 _NEGLIGIBLE = 1e-9  # of the largest variance
 
 
@@ -60,10 +61,11 @@ class Features:
 
     def _in_order(self, raw: Raw) -> Raw:
         if lacking := [x for x in self.levels if x not in raw.categories]:
-            # A column of gaps alone looks like one of numbers.
             for name in set(lacking) - set(raw.names):
                 raise ValueError(f"features lack the column {name!r}, which was fitted")
-            raw = raw._replace(categories=raw.categories.assign(**dict.fromkeys(lacking)))
+            # A column that holds only gaps, or only levels such as 10, has come as numbers.
+            texts = {x: _as_levels(raw, x, self.levels[x]) for x in lacking}
+            raw = raw._replace(categories=raw.categories.assign(**texts))
         if raw.names and (self.names or self.levels):
             places = pd.Index(raw.names).get_indexer(pd.Index(self.names))
             if (places < 0).any():
@@ -80,10 +82,16 @@ class Features:
         return replace(self, scores=scores.masked_fill_((places < 0).to(scores.device)[:, None], 0))
 
 
+def _as_levels(raw: Raw, name: str, levels: list[str]) -> list[str | None]:
+    numbers = pd.to_numeric(pd.Series(levels).str.lower().replace(_TRUTH), errors="coerce")
+    by_number = dict(zip(numbers, levels, strict=True))
+    return list(map(by_number.get, raw.numbers[:, [raw.names.index(name)]].toarray()[:, 0]))
+
+
 def node_features(given: Any, labels: Labels, size: int, name: str, notes: list[str]) -> Features:
     """For the nodes of one side of the data, of which some may have none."""
     raw = read_features(given, name, labels, notes)
-    places = _places(raw, labels, size, name, notes)
+    places = _places(raw, labels, size, name)
     places[~raw.known[places]] = -1
     if not (places >= 0).any():
         raise ValueError(f"{name} hold nothing for any of the data's {size:,} nodes")
@@ -97,7 +105,7 @@ def node_features(given: Any, labels: Labels, size: int, name: str, notes: list[
     return replace(features, digest=digest)
 
 
-def _places(raw: Raw, labels: Labels, size: int, name: str, notes: list[str]) -> Any:
+def _places(raw: Raw, labels: Labels, size: int, name: str) -> Any:
     """The line of each node, or -1."""
     count = raw.numbers.shape[0]
     wanted = pd.Index(own_labels(labels) or range(size), tupleize_cols=False)
@@ -108,17 +116,19 @@ def _places(raw: Raw, labels: Labels, size: int, name: str, notes: list[str]) ->
         places = places_in(have, wanted, name)
         if own_labels(labels) is not None or count != size or (places >= 0).all():
             return places
-    are_lines = wanted.dtype.kind in "iu" and wanted.min() >= 0 and wanted.max() < count
-    if are_lines and (count != size or raw.labels is not None):
+        if (places >= 0).any() and not have.is_monotonic_increasing:
+            raise ValueError(
+                f"{name} have the label {have[places_in(wanted, have, name) < 0].tolist()[0]!r}, where "
+                f"the data's nodes are numbered 0 to {size - 1}. Mend the labels; or, if the lines "
+                "are in the data's order, pass an array"
+            )
+    if wanted.dtype.kind in "iu" and wanted.min() >= 0 and wanted.max() < count:
         return wanted.to_numpy().astype(np.int64)
     if count != size:
         raise ValueError(
             f"{name} have {count:,} lines where the data have {size:,} nodes; label them, as the "
             "index of a DataFrame, if some nodes have none"
         )
-    if are_lines and not wanted.is_monotonic_increasing:
-        hint = "if line k is that of node k, pass them as a DataFrame"
-        caution(notes, f"{name} are taken in the order in which the data have their nodes; {hint}")
     return np.arange(size)
 
 

@@ -10,17 +10,31 @@ import pandas as pd
 
 from torchbsvd.data.arrays import as_labelled
 from torchbsvd.data.edges import with_axis_names
+from torchbsvd.data.files.cells import Row
 from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.layout import WIDEST_PAIRS, Unclear, guess_layout, has_two_modes, top_of
 from torchbsvd.data.files.matrix import matrix_roles
 from torchbsvd.data.files.pairs import chosen_columns
 from torchbsvd.data.files.spreadsheets import TypedBlock
-from torchbsvd.data.files.text import Row
 from torchbsvd.data.files.totals import without_totals
 from torchbsvd.data.labelled import Labelled, caution, labels_of, own_labels
 from torchbsvd.data.listed import Listed
-from torchbsvd.data.networks import Meaning, cell_matrix, network_matrix
-from torchbsvd.data.roles import SAMPLE, about_set_aside, named_pairs, names_an_id, value_columns
+from torchbsvd.data.networks import (
+    Meaning,
+    are_directed,
+    cell_matrix,
+    directions_in,
+    network_matrix,
+    no_weight,
+)
+from torchbsvd.data.roles import (
+    SAMPLE,
+    about_set_aside,
+    named_pairs,
+    names_one_way,
+    role,
+    value_columns,
+)
 from torchbsvd.data.scales import with_numbered_answers
 from torchbsvd.data.words import Coding, with_coded_words
 
@@ -84,25 +98,20 @@ def layout_of(frame: pd.DataFrame, meaning: Meaning, reading: Reading | None = N
     reading = reading or _OfAFrame(header=True)
     if named_pairs(frame.columns) is None:
         width = frame.shape[1]
-        if meaning.absent and (
-            width == 3 or (3 < width <= 5 and value_columns(frame, [0, 1], []) == [2])
-        ):
-            return "long"
         has_labels = own_labels(labels_of(frame.index)) and frame.index.dtype.kind != "i"
+        has_one_value = width == 3 or (3 < width <= 5 and value_columns(frame, [0, 1], []) == [2])
+        if meaning.absent and has_one_value and not has_labels and not _has_ids_as_names(frame):
+            return "long"
         if has_labels or not (meaning.is_data and _has_header(frame)) or "notes" in frame.attrs:
             return "matrix"
         reading.guessed = True
     count = SAMPLE if frame.shape[1] <= 4 * WIDEST_PAIRS else 1 + _SAMPLE_CELLS // frame.shape[1]
-    # In doubt, numbers under names that say nothing are a matrix.
-    is_plain = reading.guessed and all(x.kind in "biuf" for x in frame.dtypes.iloc[:2])
-    is_plain &= not all(map(names_an_id, frame.columns[:2]))
-    try:
-        return guess_layout(_top_rows(frame, count), reading)
-    except Unclear as doubt:
-        if not is_plain:
-            raise
-        caution(reading.notes, f"it is fitted as a matrix, but {doubt}")
-        return "matrix"
+    return guess_layout(_top_rows(frame, count), reading)
+
+
+def _has_ids_as_names(frame: pd.DataFrame) -> bool:
+    """Such as those of items. A table of pairs has words there, or 0, 1, 2."""
+    return frame.columns.dtype.kind == "i" and list(frame.columns) != list(range(frame.shape[1]))
 
 
 def from_frame(frame: pd.DataFrame, name: str, meaning: Meaning) -> Labelled | Listed:
@@ -120,10 +129,12 @@ def from_frame(frame: pd.DataFrame, name: str, meaning: Meaning) -> Labelled | L
             table = frame.iloc[:, chosen[:2]].copy(deep=False)
             if len(chosen) > 2:
                 table.insert(2, frame.columns[chosen[2]], numbered.iloc[:, chosen[2]], True)
-            elif meaning.valued and frame.shape[1] > 2 and reading.notes:
-                aside = reading.notes.pop()
-                caution(reading.notes, f"the edges are counted, since they have no weight; {aside}")
-            return _from_pairs(table, layout, meaning, reading)
+            elif meaning.valued and (left_out := _numbers_beside(frame, chosen)):
+                raise no_weight(left_out)
+            if (place := directions_in(frame)) is None:
+                return _from_pairs(table, layout, meaning, reading, True)
+            reading.declared = True
+            return _from_pairs(table, layout, meaning, reading, are_directed(frame.iloc[:, place]))
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
     codings: dict[Hashable, Coding] = {}
@@ -143,13 +154,23 @@ def _pair_columns(frame: pd.DataFrame, layout: str, reading: Reading) -> list[in
     return chosen_columns(top, reading, 3 if layout == "long" else 2)
 
 
-def _from_pairs(table: pd.DataFrame, layout: str, meaning: Meaning, reading: Reading) -> Listed:
+def _numbers_beside(frame: pd.DataFrame, ends: list[int]) -> list[Hashable]:
+    """Columns that were set aside, and might yet be weights."""
+    others = [(name, x) for j, (name, x) in enumerate(frame.items()) if j not in ends]
+    return [name for name, x in others if role(name, x) in ("a length", "a price", "a constant")]
+
+
+def _from_pairs(
+    table: pd.DataFrame, layout: str, meaning: Meaning, reading: Reading, directed: Any
+) -> Listed:
     names = list(map(str, table.columns[:2]))
     two_mode = layout == "long" or has_two_modes(names, table.iloc[:, 0], table.iloc[:, 1], reading)
     if layout == "long":
         matrix = replace(cell_matrix(table), lists_ties=reading.says_yes_or_no)
     else:
-        matrix = network_matrix(table, meaning, two_mode=two_mode)
+        matrix = network_matrix(table, meaning, two_mode=two_mode, directed=two_mode or directed)
+        is_directed = reading.declared or names_one_way(names)
+        matrix = replace(matrix, kinds=reading.kinds, is_directed=is_directed)
     matrix = with_axis_names(matrix, table.columns) if two_mode else matrix
     return replace(matrix, notes=reading.notes + matrix.notes)
 

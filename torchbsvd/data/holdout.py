@@ -6,11 +6,10 @@ a share is hidden by a pattern that repeats after so many rows and columns.
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy
 import scipy.sparse
 import torch
 from torch import Tensor
@@ -22,12 +21,14 @@ from torchbsvd.data.observations import Observations, cells_of, keys_of, mirrors
 from torchbsvd.data.sparse import as_sparse
 
 _NUMBERS_AT_ONCE = 2**18
-_BEYOND_CHANCE = 1e-9
-UNFAIR_SHARE = (
-    "the held-out cells differ from the others far beyond chance, so the fit and its scores are "
-    "biased. A share is drawn by numpy's default_rng(0): if that also made the data, simulate "
-    "with another seed, or pass a mask as holdout"
-)
+# Data that were simulated with the same stream would have their high or their low values hidden.
+_STREAM = 0x686F6C646F7574
+
+
+class Cells(NamedTuple):
+    """Those that a saved run has held out, [count, 3]."""
+
+    cells: Tensor
 
 
 def hold_out(
@@ -36,6 +37,8 @@ def hold_out(
     """`holdout` is a mask, a share or None. Unless `pooled`, each data set needs a cell."""
     if holdout is None:
         return data.hiding(data.held_cells, dtype)
+    if isinstance(holdout, Cells):
+        return data.hiding(holdout.cells.to(data.device), dtype)
     if isinstance(holdout, float) and not 0 < holdout < 1:
         raise ValueError(f"holdout must be a mask, or a share between 0 and 1, not {holdout}")
     if isinstance(holdout, float) and period:
@@ -49,25 +52,11 @@ def hold_out(
     return data.hiding(cells, dtype)
 
 
-def is_unfair_share(data: Observations, fitted: Observations) -> bool:
-    """Whether the cells that `fitted` hides have too many or too few high values for a random few.
-
-    Another stream would avoid this, but saved runs could then not be resumed by their own call.
-    """
-    seen, held = int(data.seen_counts.sum()), fitted.held_values.to(data.values)
-    line = max(0.0, float(data.values.nansum()) / seen)  # so that no absent zero is high
-    counts = int((held > line).sum()), seen, int((data.values > line).sum()), len(held)
-    found, *urn = (x // 2 if data.symmetric.any() else x for x in counts)
-    law = scipy.stats.hypergeom(*urn)
-    # One to spare each way, for the rounding of the halves.
-    return bool(min(law.cdf(found + 1), law.sf(found - 2)) < _BEYOND_CHANCE)
-
-
 def by_entry(matrix: Listed, holdout: Any) -> Any:
     """A share of a list of cells, or a mask with one value for each, as a sparse mask."""
     entries = matrix.matrix
     if isinstance(holdout, float) and 0 < holdout < 1:
-        chosen = np.random.default_rng(0).random(entries.nnz) < holdout
+        chosen = np.random.default_rng(_STREAM).random(entries.nnz) < holdout
     elif isinstance(holdout, np.ndarray | Tensor | pd.Series) and holdout.shape == (entries.nnz,):
         chosen = np.asarray(holdout)
     else:
@@ -76,7 +65,7 @@ def by_entry(matrix: Listed, holdout: Any) -> Any:
 
 
 def _share(data: Observations, share: float) -> Tensor:
-    rng, total = np.random.default_rng(0), math.prod(data.shape)
+    rng, total = np.random.default_rng(_STREAM), math.prod(data.shape)
     keys = [
         start + np.flatnonzero(rng.random(min(_NUMBERS_AT_ONCE, total - start)) < share)
         for start in range(0, total, _NUMBERS_AT_ONCE)
@@ -86,7 +75,7 @@ def _share(data: Observations, share: float) -> Tensor:
 
 
 def _masked(data: Observations, mask: Any) -> Tensor:
-    found = matched(mask, data.outline, "holdout", Meaning(valued=False))
+    found = matched(mask, data.outline, "holdout", Meaning(valued=False, is_scored=True))
     if isinstance(found, Listed) and (1, *found.shape) == data.shape:
         keys, values = map(torch.from_numpy, replace(found, absent=0.0).entries())
         cells = cells_of(keys.to(data.device), data.shape)

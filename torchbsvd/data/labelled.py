@@ -60,6 +60,11 @@ def own_labels(labels: Labels) -> Labels:
     return None if isinstance(labels, Numbering) else labels
 
 
+def as_text(label: Hashable) -> str:
+    """How labels are compared. A file gives "7" where code gives 7, and a column with gaps 7.0."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
 def positions(
     have: Labels, want: Labels, size: int, wanted_size: int, name: str
 ) -> list[int] | slice:
@@ -71,15 +76,14 @@ def positions(
         if size != wanted_size:
             raise ValueError(f"{name} has {size} entries where the data have {wanted_size}")
         return slice(None)
-    # By text, since a file gives "7" where a table built in code gives 7.
-    index = {str(label): place for place, label in enumerate(have)}
+    index = {as_text(label): place for place, label in enumerate(have)}
     if len(index) < len(have):
-        repeated = pd.Index(have)[pd.Index(map(str, have)).duplicated()][0]
+        repeated = pd.Index(have)[pd.Index(map(as_text, have)).duplicated()][0]
         raise ValueError(f"{name} repeats the label {repeated!r}, so it cannot be matched by label")
-    absent = [label for label in want if str(label) not in index]
+    absent = [label for label in want if as_text(label) not in index]
     if absent:
         raise ValueError(f"{name} lacks {len(absent)} of the data's labels, such as {absent[0]!r}")
-    return [index[str(label)] for label in want]
+    return [index[as_text(label)] for label in want]
 
 
 def aligned(other: Labelled, data: Labelled, name: str) -> Tensor:
@@ -94,7 +98,10 @@ def aligned(other: Labelled, data: Labelled, name: str) -> Tensor:
 
 def index_of(labels: Labels, size: int) -> pd.Index:
     numbered = own_labels(labels) is None
-    return pd.RangeIndex(size) if numbered else pd.Index(labels, tupleize_cols=False)
+    index = pd.RangeIndex(size) if numbered else pd.Index(labels, tupleize_cols=False)
+    # pandas builds its table of labels at the first look-up, during which no other thread may ask.
+    index.get_indexer_for(index[:1])
+    return index
 
 
 def places_in(index: pd.Index, asked: pd.Index, name: str) -> Any:
@@ -105,9 +112,8 @@ def places_in(index: pd.Index, asked: pd.Index, name: str) -> Any:
             f"the data repeat the label {repeated!r}, so {name} cannot be found by label"
         )
     places = index.get_indexer(asked)
-    if (places < 0).any() and (texts := index.map(str)).is_unique:
-        # A file gives "7" where a table built in code gives 7.
-        places = np.where(places < 0, texts.get_indexer(asked.map(str)), places)
+    if (places < 0).any() and (texts := index.map(as_text)).is_unique:
+        places = np.where(places < 0, texts.get_indexer(asked.map(as_text)), places)
     return places
 
 

@@ -28,6 +28,9 @@ class Listed:
     whole: bool = True  # if false, it knows only the ids that stand in some entry
     notes: list[str] = field(default_factory=list)
     lists_ties: bool = False  # whether it came as a graph or as edges, and not as a table of values
+    is_directed: bool = False  # whether its form or its names settle the direction of its ties
+    kinds: Hashable | None = None  # the column that names kinds of tie, if they are pooled here
+    lines: Any = None  # of each entry, where they are not simply one a line
 
     @cached_property
     def summed(self) -> Any:
@@ -64,7 +67,7 @@ class Listed:
     def as_ties(self) -> "Listed":
         matrix = self.summed.tocoo(copy=False)
         matrix.data = np.minimum(matrix.data, 1)
-        return replace(self, matrix=matrix)
+        return replace(self, matrix=matrix, lines=None)
 
     def repeats(self) -> Any:
         """For each entry: how many earlier ones are of the same cell."""
@@ -90,17 +93,20 @@ class Listed:
     def part(self, rows: list[Hashable], columns: list[Hashable]) -> "Listed":
         """The two-mode matrix between these nodes."""
         wanted = [pd.Index(labels, tupleize_cols=False) for labels in (rows, columns)]
-        i, j = self.rows.get_indexer(wanted[0]), self.columns.get_indexer(wanted[1])
-        matrix = self.summed[i][:, j].tocoo()
-        return replace(self, matrix=matrix, rows=wanted[0], columns=wanted[1], loops=True)
+        places = wanted[0].get_indexer(self.rows), wanted[1].get_indexer(self.columns)
+        return replace(self._moved(wanted[0], wanted[1], *places), loops=True)
 
     def placed(self, rows: pd.Index, columns: pd.Index, name: str) -> "Listed":
         """The entries under other labels. Those of an id that is not among them are left out."""
-        i = places_in(rows, self.rows, name)[self.matrix.row]
-        j = places_in(columns, self.columns, name)[self.matrix.col]
+        places = places_in(rows, self.rows, name), places_in(columns, self.columns, name)
+        return self._moved(rows, columns, *places)
+
+    def _moved(self, rows: pd.Index, columns: pd.Index, of_rows: Any, of_columns: Any) -> "Listed":
+        i, j = of_rows[self.matrix.row], of_columns[self.matrix.col]
         kept, shape = (i >= 0) & (j >= 0), (len(rows), len(columns))
         matrix = scipy.sparse.coo_array((self.matrix.data[kept], (i[kept], j[kept])), shape=shape)
-        return replace(self, matrix=matrix, rows=rows, columns=columns)
+        lines = None if self.lines is None else self.lines[kept]
+        return replace(self, matrix=matrix, rows=rows, columns=columns, lines=lines)
 
     def array(self) -> Any:
         check_dense_size(self.shape, "the network" if self.absent == 0 else "the table")

@@ -52,7 +52,7 @@ def matched(other: Any, data: Labelled, name: str, meaning: Meaning) -> Tensor |
         return torch.cat([per_cell(each, one, name, meaning) for each in other])
     matrix = convert(other, name, meaning)
     if isinstance(matrix, Listed):
-        return _listed_on(matrix, data, name)
+        return _listed_on(matrix, data, name, meaning.is_scored)
     if matrix.rows is None:
         return _as_a_matrix(matrix.values, m, n, name) if matrix.values.ndim == 1 else matrix.values
     if matrix.values.shape[-1] == 1 < n:
@@ -91,19 +91,18 @@ def _along_its_axis(vector: pd.Series, data: Labelled, name: str) -> Tensor:
 
 def _as_a_matrix(vector: Tensor, m: int, n: int, name: str) -> Tensor:
     if len(vector) == m == n and (vector != vector[0]).any():
-        warnings.warn(
-            f"{name} is a vector and the data are square, so it is taken as one value for each "
-            f"column; give it the shape [{m}, 1] for rows, or [1, {n}] for columns",
-            stacklevel=2,
+        raise ValueError(
+            f"{name} is a vector and the data are square; give it the shape [{m}, 1] for rows, or "
+            f"[1, {n}] for columns"
         )
     return vector[:, None] if len(vector) == m != n else vector
 
 
-def _listed_on(matrix: Listed, data: Labelled, name: str) -> Listed:
+def _listed_on(matrix: Listed, data: Labelled, name: str, is_scored: bool) -> Listed:
     (m, n), matrix = data.values.shape[-2:], replace(matrix, loops=True)
     rows, columns = index_of(data.rows, m), index_of(data.columns, n)
     if not matrix.whole:
-        return _placed(matrix, rows, columns, name)
+        return _placed(matrix, rows, columns, name, is_scored)
     if own_labels(labels_of(matrix.rows)) is None:
         return matrix
     # Nodes that are numbered stand for positions, in whatever order a graph has them.
@@ -119,12 +118,19 @@ def _listed_on(matrix: Listed, data: Labelled, name: str) -> Listed:
     return replace(matrix, matrix=matrix.summed[i][:, j].tocoo(), rows=rows, columns=columns)
 
 
-def _placed(matrix: Listed, rows: pd.Index, columns: pd.Index, name: str) -> Listed:
+def _placed(
+    matrix: Listed, rows: pd.Index, columns: pd.Index, name: str, is_scored: bool = False
+) -> Listed:
     placed = matrix.placed(rows, columns, name)
     if lost := matrix.matrix.nnz - placed.matrix.nnz:
         if not placed.matrix.nnz:
             raise ValueError(
                 f"no pair of {name} is in the data; its first is {matrix.name_entry(0)}"
+            )
+        if is_scored:
+            raise ValueError(
+                f"{lost:,} pairs of {name} have an id that the data lack, and cannot be scored; "
+                "leave them out"
             )
         message = f"{lost:,} pairs of {name} are left out, since the data lack one of their ids"
         warnings.warn(message, stacklevel=2)
@@ -164,4 +170,9 @@ def _listed_rows(matrix: Listed, data: Labelled, columns: pd.Index, undirected: 
         if undirected and not matrix.whole:
             matrix = replace(matrix, matrix=matrix.summed.maximum(matrix.summed.T).tocoo())
     own = replace(matrix, loops=True).placed(new, matrix.columns, "Y")
+    if own.matrix.nnz and not own.placed(new, columns, "Y").matrix.nnz:
+        raise ValueError(
+            f"the columns of Y were not fitted, as in {own.name_entry(0)}. Only new rows can be "
+            "placed; for new columns, fit the transpose"
+        )
     return _placed(own, new, columns, "Y")

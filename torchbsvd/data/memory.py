@@ -55,6 +55,15 @@ def check_dense_size(shape: tuple[int, ...], name: str) -> None:
         )
 
 
+def check_copies(count: int, shape: tuple[int, ...], option: str) -> None:
+    needed = count * math.prod(shape) * _LEAST_BYTES_A_CELL
+    if needed > (free := available_bytes(torch.device("cpu"))):
+        raise MemoryError(
+            f"{option} asks for {count:,} copies of the data, which need {gigabytes(needed)} of "
+            f"memory, and {gigabytes(free)} is free"
+        )
+
+
 def check_result_size(shape: tuple[int, ...], like: Tensor, instead: str) -> None:
     """Refuse a dense result that cannot fit, and name the call that needs none."""
     needed, free = 2 * math.prod(shape) * like.element_size(), available_bytes(like.device)

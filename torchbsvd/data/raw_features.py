@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchbsvd.data.arrays import as_tensor, is_sparse
 from torchbsvd.data.covariates import as_pandas_form, by_its_ids, holds_numbers
+from torchbsvd.data.graphs import is_any_graph
 from torchbsvd.data.labelled import Labels, caution, in_one_form, labels_of
 from torchbsvd.data.roles import lookalikes
 
@@ -33,15 +34,19 @@ class Raw(NamedTuple):
         return (gaps.sum(1) < gaps.shape[1]) | self.categories.notna().any(axis=1).to_numpy()
 
 
-def read_features(given: Any, name: str, labels: Labels, notes: list[str]) -> Raw:
+def read_features(
+    given: Any, name: str, labels: Labels, notes: list[str], are_new: bool = False
+) -> Raw:
     """From an array, a sparse matrix, a table, a dict of vectors, or a graph that has `x`."""
-    if hasattr(given, "edge_index"):
+    if hasattr(given, "edge_index") or is_any_graph(given):
         if getattr(given, "x", None) is None:
-            raise ValueError(f"{name} is a graph without x")
+            raise ValueError(f"{name} is a graph without x; pass its matrix of features")
         given = given.x
     given = given if is_sparse(given) else as_pandas_form(given)
     if isinstance(given, pd.DataFrame | pd.Series | Mapping):
-        raw = _of_table(by_its_ids(pd.DataFrame(given).infer_objects(), labels, notes), name)
+        raw = _of_table(
+            by_its_ids(pd.DataFrame(given).infer_objects(), labels, notes, are_new), name
+        )
     else:
         numbers = _as_sparse(given, name)
         raw = Raw(numbers, [], pd.DataFrame(index=range(numbers.shape[0])), None)

@@ -3,6 +3,7 @@
 Files, frames and tables of covariates all get their roles here.
 """
 
+import itertools
 import re
 import unicodedata
 from collections import Counter
@@ -16,7 +17,7 @@ from torchbsvd.data.arrays import numbers_in
 from torchbsvd.data.labelled import in_one_form
 
 SAMPLE = 5000  # lines
-DIRECTIONS = {"directed", "undirected", "mutual"}  # in Gephi's column Type
+_DIRECTIONS = {"directed", "undirected", "mutual"}  # in Gephi's column Type
 _MOST_NAMED = 12
 
 _END_NAMES = ("fromnodeid tonodeid", "source target", "from to", "sender receiver", "src dst")
@@ -29,7 +30,10 @@ _ITEM = re.compile(
 _COUNT = re.compile(
     r"weights?|n|freq(uency)?|(play|listen)?[ _]?counts?|plays|clicks|views|abundance|quantity"
 )
-_VALUE = re.compile(rf"{_COUNT.pattern}|values?|(.*[ _-])?(rating|score)s?|stars|sign|amount")
+_VALUE = re.compile(
+    rf"{_COUNT.pattern}|values?|(.*[ _-])?(rating|score)s?|stars|sign|amount|wins|successes|"
+    r"strength"
+)
 _ID = re.compile(r"(?i:(.*[\W_])?(id|uuid)|e(dge)?id|key|index|label|unnamed: \d+|)|.*[a-z]I[dD]")
 _TIME = re.compile(r"(.*[\W_])?(time_?stamp|date(time)?|epoch|unix_?time)|(cre|upd|r)ated_at")
 _PERIOD = re.compile(r"t|ts|time|year|month|week|day|wave|round|period|season|quarter|session|step")
@@ -37,7 +41,8 @@ _OUTCOME = re.compile(
     r"label|y|(is_?)?(click(ed)?|liked?|bought|purchased|correct)|outcome|response"
 )
 _LAYER = re.compile(
-    r"layer|relation(ship)?|predicate|(edge|tie|link|event|interaction)?[ _.]?(type|kind)|event"
+    r"(layer|relation(ship)?|predicate|(edge|tie|link|event|interaction)?[ _.]?(type|kind)|event)|"
+    r"(layer|tag)([ _.]?id)?"
 )
 _POSITION = re.compile(r"(chrom|tx|gene|peak)?[ _.]?(start|end|stop)|pos(ition)?|bp")
 _COORDINATE = re.compile(r"(decimal_?)?(lat(itude)?|lo?ng|lon(gitude)?)|easting|northing")
@@ -46,8 +51,11 @@ _PRICE = re.compile(r"(.*[ _.]|unit)?(price|cost)")
 _NAME = re.compile(r"(.*[\W_])?(names?|nodes?|vertex|actor|person|subject|site|sample|user|item)")
 _OF_ROWS = re.compile(r"name|subject|sample|user|participant|respondent|patient", re.I)
 _LEAST_POSITION = 100  # and length. Smaller numbers under such a name are likely measurements
-# Dates written as 20240131; and seconds since 1970, or their thousandths down to nanoseconds.
-_CLOCKS = [(19000101, 21001231), *((3e8 * 1000**k, 4.2e9 * 1000**k) for k in range(4))]
+# Seconds since 1970, or their thousandths down to nanoseconds.
+CLOCKS = {x: (3e8 * 1000**k, 4.2e9 * 1000**k) for k, x in enumerate(("s", "ms", "us", "ns"))}
+_DATES = 19000101, 21001231
+_SPELLS = ("onset", "terminus"), ("start", "end"), ("begin", "end"), ("start", "stop")
+_ONE_WAY = re.compile(r"winner|loser|cit(ing|ed)|parent|child|predator|prey|superior|dominant")
 
 
 class Pairs(NamedTuple):
@@ -67,6 +75,8 @@ def named_pairs(columns: Iterable[Hashable]) -> Pairs | None:
     for ends in map(str.split, _END_NAMES):
         if all(end in names for end in ends):
             return Pairs([names.index(end) for end in ends], "network")
+    if {"head", "tail"} <= set(names):  # either may be the source
+        return Pairs(sorted(map(names.index, ("head", "tail"))), "network")
     names = ["column" if name == "col" else name for name in names]
     if {"row", "column", "value"} <= set(names):
         return Pairs([names.index("row"), names.index("column")], "cells")
@@ -78,6 +88,29 @@ def named_pairs(columns: Iterable[Hashable]) -> Pairs | None:
 
 def names_a_count(name: Hashable) -> bool:
     return bool(_COUNT.fullmatch(plain(name)))
+
+
+def names_a_value(name: Hashable) -> bool:
+    return bool(_VALUE.fullmatch(plain(name).removeprefix("edge_")))
+
+
+def names_one_way(names: Iterable[Hashable]) -> bool:
+    """Whether ends of such names make ties that are seldom returned."""
+    return any(_ONE_WAY.search(plain(name)) for name in names)
+
+
+def is_of_directions(column: pd.Series) -> bool:
+    return {str(x).lower() for x in column.iloc[:SAMPLE].unique()} <= _DIRECTIONS
+
+
+def spell_around(columns: list[Any], time: Hashable) -> tuple[Any, Any] | None:
+    """The columns of a start and an end, such as start_date and end_date, if `time` is one."""
+    by_name = {plain(name): name for name in columns}
+    for name, (first, last) in itertools.product(by_name, _SPELLS):
+        other = name.replace(first, last)
+        if other != name and other in by_name and plain(time) in (name, other):
+            return by_name[name], by_name[other]
+    return None
 
 
 def names_an_id(name: Hashable) -> bool:
@@ -92,8 +125,10 @@ def names_a_time(name: Hashable) -> bool:
     return bool(_TIME.fullmatch(plain(name)))
 
 
-def _are_clock_times(values: Any) -> bool:
-    return any(low <= values.min() and values.max() <= high for low, high in _CLOCKS)
+def are_clock_times(values: Any) -> bool:
+    return any(
+        low <= values.min() and values.max() <= high for low, high in (_DATES, *CLOCKS.values())
+    )
 
 
 def aside_in_a_matrix(
@@ -143,7 +178,7 @@ def _bookkeeping(name: str, values: Any, is_leading: bool, stands_out: bool) -> 
     is_period = _PERIOD.fullmatch(plain(name))
     if names_an_id(name) and plain(name).endswith("id") and are_whole:
         return "an id"
-    if (names_a_time(name) or is_period) and _are_clock_times(values):
+    if (names_a_time(name) or is_period) and are_clock_times(values):
         return "a time"
     if not is_leading:
         return None
@@ -167,21 +202,25 @@ def _by_name(name: Hashable) -> str | None:
 
 def is_outcome(name: Hashable, column: pd.Series) -> bool:
     """Whether it says yes or no of each pair."""
-    return bool(_OUTCOME.fullmatch(plain(name))) and set(numbers_in(column.dropna())) <= {0, 1}
+    if not _OUTCOME.fullmatch(plain(name)):
+        return False
+    answers = set(numbers_in(column.dropna()))
+    return answers <= {0, 1} and (answers != {0} or len(column) >= SAMPLE)
 
 
 def role(name: Hashable, column: pd.Series) -> str:
     """In a list of pairs, such as "a value" or "an id". A column without a name has its number."""
     column = column.iloc[:SAMPLE].dropna()
     is_nameless = str(name).isdigit()
-    if _VALUE.fullmatch(plain(name)) or is_outcome(name, column):
+    if names_a_value(name) or is_outcome(name, column):
         return "a value"
-    if names_an_id(name):
-        return "an id"
-    if names_a_time(name) or _PERIOD.fullmatch(plain(name)) or column.dtype.kind == "M":
-        return "a time"
     if _LAYER.fullmatch(plain(name)) and column.nunique() > 1:
         return "a layer"
+    if names_an_id(name) or plain(name) == "state_label":
+        return "an id"
+    is_period = _PERIOD.fullmatch(plain(name)) or plain(name) in _SPELLS[0]
+    if names_a_time(name) or is_period or column.dtype.kind == "M":
+        return "a time"
     values = numbers_in(column).dropna().to_numpy()
     if 2 * len(values) < len(column) or not len(column):
         return "text"
@@ -189,7 +228,7 @@ def role(name: Hashable, column: pd.Series) -> str:
         return found
     if _COORDINATE.fullmatch(plain(name)):
         return "a position"
-    if _are_clock_times(values):
+    if are_clock_times(values):
         return "a time"
     steps = np.diff(values)
     if len(values) >= 8 and values[0] in (0, 1) and (steps == 1).all():
@@ -200,25 +239,37 @@ def role(name: Hashable, column: pd.Series) -> str:
     return "a time" if rises and is_nameless and (values % 1 == 0).all() else "a value"
 
 
-def value_columns(table: pd.DataFrame, ends: list[int], notes: list[str]) -> list[int]:
-    """The further columns that may hold the value. Where there are several, the user must say."""
+def _roles(table: pd.DataFrame, ends: list[int]) -> dict[int, str]:
     names = list(table.columns)
     roles = {j: role(x, table.iloc[:, j]) for j, x in enumerate(names) if j not in ends}
     if ends == [0, 2] and len(names) == 3 and roles[1] == "text" and table.iloc[:, 1].nunique() > 1:
         roles[1] = "a layer"  # between a subject and an object
+    # Without a header, numbers that stand before an end say where or when.
+    for j in [j for j, found in roles.items() if found == "a value" and str(names[j]).isdigit()]:
+        column = table.iloc[:, j]
+        if j < max(ends[:2], default=0):
+            is_layer = column.nunique() <= _MOST_NAMED and column.max() <= _MOST_NAMED
+            roles[j] = "a layer" if is_layer else "a time"
+        elif column.nunique() > 1 and any(table.iloc[:, k].equals(column) for k in range(j)):
+            roles[j] = "a copy"
+    return roles
+
+
+def layer_column(table: pd.DataFrame, ends: list[int]) -> int | None:
+    """The first further column that names kinds of tie."""
+    found = (j for j, x in _roles(table, ends).items() if x == "a layer")
+    return next((j for j in found if not is_of_directions(table.iloc[:, j])), None)
+
+
+def value_columns(table: pd.DataFrame, ends: list[int], notes: list[str]) -> list[int]:
+    """The further columns that may hold the value. Where there are several, the user must say."""
+    names, roles = list(table.columns), _roles(table, ends)
     values = [j for j, found in roles.items() if found == "a value"]
-    named = [j for j in values if _VALUE.fullmatch(plain(names[j]))]
+    named = [j for j in values if names_a_value(names[j])]
     named = named or [j for j in values if is_outcome(names[j], table.iloc[:SAMPLE, j])]
     values = named if len(named) == 1 else values
     if aside := {j: x for j, x in roles.items() if j not in values and names[j] != ""}:
         notes.append(about_set_aside(names, aside))
-    for j in (j for j, found in aside.items() if found == "a layer"):
-        kinds = table.iloc[:SAMPLE, j].dropna().unique().tolist()
-        if not {str(x).lower() for x in kinds} <= DIRECTIONS:
-            notes.append(
-                f"the kinds of {names[j]!r}, {shortened(kinds)}, are fitted as one; "
-                f"layers={names[j]!r} keeps them apart"
-            )
     return values
 
 

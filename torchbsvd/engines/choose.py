@@ -42,7 +42,7 @@ def takes_factor_engine(
         if own:
             raise ValueError(f"{own} needs method='factor', not {options.method!r}")
         return False
-    undirected = would_be_undirected(data, family, options)
+    undirected = is_undirected(data, options)
     obstacles = dict.fromkeys(filter(None, [paper_option(options)]), True)
     obstacles["replicates"] = family.has_unit and data.size is not None
     obstacles[f"{lopsided} in an undirected network"] = undirected and lopsided is not None
@@ -66,6 +66,12 @@ def paper_option(options: Options) -> str | None:
     return next(filter(given.get, given), None)
 
 
+def obstacle_to_undirected(options: Options) -> str | None:
+    """An option that asks for an engine that counts each direction."""
+    is_other = options.method not in ("auto", "factor")
+    return f"method={options.method!r}" if is_other else paper_option(options)
+
+
 def obstacle_to_a_table(options: Options) -> str | None:
     """An option that the copula engine does not take."""
     names = ["covariates", "row_covariates", "column_covariates", "features", "row_features"]
@@ -81,10 +87,6 @@ def obstacle_to_a_table(options: Options) -> str | None:
 
 def _is_empty(option: object) -> bool:
     return isinstance(option, dict) and not option
-
-
-def would_be_undirected(data: Observations, family: Family, options: Options) -> bool:
-    return is_undirected(data, family, options, asks_for_factors=options.method == "factor")
 
 
 def method(

@@ -41,6 +41,10 @@ def may_be_a_table(options: Options) -> bool:
     return is_open(options) and choose.obstacle_to_a_table(options) is None
 
 
+def may_be_answers(options: Options) -> bool:
+    return is_open(options) or options.family_name in (MIXED, "ordinal")
+
+
 def choice_for(data: Observations, matrix: Labelled | Listed, options: Options) -> Choice | None:
     """None leaves the call as it is."""
     if options.family is None and options.method == "copula":

@@ -12,10 +12,10 @@ from torchbsvd.engines.table import signal_of
 from torchbsvd.monitoring import metrics
 from torchbsvd.results.summary import printable
 from torchbsvd.results.verdict.judge import judge
+from torchbsvd.runtime.atomic import FilePath
 from torchbsvd.runtime.job import Job
 from torchbsvd.runtime.pieces import join_pieces
 from torchbsvd.runtime.run import Run
-from torchbsvd.runtime.storage import FilePath
 
 _SCANS_BETWEEN_SCALARS = 20
 # Diagnostics and histograms wait until they would take at most this share of the run.

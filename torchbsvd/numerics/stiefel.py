@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchbsvd.numerics.eigen import eigh
 from torchbsvd.numerics.random import Random
 
 
@@ -76,6 +77,6 @@ def embed(x: Tensor, direction: Tensor) -> Tensor:
 def eigenpairs(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """Those of x' diag(weights) x, falling in size, with vectors in rows."""
     q, r = torch.linalg.qr(x.mT)
-    values, inner = torch.linalg.eigh((r * weights[..., None, :]) @ r.mT)
+    values, inner = eigh((r * weights[..., None, :]) @ r.mT)
     order = values.abs().argsort(dim=-1, descending=True)
     return values.gather(-1, order), (q @ inner).mT.take_along_dim(order[..., None], -2)

@@ -52,9 +52,18 @@ class Graph:
         return (arcs + arcs.T).tocsr() if self.undirected else arcs
 
     def has(self, pairs: Any) -> Any:
-        if not len(pairs):
-            return np.zeros(0, bool)
-        return self.arcs[tuple(self.nodes_of(pairs).T)] > 0
+        return self.has_arcs(*self.nodes_of(pairs).T)
+
+    def has_arcs(self, sources: Any, targets: Any) -> Any:
+        """Between nodes. SciPy's own look-up may go through all the neighbours of a hub."""
+        keys = sources.astype(np.int64) * self.arcs.shape[0] + targets
+        return self._keys[self._keys.searchsorted(keys)] == keys
+
+    @cached_property
+    def _keys(self) -> Any:
+        sources, targets = self.arcs.nonzero()
+        size = self.arcs.shape[0]
+        return np.sort(np.append(sources.astype(np.int64) * size + targets, size**2))
 
     def random_non_ties(self, count: int, rng: Any) -> Any:
         """Uniform over the pairs without a tie. A nearly complete graph gives fewer."""

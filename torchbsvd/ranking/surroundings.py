@@ -31,7 +31,10 @@ def steps_from_each_end(graph: Graph) -> int:
 
 
 def _row_products(one: Any, other: Any) -> Any:
-    return one.multiply(other).sum(1)
+    """A dense vector stands for the same row in every pair."""
+    if isinstance(one, np.ndarray):
+        one, other = other, one
+    return one @ other if isinstance(other, np.ndarray) else one.multiply(other).sum(1)
 
 
 class Surroundings:
@@ -96,11 +99,36 @@ class Surroundings:
         ends = self.graph.nodes_of(pairs)
         if self.graph.undirected:
             ends = self._lower_degree_first(ends)
-        entries = self._reached[ends].sum(1)
-        entries += sum(x.shape[1] for x in self.directions[:1])
-        between = np.concatenate([self._between(part) for part in self._in_parts(ends, entries)])
+        groups = self._by_hub(ends)
+        found = [x for pairs, side in groups for x in self._around(ends[pairs], side)]
+        between = np.concatenate(found)[np.concatenate([pairs for pairs, _ in groups]).argsort()]
         both = self.of_nodes[ends].reshape(len(ends), 2 * self.of_nodes.shape[1])
         return np.concatenate([between, both], 1, dtype=np.float32)
+
+    def _by_hub(self, ends: Any) -> list[tuple[Any, int | None]]:
+        """The places of the pairs that share a hub, and its side; and first those of all others."""
+        side = self.degree[ends].argmax(1)
+        hub = np.take_along_axis(ends, side[:, None], 1)[:, 0]
+        keys = 2 * hub + side
+        _, kind, counts = np.unique(keys, return_inverse=True, return_counts=True)
+        # A hub's walks are spread over all nodes once, which must cost less than it saves.
+        pays = (self.degree[hub] > _HUB) & (counts[kind] * self._reached[hub] > len(self.degree))
+        order = np.flatnonzero(pays)[keys[pays].argsort(kind="stable")]
+        runs = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+        return [(np.flatnonzero(~pays), None), *((x, side[x[0]]) for x in runs if len(x))]
+
+    def _around(self, ends: Any, side: int | None) -> Iterator[Any]:
+        """In parts. `side` is that of a hub that all these pairs share."""
+        entries = self._reached[ends if side is None else ends[:, [1 - side]]].sum(1)
+        entries += sum(x.shape[1] for x in self.directions[:1])
+        of_hub = [] if side is None else [x.toarray()[0] for x in self._rows(ends[:1, side])]
+        for part in self._in_parts(ends, entries):
+            near, far = (of_hub if k == side else self._rows(part[:, k]) for k in (0, 1))
+            yield self._between(part, near, far)
+
+    def _rows(self, nodes: Any) -> list[Any]:
+        """Their neighbours, and then their walks of each length."""
+        return [self.adjacency[nodes], *self.walks_from(nodes)]
 
     @cached_property
     def _reached(self) -> Any:
@@ -115,22 +143,17 @@ class Surroundings:
         keys = self.degree[ends].astype(np.int64) * len(self.degree) + ends
         return np.take_along_axis(ends, keys.argsort(1), 1)
 
-    def _between(self, ends: Any) -> Any:
+    def _between(self, ends: Any, near: list[Any], far: list[Any]) -> Any:
         one, other = ends.T
-        near, far = self.walks_from(one), self.walks_from(other)
         lengths = range(2, 2 * self.steps + 1)
-        walks = np.stack([_row_products(near[(k - 1) // 2], far[k // 2 - 1]) for k in lengths], 1)
-        common = _row_products(self.adjacency[one], self.adjacency[other])
+        walks = np.stack([_row_products(near[(k + 1) // 2], far[k // 2]) for k in lengths], 1)
+        common = _row_products(near[0], far[0])
         # A tie in the other direction, which only a directed graph can have by itself.
-        returned = _row_products(self.graph.arcs[other], self._unit_rows(one))
+        returned = self.graph.has_arcs(other, one)
         connected = self.component[one] == self.component[other]
         cosines = [np.einsum("ij,ij->i", x[one], x[other]) for x in self.directions]
         others = np.stack([np.log1p(common), returned, connected, *cosines], 1)
         return np.concatenate([np.log(walks + _TINY) * (walks > 0), walks == 0, others], 1)
-
-    def _unit_rows(self, nodes: Any) -> Any:
-        shape = len(nodes), len(self.degree)
-        return scipy.sparse.csr_array((np.ones(len(nodes)), (np.arange(len(nodes)), nodes)), shape)
 
     def nearest(self, row: int, count: int) -> Any:
         """The columns that the most walks lead to from a row."""

@@ -10,6 +10,7 @@ from torchbsvd.api.posterior import Posterior
 from torchbsvd.report.page import write_page
 from torchbsvd.report.tables import TABLES, Wishes, make_contents, write_csv
 from torchbsvd.report.words import CAPTIONS
+from torchbsvd.runtime import atomic
 from torchbsvd.runtime.locks import holding
 
 __all__ = ["Wishes", "check_folder", "free_folder", "reserved", "write_results"]
@@ -69,7 +70,7 @@ def write_results(
         _write_all(posterior, staging, title, reword, wishes)
         for name in RESULT_FILES:
             if (staging / name).exists():
-                (staging / name).replace(folder / name)
+                atomic.replace(staging / name, folder / name)
             else:
                 (folder / name).unlink(missing_ok=True)
     except OSError as error:

@@ -9,9 +9,11 @@ import pandas as pd
 
 from torchbsvd.api.layered import LayeredPosterior
 from torchbsvd.api.posterior import Posterior
+from torchbsvd.data import limits
 from torchbsvd.engines.sampling import budgets
 from torchbsvd.plots.structure import leading_count
 from torchbsvd.results.groups import Groups
+from torchbsvd.runtime.atomic import writing
 
 _OF_COMPONENTS: tuple[str, ...] = (
     "u",
@@ -72,7 +74,9 @@ def _imputations(posterior: Posterior, count: int | None) -> dict[str, pd.DataFr
     cells = math.prod(data.shape)
     gaps = cells - int(data.seen_counts.sum()) - data.lacks_loops * math.prod(data.shape[:2])
     tables = {}
-    if gaps > 0 and (posterior._record.problem.variables or cells <= _MOST_IMPUTED):
+    if gaps > 0 and (
+        posterior._record.problem.variables or cells <= min(_MOST_IMPUTED, limits.HUGE_CELLS)
+    ):
         tables["completed"] = posterior.complete()
     if count is None:
         count = _IMPUTATIONS * (gaps > 0 and _IMPUTATIONS * cells <= _MOST_IMPUTED)
@@ -160,4 +164,5 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
         table.isetitem(j, column.map(as_text))
     texts = [*table.index, *table.columns, *(x for each in words.values() for x in set(each))]
     plain = all(str(label).isascii() for label in texts)
-    table.to_csv(path, encoding="utf-8" if plain else "utf-8-sig", lineterminator="\r\n")
+    with writing(path) as file:
+        table.to_csv(file, encoding="utf-8" if plain else "utf-8-sig", lineterminator="\r\n")

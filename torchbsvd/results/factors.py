@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchbsvd.engines.reading.signal import Signal
 from torchbsvd.engines.reading.signal_draws import SignalDraws
+from torchbsvd.numerics.eigen import eigh
 from torchbsvd.numerics.stiefel import singular_triples
 
 _SUBSPACE_ITERATIONS = 12
@@ -135,6 +136,6 @@ def _mean_singular_vectors(u: Tensor, d: Tensor, v: Tensor) -> tuple[Tensor, Ten
 def _mean_eigenvectors(u: Tensor, d: Tensor, v: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
     """Of a symmetric mean, within a `basis`; as left and right singular vectors."""
     inner = (basis @ (u * d[..., None]).flatten(1, 2).mT) @ (v.flatten(1, 2) @ basis.mT)
-    values, vectors = torch.linalg.eigh(inner)
+    values, vectors = eigh(inner)
     vectors = vectors.mT @ basis
     return vectors, vectors * torch.where(values < 0, -1, 1)[..., None]

@@ -21,9 +21,10 @@ class Matrices:
         self.last: tuple[int, Predictions] | None = None
 
     def __getitem__(self, number: int) -> Predictions:
-        if self.last is None or self.last[0] != number:
-            self.last = number, self.make(number)
-        return self.last[1]
+        # Read once, since another thread may ask for another matrix.
+        if (last := self.last) is None or last[0] != number:
+            self.last = last = number, self.make(number)
+        return last[1]
 
     def one(self, layer: Any, time: Any) -> int:
         numbers = self.layers.find(layer, time)

@@ -27,7 +27,7 @@ def new_rows(
         return new, None
     if problem.row_features is None:
         raise ValueError("the rows were fitted without features, so these cannot place a new one")
-    raw = read_features(features, "features", None if new is None else new.rows, [])
+    raw = read_features(features, "features", None if new is None else new.rows, [], are_new=True)
     scores = problem.row_features.scores_of(raw)
     unknown = scores.new_full((len(scores), problem.data.shape[2]), math.nan)
     if new is None:

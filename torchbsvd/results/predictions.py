@@ -128,7 +128,7 @@ class Predictions(Estimates):
         problem, outline = self._record.problem, self._data.outline
         if problem.variables and (is_table(Y) or not self._data.batched):
             Y = rows_of_a_table(problem, Y)
-        y = per_cell(Y, outline, "Y", meaning_of(problem))
+        y = per_cell(Y, outline, "Y", meaning_of(problem)._replace(is_scored=True))
         if self._data.lacks_loops and lists_ties(Y):
             y = y.clone()
             y.diagonal(dim1=1, dim2=2).fill_(math.nan)
@@ -255,10 +255,10 @@ class Predictions(Estimates):
 
     def _basis(self, rank: int | None) -> tuple[Tensor, Tensor]:
         """The d and the v of `factors(rank)`, of which the last are remembered."""
-        if self._last_basis is None or self._last_basis[0] != rank:
+        if (last := self._last_basis) is None or last[0] != rank:
             factors = self.factors(rank)
-            self._last_basis = rank, factors.d, factors.v
-        return self._last_basis[1:]
+            self._last_basis = last = rank, factors.d, factors.v
+        return last[1:]
 
     def likely_links(
         self, count: int = 10, *, per_row: bool = False, rows: Any = None

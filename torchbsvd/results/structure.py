@@ -23,13 +23,26 @@ _SIDES = "rows", "columns"
 class Structure(Estimates):
     """The part of `Posterior` that a reader interprets."""
 
-    def variance_explained(self, level: float = 0.9) -> pd.DataFrame:
+    def variance_explained(
+        self, level: float = 0.9, *, rank: int | None = None, rotation: str | None = None
+    ) -> pd.DataFrame:
         """Each component's share of the signal, and the running total, with their intervals.
 
         The signal is the sum of squares of all components, without the effects, the covariates and
-        the noise. For ties, counts and levels it is on the scale of `mean`.
+        the noise. For ties, counts and levels it is on the scale of `mean`. With a `rotation`
+        the shares are those of the `rank` components of `loadings`, which together keep theirs.
         """
-        shares = share_draws(self._record)
+        shares = share_draws(self._record)[..., :rank]
+        if rotation is not None:
+            draws, turn = self._loadings(rank, rotation, 1)
+            turned = draws @ turn
+            # What correlated components share is split between them.
+            each = ((turned.mT @ turned) * (turn.T @ turn).inverse()).sum(2)
+            totals = shares[0, :, : len(turn)].sum(1).nan_to_num()
+            totals = totals[
+                torch.linspace(0, len(totals) - 1, len(each), device=each.device).long()
+            ]
+            shares = (each / each.sum(1, keepdim=True) * totals[:, None])[None]
         columns: dict[str, Tensor] = {}
         for name, draws in (("share", shares), ("cumulative", shares.cumsum(2))):
             lower, upper = central_interval(draws.mT, level).unbind(-1)
@@ -55,14 +68,17 @@ class Structure(Estimates):
             rotation: "varimax" gives each column few large loadings. "oblimin" also lets the
                 components correlate, as `.attrs["correlations"]` then says. None leaves them.
             level: of the intervals. The draws are first aligned by rotation.
-            side: "rows" gives those of the rows.
+            side: "rows" gives those of the rows, on the same components as those of the columns.
         """
         check_choice("side", side, _SIDES)
         axis = _SIDES.index(side)
-        draws, turn = self._loadings(rank, rotation, axis)
-        return self._by_component(
-            draws @ turn, self._axis(axis, side.removesuffix("s")), turn, level
-        )
+        draws, turn = self._loadings(rank, rotation, 1)
+        turned = draws @ turn
+        if side == "rows":
+            sizes = draws.mean(0).square().mean(0).sqrt()
+            scores = self._loadings(rank, None, 0)[0] / sizes.clamp(min=1e-300)
+            turned = scores @ turn.inverse().T * turned.mean(0).square().mean(0).sqrt()
+        return self._by_component(turned, self._axis(axis, side.removesuffix("s")), turn, level)
 
     def _loadings(self, rank: int | None, rotation: str | None, axis: int) -> tuple[Tensor, Tensor]:
         """Their aligned draws [draws, labels, rank], and the turn that they are to get."""

@@ -1,11 +1,14 @@
 """One run at a time may write a checkpoint, or a folder of results."""
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import filelock
+
+_NO_LOCKS = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL
 
 
 @contextmanager
@@ -17,6 +20,10 @@ def holding(lock_file: Path, what: str | os.PathLike[str]) -> Iterator[None]:
         lock.acquire()
     except filelock.Timeout:
         raise FileExistsError(f"another run is writing {what}: choose another path") from None
+    except (NotImplementedError, OSError) as error:
+        # Some network file systems have no locks, which must stop no run.
+        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+            raise
     try:
         yield
     finally:

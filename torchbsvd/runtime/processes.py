@@ -19,10 +19,10 @@ from torchbsvd.engines.table import engine_of
 from torchbsvd.numerics.team import ALONE, Team
 from torchbsvd.numerics.trees import map_tensors
 from torchbsvd.runtime import schema, storage
+from torchbsvd.runtime.atomic import FilePath
 from torchbsvd.runtime.job import Job
 from torchbsvd.runtime.pieces import plan_pieces
 from torchbsvd.runtime.settings import Settings
-from torchbsvd.runtime.storage import FilePath
 
 _PATIENCE = timedelta(days=14)
 

@@ -2,26 +2,23 @@
 
 import glob
 import lzma
-import os
 import pickle
-import time
 import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from torchbsvd.runtime import schema
+from torchbsvd.runtime.atomic import FilePath, writing
 from torchbsvd.runtime.job import Job, Observer
 from torchbsvd.runtime.locks import holding
 from torchbsvd.runtime.run import Run
 
-FilePath = str | os.PathLike[str]
-_PAUSES = (0.02, 0.1, 0.4, 1.5)  # in seconds
 # The last three come of a flipped bit that names another compression, encryption or encoding.
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -53,35 +50,23 @@ def write(job: Job, path: FilePath) -> None:
 
 
 def write_plain(values: dict[str, Any], path: FilePath) -> None:
-    """Write beside the target and rename, so that a kill leaves the old file or the new one."""
-    target = Path(path).resolve()
-    target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            torch.save(values, file)
-            file.flush()
-            os.fsync(file.fileno())
-        _replace(partial, target)
-    except (OSError, RuntimeError) as error:
-        # torch may report a failed write as a fault of its own, on top of the system's.
-        cause = error if isinstance(error, OSError) else error.__context__
-        if not isinstance(cause, OSError):
-            raise
-        raise OSError(cause.errno, cause.strerror or str(cause), os.fspath(path)) from None
-    finally:
-        partial.unlink(missing_ok=True)
+    with writing(path) as file:
+        torch.save(values, file)
 
 
-def _replace(source: Path, target: Path) -> None:
-    """Windows refuses while another program, such as a virus scanner, has either file open."""
-    for pause in _PAUSES:
-        try:
-            source.replace(target)
+def check_holds_no_other(job: Job, path: FilePath | None) -> None:
+    """Refuse a file that is there, unless it holds this very run."""
+    if path is None or not Path(path).exists():
+        return
+    with suppress(ValueError):
+        other = read(path)
+        schema.check_same_problem(other.problem, job.problem, "")
+        theirs, ours = (
+            (x.settings.seed, x.settings.chains, x.settings.warmup) for x in (other, job)
+        )
+        if theirs == ours and other.settings.draws <= job.settings.draws:
             return
-        except PermissionError:
-            time.sleep(pause)
-    source.replace(target)
+    raise FileExistsError(f"{path} holds something other than this run: choose another path")
 
 
 def read(path: FilePath) -> Job:

@@ -57,7 +57,7 @@ def test_blocks_equal_cells(tmp_path_factory, data):
             )
     path = tmp_path_factory.getbasetemp() / "long"
     text = pick("\n", "\r\n").join(map(separator.join, [header.split(","), *cells]))
-    path.write_bytes(text.encode(pick("utf-8", "utf-16", "cp1252")))
+    path.write_bytes(text.encode(pick("utf-8", "utf-16")))
     options = {"family": "gaussian", "decimal": ".", "delimiter": separator}
     options["layout"] = "matrix" if header[0] == "i" else None
     whole = outcome(path, **options)

@@ -172,7 +172,6 @@ def test_a_file_of_torch_is_named(tmp_path):
         torchbsvd.read(path)
 
 
-@pytest.mark.filterwarnings("ignore:.*it may be truncated")
 def test_nothing_is_dropped_or_changed_without_a_word(read):
     assert read("a,b,c\n1.5,2,3\n#N/A,5.5,6\n7,8,9.5\n").iloc[1].tolist()[1:] == [5.5, 6]
     market = "%%MatrixMarket matrix coordinate integer general\n2 3 3\n1 1 1e+05\n2 3 +4\n1 2 0\n"
@@ -182,7 +181,8 @@ def test_nothing_is_dropped_or_changed_without_a_word(read):
     events = read("% asym dynamic\n1 2 +1 1100000000\n2 3 +1 1100000001\n1 2 -1 1100000002\n")
     assert (events.loc[1, 2], events.loc[2, 3]) == (0, 1)
     assert np.isnan(read("% asym weighted\n1 2 7\n2 3 1\n3 1 10\n", family="gaussian").loc[2, 1])
-    assert "truncated" in " ".join(read("# Nodes: 3 Edges: 9\n1\t2\n2\t3\n").attrs["notes"])
+    with pytest.raises(ValueError, match="promise 9 edges, and it has 2"):
+        read("# Nodes: 3 Edges: 9\n1\t2\n2\t3\n")
     with pytest.raises(ValueError, match="promises 9 rows, and has 2"):
         read("#1.2\n9\t2\nName\tDescription\ta\tb\ng\tx\t1\t2\nh\ty\t3\t4\n")
 

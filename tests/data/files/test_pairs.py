@@ -102,16 +102,11 @@ def test_what_is_declared_is_believed(read):
     assert women.to_dict("index") == {"Ann Lee": {"x": 0, "y": 1}}
 
 
-def test_ties_that_are_never_returned_earn_a_note(read):
-    assert "--undirected" in read(lines("{} {}")).attrs["notes"][-1]
-    assert "--undirected" not in str(read(lines("{} {}", [*PAIRS, (2, 1)])).attrs["notes"])
-
-
-@pytest.mark.filterwarnings("ignore:.*negative weights")
-@pytest.mark.filterwarnings("ignore:the edges have weights")
-def test_negative_weights_are_no_ties(read):
+def test_negative_weights_need_a_family(read):
     text = "source,target,weight\na,b,1\na,c,-1"
-    assert read(text).loc["a", "c"] == 0 and "negative weights" in str(read(text).attrs["notes"])
+    with pytest.raises(ValueError, match="negative weights"):
+        read(text)
+    assert read(text, family="bernoulli").loc["a", "c"] == 0
     assert read(text, family="gaussian").loc["a", "c"] == -1
 
 

@@ -67,7 +67,7 @@ def test_a_matrix_in_a_random_dialect_reads_back(tmp_path_factory, data):
     content = (
         pick("\n", "\r\n", "\r")
         .join(top + lines)
-        .encode(pick("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"))
+        .encode(pick("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"))
     )
     path = tmp_path_factory.getbasetemp() / "dialect"
     path.write_bytes(pick(bytes, gzip.compress)(content))
@@ -209,7 +209,7 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(read, content, message
     ("content", "message"),
     [
         ("", "empty"),
-        ("id,é\nx,1\n".encode() + b"\xffy,2", "stray byte in line 3"),
+        ("id,é\nx,1\n".encode() + b"\xffy,2", "not valid UTF-8, at .*y,2.*--encoding"),
         ("a,b,c\n", "no data"),
         ("id,a,b\nx,oops,2\ny,3,4\nz,1,1", "row 'x', column 'a' is 'oops'"),
         ("1,2.5,oops\n4,5,1\n3,1,2", "line 1: row 1, column 3 is 'oops'"),

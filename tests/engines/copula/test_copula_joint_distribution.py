@@ -63,7 +63,7 @@ class Experiment:
         sizes, reach = variances(PRIORS.size, SLOTS), variances(PRIORS.reach, width)
         loadings = rng.normal(0, np.sqrt(reach[..., None] * sizes[:, None])) * self.in_use
         intercepts = rng.normal(0, PRIORS.intercept_variance**0.5, (batch, width))
-        noise = np.where(self.margins["count"] > 2, variances(PRIORS.noise, width), 1)
+        noise = np.where(self.margins["level_count"] > 2, variances(PRIORS.noise, width), 1)
         between, spreads = variances(PRIORS.between, SLOTS), variances(PRIORS.spread, GROUPS, SLOTS)
         means = rng.normal(size=spreads.shape) * np.sqrt(between[:, None])
         weights = rng.dirichlet([PRIORS.concentration] * GROUPS, batch)
@@ -81,7 +81,7 @@ class Experiment:
 
     def values_of(self, z):
         y = np.empty_like(z)
-        for j, count in enumerate(self.margins["count"]):
+        for j, count in enumerate(self.margins["level_count"]):
             level = self.margins["cuts"][j, 1:count].searchsorted(z[..., j])
             y[..., j] = self.margins["levels"][j, level]
         for part in self.engine.layout.categories:
@@ -91,7 +91,7 @@ class Experiment:
     def scan(self, point, z, y):
         engine, dtype = self.engine, self.engine.rng.dtype
         z, factors, group = (torch.tensor(x)[:, None] for x in (z, *point[:2]))
-        rest = (type(x)(*(torch.from_numpy(each)[:, None] for each in x)) for x in point[2:])
+        rest = (type(x)(*(torch.tensor(each)[:, None] for each in x)) for x in point[2:])
         engine._take(gibbs.Rows(z.to(dtype), factors.to(dtype), group), *rest)
         engine.bounds = make_bounds(torch.from_numpy(y), engine.margins, engine.layout, dtype)
         engine.scan(), engine.scan()
@@ -184,7 +184,9 @@ def test_every_part_moves():
     moved, new_z = experiment.scan(point, z, y)
     pairs = [(z, new_z), *zip(point[:2], moved[:2], strict=True)]
     pairs += zip((*point[2], *point[3]), (*moved[2], *moved[3]), strict=True)
-    assert all((~np.isclose(old, new, 1e-4)).mean() > 0.15 for old, new in pairs)
+    # The noise of a column with two levels is fixed at 1.
+    free = [(old[old != 1], new[old != 1]) for old, new in pairs]
+    assert all((~np.isclose(old, new, 1e-4)).mean() > 0.15 for old, new in free)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

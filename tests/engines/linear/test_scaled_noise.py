@@ -38,7 +38,7 @@ def test_scaled_noise_recovers_rank_scales_and_units(holes, effects):
 
 
 def test_uneven_noise_is_flagged_and_even_noise_is_not():
-    assert 'noise="scaled"' in quick(uneven(0)[0]).summary()
+    assert 'noise="scaled"' in quick(uneven(0)[0], family="gaussian").summary()
     for m, n in ((10, 10), (100, 10), (60, 60)):
         assert not any(
             "uneven" in text
@@ -49,4 +49,4 @@ def test_uneven_noise_is_flagged_and_even_noise_is_not():
 def test_amino(real_data):
     path = real_data / "amino" / "scatter_free.csv"
     assert 3 <= quick(path, noise="scaled", draws=60).detected_rank <= 5
-    assert any("uneven" in text for text in quick(path).concerns())
+    assert any("uneven" in text for text in quick(path, family="gaussian").concerns())

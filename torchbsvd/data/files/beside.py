@@ -1,6 +1,7 @@
 """Files that go with the data: tables of nodes, features, and lists of pairs."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from torchbsvd.data.covariates import by_its_ids
 from torchbsvd.data.edges import edge_ends
+from torchbsvd.data.files.cells import Row
 from torchbsvd.data.files.containers import open_file
 from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.graphs import GraphFile
@@ -60,12 +62,31 @@ def read_features_file(
 
 def _table_of_nodes(contents: Table, labels: list[Any] | None, reading: Reading) -> pd.DataFrame:
     rows = without_further_headers(Table(contents.every_row(reading)).tidy(reading), reading)
+    if _lacks_a_header(rows, labels, reading):
+        names = [f"x{j}" for j in range(len(rows[0].cells))]
+        reading.note("it has no header")
+        rows = [Row(0, names), *rows]
     first = [row.cells[0] for row in rows[1:]]
     named = len(set(first)) == len(first) > 2 * sum(not is_text(x, reading) for x in first)
     shared = not set(map(str, labels or ())).isdisjoint(map(str, tidy_labels(first)))
     is_id = labels is None and names_an_id(rows[0].cells[0]) and len(set(first)) == len(first)
     table = covariate_frame(rows, reading, named or shared or is_id or not rows[0].cells[0])
     return by_its_ids(table, labels, reading.notes)
+
+
+def _lacks_a_header(rows: list[Row], labels: list[Any] | None, reading: Reading) -> bool:
+    """Whether the first line is like the others: numbers above numbers, and perhaps a label."""
+    if reading.header is not None or len(rows) < 2 or len(rows[0].cells) < len(rows[1].cells):
+        return reading.header is False
+    top, columns = rows[0].cells, list(zip(*(row.cells for row in rows[1:200]), strict=True))
+    numeric = [j for j, x in enumerate(columns) if not any(is_text(k, reading) for k in x)]
+    if not top[0] or any(is_text(top[j], reading) for j in numeric):
+        return False
+    # pandas numbers the columns from 0, with or without labels before them.
+    if any(top[k:] == list(map(str, range(len(top) - k))) for k in (0, 1)) and len(top) > 3:
+        return False
+    is_a_label = top[0] in map(str, labels or ()) and top[0] not in columns[0]
+    return is_a_label or 0 in numeric
 
 
 def first_line(path: str | os.PathLike[str], reading: Reading) -> list[str]:
@@ -85,9 +106,11 @@ def read_keyed_pairs(path: str | os.PathLike[str], reading: Reading) -> pd.DataF
     )
 
 
-def read_pairs(path: str | os.PathLike[str], reading: Reading) -> tuple[list[Any], list[Any]]:
-    """The two ends of each line of a table, in its order."""
+def read_pairs(
+    path: str | os.PathLike[str], reading: Reading, labels: Iterable[Any]
+) -> tuple[list[Any], list[Any]]:
+    """The two ends of each line of a table, in its order. `labels` are those of the data."""
     with naming(path), open_file(Path(path), reading) as contents:
         if not isinstance(contents, Table):
             return edge_ends(contents)
-        return ends_as_written(contents, reading)
+        return ends_as_written(contents, reading, labels)

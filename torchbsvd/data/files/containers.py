@@ -12,10 +12,11 @@ from pathlib import Path
 from typing import IO, Any
 
 from torchbsvd.data.files import arrays, documents, graphs, hdf5, spreadsheets
+from torchbsvd.data.files.cells import top_rows
 from torchbsvd.data.files.declarations import lines_above_the_data
 from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.table import Table, TextBlock
-from torchbsvd.data.files.text import Text, top_rows
+from torchbsvd.data.files.text import Text
 from torchbsvd.data.memory import check_file_size
 
 # Characters. The top is read cell by cell, and a block holds some thousands of lines at least.
@@ -58,6 +59,9 @@ _TEXT_NOT_READ = {
     r"\s*(strict\s+)?(di)?graph\b[^\n\[,]*\{": "a Graphviz graph; save it as GraphML",
     r"version https://git-lfs": "a pointer of Git LFS; fetch the file itself",
     r"(%.*\n|\s)*@relation\b": f"an ARFF file, {_EXPORT}",
+    r"(--.*\n|\s)*#(type|version|layers|actors|edges)[ \t]*\n(?s:.*)#(edges|layers)[ \t]*\n": (
+        "a multinet file (.mpx); save its edges as a table of source, target and layer"
+    ),
     r"\*node data": "a NetDraw graph; save it as UCINET DL or Pajek",
     r"(#.*\n)*LEDA\.GRAPH": "a LEDA graph; save it as GraphML",
     r"(c( .*)?\r?\n)*p (edge|col|sp|max) \d+ \d+\s": "a DIMACS graph; save it as GraphML",

@@ -12,7 +12,7 @@ from torchbsvd.data.roles import shortened
 
 _NOT_FLAGS: tuple[str, ...] = ("trials", "notes", "command", "weighted", "declared", "guessed")
 _NOT_FLAGS += ("events", "promised_lines", "says_yes_or_no", "scale")
-_NOT_FLAGS += ("keys", "lines", "parts", "has_relations", "variables")
+_NOT_FLAGS += ("keys", "lines", "parts", "has_relations", "variables", "kinds", "one_mode", "names")
 _SWITCHES = {("directed", False): "--undirected"}
 
 
@@ -40,7 +40,10 @@ class Reading:
     two_mode: bool = False
     trials: bool = False  # whether weights count whatever the family, as successes among trials do
     variables: Sequence[str] | None = None  # as in `Meaning`
+    one_mode: bool = False  # as in `read_matrix`
     # What the reader fills in.
+    names: list[str] = field(default_factory=list)  # of the columns of a list of pairs
+    kinds: str | None = None  # as in `Listed`
     notes: list[str] = field(default_factory=list)  # what it decided
     command: str = ""  # one that reads the file as the user asked
     weighted: bool | None = None  # whether the file declares its third column to be weights
@@ -59,7 +62,7 @@ class Reading:
 
     @property
     def meaning(self) -> Meaning:
-        return meaning_for(self.family, self.absent, self.trials)._replace(by_line=bool(self.keys))
+        return meaning_for(self.family, self.absent, self.trials)._replace(keys=self.keys)
 
     def note(self, text: str) -> None:
         if text not in self.notes:

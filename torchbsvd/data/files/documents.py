@@ -3,6 +3,7 @@
 import json
 import re
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from torchbsvd.data.files.graphs import GraphFile, with_names
 from torchbsvd.data.files.spreadsheets import frame_table
 from torchbsvd.data.listed import listed_matrix
 from torchbsvd.optional import require
+
+_OF_CYTOSCAPE = "selected", "SUID", "shared_name", "shared_interaction", "key"
 
 
 def is_json(top: str) -> bool:
@@ -72,23 +75,37 @@ def _biom(document: dict[str, Any], reading: Reading) -> Any:
 
 def _from_cytoscape(document: dict[str, Any]) -> dict[str, Any]:
     elements = document["elements"]
-    if isinstance(elements, dict):
-        elements = [*elements.get("nodes", ()), *elements.get("edges", ())]
-    parts = [element["data"] for element in elements]
-    nodes = [x for x in parts if "source" not in x]
-    return document | {"nodes": nodes, "links": [x for x in parts if "source" in x]}
+    if not isinstance(elements, dict):
+        are_edges = [
+            {"source", "target"} <= {*x["data"]} and x.get("group") != "nodes" for x in elements
+        ]
+        edges = list(compress(elements, are_edges))
+        elements = {"edges": edges, "nodes": compress(elements, (not x for x in are_edges))}
+    nodes, links = (
+        [
+            {k: x for k, x in each["data"].items() if k not in _OF_CYTOSCAPE}
+            for each in elements.get(part, ())
+        ]
+        for part in ("nodes", "edges")
+    )
+    return document | {"nodes": nodes, "links": links}
 
 
 def _from_adjacency(document: dict[str, Any]) -> dict[str, Any]:
     """NetworkX's form, in which an undirected edge stands at both of its ends."""
-    place = {node["id"]: k for k, node in enumerate(document["nodes"])}
+    place = {_as_id(node["id"]): k for k, node in enumerate(document["nodes"])}
     links = [
         link | {"source": source, "target": link["id"]}
         for source, neighbours in zip(place, document["adjacency"], strict=True)
         for link in neighbours
-        if document.get("directed", True) or place[source] <= place[link["id"]]
+        if document.get("directed", True) or place[source] <= place[_as_id(link["id"])]
     ]
     return document | {"links": links}
+
+
+def _as_id(value: Any) -> str:
+    """JSON has turned a tuple into a list."""
+    return str(tuple(value) if isinstance(value, list) else value)
 
 
 def _graph(document: dict[str, Any], reading: Reading) -> GraphFile:
@@ -97,15 +114,15 @@ def _graph(document: dict[str, Any], reading: Reading) -> GraphFile:
     is_declared = "directed" in document
     graph = networkx.MultiDiGraph() if document.get("directed", True) else networkx.MultiGraph()
     nodes = [x if isinstance(x, dict) else {"id": x} for x in document["nodes"]]
-    ids = [str(node.get("id", node.get("name", k))) for k, node in enumerate(nodes)]
+    ids = [_as_id(node.get("id", node.get("name", k))) for k, node in enumerate(nodes)]
     graph.add_nodes_from(zip(ids, nodes, strict=True))
     links = document["links" if "links" in document else "edges"]
     ends = [(x.pop("source"), x.pop("target")) for x in links]
-    by_id = all(str(end) in graph for pair in ends for end in pair)
-    if not by_id and not all(isinstance(end, int) for pair in ends for end in pair):
-        stray = next(end for pair in ends for end in pair if str(end) not in graph)
-        raise ValueError(f"its JSON has a link to {stray!r}, which is not among its nodes")
+    strays = [end for pair in ends for end in pair if _as_id(end) not in graph]
+    are_places = all(isinstance(end, int) and 0 <= end < len(ids) for x in ends for end in x)
+    if strays and (not are_places or any(isinstance(x.get("id"), int) for x in nodes)):
+        raise ValueError(f"its JSON has a link to {strays[0]!r}, which is not among its nodes")
     for pair, link in zip(ends, links, strict=True):
-        source, target = (str(end) if by_id else ids[end] for end in pair)
+        source, target = (ids[end] if strays else _as_id(end) for end in pair)
         graph.add_edges_from([(source, target, link)])
     return GraphFile(with_names(graph, reading), True, is_declared)

@@ -105,6 +105,8 @@ def _gexf(networkx: Any, text: str, reading: Reading) -> Any:
 def _gml(networkx: Any, text: str, reading: Reading) -> Any:
     # Many files repeat an edge, or use other scripts, without saying so.
     text = re.sub(r"\bmultigraph\s+\d", "", text.encode("ascii", "xmlcharrefreplace").decode())
+    # NetworkX takes 3e-05 for the number 3 and a key e.
+    text = re.sub(r'("[^"]*")|(?<![\w.])(\d+)(?=[eE][+-]?\d)', lambda x: x[1] or f"{x[2]}.0", text)
     return networkx.parse_gml(re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", text, count=1), None)
 
 

@@ -6,9 +6,9 @@ from collections.abc import Hashable, Iterable
 from itertools import pairwise
 from typing import Any
 
+from torchbsvd.data.files.cells import Row
 from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.numbers import is_number, is_text, to_values
-from torchbsvd.data.files.text import Row
 from torchbsvd.data.labelled import in_one_form
 
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchbsvd.data.files.cells import Row
 from torchbsvd.data.files.dialect import Reading, flag
 from torchbsvd.data.files.numbers import WHOLE_WITH_POINT, is_gap, is_number, is_text, parse
-from torchbsvd.data.files.text import Row
 from torchbsvd.data.roles import (
     SAMPLE,
     named_pairs,
@@ -100,13 +100,19 @@ def end_columns(top: Top) -> list[int]:
 
     def is_aside(j: int) -> bool:
         column, found = top.sample.iloc[:, j], role(top.names[j], top.sample.iloc[:, j])
-        return top.names[j] == "" or found == "a time" or (found == "an id" and column.is_unique)
+        return (
+            top.names[j] == ""
+            or found in ("a time", "a layer")
+            or (found == "an id" and column.is_unique)
+        )
 
     if _are_triples(top):
         return [0, 2]
     texts = [j for j, x in enumerate(top.names) if role(x, top.sample.iloc[:, j]) == "text"]
     if len(texts) == 2 and texts[0] and len(top.names) == 3:
         return texts
+    if ends := _ends_behind_a_key(top):
+        return ends
     first = 0
     while first + 2 < len(top.names) and is_aside(first):
         # Ids may look like times or count the lines, but they come back as targets.
@@ -119,6 +125,24 @@ def end_columns(top: Top) -> list[int]:
             break
         first += 1
     return [first, first + 1]
+
+
+def _ends_behind_a_key(top: Top) -> list[int] | None:
+    """Without a header: time, node, node; layer, node, node; or node, layer, node."""
+    if len(top.names) < 3 or not top.names[0].isdigit():
+        return None
+
+    def likeness(one: int, other: int) -> float:
+        ids = [set(top.cells(j)) for j in (one, other)]
+        return len(ids[0] & ids[1]) / len(ids[0] | ids[1])
+
+    for first in (1, 0):
+        sources, targets = top.cells(first), top.cells(2)
+        has_no_loops = len(sources) >= 50 and not any(map(str.__eq__, sources, targets))
+        are_nodes = has_no_loops or _avoids_loops(sources, targets)
+        if are_nodes and likeness(first, 2) > 0.5 > likeness(0, 1) and len({*targets}) > 4:
+            return [first, 2]
+    return None
 
 
 def _are_triples(top: Top) -> bool:
@@ -143,6 +167,8 @@ def guess_layout(rows: list[Row], reading: Reading) -> str:
         return "edges"
     if reading.columns or reading.replicates:
         return "edges" if len(reading.columns or "abc") == 2 else "long"
+    if reading.keys and width == len(reading.keys) + 2:
+        return "edges"
     if reading.row_names is not None or len(rows) < 2 or width < 2:
         return "matrix"
     if named is None and width > WIDEST_PAIRS and not _names_ends(rows[0].cells, [0, 1]):
@@ -157,6 +183,8 @@ def guess_layout(rows: list[Row], reading: Reading) -> str:
 
 
 def _by_values(top: Top, ends: list[int], values: list[int], reading: Reading) -> str:
+    if ends == _ends_behind_a_key(top) and len(values) < 2:
+        return "edges"
     first, second = map(top.cells, ends)
     lines, pairs = len(first), len(set(zip(first, second, strict=True)))
     are_ids = all(x.isdigit() or is_text(x, reading) or not x for x in {*first, *second})

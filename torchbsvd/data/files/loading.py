@@ -13,6 +13,7 @@ import scipy.sparse
 
 from torchbsvd.checks import check_choice, check_count
 from torchbsvd.data.conversion import chosen_family, read_matrix
+from torchbsvd.data.files.cells import Row
 from torchbsvd.data.files.containers import open_file
 from torchbsvd.data.files.declarations import believe
 from torchbsvd.data.files.dialect import Reading
@@ -30,6 +31,7 @@ from torchbsvd.data.files.pairs import (
 )
 from torchbsvd.data.files.shapes import (
     is_adjacency_list,
+    one_wave,
     with_answers_as_numbers,
     without_further_headers,
 )
@@ -90,7 +92,8 @@ def read_with(path: str | os.PathLike[str], reading: Reading) -> Any:
         reading.notes += [note for note in data.notes if note not in reading.notes]
         data.notes[:] = reading.notes
     elif isinstance(data, pd.DataFrame):
-        data = _labelled(data, reading)
+        with naming(path):
+            data = _labelled(one_wave(data, reading) if reading.guessed else data, reading)
     return data
 
 
@@ -119,6 +122,7 @@ def _from_table(table: Table, reading: Reading) -> Any:
     if is_adjacency_list(table.top, reading):
         rows = [row for row in table.every_row(reading) if any(row.cells) and not row.marked]
         return adjacency_list(rows, reading)
+    _check_the_header(table.top, reading)
     as_written, table.top = table.top, with_answers_as_numbers(table.top, reading)
     rows = without_further_headers(table.tidy(reading), reading)
     is_table = reading.scale or reading.variables
@@ -138,6 +142,17 @@ def _from_table(table: Table, reading: Reading) -> Any:
         reading.note(f"totals set aside: line {rows[-1].line}")
         rows = pairs
     return _READERS[reading.layout](table, rows, reading)
+
+
+def _check_the_header(rows: list[Row], reading: Reading) -> None:
+    """One that is too short for its lines would pass for a title."""
+    if len(rows) < 3 or rows[0].marked or (named := named_pairs(rows[0].cells)) is None:
+        return
+    names, cells = (len(list(filter(None, row.cells))) for row in (rows[0], rows[1]))
+    if names + 1 < cells and not named_pairs(rows[1].cells):
+        ends = [str(j + 1) for j in named.ends]
+        remedy = reading.advice(skip=rows[0].line, layout="edges", columns=ends)
+        raise ValueError(f"its header has {names} names for {cells} columns; {remedy} skips it")
 
 
 def _check(reading: Reading) -> None:

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchbsvd.data.files.cells import Row
 from torchbsvd.data.files.dialect import Reading, flag
 from torchbsvd.data.files.grid import CORNER_NAME, column_values, place_of, tidy_labels
 from torchbsvd.data.files.layout import Unclear
 from torchbsvd.data.files.numbers import is_gap, is_number, is_text, parse
 from torchbsvd.data.files.table import Table
-from torchbsvd.data.files.text import Row
 from torchbsvd.data.files.totals import without_totals
 from torchbsvd.data.roles import (
     about_set_aside,
@@ -216,7 +216,7 @@ def matrix_frame(whole: Table, rows: list[Row], reading: Reading) -> pd.DataFram
 
     hint = "; --drop leaves a column out; --header, --row-names and --edges settle other layouts"
     labels, values = whole.take(
-        rows[has_header:], labelling + worded, numbers, reading, name_cell, hint, has_gaps=True
+        rows[has_header:], labelling + worded, numbers, reading, name_cell, hint
     )
     if reading.promised_lines not in (None, len(values)):
         raise ValueError(

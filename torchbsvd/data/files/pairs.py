@@ -1,5 +1,6 @@
 """Tables with one line for each edge or cell: edge lists, and long tables."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -7,20 +8,34 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from torchbsvd.data.edges import with_axis_names
-from torchbsvd.data.files.dialect import Reading, flag
+from torchbsvd.data.edges import in_its_modes, with_axis_names
+from torchbsvd.data.files.cells import Row
+from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.graphs import GraphFile
 from torchbsvd.data.files.grid import place_of, tidy_labels
 from torchbsvd.data.files.layout import Top, end_columns, has_two_modes, settled_header, top_of
 from torchbsvd.data.files.numbers import WHOLE_WITH_POINT
 from torchbsvd.data.files.table import Table, as_text
-from torchbsvd.data.files.text import Row
-from torchbsvd.data.labelled import caution
+from torchbsvd.data.graphs import edge_attributes, graph_table
 from torchbsvd.data.listed import Listed
-from torchbsvd.data.networks import cell_matrix, graph_table, network_matrix, two_modes
-from torchbsvd.data.roles import DIRECTIONS, is_outcome, lookalikes, shortened, value_columns
+from torchbsvd.data.networks import (
+    are_directed,
+    cell_matrix,
+    directions_in,
+    network_matrix,
+    two_modes,
+)
+from torchbsvd.data.roles import (
+    is_outcome,
+    layer_column,
+    lookalikes,
+    named_pairs,
+    names_one_way,
+    shortened,
+    value_columns,
+)
 
-_MOST_COMPARED_IDS, _EDGES_AT_ONCE = 50_000, 2**16
+_MOST_COMPARED_IDS = 50_000
 
 
 def chosen_columns(top: Top, reading: Reading, least: int) -> list[int]:
@@ -37,6 +52,10 @@ def chosen_columns(top: Top, reading: Reading, least: int) -> list[int]:
         ends = _ends_beside_keys(top, reading)
         dropped = [place_of(name, names) for name in (*reading.drop, *reading.keys)]
         chosen = ends + value_columns(top.sample, ends + dropped, reading.notes)
+    others = chosen[:2] + [place_of(name, names) for name in (*reading.drop, *reading.keys)]
+    if not reading.columns and max(others) < len(names):
+        place = layer_column(top.sample, others)
+        reading.kinds = None if place is None else names[place]
     if not least <= len(chosen) <= 3 or max(chosen) >= len(names):
         wanted = "ROW,COLUMN,VALUE" if least == 3 else "SOURCE,TARGET[,WEIGHT]"
         example = [names[j] or str(j + 1) for j in chosen[:2] + chosen[2:][-1:] if j < len(names)]
@@ -62,7 +81,14 @@ def _take(table: Table, top: Top, labels: list[int], value: list[int], reading: 
         return f"line {row.line}: column {top.names[j]!r}"
 
     keys = [place_of(name, top.names) for name in reading.keys]
-    ids, values = table.take(top.body, labels + keys, value, reading, name_cell)
+    reading.names = top.names
+    ids, values = table.take(top.body, labels + keys, value, reading, name_cell, required=2)
+    if value and not np.nan_to_num(values).any():
+        ends = [top.names[j] for j in labels[:2]]
+        raise ValueError(
+            f"its values, in column {top.names[value[0]]!r}, are all 0; if each line is a tie, "
+            + reading.advice(layout="edges", columns=ends)
+        )
     ids, reading.lines = ids[: len(labels)], ids[len(labels) :]
     ids[:2] = map(_without_points, ids[:2])
     for each in ids[:2]:
@@ -92,10 +118,9 @@ def _frame(ids: list[Any], values: dict[str, Any]) -> pd.DataFrame:
 
 def edge_list(table: Table, rows: list[Row], reading: Reading) -> Listed:
     top = top_of(rows, settled_header(rows, reading), reading)
-    kinds = [j for j, name in enumerate(top.names) if name.lower() == "type"]
-    kinds = [j for j in kinds if {x.lower() for x in top.cells(j)} <= DIRECTIONS]
+    types = [] if (place := directions_in(top.sample)) is None else [place]
     chosen = chosen_columns(top, reading, 2)
-    ids, values = _take(table, top, chosen[:2] + kinds[:1], chosen[2:], reading)
+    ids, values = _take(table, top, chosen[:2] + types, chosen[2:], reading)
     if reading.directed and not (reading.declared or reading.two_mode):
         reading.two_mode = has_two_modes(
             [top.names[j] for j in chosen[:2]], ids[0], ids[1], reading
@@ -106,20 +131,29 @@ def edge_list(table: Table, rows: list[Row], reading: Reading) -> Listed:
     edges = _frame(ids, values)
     reading.note(f"{'a two-mode' if reading.two_mode else 'an'} edge list of {len(edges):,} lines")
     if len(edges) < (reading.promised_lines or 0):
-        caution(
-            reading.notes,
-            f"its comments promise {reading.promised_lines:,} edges: it may be truncated",
+        raise ValueError(
+            f"it is truncated: its comments promise {reading.promised_lines:,} edges, and it has "
+            f"{len(edges):,}. If it is meant to be a part, take that comment out"
         )
     if reading.events and not reading.keys and edges.shape[1] > 2:
         edges = _after_removals(edges, reading)
-    if kinds and reading.directed and not reading.keys and not reading.two_mode:
-        edges = _by_gephi_type(edges, ids[2], reading)
-    return _network(edges, reading)
+    directed: Any = reading.directed
+    if types and reading.directed and not reading.two_mode:
+        directed = are_directed(ids[2])
+        reading.declared, reading.directed = True, bool(directed.any())
+        if count := int((~directed).sum()):
+            reading.note(f"{count:,} edges are undirected, as the column Type declares")
+    reading.declared |= names_one_way(top.names[j] for j in chosen[:2])
+    return _network(edges, reading, directed=directed)
 
 
-def ends_as_written(table: Table, reading: Reading) -> tuple[list[Any], list[Any]]:
-    """Of each line, whatever else it holds."""
+def ends_as_written(
+    table: Table, reading: Reading, labels: Iterable[Any]
+) -> tuple[list[Any], list[Any]]:
+    """Of each line, whatever else it holds. A first line of known `labels` is no header."""
     rows = table.tidy(reading)
+    if reading.header is None and len({*rows[0].cells} & {*map(str, labels)}) > 0:
+        reading.header = None if named_pairs(rows[0].cells) else False
     top = top_of(rows, settled_header(rows, reading), reading)
     if len(top.names) < 2:
         raise ValueError("a list of pairs needs two columns")
@@ -136,19 +170,12 @@ def _after_removals(edges: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     return (edges.groupby([0, 1], observed=True)[2].sum() > 0).astype(float).reset_index()
 
 
-def _by_gephi_type(edges: pd.DataFrame, kinds: pd.Categorical, reading: Reading) -> pd.DataFrame:
-    both_ways = np.asarray(kinds.categories.str.lower() != "directed")[kinds.codes]
-    reading.declared, reading.directed = True, not both_ways.all()
-    if both_ways.any():
-        reading.note(f"{int(both_ways.sum()):,} edges are undirected, as the column Type declares")
-    if both_ways.all() or not both_ways.any():
-        return edges
-    return pd.concat([edges, edges[both_ways].rename(columns={0: 1, 1: 0})], ignore_index=True)
-
-
-def _network(edges: pd.DataFrame, reading: Reading, nodes: Any = None) -> Listed:
+def _network(
+    edges: pd.DataFrame, reading: Reading, nodes: Any = None, directed: Any = None
+) -> Listed:
     one_mode = not reading.two_mode
-    options = {"nodes": nodes, "directed": reading.directed, "two_mode": reading.two_mode}
+    directed = reading.directed if directed is None else directed
+    options = {"nodes": nodes, "directed": directed, "two_mode": reading.two_mode}
     matrix = network_matrix(edges, reading.meaning, **options)
     loops = int((matrix.matrix.row == matrix.matrix.col).sum()) if one_mode else 0
     if loops:
@@ -158,18 +185,8 @@ def _network(edges: pd.DataFrame, reading: Reading, nodes: Any = None) -> Listed
         reading.note(
             f"{repeats:,} repeated edges {'added up' if reading.meaning.valued else 'counted once'}"
         )
-    if one_mode and reading.directed and not reading.declared and not _some_tie_is_returned(matrix):
-        hint = f"if each edge stands for both directions, pass {flag('directed', False)}"
-        reading.note(f"no tie is returned: {hint}")
-    return matrix
-
-
-def _some_tie_is_returned(matrix: Listed) -> bool:
-    i, j = matrix.matrix.row, matrix.matrix.col
-    if (i <= j).all() or (i >= j).all():
-        return False
-    parts = (slice(k, k + _EDGES_AT_ONCE) for k in range(0, len(i), _EDGES_AT_ONCE))
-    return any((matrix.summed[j[k], i[k]] * (i[k] != j[k])).any() for k in parts)
+    matrix = replace(matrix, kinds=reading.kinds, is_directed=reading.declared)
+    return matrix if reading.one_mode or reading.declared else in_its_modes(matrix)
 
 
 def adjacency_list(rows: list[Row], reading: Reading) -> Listed:
@@ -189,7 +206,12 @@ def adjacency_list(rows: list[Row], reading: Reading) -> Listed:
 
 def graph_matrix(found: GraphFile, reading: Reading) -> Listed:
     graph, modes = found.graph, two_modes(found.graph)
-    edges, notes = graph_table(graph)
+    edges, notes, kinds = graph_table(graph, reading.meaning)
+    reading.kinds = None if kinds is None else str(kinds)
+    if reading.keys:
+        attributes = edge_attributes(graph)
+        reading.names = list(attributes.columns)
+        reading.lines = [attributes.iloc[:, place_of(x, reading.names)] for x in reading.keys]
     reading.notes += notes
     reading.layout, reading.declared = "edges", found.declares_direction
     reading.directed &= graph.is_directed() or reading.two_mode
@@ -231,10 +253,10 @@ def long_table(table: Table, rows: list[Row], reading: Reading) -> Listed:
         entry = int((repeats > 0).argmax())
         line = f"line {top.body[entry].line}" if entry < len(top.body) else f"entry {entry + 1:,}"
         more = {} if reading.columns or len(top.names) == 3 else {"columns": names}
-        raise ValueError(
-            f"{line} gives {matrix.name_entry(entry)} a second value; if cells have replicates, "
-            f"run {reading.advice(**more, replicates=True)}"
-        )
+        remedy = "keep one for each cell, such as the last"
+        if reading.family in (None, "gaussian"):
+            remedy = f"if cells have replicates, run {reading.advice(**more, replicates=True)}"
+        raise ValueError(f"{line} gives {matrix.name_entry(entry)} a second value; {remedy}")
     absent = "0" if reading.absent == "zero" else "missing"
     reading.note(
         f"a long table of {matrix.matrix.nnz:,} lines, in which an absent pair is {absent}"

@@ -3,14 +3,18 @@
 from collections import Counter
 from itertools import pairwise
 
-from torchbsvd.data.files.dialect import Reading
+import numpy as np
+import pandas as pd
+
+from torchbsvd.data.files.cells import Row
+from torchbsvd.data.files.dialect import Reading, choose_one
 from torchbsvd.data.files.numbers import is_gap, is_number, is_text
-from torchbsvd.data.files.text import Row
 from torchbsvd.data.roles import named_pairs
 from torchbsvd.data.scales import about_scale, is_of_a_scale, known_scale
 
 _SAMPLE = 200  # rows
 _MOST_HEADERS = 4
+_BEYOND_CHANCE = 1e-5
 
 
 def is_adjacency_list(rows: list[Row], reading: Reading) -> bool:
@@ -27,6 +31,21 @@ def is_adjacency_list(rows: list[Row], reading: Reading) -> bool:
         {x[0] for x in lines}
     ) == len(lines)
     return are_ids and distinct and not is_triangle
+
+
+def one_wave(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    """Square matrices may stand one below another, as their labels or their diagonals show."""
+    m, n = frame.shape
+    if n < 3 or m % n or m == n or any(kind.kind != "f" for kind in frame.dtypes):
+        return frame
+    values, labels = np.nan_to_num(frame.to_numpy()), list(map(str, frame.index))
+    is_named = labels == list(map(str, frame.columns)) * (m // n)
+    are_empty = not values[range(m), np.arange(m) % n].any()
+    if not (is_named or (are_empty and (values == 0).mean() ** m < _BEYOND_CHANCE)):
+        return frame
+    number = int(choose_one([str(k + 1) for k in range(m // n)], "relations", reading)) - 1
+    wave = frame.iloc[number * n : (number + 1) * n].mask(np.eye(n, dtype=bool) & are_empty)
+    return wave.reset_index(drop=True) if isinstance(frame.index, pd.RangeIndex) else wave
 
 
 def without_further_headers(rows: list[Row], reading: Reading) -> list[Row]:

@@ -6,9 +6,9 @@ from typing import IO, Any
 
 import pandas as pd
 
+from torchbsvd.data.files.cells import Row, may_be_a_comment
 from torchbsvd.data.files.dialect import Reading, choose_one
 from torchbsvd.data.files.table import Block, Part, Table, Wanted, typed_part
-from torchbsvd.data.files.text import Row, may_be_a_comment
 from torchbsvd.data.memory import check_dense_size, check_file_size
 from torchbsvd.data.scales import with_numbered_answers
 from torchbsvd.optional import require

@@ -17,10 +17,10 @@ import pandas as pd
 import torch
 from pandas.api.types import union_categoricals
 
+from torchbsvd.data.files.cells import STAND_IN, Row, rows_of
 from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.grid import table_rows, tidy_labels
 from torchbsvd.data.files.numbers import GAPS, to_values
-from torchbsvd.data.files.text import STAND_IN, Row, rows_of
 from torchbsvd.data.labelled import in_one_form
 from torchbsvd.data.memory import available_bytes, check_file_size, gigabytes
 
@@ -183,17 +183,16 @@ class Table:
         reading: Reading,
         name_cell: Callable[[Row, int], str],
         hint: str = "",
-        has_gaps: bool = False,
+        required: int = 0,
     ) -> Part:
-        """Columns of the `body`, which is the tidy top less any header, and of all that follows."""
+        """Columns of the `body`, which is the tidy top less any header, and of all that follows.
+
+        So many of the `labels` are `required` in each line.
+        """
 
         def by_cell(rows: list[Row]) -> Part:
             texts = [pd.Index([row.cells[j] for row in rows], dtype=object) for j in labels]
-            if (
-                len(labels) > 1
-                and not has_gaps
-                and (gaps := np.any([x == "" for x in texts], 0)).any()
-            ):
+            if (gaps := np.any([x == "" for x in texts[:required]], 0)).any():
                 raise ValueError(f"line {rows[gaps.argmax()].line} lacks one of its two labels")
             cells = [[row.cells[j] for j in numbers] for row in rows]
             values = to_values(cells, reading, lambda i, j: name_cell(rows[i], numbers[j]), hint)

@@ -18,7 +18,8 @@ def parse_ucinet(networkx: Any, text: str, reading: Reading) -> Any:
     if not rest:
         raise ValueError("it is a UCINET DL file without its DATA:")
     embedded = re.findall(r"(?i)(row|col)?\w*\s*labels\s+embedded", head)
-    settings, *parts = _LABELS.split(re.sub(r"(?i)(row|col\w*)?\s*labels\s+embedded:?", "", head))
+    keywords = r"(?i)(row|col\w*)?\s*labels\s+embedded:?|\b(format|diagonal)\s*[=\s]\s*\w+"
+    settings, *parts = _LABELS.split(re.sub(keywords, "", head))
     labels = {
         (k or "").lower()[:3]: _words(x) for k, x in zip(parts[::2], parts[1::2], strict=True)
     }
@@ -60,11 +61,12 @@ def parse_ucinet(networkx: Any, text: str, reading: Reading) -> Any:
         edges = list(_listed(rest[0].split("!")[which], form.startswith("e")))
     else:
         raise ValueError(f"it is UCINET DL as {form}, or without a diagonal; export a full matrix")
-    two_mode = form.endswith("2") or m != n or bool(rows and columns and rows != columns)
+    two_mode = form.endswith("2") or m != n or bool(rows and columns and {*rows} != {*columns})
+    if not two_mode:
+        rows, columns = rows or columns, columns or rows
     by_label = bool(embedded) and form[0] != "f"
-    return _graph(
-        networkx, edges, [rows or range(1, m + 1), columns or range(1, n + 1)], two_mode, by_label
-    )
+    sides = [x or ([] if by_label else range(1, k + 1)) for x, k in ((rows, m), (columns, n))]
+    return _graph(networkx, edges, sides, two_mode, by_label)
 
 
 def _words(text: str) -> list[str]:
@@ -85,7 +87,7 @@ def _graph(
     """A node is its side and its label. The ends of an edge are labels, or numbers from 1."""
     graph = networkx.MultiGraph() if two_mode else networkx.MultiDiGraph()
     if by_label:
-        sides = [[edge[k] for edge in edges] for k in (0, 1)]
+        sides = [[*sides[k], *(edge[k] for edge in edges)] for k in (0, 1)]
     for side, labels in enumerate(sides):
         marks = {"bipartite": side} if two_mode else {}
         graph.add_nodes_from(((side * two_mode, x), marks | {"label": x}) for x in labels)

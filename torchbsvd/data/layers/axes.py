@@ -28,13 +28,15 @@ class Layers:
     # Of nodes, that differ by matrix: [covariates, D, N], with the nodes as the factors have them.
     node_covariates: Tensor | None = None
     node_covariate_names: list[str] = field(default_factory=list)
+    gaps: list[float] | None = None  # from each step to the next, if they are uneven
+    memory: int | None = None  # the steps after which the past forgets a cell
 
     @property
     def has_lags(self) -> bool:
         return self.cell_lags > 0
 
     def without_time(self) -> "Layers":
-        return replace(self, times=None, columns=[self.columns[0], None])
+        return replace(self, times=None, gaps=None, columns=[self.columns[0], None])
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -11,15 +11,16 @@ import torch
 
 from torchbsvd.data.batches import all_ids, as_batch
 from torchbsvd.data.conversion import as_observations
-from torchbsvd.data.labelled import Labelled, caution, labels_of, own_labels
+from torchbsvd.data.labelled import Labelled, labels_of, own_labels
 from torchbsvd.data.layers.stacking import (
     Stack,
 )
 from torchbsvd.data.listed import Listed
+from torchbsvd.data.memory import available_bytes, gigabytes
 from torchbsvd.data.observations import Observations
 from torchbsvd.data.sparse import SparseObservations
 
-_MOST_LISTED_GAPS = 2**24
+_BYTES_A_GAP = 150
 
 
 def stacked_observations(
@@ -36,7 +37,7 @@ def stacked_observations(
             )
         data = as_observations(whole, False, device)
     else:
-        data = _joined([as_observations(x, False, device) for x in _on_all_ids(listed, notes)])
+        data = _joined([as_observations(x, False, device) for x in _on_all_ids(listed)])
     return data, replace(data.outline, axis_names=stack.parts[0].axis_names, notes=notes)
 
 
@@ -61,7 +62,7 @@ def _on_all_labels(parts: list[Labelled | Listed]) -> list[Labelled | Listed]:
     ]
 
 
-def _on_all_ids(parts: list[Listed], notes: list[str]) -> list[Listed]:
+def _on_all_ids(parts: list[Listed]) -> list[Listed]:
     """A node that a graph lacks is missing there. One that an edge list lacks has no ties."""
     loops = any(x.loops for x in parts)
     parts = [replace(x, loops=loops) for x in parts]
@@ -73,11 +74,12 @@ def _on_all_ids(parts: list[Listed], notes: list[str]) -> list[Listed]:
         raise ValueError(f"the matrices of Y differ in shape: {sorted({x.shape for x in parts})}")
     placed = [x.placed(rows, columns, "an id") for x in parts]
     gaps = sum(len(rows) * len(columns) - math.prod(x.shape) for x in parts if x.whole)
-    if gaps > _MOST_LISTED_GAPS:
-        caution(
-            notes, "a node that one of these large graphs lacks is fitted as having no ties there"
+    if gaps * _BYTES_A_GAP > (free := available_bytes(torch.device("cpu"))):
+        raise MemoryError(
+            f"the nodes that some of these graphs lack make {gaps:,} missing cells, too many for "
+            f"{gigabytes(free)}. Keep the nodes that all have; or, if a node that a graph lacks "
+            "has no ties there, add it"
         )
-        return placed
     return [
         _with_gaps(new, old) if old.whole and old.absent == 0 else new
         for new, old in zip(placed, parts, strict=True)

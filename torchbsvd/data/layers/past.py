@@ -10,6 +10,7 @@ from torch import Tensor
 DECAY = 0.7  # a step
 _DAMPING = 0.8  # of each further tie of a walk
 _FAINTEST_WALKS = 1e-4
+_FAINTEST_PAST = 1e-6  # after a very long gap
 
 
 @dataclass(frozen=True)
@@ -22,14 +23,21 @@ class Past:
     undirected: bool
     has_paths: bool
     centre: float
+    memory: int | None = None  # as in `Layers`
+    recent: tuple[Any, ...] = ()  # the steps within that
 
-    def then(self, cells: Tensor, values: Tensor) -> Self:
-        """After a step with these values in these cells [count, 2]."""
+    def then(self, cells: Tensor, values: Tensor, gap: float = 1) -> Self:
+        """So many usual steps after one with these values in these cells [count, 2]."""
         seen = ~values.isnan()
         strengths = self._strengths(values[seen].double().cpu().numpy())
         last = scipy.sparse.csr_array((strengths, cells[seen].cpu().numpy().T), self.last.shape)
         last.eliminate_zeros()
-        return replace(self, last=last, decayed=DECAY * self.decayed + last)
+        decayed = (DECAY * self.decayed + last) * max(DECAY ** (gap - 1), _FAINTEST_PAST)
+        if self.memory is None:
+            return replace(self, last=last, decayed=decayed)
+        recent = (abs(last), *self.recent)[: self.memory]
+        decayed = decayed.multiply(sum(recent[1:], recent[0]) > 0).tocsr()
+        return replace(self, last=last, decayed=decayed, recent=recent)
 
     def _strengths(self, values: Any) -> Any:
         """A tie is 1."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchbsvd.engines.linear.rough_fits import guess_rank, tail_squares
 from torchbsvd.numerics.trees import map_tensors
 
+_TALL = 4
 _LEAST_NOISE_SHARE = 1e-8  # of the paper's guess, for data without noise
 
 
@@ -144,6 +145,9 @@ def _most_noise(values: Tensor, rows: int, average: Tensor) -> Tensor:
     floor = average * _LEAST_NOISE_SHARE
     # Either estimate alone can be far too low by chance on a small matrix.
     typical = values.square().quantile(0.5, -1) / rows
+    if rows >= _TALL * n:
+        # There the least singular value is a steady measure, also if most are of the signal.
+        typical = torch.minimum(typical, (values[:, -1] / (rows**0.5 - n**0.5)).square())
     variance = torch.maximum(guess_rank(values, rows, floor)[1], typical)
     return torch.maximum(variance * max(10, rows * n / 200), floor)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchbsvd.numerics.eigen import eigh
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.stiefel import bartlett, gram_cholesky
 
@@ -106,7 +107,7 @@ def diagonal(values: Tensor, rows: int) -> Diagonal:
 def in_eigenbasis(z: Tensor) -> tuple[Dense, Tensor]:
     """Z B with its spectrum, and the eigenvectors B of Z'Z. This waits for the device."""
     # One non-finite chain would make eigh raise for the whole batch.
-    squares, basis = torch.linalg.eigh((z.mT @ z).nan_to_num_(0.0, 0.0, 0.0))
+    squares, basis = eigh((z.mT @ z).nan_to_num_(0.0, 0.0, 0.0))
     basis = basis.flip(-1)
     return Dense(z @ basis, squares.flip(-1).clamp(min=0)), basis
 

@@ -15,6 +15,7 @@ from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.reading.cell_law import CellLaw
 from torchbsvd.engines.reading.signal_draws import CellFunction, SignalDraws
 from torchbsvd.engines.specify.problem import Problem
+from torchbsvd.numerics.eigen import eigh
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.special import normal_cdf
 
@@ -48,7 +49,7 @@ class TableLaw(CellLaw):
 
     def mean(self, cells: Tensor, eta: Tensor, parameter: Tensor, /, *_: Tensor) -> Tensor:
         at = cells[:, 0], cells[:, 2]
-        steps = self.margins.count[at].clamp(max=STEPS) * ~self.layout.is_level[at[1]]
+        steps = self.margins.level_count[at].clamp(max=STEPS) * ~self.layout.is_level[at[1]]
         mean = parameter.to(torch.float64, copy=True)
         for count in steps[steps > 0].unique().tolist():
             some = steps == count
@@ -89,7 +90,7 @@ class TableLaw(CellLaw):
         """A category has all of it at its level. That of a number is even over nearby levels."""
         margins, at = self.margins, (cells[:, :1], cells[:, 2:])
         y = y.double().view(len(y), -1) if len(y) else y[:, None].double()
-        level, last = margins.level_of(at, y), margins.count[at] - 1
+        level, last = margins.level_of(at, y), margins.level_count[at] - 1
         is_number = self.is_number[at[1]]
         ends = (normal_cdf(margins.cuts[*at, level + k]) for k in (0, 1))
         middle = torch.special.ndtri(torch.add(*ends) / 2)
@@ -114,7 +115,7 @@ class TableLaw(CellLaw):
 
     def nearest(self, y: Tensor) -> Tensor:
         margins = self.margins
-        datasets, columns = (torch.arange(k, device=y.device) for k in margins.count.shape)
+        datasets, columns = (torch.arange(k, device=y.device) for k in margins.level_count.shape)
         at = datasets.view(-1, *[1] * (y.ndim - 1)), columns
         of_numbers = y.round().where((margins.levels % 1 == 0).all(2)[at], y)
         of_levels = margins.levels[*at, margins.level_of(at, y)].where(~self.layout.is_level, y)
@@ -154,15 +155,15 @@ class TableDraws(SignalDraws):
         weights = loadings / (1 - loadings.square().sum(2, keepdim=True)).clamp(min=0.01)
         maps = right @ weights @ torch.linalg.pinv(loadings.mT @ weights, hermitian=True)
         scores = maps.mT.to(left) @ left
-        values, axes = torch.linalg.eigh((scores @ scores.mT).double())
+        values, axes = eigh((scores @ scores.mT).double())
         inverse = values.clamp(min=1e-6).rsqrt() * (values > 1e-6)
         u = ((axes * inverse[:, None]) @ axes.mT).to(scores) @ scores
         v = loadings.mT / sizes.clamp(min=1e-12)[..., None]
         return u, (sizes * math.sqrt(left.shape[2])).to(u), v.to(u)
 
-    u = property(lambda self: self._components[0])  # type: ignore[assignment]
-    d = property(lambda self: self._components[1])  # type: ignore[assignment]
-    v = property(lambda self: self._components[2])  # type: ignore[assignment]
+    u = property(lambda self: self._components[0])
+    d = property(lambda self: self._components[1])
+    v = property(lambda self: self._components[2])
 
     def at(self, cells: Tensor, draws: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor]:
         """[cells, draws]: eta, and the parameter of the law."""

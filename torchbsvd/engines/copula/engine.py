@@ -47,7 +47,7 @@ class CopulaEngine(Engine):
         margins = self.derive("margins", lambda: make_margins(y, problem.variables)._asdict())
         self.margins = Margins(**margins)
         self.bounds = make_bounds(y, self.margins, self.layout, self.rng.dtype)
-        self.has_noise = self.margins.count[:, None] > 2
+        self.has_noise = self.margins.level_count[:, None] > 2
         self.counting = Counting(self.margins, self.layout, y.shape[1], problem.ranks)
         self.law = TableLaw(problem, self.units, self.margins, self.layout)
 
@@ -149,7 +149,11 @@ class CopulaEngine(Engine):
         return parts[0] | {"held": held, "weight": torch.stack([x["weight"] for x in parts]).sum(0)}
 
     def state_dict(self) -> dict[str, Any]:
-        parts = {"rows": self.rows, "columns": self.columns, "mixture": self.mixture}
+        parts: dict[str, Any] = {
+            "rows": self.rows,
+            "columns": self.columns,
+            "mixture": self.mixture,
+        }
         state = {name: _by_chain(x._asdict()) for name, x in parts.items()}
         return super().state_dict() | dict(map_tensors(state, Tensor.clone))
 

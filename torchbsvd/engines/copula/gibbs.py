@@ -159,13 +159,13 @@ class Sums(NamedTuple):
         return cls(*(part.double() for part in parts))
 
     @property
-    def count(self) -> Tensor:
+    def rows(self) -> Tensor:
         return self.xx[..., -1, -1:]
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean and the covariance of the factors."""
-        mean = self.xx[..., -1, :-1] / self.count
-        squares = self.xx[..., :-1, :-1] / self.count[..., None]
+        mean = self.xx[..., -1, :-1] / self.rows
+        squares = self.xx[..., :-1, :-1] / self.rows[..., None]
         return mean, squares - mean[..., None] * mean[..., None, :]
 
 
@@ -197,13 +197,13 @@ def draw_columns(
     same = layout.same_variable.double()
     left_over = (sums.zz - white.square().sum((-2, -1))) @ same
     first = same.argmax(1)  # a category's columns stretch as one
-    stretch = (2 * rng.gamma(sums.count * same.sum(1) / 2)[..., first] / left_over).sqrt()
+    stretch = (2 * rng.gamma(sums.rows * same.sum(1) / 2)[..., first] / left_over).sqrt()
     stretch = stretch.masked_fill(has_noise, 1)
 
     noisy = white * stretch[..., None, None] + rng.normal(*white.shape)
     slopes = torch.linalg.solve_triangular(root.mT, noisy, upper=True)[..., 0] * used
     squares = sums.zz + ((slopes @ sums.xx - 2 * sums.zx) * slopes).sum(-1)
-    noise = priors.noise.given(sums.count, squares.clamp(min=0), rng).masked_fill(~has_noise, 1)
+    noise = priors.noise.given(sums.rows, squares.clamp(min=0), rng).masked_fill(~has_noise, 1)
     loadings = slopes[..., :-1]
     in_sizes = (loadings.square() / columns.reach[..., None]).sum(-2)
     sizes = priors.size.given(in_use * loadings.shape[-2], in_sizes, rng)

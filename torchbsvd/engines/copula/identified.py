@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchbsvd.engines.copula.bounds import Layout
 from torchbsvd.engines.copula.margins import Margins
+from torchbsvd.numerics.eigen import eigh, eigvalsh
 
 _EM_STEPS = 20
 _LEAST_UNIQUENESS = 0.005
@@ -35,7 +36,7 @@ class Counting:
         self.contrasts = (one - weighted / weighted.sum(2, keepdim=True).clamp(min=1e-9))[:, None]
         # The indicators of its levels correlate whatever the model, which is taken out.
         odds = (shares / (1 - shares).clamp(min=1e-9)).sqrt()
-        values, axes = torch.linalg.eigh(one - rivals * odds[:, None] * odds[..., None])
+        values, axes = eigh(one - rivals * odds[:, None] * odds[..., None])
         whitening = (
             axes * values.clamp(min=0.2).rsqrt()[:, None] * (values > 0.2)[:, None]
         ) @ axes.mT
@@ -61,7 +62,7 @@ class Counting:
         # Each column is measured in the sd that the others leave unexplained (Harris 1962).
         scales = torch.linalg.inv_ex(correlations).inverse.diagonal(0, -2, -1)
         scales = scales.nan_to_num(1).abs().clamp(1, 1 / _LEAST_UNIQUENESS).sqrt()
-        values = torch.linalg.eigvalsh(correlations * scales[..., None] * scales[..., None, :])
+        values = eigvalsh(correlations * scales[..., None] * scales[..., None, :])
         rank = (values > self.edge).sum(-1).clamp(max=common.shape[-1])
         if self.ranks is not None:
             rank = self.ranks.to(rank.device)[:, None].expand_as(rank).clone()
@@ -73,7 +74,7 @@ def _factor_analysis(common: Tensor, scales: Tensor, rank: Tensor) -> Tensor:
     """The loadings of that rank which come nearest to the same correlations, by EM."""
     most = int(rank.max())
     weighted = common * scales[..., None]
-    axes = torch.linalg.eigh(weighted.mT @ weighted).eigenvectors.flip(-1)[..., :most]
+    axes = eigh(weighted.mT @ weighted)[1].flip(-1)[..., :most]
     counts = torch.arange(most, device=rank.device) < rank[..., None, None]
     loadings = common @ axes * counts
     own = 1 - common.square().sum(-1, keepdim=True)
@@ -87,4 +88,4 @@ def _factor_analysis(common: Tensor, scales: Tensor, rank: Tensor) -> Tensor:
         loadings = products @ torch.linalg.inv_ex(left_over + regression.mT @ products).inverse
         uniqueness = 1 - (loadings * products).sum(-1, keepdim=True)
     loadings = loadings / loadings.norm(dim=-1, keepdim=True).clamp(min=1)
-    return loadings @ torch.linalg.eigh(loadings.mT @ loadings).eigenvectors.flip(-1) * counts
+    return loadings @ eigh(loadings.mT @ loadings)[1].flip(-1) * counts

@@ -21,9 +21,9 @@ STEPS = 32  # of the staircase that stands for a column's values in its mean
 
 
 class Margins(NamedTuple):
-    """Of each data set and column, [D, P, ...]. What lies past a `count` is padding."""
+    """Of each data set and column, [D, P, ...]. What lies past a `level_count` is padding."""
 
-    count: Tensor  # of the levels
+    level_count: Tensor
     levels: Tensor  # rising
     cuts: Tensor  # one more than the levels, from minus infinity on
     top_share: Tensor  # of the highest level
@@ -34,7 +34,7 @@ class Margins(NamedTuple):
 
     def level_of(self, at: tuple[Tensor, Tensor], y: Tensor) -> Tensor:
         """The nearest. `at` holds the data sets and the columns, which broadcast against y."""
-        last = self.count[at] - 1
+        last = self.level_count[at] - 1
         above = _count_below(self.levels, at, 0, last, y)
         below = (above - 1).clamp(min=0)
         is_nearer = y - self.levels[*at, below] < self.levels[*at, above] - y
@@ -42,7 +42,7 @@ class Margins(NamedTuple):
 
     def level_at(self, at: tuple[Tensor, Tensor], z: Tensor) -> Tensor:
         """The one whose interval holds a latent value."""
-        return _count_below(self.cuts, at, 1, self.count[at] - 1, z)
+        return _count_below(self.cuts, at, 1, self.level_count[at] - 1, z)
 
 
 def _count_below(
@@ -89,7 +89,7 @@ def _margin(column: Any, variable: Variable) -> dict[str, Tensor]:
         cuts[1] = 0  # the intercept takes its place, so that the scale can stretch around it
     padding = 0, STEPS - len(starts)
     parts = {
-        "count": len(levels),
+        "level_count": len(levels),
         "levels": levels,
         "cuts": cuts,
         "top_share": shares[-1],

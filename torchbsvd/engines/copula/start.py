@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchbsvd.engines.copula.bounds import Bounds
 from torchbsvd.engines.copula.gibbs import Columns, Mixture, Rows
+from torchbsvd.numerics.eigen import eigh
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.special import normal_cdf
 
@@ -25,7 +26,7 @@ def starting_point(
     *batch, m, width = z.shape
     # Noise sets the chains apart, and gives every slot something to hold.
     noisy = z - z.mean(-2, keepdim=True) + 0.3 * rng.normal(*z.shape)
-    variances, axes = torch.linalg.eigh((noisy.mT @ noisy).double() / m)
+    variances, axes = eigh((noisy.mT @ noisy).double() / m)
     sds, axes = variances[..., None, -slots:].clamp(min=1e-3).sqrt(), axes[..., -slots:]
     scores = noisy @ axes.to(z)
     centres = scores.take_along_dim(

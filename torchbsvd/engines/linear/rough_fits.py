@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.linear.regression import least_squares
+from torchbsvd.numerics.eigen import eigh, eigvalsh
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.special import lower_median
 
@@ -196,13 +197,13 @@ def gain_of_uneven_columns(y: Tensor) -> Tensor:
         deviance = m * (noise.log() + fitted.log() + values / fitted).sum(2)
         return (deviance + (parameters + count) * math.log(m)).amin(1)
 
-    values = torch.linalg.eigvalsh(covariance).clamp(min=1e-300)
+    values = eigvalsh(covariance).clamp(min=1e-300)
     even = (values * ~is_signal).sum(2, keepdim=True) / (n - ranks)[:, None]
     total = covariance.diagonal(0, 2, 3).clamp(min=1e-300)
     noise = (total / 2).expand(-1, n, -1)
     for _ in range(_FACTOR_ROUNDS):
         used, sd = noise, noise.sqrt()
-        scaled, axes = torch.linalg.eigh(covariance / sd[..., None] / sd[..., None, :])
+        scaled, axes = eigh(covariance / sd[..., None] / sd[..., None, :])
         common = (axes.square() @ ((scaled - 1).relu() * is_signal)[..., None])[..., 0] * noise
         noise = torch.maximum(total - common, total * 1e-4)
     return criterion(even, values / even, 1) - criterion(used, scaled, n)

@@ -9,6 +9,7 @@ from torchbsvd.data.sparse_covariates import CellCovariates, SparseCovariates
 from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.specify.problem import Problem
+from torchbsvd.numerics.eigen import eigh
 
 # Prior variances of coefficients in working units, for covariates of sd 1. On the logit or log
 # scale an sd of 2.5 is wide, yet keeps a covariate that separates the outcome finite.
@@ -44,7 +45,7 @@ def whitening(values: Tensor, weights: Tensor | None = None) -> Tensor:
     products = (values.double().T * weights) @ values.double() / weights.sum().clamp(min=1e-30)
     sds = products.diagonal().sqrt()
     sds = torch.where(sds > 0, sds, 1)
-    variances, axes = torch.linalg.eigh((products / sds / sds[:, None]).fill_diagonal_(1))
+    variances, axes = eigh((products / sds / sds[:, None]).fill_diagonal_(1))
     return axes * variances.clamp(min=_LEAST_VARIANCE).rsqrt() @ axes.T / sds[:, None]
 
 

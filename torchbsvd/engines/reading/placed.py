@@ -12,6 +12,7 @@ from torch import Tensor
 from torchbsvd.engines.reading.cell_law import CellLaw
 from torchbsvd.engines.reading.signal_draws import CellFunction, SignalDraws
 from torchbsvd.engines.sampling import budgets
+from torchbsvd.numerics.eigen import eigh
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.stiefel import identity
 
@@ -57,7 +58,7 @@ def place(fitted: SignalDraws, law: CellLaw, typical: int, y: Tensor, rng: Rando
     """`y` is [rows, n], with NaN where nothing is known."""
     terms, right = (x.double() for x in fitted.matrices())
     centre = terms.mean(2, keepdim=True)
-    variances, axes = torch.linalg.eigh((terms - centre) @ (terms - centre).mT / terms.shape[2])
+    variances, axes = eigh((terms - centre) @ (terms - centre).mT / terms.shape[2])
     root = axes * variances.clamp(min=0).sqrt()[:, None]
     rows = OtherRows(fitted, typical, centre)
     cells = rows.given(centre)[0]

@@ -15,10 +15,10 @@ from torchbsvd.data.conversion import as_observations, is_batch, read_matrix
 from torchbsvd.data.covariates import cell_covariates, coefficient_names, node_covariates
 from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.for_fit import read_for_fit
-from torchbsvd.data.holdout import UNFAIR_SHARE, by_entry, hold_out, is_unfair_share
+from torchbsvd.data.holdout import by_entry, hold_out
 from torchbsvd.data.labelled import Labelled, caution, labels_of, own_labels, positions
 from torchbsvd.data.layers.joining import stacked_observations
-from torchbsvd.data.layers.stacking import Stack, read_stack
+from torchbsvd.data.layers.stacking import Stack, Stacking, read_stack, with_kinds_as_layers
 from torchbsvd.data.listed import Listed
 from torchbsvd.data.matching import per_cell
 from torchbsvd.data.networks import is_graph, two_modes
@@ -27,7 +27,7 @@ from torchbsvd.data.sparse import SparseObservations, as_dense, as_sparse
 from torchbsvd.data.sparse_covariates import CellCovariates, SparseCovariates
 from torchbsvd.data.undirected import as_undirected, from_seen_side, is_symmetric
 from torchbsvd.engines import choose, plain_call
-from torchbsvd.engines.specify import defaults, tables
+from torchbsvd.engines.specify import defaults, meanings, tables
 from torchbsvd.engines.specify.layered import options_by_matrix, stacking_of, with_layers
 from torchbsvd.engines.specify.node_features import with_features
 from torchbsvd.engines.specify.options import Options
@@ -49,14 +49,8 @@ from torchbsvd.numerics.trees import compact, map_tensors
 @shielded
 def make_problem(given: Any, options: Options) -> Problem:
     """`given` may be the path of a file."""
-    if (
-        not is_graph(given)
-        or options.symmetric
-        or options.layers
-        or options.time
-        or two_modes(given) is None
-    ):
-        return assemble(given, options, one_mode=True)
+    if not is_graph(given) or options.symmetric or two_modes(given) is None:
+        return assemble(given, options, options.says_one_mode)
     try:
         return assemble(given, options, one_mode=False)
     except ValueError as error:
@@ -79,23 +73,31 @@ def read_observations(
     trials = options.trials is not None
     stacked = options.replicates is True
     device = options.device or (given.device if isinstance(given, Tensor) else None)
-    how = stacking_of(given, options)
+    how = stacking_of(options, one_mode)
     if isinstance(given, str | os.PathLike):
         reading = Reading(family=name, absent=options.absent, trials=trials, replicates=stacked)
         reading.variables = None if variables is None else list(map(str, variables))
         given, name = read_for_fit(given, reading, how)
-    elif how is not None and not isinstance(given, Stack):
-        given = read_stack(given, how)
-    if isinstance(given, Stack):
-        return *stacked_observations(given, device), given, given.family
-    matrix, name = read_matrix(
-        given, name, one_mode, options.absent, trials, stacked, variables=variables
-    )
-    return as_observations(matrix, stacked, device), matrix, given, name
+        how = Stacking(layers=False)
+
+    def read(how: Stacking) -> tuple[Any, str]:
+        if how.keys or isinstance(given, Stack):
+            stack = given if isinstance(given, Stack) else read_stack(given, how)
+            return stack, stack.family
+        meaning = options.absent, trials, stacked
+        return read_matrix(given, name, one_mode, *meaning, variables=variables)
+
+    matrix, family = with_kinds_as_layers(read, how)
+    if isinstance(matrix, Stack):
+        return *stacked_observations(matrix, device), matrix, family
+    return as_observations(matrix, stacked, device), matrix, given, family
 
 
 def assemble(given: Any, options: Options, one_mode: bool) -> Problem:
     data, matrix, given, name = read_observations(given, options, one_mode)
+    is_one_table = not (isinstance(given, Stack) or is_sparse(given) or is_batch(given))
+    if is_one_table and isinstance(matrix, Labelled) and plain_call.may_be_answers(options):
+        data, matrix = meanings.without_codes(data, matrix)
     choice = None
     if not isinstance(given, Stack) and not family_of(name).discrete:
         choice = plain_call.choice_for(data, matrix, options)
@@ -106,6 +108,13 @@ def assemble(given: Any, options: Options, one_mode: bool) -> Problem:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 data, matrix, *_ = read_observations(given, options, one_mode)
+    has_values = family_of(name).has_unit or family_of(name).ordered
+    if has_values and options.absent is None and meanings.lacks_cells(given, matrix):
+        meanings.check_are_ratings(data)
+        problem = assemble(given, replace(options, absent="missing"), one_mode)
+        note = "these are ratings, so a cell that is not listed is missing"
+        caution(problem.notes, f"{note}; absent='zero' (--absent zero) makes it 0")
+        return problem
     if family_of(name).by_column:
         problem = _of_a_table(data, matrix, given, name, options)
     elif isinstance(given, Stack):
@@ -148,8 +157,12 @@ def _of_matrices(
     by_column, column_names, of_columns = node_covariates(
         options.column_covariates, data.columns, n, "column_covariates", notes
     )
-    undirected = choose.would_be_undirected(data, family, options)
+    is_open = options.symmetric is None and options.reciprocity is None
+    once = is_open and meanings.gives_each_tie_once(data, given, matrix)
+    undirected = once or defaults.is_undirected(data, options)
     lopsided = _lopsided_part(data, options, cells, by_row, by_column) if undirected else None
+    if once:
+        options = _as_undirected(options, lopsided, notes)
     factor = choose.takes_factor_engine(data, family, options, lopsided)
     if isinstance(cells, SparseCovariates) and not factor:
         cells = cell_covariates(options.covariates, data)[0]
@@ -157,19 +170,16 @@ def _of_matrices(
         given, data, family, factor, datasets if is_layered else 1
     )
     if factor and family.has_unit and dtype == torch.float32 and float32_drowns(data):
-        hint = "subtract their mean, or pass dtype=torch.float64"
-        caution(notes, f"these values lie too far from 0 for float32 to tell them apart; {hint}")
+        caution(notes, "float32 cannot tell these values apart, so the run is in float64")
+        dtype = torch.float64
     undirected = undirected and factor
     holdout = options.holdout
     pairs = factor and not undirected and defaults.correlates_pairs(data, family, options)
     ratings = factor and defaults.are_ratings(data, family)
-    if isinstance(matrix, Listed) and matrix.absent != 0:
-        # The other engines hide the same share of a long table as of its matrix.
-        if factor or options.absent or not isinstance(holdout, float):
-            holdout = by_entry(matrix, holdout)
-    elif family.has_unit and options.absent is None and _lacks_cells(given, matrix):
-        hint = "if they are unknown, as with ratings, pass absent='missing' (--absent missing)"
-        caution(notes, f"the cells that are not listed are fitted as zeros; {hint}")
+    # The other engines hide the same share of a long table as of its matrix.
+    is_by_entry = factor or options.absent or not isinstance(holdout, float)
+    if isinstance(matrix, Listed) and matrix.absent != 0 and is_by_entry:
+        holdout = by_entry(matrix, holdout)
     data = (
         as_sparse(data, defaults.listed_form(data, family, options)) if factor else as_dense(data)
     )
@@ -179,6 +189,11 @@ def _of_matrices(
         size = None if data.size is None else from_seen_side(data.size, data)
         data = as_undirected(replace(as_sparse(data), size=size), is_whole)
     elif data.is_all_symmetric if is_layered else data.symmetric.any():
+        if lopsided and not choose.obstacle_to_undirected(options):
+            raise ValueError(
+                f"the matrix is symmetric, which {lopsided} is not. Leave that out; or pass "
+                "symmetric=False, which counts each tie twice"
+            )
         warnings.warn(
             "the matrix is symmetric, but the model is not: each tie is counted twice, so the "
             "posterior is too sure of itself and the rank may be too high",
@@ -187,8 +202,6 @@ def _of_matrices(
     stored = torch.float64 if family.has_unit else dtype
     period = defaults.holdout_period(data)
     fitted = hold_out(data, holdout, stored, period, is_layered)
-    if isinstance(options.holdout, float) and not period and is_unfair_share(data, fitted):
-        caution(notes, UNFAIR_SHARE)
 
     effects = options.effects or defaults.effects(data, family, ratings or pairs)
     largest = min(interior_shape(data, effects))
@@ -238,11 +251,15 @@ def _of_matrices(
     )
 
 
-def _lacks_cells(given: Any, matrix: Labelled | Listed) -> bool:
-    """Whether a sparse matrix, which is no network, leaves cells out."""
-    if isinstance(matrix, Listed):
-        return matrix.absent == 0 and matrix.loops and matrix.matrix.nnz < math.prod(matrix.shape)
-    return any(map(is_sparse, given if is_batch(given) else [given]))
+def _as_undirected(options: Options, lopsided: str | None, notes: list[str]) -> Options:
+    """For a list that gives each tie once."""
+    if obstacle := lopsided or choose.obstacle_to_undirected(options):
+        raise ValueError(
+            f"no tie is returned, as in a list of undirected ties, but {obstacle} does not go with "
+            "that. List both directions; or, if the ties are directed, pass symmetric=False"
+        )
+    caution(notes, "no tie is returned, so they are fitted as undirected; symmetric=False does not")
+    return replace(options, symmetric=True)
 
 
 def _lopsided_part(

@@ -17,17 +17,9 @@ _MOST_LEVELS = 101
 _FLOAT32_ABOVE_CELLS = 100_000
 
 
-def is_undirected(
-    data: Observations, family: Family, options: Options, asks_for_factors: bool
-) -> bool:
-    """In the factor engine. The others count each direction.
-
-    A whole symmetric matrix of measurements, such as correlations, is seldom a network.
-    """
-    if options.symmetric is not None:
-        return options.symmetric
-    network = family.discrete or asks_for_factors or data.lacks_loops or data.has_many_gaps
-    return network and data.is_all_symmetric
+def is_undirected(data: Observations, options: Options) -> bool:
+    """In the factor engine. The others count each direction."""
+    return data.is_all_symmetric if options.symmetric is None else options.symmetric
 
 
 def listed_form(data: Observations, family: Family, options: Options) -> type[SparseObservations]:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -20,7 +19,7 @@ from torchbsvd.data.layers.beside import (
     differs_by_matrix,
 )
 from torchbsvd.data.layers.past import Past, ValuedPast
-from torchbsvd.data.layers.stacking import Stack, Stacking
+from torchbsvd.data.layers.stacking import Stacking
 from torchbsvd.data.observations import Observations
 from torchbsvd.data.sparse_covariates import CellCovariates, SparseCovariates
 from torchbsvd.engines.linear.standardise import shared_scaling, whitening
@@ -30,15 +29,16 @@ from torchbsvd.engines.specify.problem import Problem
 
 _MOST_NODES_FOR_PATHS = 3000
 _MOST_WHITENING_CELLS = 2**17
+# Steps. Without a bound each would list every earlier pair. By then a tie counts 3% of a new one.
+_SPARSE_MEMORY = 10
 
 
-def stacking_of(given: Any, options: Options) -> Stacking | None:
-    """None for data without layers and times."""
+def stacking_of(options: Options, one_mode: bool) -> Stacking:
     reading = options.family_name, options.absent, options.trials is not None
-    how = Stacking(options.layers, options.time, options.time_step, *reading)
+    how = Stacking(options.layers, options.time, options.time_step, *reading, one_mode)
     if options.lags is not None and "time" not in how.keys:
         raise ValueError("lags makes the past a covariate, so it needs time=")
-    return how if how.keys or how.time_step is not None or isinstance(given, Stack) else None
+    return how
 
 
 def options_by_matrix(options: Options, layers: Layers, data: Observations) -> Options:
@@ -68,6 +68,7 @@ def with_layers(problem: Problem, layers: Layers, options: Options) -> Problem:
         )
         centre = 0.0 if data.absent == 0 else float(data.values.nanmean())
         layers = replace(layers, has_paths=is_small and not _is_valued(problem), lag_centre=centre)
+        layers = replace(layers, memory=_SPARSE_MEMORY if is_sparse else None)
         pasts = [past for line in pasts_of(problem, layers) for past in line[:-1]]
         lags, lag_names = lag_covariates(pasts, data.device)
         layers = replace(layers, cell_lags=len(lag_names))
@@ -136,12 +137,12 @@ def pasts_of(problem: Problem, layers: Layers) -> Iterator[list[Past]]:
     empty = scipy.sparse.csr_array(tuple(data.shape[1:]))
     one_mode = problem.undirected or problem.has_two_roles
     kind = ValuedPast if _is_valued(problem) else Past
+    settings = one_mode, problem.undirected, layers.has_paths, layers.lag_centre, layers.memory
+    gaps = [*(layers.gaps or [1] * layers.shape[1])[: layers.shape[1] - 1], 1]
     for _ in range(layers.shape[0]):
-        line = [
-            kind(empty, empty, one_mode, problem.undirected, layers.has_paths, layers.lag_centre)
-        ]
-        for _ in range(layers.shape[1]):
-            line.append(line[-1].then(*next(steps)))
+        line = [kind(empty, empty, *settings)]
+        for gap in gaps:
+            line.append(line[-1].then(*next(steps), gap))
         yield line
 
 

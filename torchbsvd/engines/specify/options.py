@@ -132,8 +132,13 @@ class Options:
             raise ValueError("u_prior and v_prior need a fixed rank: pass rank=")
 
     @property
+    def says_one_mode(self) -> bool:
+        """Whether an option takes the rows and the columns for the same nodes."""
+        return self.symmetric is not None or bool(self.reciprocity) or self.features is not None
+
+    @property
     def family_name(self) -> str | None:
-        return MIXED if hasattr(self.family, "items") else self.family  # type: ignore[return-value]
+        return MIXED if hasattr(self.family, "items") else self.family
 
     @property
     def column_families(self) -> dict[Hashable, str]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from torchbsvd.data.labelled import own_labels
 from torchbsvd.data.layers.stacking import Stack
 from torchbsvd.data.observations import Observations, keys_of, look_up, mirrors
 from torchbsvd.data.sparse import StoredObservations
@@ -70,6 +71,7 @@ def _are_the_same_data(given: Any, old: Problem) -> bool:
     absent = "missing" if isinstance(data, StoredObservations) else None
     trials = 1 if old.family.logistic and not old.family.binary else None
     reading = Options(family=old.family.name, absent=absent, device=data.device, trials=trials)
+    reading = replace(reading, layers=False)
     if (layers := old.layers) is not None and not isinstance(given, Stack):
         axes = zip(layers.columns, (layers.names, layers.times), strict=True)
         keys = [labels is not None if column is None else column for column, labels in axes]
@@ -79,7 +81,9 @@ def _are_the_same_data(given: Any, old: Problem) -> bool:
         if old.variables:
             return _is_the_same_table(given, old)
         new = read_observations(given, reading, one_mode=data.could_be_one_mode)[0]
-    return new.shape == data.shape and _agree(new, data, old.undirected)
+    labels = [(own_labels(getattr(new, x)), getattr(data, x)) for x in ("rows", "columns")]
+    has_its_labels = all(ours is None or ours == theirs for ours, theirs in labels)
+    return new.shape == data.shape and has_its_labels and _agree(new, data, old.undirected)
 
 
 def _is_the_same_table(given: Any, old: Problem) -> bool:
@@ -97,11 +101,16 @@ def _is_the_same_table(given: Any, old: Problem) -> bool:
 
 
 def _agree(new: Observations, old: Observations, undirected: bool) -> bool:
-    """A cell that the old run left out may hold anything, and an undirected tie either way."""
+    """A loop that the old run left out may hold anything, and an undirected tie either way."""
     cells = torch.cat([new.coordinates()[0], old.coordinates()[0]])
     held = keys_of(old.held_cells, old.shape), old.held_values.double()
     theirs = look_up(keys_of(cells, old.shape), *held, old.at(cells).double())
-    same = theirs.isnan()
+    same = theirs.isnan() & (cells[:, 1] == cells[:, 2]) & old.lacks_loops
+    if old.size is not None:
+        same |= theirs.isnan() & (old.size_at(cells) == 0)
     for way in (cells, mirrors(cells))[: 1 + undirected]:
-        same |= torch.isclose(new.at(way).double(), theirs, atol=0)
+        ours = new.at(way)
+        # Values of another precision are the same if they round alike.
+        narrow = min(ours.dtype, old.values.dtype, key=lambda x: x.itemsize)
+        same |= torch.isclose(ours.to(narrow), theirs.to(narrow), 0, 0, equal_nan=True)
     return bool(same.all())

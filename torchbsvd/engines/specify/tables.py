@@ -66,7 +66,7 @@ def with_variables(problem: Problem, variables: list[Variable], options: Options
         variables=variables,
         coefficient_names=[],
         column_covariates=problem.column_covariates.new_zeros(0, width),
-        cell_covariates=problem.row_covariates.new_zeros(1, 0, m, width),
+        cell_covariates=problem.data.values.new_zeros(1, 0, m, width),
         rank_prior=rank_probabilities(options, problem.ranks, min(m - 1, width)),
         scaled_noise=False,
         dtype=options.dtype or torch.float64,

@@ -103,5 +103,13 @@ def _matched(new: Observations, old: Observations) -> Update:
             "start comes from other data: under half of its entries are among the new ones. Rows "
             "and columns are matched by label, or without labels by position"
         )
-    same = int(torch.isclose(values, y[is_old]).sum())
+    held = new.held_cells
+    held = torch.stack([held[:, 0], places[0][held[:, 1]], places[1][held[:, 2]]], 1)
+    seen = old.at(held[(held >= 0).all(1) & (held[:, 0] < old.datasets)].to(old.device))
+    if leaked := int((~seen.isnan() & (seen != old.absent)).sum()):
+        raise ValueError(
+            f"start has seen {leaked:,} of the held-out cells, which would flatter their scores. "
+            "Fit without start, or hold out only cells that are new or that it held out too"
+        )
+    same = int((values.float() == y[is_old].float()).sum())
     return Update(places[0], places[1], 1 - same / max(1, len(y)))

@@ -35,7 +35,8 @@ _EDGES = (
 )
 _NEIGHBOURS = (
     "The noise is correlated between neighbouring {}{}, by {:.2f} in the residuals, which inflates "
-    "the rank. No family here allows for that: average or thin them until it is gone."
+    "the rank. No family here allows for that: average or thin them until it is gone. If they "
+    "are sorted by group, pass the group as a covariate."
 )
 _PAIRS = (
     "The two cells of a pair correlate{}, by {:.2f} in the residuals, so intervals are too narrow. "

@@ -41,7 +41,7 @@ def correlation_with(
     error = ((count + residuals.totals(is_mutual)).sqrt() / count)[:, 0]
     least = (_STANDARD_ERRORS * error).clamp(min=_LEAST_CORRELATION)
     least = torch.where(excess * lean > 0, least / 2, least)
-    return torch.where(excess.abs() > least, excess, 0.0)
+    return torch.where(excess.abs() > least, excess.clamp(-1, 1), 0.0)
 
 
 def lean_of_components(vectors: Tensor, draws: SignalDraws) -> Tensor:

@@ -17,6 +17,7 @@ from torchbsvd.results.verdict.quantities import (
     still_arriving,
     tolerance_in_words,
 )
+from torchbsvd.results.verdict.redundancy import redundant_covariates
 
 ABOUT_SAMPLING = ("predictions", "rank", "coefficients", "sizes")
 _UNCHECKED = "Binary data can show none of these misfits; the predictive checks say more."
@@ -58,6 +59,9 @@ def judge(signal: Signal) -> Verdict:
         }
     answer = verdict["rank"]
     verdict["rank"] = answer._replace(concerns=rank.alarms(record) + answer.concerns)
+    answer = verdict["coefficients"]
+    redundant = redundant_covariates(record.problem)
+    verdict["coefficients"] = answer._replace(concerns=redundant + answer.concerns)
     if record.failed.any():
         verdict = {k: Answer([_lost_chains(record), *x.concerns]) for k, x in verdict.items()}
     assurance = _UNCHECKED if record.problem.family.binary else "No check found a misfit."
@@ -153,9 +157,9 @@ def _of_the_rank(record: Record, quantities: list[Quantity]) -> Answer:
 def _of_coefficients(signal: Signal, quantities: list[Quantity]) -> Answer:
     if not signal.problem.coefficient_names:
         return Answer([], "The model has none.")
-    if "coefficients" not in signal.record.traces:
-        return Answer([], "They are drawn exactly.")
-    answer = _of_quantities(signal.record, quantities, "coefficients")
+    answer = Answer([], "They are drawn exactly.")
+    if "coefficients" in signal.record.traces:
+        answer = _of_quantities(signal.record, quantities, "coefficients")
     if signal.has_inflated_coefficients:
         fault = "An earlier release made this run, and its spare slots inflate the coefficients."
         answer.concerns.append(f"{fault} Correct them with fit(Y, start=post).")

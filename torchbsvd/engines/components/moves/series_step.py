@@ -8,6 +8,7 @@ from torchbsvd.engines.components.priors import Priors
 from torchbsvd.engines.components.state import AnyState, State
 from torchbsvd.engines.components.working import Working
 from torchbsvd.numerics import series
+from torchbsvd.numerics.eigen import eigh
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.sphere import cosine_tries, draw_versine, length, project_off, tilt
 
@@ -79,7 +80,7 @@ def _complement_spectrum(rest: State, work: Working) -> tuple[Tensor, Tensor, Te
     # Negative eigenvalues for V keep its span apart from the true null space.
     shift = gram.diagonal(dim1=1, dim2=2).sum(-1) + 1
     gram = (gram - shift[:, None, None] * taken).nan_to_num(0.0, 0.0, 0.0)
-    squares, basis = torch.linalg.eigh(gram)
+    squares, basis = eigh(gram)
     free = torch.arange(n, device=gram.device) >= rest.rank[:, None]
     return squares.clamp(min=0) * free, basis, free
 

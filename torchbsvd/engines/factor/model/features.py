@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchbsvd.data.features import Features
 from torchbsvd.engines.factor.model.rows import Precision, Rows
+from torchbsvd.numerics.eigen import eigh
 from torchbsvd.numerics.random import Random
 
 # t runs over these powers of 2, in edges for a slot. Its prior is even below 1, and falls as that
@@ -46,7 +47,7 @@ class Regression:
     def of(cls, features: Features, sides: tuple[int, ...], like: Tensor) -> "Regression":
         scores = features.scores.double().cpu()
         mean = scores.mean(0, keepdim=True)
-        squares, axes = torch.linalg.eigh((scores - mean).T @ (scores - mean))
+        squares, axes = eigh((scores - mean).T @ (scores - mean))
         kept = squares > 1e-9 * squares.max()
         # Of all the ways to sign the axes, one that every build takes.
         axes = axes[:, kept] * axes.gather(0, axes.abs().argmax(0, keepdim=True))[:, kept].sign()

@@ -35,12 +35,23 @@ def squared_level(problem: Problem, units: Units) -> Tensor:
     return (_moments(problem)[0] / units.unit[: problem.fits]).square()
 
 
+def _within_reach(y: Tensor) -> Tensor:
+    """Under heavy tails, a few wild cells must not set the unit."""
+    if not len(y):
+        return y
+    low, high = y.sort().values[[len(y) // 20, -1 - len(y) // 20]]
+    return y.clamp(2 * low - high, 2 * high - low).where(high > low, y)
+
+
 def _moments(problem: Problem) -> tuple[Tensor, Tensor]:
     """The mean and the variance of the cells that are seen, for each separate posterior."""
     cells, y = problem.data.coordinates()
     seen = problem.data.seen_counts.view(problem.fits, -1).sum(1)
     dataset = cells[~y.isnan(), 0] % problem.fits
     y = y[~y.isnan()].double()
+    if not problem.family.normal_noise:
+        parts = y.split(dataset.bincount(minlength=problem.fits).tolist())
+        y = torch.cat(list(map(_within_reach, parts)))
 
     def total(values: Tensor) -> Tensor:
         return add_at(y.new_zeros(problem.fits), 0, dataset, values)

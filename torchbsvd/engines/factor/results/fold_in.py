@@ -16,6 +16,7 @@ from torchbsvd.engines.reading.signal_draws import SignalDraws
 from torchbsvd.engines.sampling import budgets
 from torchbsvd.families.likelihood import Cells
 from torchbsvd.families.reciprocity import paired_log_odds
+from torchbsvd.numerics.eigen import eigh
 from torchbsvd.numerics.stiefel import identity
 from torchbsvd.numerics.trees import compact
 
@@ -46,7 +47,7 @@ class Placing:
             terms = terms - (features.scores.to(terms) @ self.slopes).mT
         self.centre = terms.mean(2)[:, None]
         covariances = torch.stack([x.double().cov(correction=0) for x in terms])
-        variances, axes = torch.linalg.eigh(covariances)
+        variances, axes = eigh(covariances)
         self.root = (axes * variances.clamp(min=0).sqrt()[:, None]).mT.to(terms)
         self.by_column = [x.mT.contiguous() for x in self.partners]
         self.rho = draws.law_parameter[0, :, None, None]

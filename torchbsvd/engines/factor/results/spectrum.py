@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from torchbsvd.engines.factor.model.rows import Rows
 from torchbsvd.engines.sampling.base import Tensors
+from torchbsvd.numerics.eigen import eigh, eigvalsh
 
 
 class Spectrum(NamedTuple):
@@ -43,19 +44,19 @@ class Spectrum(NamedTuple):
         # eight all lie alike, so a draw's values do not depend on its place in the batch.
         grams = pad(self.grams, (0, -slots % 8) * 2)
         sign = pad(self.sign, (0, -slots % 8))
-        squares, vectors = torch.linalg.eigh(grams[..., 0, :, :])
+        squares, vectors = eigh(grams[..., 0, :, :])
         root = vectors * squares.clamp(min=0).sqrt()[..., None, :]
         if self.weights is not None:
             weights = pad(self.weights.double().nan_to_num(0.0, 0.0, 0.0), (0, -slots % 8))
             weights = weights * sign[..., None, :]
             partners = grams[..., -1, :, :] * (weights.mT @ weights) / weights.shape[-2]
-            squares, axes = torch.linalg.eigh(root.mT @ partners @ root)
+            squares, axes = eigh(root.mT @ partners @ root)
             values = squares.clamp(min=0).sqrt()
             if grams.shape[-3] == 1:
                 along = ((root @ axes).square() * weights.mean(-2)[..., None]).sum(-2)
                 values = values.copysign(along)
         elif grams.shape[-3] == 1:
-            values = torch.linalg.eigvalsh(root.mT * sign[..., None, :] @ root)
+            values = eigvalsh(root.mT * sign[..., None, :] @ root)
         else:
-            values = torch.linalg.eigvalsh(root.mT @ grams[..., 1, :, :] @ root).clamp(min=0).sqrt()
+            values = eigvalsh(root.mT @ grams[..., 1, :, :] @ root).clamp(min=0).sqrt()
         return values.gather(-1, values.abs().argsort(dim=-1, descending=True)[..., :slots])
