@@ -4,7 +4,6 @@ Each measurement has a process of its own. It needs Linux, and an idle machine.
 ALS is left out unless the package `implicit` is installed.
 """
 
-import importlib.util
 import json
 import os
 import subprocess
@@ -13,16 +12,10 @@ import tempfile
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-import torch
-from common import run_parts, show, timed, use_threads, yardstick
-
-import torchbsvd
-from torchbsvd.results.scores import area_under_roc
+from common import run_parts, show, yardstick
 
 # Each scan is one after warm-up, with the slots that a default warm-up starts from.
 DATA = {
@@ -130,41 +123,6 @@ def importing(arguments: Namespace) -> None:
     show("Importing `fit`", [{"seconds after torch": np.median(seconds)}])
 
 
-def against_als(arguments: Namespace) -> None:
-    """The README's run and shorter ones, from the file on; ALS on the same ties, once read."""
-    use_threads(2)
-    path = arguments.data / "facebook_pages" / "edges.csv.gz"
-    options = {"symmetric": True, "holdout": 0.1, "seed": 0, "progress": False}
-    lengths = [{"warmup": 2 * draws, "draws": draws} for draws in (1, 1, 2, 3, 4, 6, 8, 12)]
-    rows = []
-    for length in lengths[:2] if arguments.quick else [*lengths, {}]:
-        posterior, seconds = timed(partial(torchbsvd.fit, path, **options, **length))
-        name = f"{length['warmup']} + {length['draws']} scans" if length else "the default"
-        rows.append(
-            {"fit": name, "seconds": seconds, "AUC": float(posterior.holdout_scores()["auc"])}
-        )
-    if importlib.util.find_spec("implicit"):
-        rows.append(als(posterior._data))
-    # The first fit has paid for the imports.
-    show("facebook_pages on two threads", rows[1:])
-    use_threads(1)
-
-
-def als(data: Any) -> dict[str, Any]:
-    from implicit.als import AlternatingLeastSquares
-    from threadpoolctl import threadpool_limits
-
-    cells, y = data.coordinates()
-    ends = cells[y == 1, 1:].T.numpy().astype(np.int32)
-    ties = scipy.sparse.csr_matrix((np.ones(ends.shape[1], np.float32), ends), shape=data.shape[1:])
-    with threadpool_limits(1, "blas"):
-        model = AlternatingLeastSquares(32, alpha=40, num_threads=2, random_state=0)
-        seconds = timed(partial(model.fit, ties, show_progress=False))[1]
-    _, rows, columns = data.held_cells.T.numpy()
-    scores = torch.from_numpy((model.user_factors[rows] * model.item_factors[columns]).sum(1))
-    return {"fit": "ALS", "seconds": seconds, "AUC": area_under_roc(data.held_values == 1, scores)}
-
-
 if __name__ == "__main__":
-    on_real_data = {x.__name__: x for x in (scans, compiling, against_als)}
+    on_real_data = {x.__name__: x for x in (scans, compiling)}
     run_parts(__doc__, {"importing": importing}, on_real_data)

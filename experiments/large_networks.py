@@ -35,6 +35,7 @@ from scipy.sparse.linalg import svds
 
 import torchbsvd
 from torchbsvd.results.scores import area_under_roc
+from torchbsvd.results.verdict.bias import totals_of
 
 # Each network's file, and whether it is directed.
 NETWORKS = {
@@ -75,18 +76,6 @@ def auc(removed: Any, scores: Any) -> float:
     return area_under_roc(torch.as_tensor(removed), torch.as_tensor(scores))
 
 
-def expected_ties(posterior: torchbsvd.Posterior, rows: int = 256) -> float:
-    """The real ties, plus the excess of the predictions in rows that are drawn by their degree."""
-    data, rng = posterior._data, np.random.default_rng(1)
-    cells, y = data.coordinates()
-    degree = cells[y == 1, 1].bincount(minlength=data.shape[1]).cpu().numpy()
-    chance = (degree + 1) / (degree + 1).sum()
-    chosen = rng.choice(len(chance), rows, p=chance)
-    sums = posterior._signal.means_of_rows(torch.from_numpy(chosen).to(data.device))[0]
-    sums = (sums.sum(1) - sums[range(rows), chosen]).cpu().numpy()
-    return float(degree.sum() + np.mean((sums - degree[chosen]) / chance[chosen]))
-
-
 def real(name: str, arguments: Namespace) -> tuple[torchbsvd.Posterior, float]:
     """The fit and its seconds, for other experiments to go on from."""
     (ties, pairs, removed), before = edge_split(arguments, name), yardstick(arguments.quick)
@@ -96,12 +85,10 @@ def real(name: str, arguments: Namespace) -> tuple[torchbsvd.Posterior, float]:
     row = {"AUC": auc(removed, scores), "yardsticks": (seconds + scoring) / unit, "GB": peak / 1e9}
     ranks = posterior.draws["rank"]
     row |= {"ranks": ranks[:, -1].tolist(), "slots": int(posterior.draws["slots"].max())}
-    velocity = posterior._job.pieces[0]["sampler"]["motions"][0]["velocity"]
-    row |= {
-        "draws": ranks.shape[1],
-        "heat": "{:.3f} to {:.3f}".format(*velocity.square().mean(1).aminmax()),
-    }
-    row |= {"predicted over real ties": expected_ties(posterior) / ties.nnz, "a yardstick": unit}
+    totals = totals_of(posterior._signal, 4000)
+    tenths = (1 + totals.excess(totals.tenth == k)[0] for k in range(10))
+    row |= {"draws": ranks.shape[1], "expected over real ties": 1 + totals.excess()[0]}
+    row |= {"by tenth of the degrees": " ".join(f"{x:.2f}" for x in tenths), "a yardstick": unit}
     show(name, [row | {"seconds": seconds + scoring}])
     show("Its verdict", posterior.verdict().reset_index().to_dict("records"))
     return posterior, seconds

@@ -1,5 +1,6 @@
 """The verdict's row on the model. `experiments/trust.py` has its rates."""
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -108,3 +109,29 @@ def test_float32_that_cannot_resolve_the_data_gives_way():
     with pytest.warns(UserWarning, match="float32 cannot tell"):
         post = quick(1e9 + RATINGS, absent="missing", dtype=torch.float32, warmup=0, draws=1)
     assert post.mean.dtype == torch.float64
+
+
+@pytest.mark.parametrize(
+    ("graph", "options", "words"),
+    [
+        (nx.gnp_random_graph(120, 0.08, 0), {}, "No check found"),
+        (
+            nx.gnp_random_graph(120, 0.08, 0, directed=True),
+            {"reciprocity": False},
+            "No check found",
+        ),
+        (nx.watts_strogatz_graph(200, 6, 0.1, 0), {"rank": 1}, "miss these triangles"),
+        (nx.barabasi_albert_graph(200, 4, 0), {"effects": "none", "rank": 0}, 'effects="both"'),
+        (
+            nx.gnp_random_graph(120, 0.05, 0),
+            {"symmetric": False, "reciprocity": False, "rank": 0},
+            "returned",
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:the matrix is symmetric")
+def test_binary_data_are_checked(graph, options, words):
+    if "symmetric" in options:
+        graph = graph.to_directed()
+        graph.remove_edges_from(list(graph.edges)[::5])
+    assert words in about_the_model(graph, **options)["reason"]

@@ -10,10 +10,11 @@ from torch import Tensor
 from torchbsvd.api.stopping import Goal
 from torchbsvd.checks import check_count
 from torchbsvd.engines.sampling import budgets
-from torchbsvd.monitoring.progress import progress_bar, speed_advisor
+from torchbsvd.monitoring.progress import forecaster, progress_bar, speed_advisor
 from torchbsvd.results.verdict.rank import alarms
 from torchbsvd.runtime import storage
 from torchbsvd.runtime.atomic import FilePath
+from torchbsvd.runtime.clock import Clock
 from torchbsvd.runtime.job import Job, Observer
 from torchbsvd.runtime.pieces import join_pieces
 from torchbsvd.runtime.processes import Group
@@ -27,6 +28,7 @@ def drive(
     *,
     group: Group | None = None,
     goal: Goal | None = None,
+    clock: Clock | None = None,
     checkpoint: FilePath | None = None,
     checkpoint_every: int = budgets.CHECKPOINT_EVERY,
     log_dir: FilePath | None = None,
@@ -34,7 +36,7 @@ def drive(
     progress: bool | None = None,
 ) -> Job:
     group = group or Group()
-    observers: list[Observer] = []
+    observers: list[Observer] = [clock.observe] if clock else []
     if (own_file := group.own_file(checkpoint)) is not None:
         every = check_count("checkpoint_every", checkpoint_every, 1)
         observers.append(storage.checkpointer(own_file, every))
@@ -52,6 +54,8 @@ def drive(
         observers.append(lambda *_: bar.update())
         if group.rank == 0:
             observers.append(speed_advisor())
+        if group.rank == 0 and clock is None and progress is not False:
+            observers.append(forecaster(goal is not None))
         while True:
             bar.total += sum(map(job.remaining, group.own(job)))
             finished = all(group.everyones(job.advance(group.own(job), observers, group.team)))
@@ -59,7 +63,8 @@ def drive(
             if own_file is not None and checkpoint is not None:
                 for path in {own_file, Path(checkpoint)} if group.rank == 0 else {own_file}:
                     storage.write_on_the_way(job, path)
-            wanted = goal.draws_wanted(job) if finished and goal else None
+            has_time = clock is None or clock.has_time_to_judge
+            wanted = goal.draws_wanted(job) if finished and goal and has_time else None
             if wanted is None:
                 break
             job = job.with_draws(wanted)

@@ -9,7 +9,7 @@ import torch
 
 from torchbsvd.api.driver import Callback, drive
 from torchbsvd.api.posterior import Posterior
-from torchbsvd.api.stopping import asked_goal, default_goal
+from torchbsvd.api.stopping import asked_goal, default_goal, timed_goal
 from torchbsvd.checks import check_device
 from torchbsvd.engines.sampling import budgets
 from torchbsvd.engines.specify.assemble import make_problem
@@ -19,6 +19,7 @@ from torchbsvd.engines.specify.resuming import as_resumed
 from torchbsvd.engines.table import engine_of
 from torchbsvd.runtime import schema, storage
 from torchbsvd.runtime.atomic import FilePath
+from torchbsvd.runtime.clock import Clock
 from torchbsvd.runtime.job import Job
 from torchbsvd.runtime.processes import Group, join_group, own_device
 from torchbsvd.runtime.restart import started_from
@@ -34,6 +35,7 @@ def fit(
     seed: int | None = None,
     target_ess: float | None = None,
     max_draws: int | None = None,
+    time_limit: float | None = None,
     factor_draws: int = budgets.FACTOR_DRAWS,
     checkpoint: FilePath | None = None,
     checkpoint_every: int = budgets.CHECKPOINT_EVERY,
@@ -101,6 +103,9 @@ def fit(
         seed: repeats a run. The global random state is neither used nor changed.
         target_ess: go on until every diagnosed quantity has this bulk ESS, or to `max_draws`
             (by default 50 times `draws`).
+        time_limit: in seconds, from when the data are read, and apart from compiling. It replaces
+            the bound on work. A short one gets fewer chains, a shorter warm-up and perhaps sampled
+            zeros, unless those are given. `Posterior.settings` repeats what was done.
         factor_draws: the most draws of U, D and V kept for a data set, over all its chains;
             by default 400.
         checkpoint: a file that is rewritten every `checkpoint_every` scans (by default 100), and
@@ -139,7 +144,7 @@ def fit(
             or "missing", as with ratings. The default is "missing" for a table of row, column and
             value, and otherwise "zero".
         zeros: "all" sums over every zero, exactly. "sampled" costs only nodes plus edges, but
-            its draws are approximate and its rank is a lower bound. The default is "sampled" for
+            its draws and its rank are approximate. The default is "sampled" for
             sparse data of about 100 million cells or more (on a GPU, 6.4 billion).
         symmetric: whether the network is undirected, for the factor engine. By default it is if
             the matrix is symmetric. True also takes a list or a triangle that gives each tie once.
@@ -188,21 +193,30 @@ def fit(
         if old is None
         else restarted_problem(Y, options, old.problem)
     )
+    clock = None if time_limit is None else Clock(time_limit)
+    if clock and distributed:
+        raise ValueError("time_limit does not go with distributed, whose clocks would disagree")
     if update and (short := update.length(engine_of(problem).run_length(problem, chains))):
         warmup = short.warmup if warmup is None else warmup
         draws = short.draws if draws is None else draws
     group = join_group(problem.data.device) if distributed else Group()
-    settings = make_settings(problem, chains, warmup, draws, seed, factor_draws, compile, backend)
+    how = draws, seed, factor_draws, compile, backend
+    settings = make_settings(problem, chains, warmup, *how)
     group = group.sharing(problem, settings.chains)
     with group.reserving(checkpoint):
         saved = group.saved_job(checkpoint, resume)
         if saved is not None and old is None:
             problem = as_resumed(problem, saved.problem, (Y, options))
-            settings = make_settings(
-                problem, chains, warmup, draws, seed, factor_draws, compile, backend
-            )
+            settings = make_settings(problem, chains, warmup, *how)
+        elif saved is None and clock:
+            if old is None:
+                problem = engine_of(problem).hurried(problem, options, clock.limit)
+            cut = clock.afforded(problem, make_settings(problem, chains, warmup, *how), chains or 1)
+            chains, warmup = cut.chains, cut.warmup if warmup is None else warmup
+            settings = make_settings(problem, chains, warmup, *how)
         enough = engine_of(problem).enough(problem, chains, settings.draws)
-        enough = enough if draws is None and target_ess is None else None
+        is_open = draws is None and target_ess is None
+        enough = enough if is_open else None
         job = group.new_job(
             problem, replace(settings, draws=enough.first_draws) if enough else settings
         )
@@ -210,15 +224,16 @@ def fit(
             job = _resumed(saved, checkpoint, job, draws, chains=chains, warmup=warmup, seed=seed)
         elif old is not None:
             job = started_from(job, old, update)
-        goal = (
-            default_goal(enough, max_draws)
-            if enough
-            else asked_goal(target_ess, max_draws, job.settings.draws)
-        )
+        goal = asked_goal(target_ess, max_draws, job.settings.draws) if not enough else None
+        if clock and is_open:
+            goal = timed_goal(enough, job.settings.draws, max_draws)
+        elif enough:
+            goal = default_goal(enough, max_draws)
         job = drive(
             job,
             group=group,
             goal=goal,
+            clock=clock,
             checkpoint=checkpoint,
             checkpoint_every=checkpoint_every,
             log_dir=log_dir,

@@ -249,7 +249,7 @@ class LayeredPosterior(Posterior):
         )
         return self._matrices[number].predictive_check(count, seed=seed)
 
-    def link_ranker(self, *, seed: int = 0) -> LinkRanker:
+    def link_ranker(self, *, seed: int = 0, time_limit: float | None = None) -> LinkRanker:
         raise ValueError("link_ranker is for one matrix, and this fit has layers or steps")
 
     def to_frame(self, values: Any = None) -> pd.DataFrame:

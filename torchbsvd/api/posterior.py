@@ -1,6 +1,7 @@
 """The result of `fit`, and its saved form."""
 
 import html
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -11,9 +12,10 @@ import torch
 from torchbsvd.api.driver import drive
 from torchbsvd.api.pickling import CopiesOnItsDevice, pickled
 from torchbsvd.api.ranker import LinkRanker, make_ranker
-from torchbsvd.api.stopping import asked_goal
+from torchbsvd.api.stopping import asked_goal, timed_goal
 from torchbsvd.checks import check_count, check_device
 from torchbsvd.engines.reading.record import Record
+from torchbsvd.engines.table import engine_of
 from torchbsvd.numerics.precision import shielded
 from torchbsvd.results.inference_data import to_inference_data
 from torchbsvd.results.new_rows import checked_cells
@@ -24,8 +26,10 @@ from torchbsvd.results.summary import summarise
 from torchbsvd.results.verdict.judge import Verdict, concerns_of, judge
 from torchbsvd.runtime import migrations, schema, storage
 from torchbsvd.runtime.atomic import FilePath
+from torchbsvd.runtime.clock import Clock
 from torchbsvd.runtime.job import Job, recorded
 from torchbsvd.runtime.pieces import as_job, join_pieces
+from torchbsvd.runtime.restart import better_warmed
 
 
 class Posterior(Predictions, Structure, CopiesOnItsDevice):
@@ -59,6 +63,13 @@ class Posterior(Predictions, Structure, CopiesOnItsDevice):
     def seed(self) -> int:
         """The seed that repeats this run, also if `fit` chose it."""
         return self._job.settings.seed
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keywords with which `fit` repeats this run, also if a time limit has chosen them."""
+        settings, problem = self._job.settings, self._job.problem
+        found = {x: getattr(settings, x) for x in ("seed", "chains", "warmup", "draws")}
+        return found | ({"zeros": "sampled"} if problem.factor.sampled_zeros else {})
 
     @property
     def method(self) -> str:
@@ -117,14 +128,19 @@ class Posterior(Predictions, Structure, CopiesOnItsDevice):
         return to_inference_data(self._signal, log_likelihood)
 
     @shielded
-    def link_ranker(self, *, seed: int = 0) -> LinkRanker:
+    def link_ranker(self, *, seed: int = 0, time_limit: float | None = None) -> LinkRanker:
         """A classifier of links, which blends this posterior with the surroundings of each pair.
 
         It learns from the fitted ties alone, with a short second fit that lacks a tenth of them.
+        Under a `time_limit`, in seconds, that fit and the training are shorter.
         """
         self._require_one_matrix("link_ranker")
         with torch.inference_mode(False):
-            return make_ranker(self, check_count("seed", seed, 0))
+            return make_ranker(
+                self,
+                check_count("seed", seed, 0),
+                Clock(math.inf if time_limit is None else time_limit),
+            )
 
     @shielded
     def new_rows(self, Y: Any, *, seed: int = 0) -> NewRows:
@@ -155,6 +171,7 @@ class Posterior(Predictions, Structure, CopiesOnItsDevice):
         draws: int | None = None,
         *,
         target_ess: float | None = None,
+        time_limit: float | None = None,
         checkpoint: FilePath | None = None,
         log_dir: FilePath | None = None,
         progress: bool | None = None,
@@ -162,8 +179,10 @@ class Posterior(Predictions, Structure, CopiesOnItsDevice):
         """Go on for `draws` more a chain, or by default to the end of a stopped run.
 
         The result is what one longer run would have given; this object does not change. The
-        other arguments are those of `fit`.
+        other arguments are those of `fit`. With `time_limit` alone it goes on until it has enough;
+        and if that affords a longer warm-up than the run had, it first warms up anew.
         """
+        clock = None if time_limit is None else Clock(time_limit)
         total = self._job.settings.draws
         if draws is not None:
             done = max(map(recorded, self._job.pieces))
@@ -172,7 +191,18 @@ class Posterior(Predictions, Structure, CopiesOnItsDevice):
         goal = asked_goal(target_ess, None, total)
         with storage.reserved(checkpoint):
             storage.check_holds_no_other(job, checkpoint)
-            job = drive(job, goal=goal, checkpoint=checkpoint, log_dir=log_dir, progress=progress)
+            if clock and draws is None and goal is None:
+                job = better_warmed(job, clock)
+                enough = engine_of(job.problem).enough(job.problem, job.settings.chains, total)
+                goal = timed_goal(enough, total, None)
+            job = drive(
+                job,
+                goal=goal,
+                clock=clock,
+                checkpoint=checkpoint,
+                log_dir=log_dir,
+                progress=progress,
+            )
         return Posterior(job)
 
     def __getstate__(self) -> dict[str, Any]:

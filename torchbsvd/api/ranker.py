@@ -1,5 +1,6 @@
 """`LinkRanker`: a posterior's predictions, blended with the surroundings of each pair."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -21,22 +22,24 @@ from torchbsvd.data.sparse import StoredObservations
 from torchbsvd.engines.reading.signal import Signal
 from torchbsvd.numerics.precision import shielded_class
 from torchbsvd.ranking.classifier import Networks
+from torchbsvd.ranking.descriptions import Descriptions
 from torchbsvd.ranking.graph import Graph
-from torchbsvd.ranking.surroundings import Surroundings
 from torchbsvd.ranking.training import LEAST_TIES, Learned, learn
 from torchbsvd.results.scores import RIVALS, area_under_roc, average_precision
-from torchbsvd.runtime import schema, storage
+from torchbsvd.runtime import migrations, schema, storage
 from torchbsvd.runtime.atomic import FilePath
+from torchbsvd.runtime.clock import Clock
 
 if TYPE_CHECKING:
     from torchbsvd.api.posterior import Posterior
 
-_FORMAT, _VERSION = "torchbsvd.ranker", 1
+_FORMAT, _VERSION = "torchbsvd.ranker", 2
 _PARTS = ("blend", "posterior", "surroundings")
 _CANDIDATES = 200  # of a row, by the posterior and by walks alike
 _NON_TIES_A_TIE = 20
 _MOST_NON_TIES = 200_000
 _MOST_PLACED = 1000
+_MOST_LISTS = {False: 5000, True: 200}  # by whether there is one mode
 
 
 @shielded_class
@@ -55,8 +58,8 @@ class LinkRanker:
         return Graph.of(self._posterior._record.problem)
 
     @cached_property
-    def _surroundings(self) -> Surroundings:
-        return Surroundings(self._graph, self._learned.steps)
+    def _surroundings(self) -> Descriptions:
+        return Descriptions(self._graph, self._learned.steps, self._learned.cooccurrence)
 
     def _scores(self, pairs: Any, part: str = "blend") -> Tensor:
         check_choice("part", part, _PARTS)
@@ -88,34 +91,37 @@ class LinkRanker:
         check_count("count", count, 1)
         data = self._posterior._data
         chosen = range(data.shape[1]) if rows is None else data.find(rows, 0, "rows").tolist()
-        parts = [self._candidates(row, max(count, _CANDIDATES)) for row in chosen]
-        pairs = np.concatenate([np.zeros((0, 2), int), *parts])
-        table = pd.DataFrame({"source": pairs[:, 0], "target": pairs[:, 1]})
-        table["score"] = self._scores(pairs).numpy() if len(pairs) else 0.0
-        table["asked"] = np.repeat(range(len(parts)), list(map(len, parts)))
-        table = (
-            table.sort_values(["asked", "score"], ascending=[True, False])
-            .groupby("asked")
-            .head(count)
-        )
+        table = self._top(list(chosen), count, "blend")
         for end, labels in zip(("source", "target"), data.indices, strict=True):
             table[end] = labels[table[end]].tolist()
         return table.drop(columns="asked").reset_index(drop=True)
 
+    def _top(self, rows: list[int], count: int, part: str) -> pd.DataFrame:
+        most = max(count, _CANDIDATES)
+        parts = [self._candidates(row, most) for row in rows]
+        pairs = np.concatenate([np.zeros((0, 2), int), *parts])
+        table = pd.DataFrame({"source": pairs[:, 0], "target": pairs[:, 1]})
+        table["score"] = self._scores(pairs, part).numpy() if len(pairs) else 0.0
+        table["asked"] = np.repeat(range(len(parts)), list(map(len, parts)))
+        ordered = table.sort_values(["asked", "score"], ascending=[True, False])
+        return ordered.groupby("asked").head(count)
+
     def _candidates(self, row: int, count: int) -> Any:
         """[pairs, 2]."""
         ordering = self._posterior._signal.ordering_of_rows(slice(row, row + 1))[0, 0]
-        wanted = count + 1 + int(self._surroundings.degree[row])
+        wanted = count + 1 + int(np.diff(self._graph.arcs.indptr[row : row + 2])[0])
         likely = ordering.topk(min(wanted, len(ordering))).indices.cpu().numpy()
         columns = np.union1d(likely, self._surroundings.nearest(row, wanted))
         pairs = np.stack([np.full_like(columns, row), columns], 1)
         return pairs[~self._graph.has(pairs) & ~(self._graph.one_mode & (columns == row))]
 
     def evaluate(self, edges: Any, *, k: int = 10, part: str = "blend", seed: int = 0) -> pd.Series:
-        """AUC, average precision, Hits@k and MRR, for edges that were not fitted as ties.
+        """AUC, average precision, Hits@k, MRR, recall@k and NDCG@k, of edges that were not fitted.
 
-        The first two hold them against 20 random pairs without an edge for each. The last two
-        place each of up to 1,000 among 100 such pairs of its own source.
+        The first two hold them against 20 random pairs without an edge for each. The next two
+        place each of up to 1,000 among 100 such pairs of its own source. The last two judge the
+        lists of `top`, out of all targets, and are means over the sources: up to 5,000 of them in
+        two-mode data, and 200 in a network.
 
         Args:
             edges: a table with a source and a target, or a sequence of pairs, by label. Lines
@@ -150,7 +156,22 @@ class LinkRanker:
                 f"hits@{check_count('k', k, 1)}": (places <= k).mean(),
                 "mrr": (1 / places).mean(),
             }
+            | self._of_lists(ties, k, part, rng)
         )
+
+    def _of_lists(self, ties: Any, k: int, part: str, rng: Any) -> dict[str, float]:
+        unseen = replace(self._graph, ties=np.unique(ties, axis=0))
+        counts = np.diff(unseen.arcs.indptr)
+        rows = rng.permutation(np.flatnonzero(counts))[: _MOST_LISTS[unseen.one_mode]]
+        lists = self._top(rows.tolist(), k, part)
+        hits = unseen.has(lists[["source", "target"]].to_numpy())
+        gains = 1 / np.log2(2 + np.arange(k))
+        found = np.bincount(lists["asked"], hits, len(rows))
+        gained = np.bincount(
+            lists["asked"], hits * gains[lists.groupby("asked").cumcount()], len(rows)
+        )
+        best = gains.cumsum()[np.minimum(counts[rows], k) - 1]
+        return {f"recall@{k}": (found / counts[rows]).mean(), f"ndcg@{k}": (gained / best).mean()}
 
     def __getstate__(self) -> dict[str, Any]:
         learned = self._learned._asdict() | {"networks": self._learned.networks._asdict()}
@@ -163,7 +184,9 @@ class LinkRanker:
         schema.check_known("the ranker", "format version", state["version"], _VERSION)
         self._posterior = Posterior.__new__(Posterior)
         self._posterior.__setstate__(state["posterior"])
-        self._learned = Learned(state["steps"], Networks(**state["networks"]), state["blend"])
+        state = migrations.ranker_state(state)
+        networks = Networks(**state["networks"])
+        self._learned = Learned(state["steps"], networks, state["blend"], state["cooccurrence"])
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> None:
         """Write the ranker and its posterior to one file, atomically.
@@ -225,7 +248,7 @@ def _log_odds(signal: Signal, pairs: Any) -> Tensor:
     return mean.clamp(max=1 - 1e-7).logit() if signal.problem.family.binary else mean.log()
 
 
-def make_ranker(posterior: "Posterior", seed: int) -> LinkRanker:
+def make_ranker(posterior: "Posterior", seed: int, clock: Clock) -> LinkRanker:
     problem = posterior._record.problem
     family = problem.family
     if not family.discrete or family.ordered or isinstance(problem.data, StoredObservations):
@@ -237,6 +260,9 @@ def make_ranker(posterior: "Posterior", seed: int) -> LinkRanker:
         )
 
     def log_odds_without(ties: Any, pairs: Any) -> Tensor:
-        return _log_odds(refit_without(posterior._job, ties, seed), pairs)
+        return _log_odds(refit_without(posterior._job, ties, seed, clock), pairs)
 
-    return LinkRanker(posterior, learn(graph, log_odds_without, seed))
+    def share_left() -> float:
+        return clock.left / clock.limit if math.isfinite(clock.limit) else 1.0
+
+    return LinkRanker(posterior, learn(graph, log_odds_without, seed, share_left))

@@ -1,5 +1,7 @@
 """Short further fits, from which the ranker and a forecast learn what to trust."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +14,8 @@ from torchbsvd.engines.reading.signal import Signal
 from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.engines.table import signal_of
 from torchbsvd.numerics.team import ALONE
-from torchbsvd.runtime.job import Job
+from torchbsvd.runtime.clock import Clock
+from torchbsvd.runtime.job import Job, Observer
 from torchbsvd.runtime.pieces import join_pieces, plan_pieces
 from torchbsvd.runtime.restart import with_origins
 from torchbsvd.runtime.settings import Settings
@@ -26,7 +29,7 @@ def as_cells(pairs: Any, data: Observations) -> Tensor:
     return torch.nn.functional.pad(torch.as_tensor(pairs, device=data.device).long(), (1, 0))
 
 
-def refit_without(job: Job, ties: Any, seed: int) -> Signal:
+def refit_without(job: Job, ties: Any, seed: int, clock: Clock) -> Signal:
     """One chain, which starts where the job ended. The ties are zeros to it."""
     data = job.problem.data
     cells = as_cells(ties, data)
@@ -39,7 +42,9 @@ def refit_without(job: Job, ties: Any, seed: int) -> Signal:
             data, values=data.values.index_put(cells.unbind(1), data.values.new_zeros(()))
         )
     second = _short_job(replace(job.problem, data=data), job.settings, _WARM_LENGTH, seed)
-    return _finished(with_origins(second, job))
+    if math.isfinite(clock.limit):
+        second.settings = clock.afforded(second.problem, second.settings)
+    return _finished(with_origins(second, job), [clock.observe])
 
 
 def short_fit(problem: Problem, usual: Settings) -> Signal:
@@ -53,8 +58,8 @@ def _short_job(problem: Problem, usual: Settings, length: tuple[int, int], seed:
     return Job(problem, settings, plan_pieces(problem, settings, 1))
 
 
-def _finished(job: Job) -> Signal:
-    if not job.advance([0], [], ALONE):
+def _finished(job: Job, observers: Sequence[Observer] = ()) -> Signal:
+    if not job.advance([0], observers, ALONE):
         raise KeyboardInterrupt
     record = join_pieces(job)
     assert record is not None

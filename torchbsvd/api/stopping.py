@@ -19,6 +19,8 @@ from torchbsvd.runtime.job import Job
 from torchbsvd.runtime.pieces import join_pieces
 from torchbsvd.runtime.run import SamplingWarning
 
+_UNBOUNDED = 2**31
+
 
 @dataclass(frozen=True)
 class Goal:
@@ -81,6 +83,13 @@ def asked_goal(target_ess: float | None, max_draws: int | None, draws: int) -> G
     most = budgets.MOST_TIMES_THE_DRAWS * draws if max_draws is None else max_draws
     most = check_count("max_draws", most, draws)
     return None if target_ess is None else Goal(target_ess, most)
+
+
+def timed_goal(enough: Enough | None, draws: int, max_draws: int | None) -> Goal:
+    """A time limit takes the place of the bound on work."""
+    enough = enough or Enough(draws, draws, checks_predictions=True)
+    unbounded = enough._replace(most_draws=_UNBOUNDED, draws_for_all=math.inf, most_scans=None)
+    return default_goal(unbounded, max_draws)
 
 
 def default_goal(enough: Enough, max_draws: int | None) -> Goal:

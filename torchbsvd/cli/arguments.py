@@ -180,6 +180,7 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     add("--warmup", type=int, help="scans to discard")
     add("--draws", type=int, help="scans to keep, for each chain")
     add("--target-ess", type=float, help="go on until this effective sample size is reached")
+    add("--time-limit", type=float, metavar="SECONDS", help="the best answer that this time gives")
     add("--seed", type=int, help="repeats a run")
     add("--device", help="such as cpu or cuda")
     add("--dtype", choices=["float32", "float64"])

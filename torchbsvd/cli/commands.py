@@ -265,8 +265,8 @@ def _as_json(posterior: Posterior, reword: Callable[[str], str]) -> dict[str, An
     result["rank_range"] = ranges if posterior._data.batched else ranges[0]
     result["notes"] = list(map(in_flags, notes(posterior._record)))
     result["sampled_zeros"] = posterior._record.problem.factor.sampled_zeros
-    cut_short = bool(lacks_spare_slots(posterior._record).any())
-    result["rank_is_lower_bound"] = cut_short or result["sampled_zeros"]
+    result["rank_is_lower_bound"] = bool(lacks_spare_slots(posterior._record).any())
+    result["settings"] = posterior.settings
     if len(posterior._record.problem.data.held_cells):
         result["holdout"] = {k: plain(x.tolist()) for k, x in posterior.holdout_scores().items()}
     return result

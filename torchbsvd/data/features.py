@@ -117,8 +117,9 @@ def _places(raw: Raw, labels: Labels, size: int, name: str) -> Any:
         if own_labels(labels) is not None or count != size or (places >= 0).all():
             return places
         if (places >= 0).any() and not have.is_monotonic_increasing:
+            stray = have[places_in(wanted, have, name) < 0].tolist()[0]
             raise ValueError(
-                f"{name} have the label {have[places_in(wanted, have, name) < 0].tolist()[0]!r}, where "
+                f"{name} have the label {stray!r}, where "
                 f"the data's nodes are numbered 0 to {size - 1}. Mend the labels; or, if the lines "
                 "are in the data's order, pass an array"
             )

@@ -19,7 +19,7 @@ _LEAST_SHOWN = 0.005
 _MOST_ROWS = 12
 _LONG_TAIL = 3  # ranks by which the upper end of the interval exceeds that of the detected rank
 SAMPLED_ZEROS = (
-    "The zeros were sampled, so the draws are approximate and the rank is a lower bound. "
+    "The zeros were sampled, so the draws and the rank are approximate. "
     'For the exact sum, fit with zeros="all" (--zeros all).'
 )
 _ABOVE_THE_EDGE = "the rank is the number of components, all of them above the noise edge"
@@ -96,7 +96,7 @@ def _long_tail_lines(record: Record) -> list[str]:
 def _range_lines(record: Record) -> list[str]:
     """Where the chains differ, their shares of the draws are no probabilities."""
     low, high = rank_range(record)[0].tolist()
-    bound = "; a lower bound" * record.problem.factor.sampled_zeros
+    bound = "; approximate" * record.problem.factor.sampled_zeros
     if record.failed.shape[1] == 1:
         return [f"Rank: {low if low == high else f'{low} to {high}'} in the one chain{bound}"]
     return [f"Rank: {low} to {high}, over chains that disagree{bound}"]
@@ -122,7 +122,7 @@ def rank_lines(record: Record, is_reliable: bool) -> list[str]:
                 f"Rank: at least {int(probabilities.argmax())}, since the slots were all in use"
             ]
         elif record.problem.factor.sampled_zeros:
-            lines[0] += "; a lower bound"
+            lines[0] += "; approximate"
         least = min(_LEAST_SHOWN, float(probabilities.max()))
         shown = (probabilities >= least).nonzero()[:, 0].tolist()
         for rank in range(shown[0], shown[-1] + 1) if shown else ():

@@ -30,6 +30,11 @@ def migrated(saved: Plain) -> Plain:
     return saved | {"engine": {"name": name, "version": version}, "pieces": pieces}
 
 
+def ranker_state(saved: Plain) -> Plain:
+    """In format 1 a ranker knew only the walks around a pair."""
+    return saved | {"cooccurrence": False} if saved["version"] < 2 else saved
+
+
 def _to_format_3(saved: Plain) -> Plain:
     """Formats 1 and 2 had one table for the problem. Format 1 had no reciprocity."""
     options = {"reciprocity": False} | saved["problem"]

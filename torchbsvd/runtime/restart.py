@@ -1,15 +1,20 @@
 """A new job, whose chains start where those of an old one ended."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 
+from torchbsvd.engines.sampling import budgets
 from torchbsvd.engines.specify.restart import FREE_FIELDS
 from torchbsvd.engines.specify.update import Update
 from torchbsvd.engines.table import engine_of
 from torchbsvd.numerics.trees import map_tensors
 from torchbsvd.runtime import schema
+from torchbsvd.runtime.clock import Clock
 from torchbsvd.runtime.job import Job
+from torchbsvd.runtime.pieces import plan_pieces
+from torchbsvd.runtime.settings import make_settings
 
 
 def started_from(job: Job, old: Job, update: Update | None) -> Job:
@@ -23,6 +28,22 @@ def started_from(job: Job, old: Job, update: Update | None) -> Job:
         problems = (x.problem.select(piece["start"], piece["stop"]) for x in (old, job))
         piece["origin"] = carried_over(piece["origin"], *problems, update[:2])
     return job
+
+
+def better_warmed(job: Job, clock: Clock) -> Job:
+    """A new job from the end of one that was cut short, if the time affords clearly more."""
+    problem, old = job.problem, job.settings
+    kept = max(budgets.FACTOR_DRAWS, old.snapshots * old.chains)
+    usual = make_settings(problem, None, None, None, old.seed + 1, kept, old.compile, old.backend)
+    if old.warmup >= usual.warmup and old.chains >= min(2, usual.chains):
+        return job
+    cut = clock.afforded(problem, replace(usual, chains=max(usual.chains, old.chains)), old.chains)
+    if cut.warmup * cut.chains < 2 * max(1, old.warmup) * old.chains:
+        return job
+    settings = make_settings(
+        problem, cut.chains, cut.warmup, None, usual.seed, kept, old.compile, old.backend
+    )
+    return with_origins(Job(problem, settings, plan_pieces(problem, settings, 1)), job)
 
 
 def with_origins(job: Job, old: Job) -> Job:

@@ -12,8 +12,11 @@ from scipy.special import expit
 
 import torchbsvd
 from torchbsvd.cli import main
+from torchbsvd.engines.factor import dynamics
 from torchbsvd.engines.factor import rules as factor_rules
+from torchbsvd.engines.factor.moves.langevin import Dynamics
 from torchbsvd.engines.specify import defaults
+from torchbsvd.results.verdict.bias import totals_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no loops")
 Y = directed(40, intercept=-2.5)
@@ -81,15 +84,42 @@ def test_a_planted_rank_is_found_with_calibrated_chances(rank):
     assert float(posterior.predict().sum()) == pytest.approx(ties.nnz, rel=0.05)
 
 
+def cliques(nodes=1500):
+    """Small ones, as of co-authors."""
+    rng = np.random.default_rng(0)
+    papers = (rng.random((nodes, 3)) ** 1.5 * 12 + np.arange(nodes)[:, None]).astype(int) % nodes
+    papers[::4, 0] = rng.integers(nodes // 20, size=len(papers[::4])) * 20
+    ends = np.concatenate([papers[:, [0, 1]], papers[:, [0, 2]], papers[:, [1, 2]]])
+    ends = ends[ends[:, 0] != ends[:, 1]]
+    ties = scipy.sparse.csr_array((np.ones(len(ends)), ends.T), (nodes, nodes))
+    return (ties + ties.T).sign()
+
+
+@pytest.mark.parametrize("is_spoilt", [False, True])
+def test_chances_add_up_under_heavy_zeros_or_the_verdict_says_so(monkeypatch, is_spoilt):
+    monkeypatch.setattr(factor_rules, "sampled_tile", lambda _: (2, 16))
+    if is_spoilt:
+        hasty = Dynamics(forgetting=0.02, thermostat=0.002)
+        monkeypatch.setattr(dynamics, "Dynamics", lambda **_: hasty)
+    ties = cliques()
+    options = {"zeros": "sampled", "chains": 1, "slots": 12, "max_rank": 12}
+    posterior = quick(ties, family="bernoulli", warmup=132, draws=60, **options)
+    chances = posterior.predict()
+    ratio = float(chances.sum() - chances.trace()) / ties.nnz
+    assert totals_of(posterior._signal).excess()[0] == pytest.approx(ratio - 1, abs=0.03)
+    assert (abs(ratio - 1) > 0.03) == is_spoilt
+    assert ("more ties than there are" in str(posterior.concerns())) == is_spoilt
+
+
 def test_the_summary_the_report_and_json_say_so(tmp_path, capsys):
     pd.DataFrame(np.argwhere(Y == 1), columns=["source", "target"]).to_csv(tmp_path / "e.csv")
     short = ["fit", str(tmp_path / "e.csv"), "--warmup=2", "--draws=4", "--chains=1", "--json"]
     main([*short, "--zeros=sampled", f"--out={tmp_path}/out"])
     result = json.loads(capsys.readouterr().out)
-    assert result["sampled_zeros"] and result["rank_is_lower_bound"]
+    assert result["sampled_zeros"] and not result["rank_is_lower_bound"]
     for text in (result["notes"][0], (tmp_path / "out" / "report.html").read_text()):
         text = " ".join(text.split())
-        assert all(x in text for x in ("approximate", "lower bound", "--zeros all"))
+        assert all(x in text for x in ("approximate", "--zeros all"))
     assert 'zeros="all"' in torchbsvd.load(tmp_path / "out" / "posterior.pt").summary()
     main(short)
     assert not json.loads(capsys.readouterr().out)["sampled_zeros"]

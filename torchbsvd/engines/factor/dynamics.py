@@ -24,6 +24,8 @@ _TARGET_ACCEPTANCE = 0.7
 _FIRST_STEP_SIZE = 0.1
 # While the target is shaped an error in the energy counts less, by one for so many parameters.
 _PARAMETERS_A_DEGREE = 2000
+# The forces of the first scans are far larger than any later ones, and must soon be forgotten.
+_EARLY_SCANS, _EARLY_FORGETTING = 48, 0.02
 
 
 class NodeMove(ABC):
@@ -108,7 +110,9 @@ class Langevin(NodeMove):
     def __call__(
         self, state: State, target: Target, mass: Mass, scans: int
     ) -> tuple[State, Tensors]:
-        given = state, target, mass, self.motions, Dynamics(), self.rng
+        is_early = scans < min(_EARLY_SCANS, self.shaping.warmup)
+        dynamics = Dynamics(forgetting=_EARLY_FORGETTING) if is_early else Dynamics()
+        given = state, target, mass, self.motions, dynamics, self.rng
         state, log_likelihood = self.backend.langevin(*given)
         return draw_scales(state, target, self.rng), {"log_likelihood": log_likelihood}
 

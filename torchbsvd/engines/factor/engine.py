@@ -45,6 +45,7 @@ class FactorEngine(Engine):
     run_length = staticmethod(rules.run_length)
     enough = staticmethod(rules.enough)
     completed = staticmethod(rules.completed)
+    hurried = staticmethod(rules.hurried)
     snapshot_bytes = staticmethod(rules.snapshot_bytes)
     shares_cells = True
     footprint = staticmethod(footprint)

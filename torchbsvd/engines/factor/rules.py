@@ -24,6 +24,8 @@ _LISTED_COST = 25
 _COST_OF_ANY_SCAN = 10**5
 _BUDGET = 7 * 10**9  # of a default run's draws, over all its chains
 _GPU_GAIN = 64
+_COST_A_SECOND = 5 * 10**7  # of exact scans, roughly, on two cores
+_SCANS_OF_A_SHORT_RUN = 200
 
 
 class Source(Enum):
@@ -149,6 +151,18 @@ def completed(problem: Problem, options: Options) -> Problem:
     narrow = options.dtype is None and float32_suffices(problem.data, problem.family, factor=True)
     settings = replace(problem.factor, sampled_zeros=sampled, most_slots=most, may_narrow=narrow)
     return replace(problem, factor=settings)
+
+
+def hurried(problem: Problem, options: Options, seconds: float) -> Problem:
+    """Zeros are sampled where the exact sum would not afford one chain its warm-up."""
+    if options.zeros is not None or _why_zeros_differ(problem):
+        return problem
+    exact = cost(problem, _cheapest_exact(problem)) * _parts(problem)
+    gain = 1 if problem.data.device.type == "cpu" else _GPU_GAIN
+    is_slow = exact * _SCANS_OF_A_SHORT_RUN > seconds * _COST_A_SECOND * gain
+    if is_slow and cost(problem, Source.SAMPLED_ZEROS) * _parts(problem) < exact:
+        return completed(problem, replace(options, zeros="sampled"))
+    return problem
 
 
 def _affordable_scans(problem: Problem, matrices: int) -> int:

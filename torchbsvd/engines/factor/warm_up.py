@@ -92,6 +92,7 @@ class Shaping:
         """`derived` is the engine's, and is saved with it."""
         self.problem = problem
         self.chains = chains
+        self.warmup = warmup
         self.derived = derived
         self.rng = rng
         self.team = team

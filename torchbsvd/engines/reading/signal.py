@@ -93,6 +93,10 @@ class Signal(ABC):
         """Of a run of rows, or of a rising list."""
         return self._prediction[:, rows]
 
+    def rough_means(self, rows: Tensor) -> Tensor:
+        """A new tensor of their predictions, from as few draws as their sums need."""
+        return self.prediction_of_rows(rows).clone()
+
     @property
     def has_a_quicker_ordering(self) -> bool:
         """Whether only the cells that `ordering_of_rows` ranks high are worth scoring in full."""

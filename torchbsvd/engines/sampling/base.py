@@ -171,6 +171,11 @@ class Engine(ABC):
         return problem
 
     @staticmethod
+    def hurried(problem: Problem, options: Options, seconds: float) -> Problem:
+        """With the settings, of those that the user left open, that suit a time limit."""
+        return problem
+
+    @staticmethod
     def snapshot_bytes(problem: Problem) -> int:
         """Of all kept factor draws. Results hold further copies of them."""
         return 2**29

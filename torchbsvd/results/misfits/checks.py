@@ -15,6 +15,7 @@ from torchbsvd.results.misfits.levels import stray_levels
 from torchbsvd.results.misfits.outliers import gross_outliers, tails_are_heavy
 from torchbsvd.results.misfits.residuals import Residuals, residuals_of
 from torchbsvd.results.misfits.strays import stray_values
+from torchbsvd.results.misfits.ties import misfits_of_ties
 from torchbsvd.results.misfits.uneven_noise import noise_is_uneven
 
 _UNEVEN_NOISE = (
@@ -54,14 +55,14 @@ _MOST_NAMED_CELLS = 5
 Finding = tuple[str, Tensor]  # a text with a gap for the data sets, and [D] where it holds
 
 
-def misfits(signal: Signal) -> list[str]:
+def misfits(signal: Signal, is_one_fit: bool) -> list[str]:
     family = signal.problem.family
     if family.by_column:
         return list(stray_values(signal.problem.data))
     if family.ordered:
         return list(stray_levels(signal.record))
     if family.binary:
-        return []
+        return list(misfits_of_ties(signal, is_one_fit))
     if family.has_unit and (binary := _are_binary(signal)).any():
         return [_BINARY.format(which_datasets(signal.record, binary))]
     if family.has_unit and _looks_like_edges(signal.problem.data):

@@ -11,6 +11,7 @@ from torchbsvd.engines.reading.signal import Signal
 from torchbsvd.results.convergence import LEAST_ESS, plain_name, which_datasets
 from torchbsvd.results.misfits.checks import misfits
 from torchbsvd.results.verdict import cells, rank, remedies
+from torchbsvd.results.verdict.bias import disagreement, totals_of
 from torchbsvd.results.verdict.quantities import (
     Quantity,
     judged_quantities,
@@ -20,7 +21,6 @@ from torchbsvd.results.verdict.quantities import (
 from torchbsvd.results.verdict.redundancy import redundant_covariates
 
 ABOUT_SAMPLING = ("predictions", "rank", "coefficients", "sizes")
-_UNCHECKED = "Binary data can show none of these misfits; the predictive checks say more."
 _OF_A_TABLE = "Each column has its own distribution, and none holds a gross outlier."
 
 
@@ -64,9 +64,10 @@ def judge(signal: Signal) -> Verdict:
     verdict["coefficients"] = answer._replace(concerns=redundant + answer.concerns)
     if record.failed.any():
         verdict = {k: Answer([_lost_chains(record), *x.concerns]) for k, x in verdict.items()}
-    assurance = _UNCHECKED if record.problem.family.binary else "No check found a misfit."
-    assurance = _OF_A_TABLE if record.problem.variables else assurance
-    return verdict | {"model": Answer(misfits(signal.of_cells), assurance)}
+    assurance = _OF_A_TABLE if record.problem.variables else "No check found a misfit."
+    return verdict | {
+        "model": Answer(misfits(signal.of_cells, signal.problem.fits == 1), assurance)
+    }
 
 
 def concerns_of(verdict: Verdict) -> list[str]:
@@ -91,6 +92,8 @@ def _of_predictions(signal: Signal) -> Answer:
     if (arriving := still_arriving(record)).any():
         fault = f"The fit was still improving in the first draws{which_datasets(record, arriving)}."
         return Answer([f"{fault} {remedies.WARM_UP}"])
+    if record.problem.factor.sampled_zeros and (bias := _bias(signal)):
+        return Answer([bias])
     errors = cells.cell_errors(signal)
     short = errors.lack() > 1
     if not short.any():
@@ -108,6 +111,13 @@ def _of_predictions(signal: Signal) -> Answer:
     remedy = remedies.more_draws(record, float(errors.lack().max()))
     remedy = remedies.WARM_UP if share > 2 * cells.MOST_DISAGREEMENT else remedy
     return Answer([f"{fault} {remedy}{remedies.other_engine(record)}"])
+
+
+def _bias(signal: Signal) -> str | None:
+    """The exact sum has none."""
+    if signal.problem.family.ordered or not (found := disagreement(totals_of(signal.of_cells))):
+        return None
+    return f'{found}. {remedies.WARM_UP} If that does not mend it, fit with zeros="all".'
 
 
 def _against_sd(errors: Tensor) -> str:
@@ -150,7 +160,7 @@ def _of_the_rank(record: Record, quantities: list[Quantity]) -> Answer:
             f"drift, so it may yet. {remedies.WARM_UP}"
         )
     if problem.factor.sampled_zeros:
-        assurance += " With sampled zeros it is a lower bound."
+        assurance += " With sampled zeros it is approximate."
     return Answer(concerns, assurance)
 
 

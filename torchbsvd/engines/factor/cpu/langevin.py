@@ -63,10 +63,8 @@ def _step_sizes(dynamics: Dynamics, squared_force: Pointer, rest: int, squares: 
 
 
 @inlined
-def _thermostat(
-    dynamics: Dynamics, friction: Pointer, rest: int, heat: Vector, size: Vector
-) -> None:
-    changed = load_some(friction, rest) + (heat - 1) * size * dynamics.thermostat
+def _thermostat(dynamics: Dynamics, friction: Pointer, rest: int, heat: Vector) -> None:
+    changed = load_some(friction, rest) + (heat - 1) * dynamics.thermostat
     store_some(friction, rest, at_least(changed, dynamics.least_friction))
 
 
@@ -139,7 +137,7 @@ def _step_nodes(
                 position = work.position + (node * width + k)
                 store(position, load(position) + way * scale * sizes[place])
         if not is_noisy:
-            _thermostat(dynamics, motion.friction + first, count, totals(squares) / rows, size)
+            _thermostat(dynamics, motion.friction + first, count, totals(squares) / rows)
 
 
 @kernel
@@ -162,7 +160,7 @@ def _step_coefficients(
             velocity += noise * sqrt(1 - exp(size * (-4 * dynamics.least_friction)))
             way = (way + velocity) * 0.5
         else:
-            _thermostat(dynamics, motion.friction + place, rest, velocity * velocity, size)
+            _thermostat(dynamics, motion.friction + place, rest, velocity * velocity)
         store_some(motion.velocity + place, rest, velocity)
         moved = load_some(work.coefficients + k, rest) + way * scale * size
         store_some(work.coefficients + k, rest, moved)

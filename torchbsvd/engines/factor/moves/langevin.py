@@ -26,8 +26,11 @@ class Dynamics(NamedTuple):
     # Less friction mixes faster, but leaves the heat of the slots less even.
     least_friction: float = 0.3
     # A quicker one would follow chance, and since the friction has a floor would cool the chain.
-    thermostat: float = 0.1
-    forgetting: float = 0.02
+    # It does not follow a node's step, or a noisy node, whose step is small, would never cool.
+    thermostat: float = 0.02
+    # The running mean holds the force that it divides. A short memory would cut the rare, heavy
+    # pushes of the zeros but not the steady pull of the ties, and so expect too many ties.
+    forgetting: float = 0.002
 
 
 class Motion(NamedTuple):
@@ -115,7 +118,7 @@ def step(
     if rng is None:
         # Halfway between two frictions, the heat is at its mean.
         heat = _mean_squares(velocity) - 1
-        friction.addcmul_(heat, size, value=dynamics.thermostat).clamp_(min=dynamics.least_friction)
+        friction.add_(heat, alpha=dynamics.thermostat).clamp_(min=dynamics.least_friction)
         return
     shares = torch.mul(scale, scale, out=force).mul_(partners[:, None])
     extra = (friction - dynamics.least_friction) / (shares.mean(2, keepdim=True) + NO_SHARE)

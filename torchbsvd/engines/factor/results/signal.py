@@ -38,6 +38,8 @@ from torchbsvd.engines.sampling import budgets
 _NUMBERS_FOR_NEW_ROWS = 2**22
 _DRAWS_FOR_NEW_ROWS = 4, 24
 _SERVED_CELLS = 500
+_DRAWS_FOR_SUMS = 8
+_SD_OF_SLOTS = 0.5  # between seeds: warm-up rounds their number
 
 Batch = tuple[SignalDraws, FactorLaw]
 
@@ -98,14 +100,25 @@ class FactorSignal(Signal):
         return is_old and has_slopes and (family.logistic or family.ordered)
 
     def rank_error_of_the_target(self) -> Tensor | float:
-        """The change in the probabilities if the edge were higher by its standard error."""
+        """The change in the probabilities if the edge were higher by its standard error, and if
+        warm-up had ended with fewer slots by theirs."""
         record = self.record
         if self.problem.ranks is not None:
             return 0.0
         line = record.traces["noise_edge"] * (1 + record.sums["edge_error"][:, None, None])
         ranks = (record.traces["singular_values"] > line[..., None]).sum(-1)
         shifted = replace(record, traces={"rank": ranks})
-        return (shifted.probabilities("rank") - record.probabilities("rank")).abs()
+        chances = record.probabilities("rank")
+        return torch.hypot(shifted.probabilities("rank") - chances, self._with_fewer_slots(chances))
+
+    def _with_fewer_slots(self, chances: Tensor) -> Tensor:
+        """The change in them. A slot that goes may be one that holds an unsure component."""
+        sure = (chances.cumsum(1) < 0.05).sum(1, keepdim=True)
+        slots = self.record.masked("slots").nanmean((1, 2))[:, None]
+        unsure = (torch.arange(chances.shape[1], device=chances.device) - sure).clamp(min=0)
+        leaving = chances * (unsure * _SD_OF_SLOTS / (slots - sure).clamp(min=1)).clamp(max=1)
+        is_free = slots < min(self.problem.interior)
+        return (leaving.roll(-1, 1) - leaving) * is_free
 
     def effect_draws(self) -> list[Tensor]:
         """Effects take far less room than factors, so a large network can afford more of them."""
@@ -191,7 +204,7 @@ class FactorSignal(Signal):
 
     def mean_of(self, rows: slice, columns: slice) -> Tensor:
         return self._averaged(
-            lambda draws, _, part: draws.predictor.block(rows, part), rows, columns
+            lambda draws, _, part: draws.predictor.block(rows, part), rows, columns, self._batches()
         )
 
     def prediction(self) -> Tensor:
@@ -209,13 +222,14 @@ class FactorSignal(Signal):
         of_part: Callable[[SignalDraws, FactorLaw, slice], Tensor],
         rows: slice | Tensor,
         columns: slice,
+        batches: Iterable[Batch],
     ) -> Tensor:
         """The mean over draws of [D, draws, rows, some columns], in the user's units."""
         datasets, m, n = self.problem.data.shape
         height = len(torch.arange(m, device=self.design.left.device)[rows])
         wanted = range(n)[columns]
         total = self.design.left.new_zeros(datasets, height, len(wanted))
-        for draws, law in self._batches():
+        for draws, law in batches:
             step = max(32, budgets.RESULT_BLOCK_NUMBERS // (8 * len(draws.d) * height))
             for start in range(0, len(wanted), step):
                 part = wanted[start : start + step]
@@ -246,10 +260,24 @@ class FactorSignal(Signal):
             eta += softplus(mirror.add_(draws.law_parameter[..., None, None]))
         return law.likelihood.mean(eta.transpose(0, 1), law.in_block(rows, EVERY)).sum(0)
 
-    def means_of_rows(self, rows: slice | Tensor, returned: Tensor | None = None) -> Tensor:
-        """E[y] over the kept draws; given the mirrors' values, where `returned` has them."""
+    def rough_means(self, rows: Tensor) -> Tensor:
+        few = self._few
+        return self.means_of_rows(rows, None, [few]) * (self.kept_draws / few[0].count)
+
+    @cached_property
+    def _few(self) -> Batch:
+        return self._as_kept(self.record.snapshots(_DRAWS_FOR_SUMS))
+
+    def means_of_rows(
+        self, rows: slice | Tensor, returned: Tensor | None = None, batches: Iterable[Batch] = ()
+    ) -> Tensor:
+        """E[y] over the kept draws; given the mirrors' values, where `returned` has them.
+
+        Other `batches` are divided by the number of the kept draws too.
+        """
+        batches = batches or self._batches()
         if self._fused is not None:
-            sums = (self._fused(draws, law, rows, returned) for draws, law in self._batches())
+            sums = (self._fused(draws, law, rows, returned) for draws, law in batches)
             return self._as_mean(functools.reduce(Tensor.add_, sums))
 
         def means(draws: SignalDraws, law: FactorLaw, columns: slice) -> Tensor:
@@ -266,7 +294,7 @@ class FactorSignal(Signal):
             given = law.in_block(rows, columns)
             return law.likelihood.mean(eta.transpose(0, 1), given).transpose(0, 1)
 
-        return self._averaged(means, rows, EVERY)
+        return self._averaged(means, rows, EVERY, batches)
 
     def prediction_of_rows(self, rows: slice | Tensor) -> Tensor:
         data = self.problem.data
