@@ -172,7 +172,9 @@ class Experiment(Moves):
     form = SparseObservations
 
     def __init__(self, data, batch, seed, pattern=None, backend="numba", source=None, **options):
-        options = Options(**{"family": "bernoulli", "method": "factor"} | options)
+        options = Options(
+            **{"family": "bernoulli", "method": "factor", "slopes": "common"} | options
+        )
         self.problem = make_problem(np.broadcast_to(data, (batch, *data.shape)), options)
         self.pattern = None if pattern is None else torch.tensor(pattern).expand(batch, -1, -1)
         engine = FactorEngine(self.problem, 1, 0, seed, False, backend=backend)

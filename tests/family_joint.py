@@ -14,6 +14,7 @@ NOISE_DF, NOISE_VARIANCE, TAILS = 8.0, 1.5, (2.0, 1.7)
 MEASUREMENTS = "gaussian", "student_t"
 # The mean and sd of the centre, and the spread around it.
 OWN_PRIORS = {"negative_binomial": (2.0, 2.0, 1.0), "poisson": (2.0, 2.0, 1.0)}
+OWN_PRIORS["zero_inflated"] = OWN_PRIORS["poisson"]
 OWN_PRIORS["ordinal"] = 0.0, 1.5, 0.5
 
 
@@ -67,6 +68,9 @@ class FamilyExperiment(Experiment):
         cuts = np.cumsum(np.concatenate([0 * gaps[:, :1], gaps], 1), 1).swapaxes(0, 1)
         return (cuts - cuts[self.likelihood.kinds // 2])[:, :, None]
 
+    def dispersions(self):
+        return np.exp(self.values.numpy())[:, None, : self.n]
+
     def rate(self, eta):
         return np.exp(eta) * (1 if self.size is None else self.size.numpy())
 
@@ -85,8 +89,10 @@ class FamilyExperiment(Experiment):
         elif self.name == "ordinal":
             y = (eta + self.rng.logistic(size=eta.shape) > self.cuts()).sum(0)
         else:
-            r = np.exp(self.values.numpy())[:, None]
+            r = self.dispersions()
             y = self.rng.poisson(np.minimum(self.rng.gamma(r, self.rate(eta) / r), 1e15))
+            if self.name == "zero_inflated":
+                y *= self.rng.logistic(size=y.shape) > self.values.numpy()[:, None, self.n :] - 4.5
         if self.problem.undirected:
             y = np.triu(y, 1) + np.triu(y, 1).swapaxes(1, 2)
         return np.where(self.gaps, np.nan, y)
@@ -114,7 +120,7 @@ class FamilyExperiment(Experiment):
         if self.name == "ordinal":
             return y - expit(eta - self.cuts()).sum(0)
         rate = self.rate(eta)
-        return np.tanh((y - rate) / np.sqrt(rate + rate**2 / np.exp(self.values.numpy())[:, None]))
+        return np.tanh((y - rate) / np.sqrt(rate + rate**2 / self.dispersions()))
 
     def statistics(self, point, y):
         values, own = super().statistics(point, y), self.values.numpy()

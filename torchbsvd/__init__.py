@@ -7,6 +7,7 @@ from .runtime import old_modules as _old_modules
 
 if TYPE_CHECKING:
     from .api.bayes_factor import log_bayes_factor as log_bayes_factor
+    from .api.comparison import compare as compare
     from .api.fitting import fit as fit
     from .api.forecast import Forecast as Forecast
     from .api.layered import LayeredPosterior as LayeredPosterior
@@ -39,6 +40,7 @@ _HOMES = {
     "Prior": "engines.specify.options",
     "Sampler": "api.sampler",
     "SamplingWarning": "runtime.run",
+    "compare": "api.comparison",
     "cross_validate": "api.validation",
     "fit": "api.fitting",
     "from_edges": "data.edges",

@@ -75,7 +75,14 @@ def test_the_blend_follows_the_score_that_knows():
 def test_it_beats_the_posterior_where_nodes_have_few_ties(ring):
     _, hidden, ranker = ring
     blend, alone = (ranker.evaluate(hidden, part=x) for x in ("blend", "posterior"))
-    assert list(blend.index) == ["auc", "average_precision", "hits@10", "mrr"]
+    assert list(blend.index) == [
+        "auc",
+        "average_precision",
+        "hits@10",
+        "mrr",
+        "recall@10",
+        "ndcg@10",
+    ]
     assert blend["auc"] > 0.95 and (blend > alone).all()
 
 
@@ -92,7 +99,7 @@ def test_the_top_are_the_best_absent_links(ring):
 def test_it_saves_and_loads(ring, tmp_path):
     *_, ranker = ring
     ranker.save(tmp_path / "ranker.pt")
-    assert torch.load(tmp_path / "ranker.pt", weights_only=True)["version"] == 1
+    assert torch.load(tmp_path / "ranker.pt", weights_only=True)["version"] == 2
     for copy in (
         torchbsvd.LinkRanker.load(tmp_path / "ranker.pt"),
         pickle.loads(pickle.dumps(ranker)),

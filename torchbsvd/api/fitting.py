@@ -71,6 +71,7 @@ def fit(
     covariates: Any = None,
     row_covariates: Any = None,
     column_covariates: Any = None,
+    slopes: str | None = None,
     features: Any = None,
     row_features: Any = None,
     column_features: Any = None,
@@ -128,7 +129,8 @@ def fit(
 
     Keyword Args:
         family: by default the data choose, with the effects and the noise; docs/methods.md says
-            how. Or "gaussian", "bernoulli", "poisson", "negative_binomial", "ordinal", or
+            how. Or "gaussian", "bernoulli", "poisson", "negative_binomial",
+            "zero_inflated" for counts with extra zeros, "ordinal", or
             "student_t" for measurements with heavy tails. "mixed" gives each column of a table its
             own, and a dict states those of some columns, where "categorical" is one more.
         method: "auto" takes "copula" for such a table; "factor" for other data that are not
@@ -167,6 +169,9 @@ def fit(
             missing diagonal.
         covariates: of cells: [m, n, p], [datasets, m, n, p], or a dict of named matrices.
         row_covariates, column_covariates: a DataFrame, a Series, a dict of vectors or an array.
+        slopes: "columns" gives each column its own slopes on the `row_covariates`, around what its
+            `column_covariates`, or traits, predict. That is the default in the factor and copula
+            engines, unless the data are a network or have layers. "common" gives all the same.
         features: of a network's nodes, which then help to place them: a table, an array or a sparse
             matrix of any width, with numbers, categories and gaps. They get no coefficients.
         row_features, column_features: the same for two-mode data and ratings.

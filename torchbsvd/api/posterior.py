@@ -17,8 +17,9 @@ from torchbsvd.checks import check_count, check_device
 from torchbsvd.engines.reading.record import Record
 from torchbsvd.engines.table import engine_of
 from torchbsvd.numerics.precision import shielded
+from torchbsvd.results.columns import Responses
 from torchbsvd.results.inference_data import to_inference_data
-from torchbsvd.results.new_rows import checked_cells
+from torchbsvd.results.new_rows import checked_cells, with_covariates
 from torchbsvd.results.placed_rows import NewRows
 from torchbsvd.results.predictions import Predictions, meaning_of
 from torchbsvd.results.structure import Structure
@@ -32,7 +33,7 @@ from torchbsvd.runtime.pieces import as_job, join_pieces
 from torchbsvd.runtime.restart import better_warmed
 
 
-class Posterior(Predictions, Structure, CopiesOnItsDevice):
+class Posterior(Predictions, Structure, Responses, CopiesOnItsDevice):
     """Draws of the Bayesian SVD, and the answers that follow from them.
 
     Shapes written [..., m, n] have a first axis of data sets if the data had one. Large results
@@ -143,8 +144,8 @@ class Posterior(Predictions, Structure, CopiesOnItsDevice):
             )
 
     @shielded
-    def new_rows(self, Y: Any, *, seed: int = 0) -> NewRows:
-        """Place further rows by their own cells, with no refit.
+    def new_rows(self, Y: Any = None, *, row_covariates: Any = None, seed: int = 0) -> NewRows:
+        """Place further rows by their own cells, by their covariates, or by both, with no refit.
 
         `Y` takes the forms that `fit` takes. Its columns are matched by name, and one that it lacks
         is as absent cells were in the fit.
@@ -152,11 +153,15 @@ class Posterior(Predictions, Structure, CopiesOnItsDevice):
         self._require_one_matrix("new_rows")
         problem = self._record.problem
         read = partial(checked_cells, problem, meaning=meaning_of(problem))
-        rows = read(Y)
+        rows, x = None if Y is None else read(Y), None
+        if row_covariates is not None:
+            rows, x = with_covariates(problem, rows, row_covariates)
+        if rows is None:
+            raise ValueError("new_rows needs their cells, their row_covariates, or both")
         if not len(rows.values):
             raise ValueError("Y has no rows")
         y = rows.values.to(self._data.device, torch.float64)
-        return NewRows(self, rows, self._signal.placed(y, self._random(seed)), read)
+        return NewRows(self, rows, self._signal.placed(y, x, self._random(seed)), read)
 
     def save(self, path: FilePath) -> None:
         """Write the data, the results and the sampler's state to one file, atomically.

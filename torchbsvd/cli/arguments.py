@@ -118,6 +118,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--time-step", type=_number_or_word, metavar="STEP", help=steps)
     add("--lags", action=_YES_OR_NO, help="make the past a covariate; default: with --time")
     add("--symmetric", action=_YES_OR_NO, help="fit an undirected network; default: if it is one")
+    add("--slopes", choices=["columns", "common"], help="on --row-covariates; default: by column")
     add("--slots", type=int, help="the factors with which the factor engine's warm-up starts")
     add("--absent", choices=["zero", "missing"], help="what a pair that is not listed means")
     add("--zeros", choices=["all", "sampled"], help="sum over all zeros, exactly, or sample them")

@@ -139,7 +139,7 @@ def read_matrix(
     return matrix, chosen
 
 
-_OF_TIES = "bernoulli", "poisson", "negative_binomial"
+_OF_TIES = "bernoulli", "poisson", "negative_binomial", "zero_inflated"
 
 
 def _is_a_network(shape: Sequence[int], family: str, absent: str | None) -> bool:

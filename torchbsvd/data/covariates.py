@@ -75,7 +75,7 @@ def _composed(value: Any) -> Any:
 
 
 def node_covariates(
-    table: Any, labels: Labels, size: int, name: str, notes: list[str]
+    table: Any, labels: Labels, size: int, name: str, notes: list[str], are_new: bool = False
 ) -> NodeCovariates:
     """A categorical column gives one indicator for each level but its first."""
     if table is None:
@@ -90,7 +90,7 @@ def node_covariates(
         table = pd.DataFrame(values).add_prefix(name.removesuffix("covariates"))
     frame = pd.DataFrame(table).infer_objects()
     if isinstance(table, pd.DataFrame):
-        frame = by_its_ids(frame, labels, notes)
+        frame = by_its_ids(frame, labels, notes, are_new)
     own = labels_of(frame.index) if indexed else None
     frame = frame.iloc[positions(own, labels, len(frame), size, name)]
     columns: list[tuple[str, Any]] = []
@@ -111,7 +111,7 @@ def node_covariates(
             caution(
                 notes, "{}: {!r} and {!r} are two categories of {!r}".format(name, *twins, label)
             )
-        if len(levels) == size > 2:
+        if len(levels) == size > 2 and not are_new:
             raise ValueError(
                 f"{name}: {label!r} differs in every entry; if it holds labels, make it the index"
             )

@@ -106,9 +106,17 @@ def _places_in_a_pattern(data: Observations, period: int, seed: int) -> Tensor:
 
 
 def batch_of_folds(
-    data: Observations, folds: int, repeats: int, seed: int, period: int | None
+    data: Observations,
+    folds: int,
+    repeats: int,
+    seed: int,
+    period: int | None,
+    groups: Tensor | None = None,
 ) -> Observations:
-    """One matrix with each fold hidden in turn, all of that `repeats` times."""
+    """One matrix with each fold hidden in turn, all of that `repeats` times.
+
+    With `groups` [m], a fold is made of whole groups of rows.
+    """
     batch, each = (
         data.repeated(folds * repeats),
         torch.arange(folds, device=data.device).repeat(repeats),
@@ -116,17 +124,21 @@ def batch_of_folds(
     if period:
         fold = (_places_in_a_pattern(data, period, seed) * folds).long()
         return as_sparse(batch).hiding_pattern(fold == each[:, None, None])
-    cells, fold = assign_folds(data, folds, seed)
+    cells, fold = assign_folds(data, folds, seed, groups)
     dataset, which = (fold == each[:, None]).nonzero().unbind(1)
     return batch.hiding(torch.cat([dataset[:, None], cells[which, 1:]], 1))
 
 
-def assign_folds(data: Observations, folds: int, seed: int) -> tuple[Tensor, Tensor]:
+def assign_folds(
+    data: Observations, folds: int, seed: int, groups: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """The observed cells of one matrix, and the fold of each."""
     cells = data.seen().nonzero() if data.absent == 0 else data.coordinates()[0]
     keys = keys_of(cells, data.shape)
     if data.symmetric:
         keys = keys.minimum(keys_of(mirrors(cells), data.shape))
+    if groups is not None:
+        keys = groups.to(data.device)[cells[:, 1]]
     dealt, place = keys.unique(return_inverse=True)
     if len(dealt) < folds:
         raise ValueError(f"{folds} folds need as many observed cells, and there are {len(dealt)}")

@@ -27,6 +27,7 @@ def takes_factor_engine(
         raise ValueError(f"method='copula' needs a family for each column, not {family.name!r}")
     factor_only = {
         "symmetric=True": options.symmetric,
+        "slopes='columns'": options.slopes == "columns",
         "slots": options.slots is not None,
         "zeros='sampled'": options.zeros == "sampled",
         f"reciprocity in family {family.name}": options.reciprocity and family.normal_noise,
@@ -74,11 +75,12 @@ def obstacle_to_undirected(options: Options) -> str | None:
 
 def obstacle_to_a_table(options: Options) -> str | None:
     """An option that the copula engine does not take."""
-    names = ["covariates", "row_covariates", "column_covariates", "features", "row_features"]
+    names = ["covariates", "column_covariates", "features", "row_features"]
     names += ["column_features", "layers", "time", "symmetric", "reciprocity", "replicates"]
     values = {name: getattr(options, name) for name in (*names, "trials", "offset")}
     given = {k: x is not None and x is not False and not _is_empty(x) for k, x in values.items()}
     given["zeros='sampled'"] = options.zeros == "sampled"
+    given["slopes='common'"] = options.slopes == "common"
     given["noise='even'"] = options.noise == "even"
     given[f"effects={options.effects!r}"] = options.effects not in (None, "columns")
     given[f"method={options.method!r}"] = options.method in ("spectral", "latent")

@@ -61,8 +61,8 @@ def choice_for(data: Observations, matrix: Labelled | Listed, options: Options) 
     if facts.is_too_small:
         return None
     is_table = takes_table and facts.is_tall
-    # The factor engine has a family for these, if it was asked for.
-    of_cases = is_table and options.method != "factor"
+    # The factor engine has a family for these, if it was asked for, or if there are covariates.
+    of_cases = is_table and options.method != "factor" and options.row_covariates is None
     if options.noise is None:
         if facts.are_binary:
             return Choice(MIXED if of_cases else "bernoulli", "the values are 0 and 1")

@@ -12,6 +12,7 @@ FAMILIES = {
     "bernoulli": "binomial:Bernoulli",
     "poisson": "poisson:Poisson",
     "negative_binomial": "negative_binomial:NegativeBinomial",
+    "zero_inflated": "zero_inflated:ZeroInflated",
     "ordinal": "ordinal:Ordinal",
 }
 MEASUREMENTS = "gaussian"

@@ -26,6 +26,7 @@ class Family(ABC):
     simple_zeros: ClassVar[bool] = True  # its likelihood has a `zero`
     ordered: ClassVar[bool] = False  # y is one of a few levels, of which only the order counts
     by_column: ClassVar[bool] = False  # each column has a law of its own
+    with_more_zeros: ClassVar[str | None] = None  # the family to name if counts have too many
 
     def with_sizes(self) -> "Family":
         """The family of cells whose w is given."""

@@ -1,6 +1,7 @@
 """Counts whose rate varies around exp(eta) by a gamma factor."""
 
 import math
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ from torchbsvd.numerics.random import Random
 
 class Counts(Family):
     size_option = "offset"
+    with_more_zeros: ClassVar[str | None] = "negative_binomial"
 
     def sizes(self, given: Tensor) -> tuple[Tensor, Rule]:
         bad = ~(given.abs() < 80)
@@ -30,6 +32,7 @@ class NegativeBinomial(Counts):
     """Each column has a dispersion of its own."""
 
     name, options, priors = "negative_binomial", (), ()
+    with_more_zeros = "zero_inflated"
 
     def varies_by_column(self, has_many_gaps: bool) -> bool:
         return True

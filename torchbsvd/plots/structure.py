@@ -1,6 +1,6 @@
 """Pictures of the components' shares and loadings, of the coefficients, and of the layers."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -12,39 +12,12 @@ from torchbsvd.api.layered import LayeredPosterior
 from torchbsvd.api.posterior import Posterior
 from torchbsvd.plots.estimates import one_record
 from torchbsvd.plots.labels import AS_TEXT, legible
-from torchbsvd.results.figures import BLUE, GREY, RED, NotebookFigure, panels
+from torchbsvd.plots.lines import INCHES_A_LINE, intervals, name_lines, nothing
+from torchbsvd.results.figures import BLUE, GREY, RED, panels
 from torchbsvd.results.shares import clearest_drop
 
 _MOST_LINES = 36
 _MOST_PANELS = 6
-_INCHES_A_LINE = 0.19
-
-
-def _name_lines(
-    figure: NotebookFigure, axes: Any, names: Sequence[Hashable], longest: int = 24
-) -> None:
-    axes.set_yticks(range(len(names)), [" "] * len(names))
-    axes.set_ylim(len(names) - 0.5, -0.5)
-    texts = [legible(figure, name, 8, longest) for name in names]
-    for label, (_, font) in zip(axes.set_yticklabels([x for x, _ in texts]), texts, strict=True):
-        label.set(fontproperties=font, **AS_TEXT)
-
-
-def _intervals(axes: Any, table: pd.DataFrame) -> None:
-    """A line each. One that holds zero is grey."""
-    colours = np.where(table["lower"] > 0, BLUE, np.where(table["upper"] < 0, RED, GREY))
-    axes.axvline(0, color=GREY, linewidth=0.6)
-    axes.hlines(range(len(table)), table["lower"], table["upper"], colours, linewidth=2, alpha=0.6)
-    axes.scatter(table["mean"], range(len(table)), 12, colours, zorder=3)
-    axes.xaxis.set_major_locator(MaxNLocator(3))
-    axes.tick_params(labelsize=8)
-
-
-def _nothing(text: str) -> Figure:
-    figure, (axes,) = panels(1, 1, (6.4, 1))
-    axes.text(0.5, 0.5, text, ha="center")
-    axes.set_axis_off()
-    return figure
 
 
 def variance_explained(posterior: Posterior, level: float = 0.9) -> Figure:
@@ -52,7 +25,7 @@ def variance_explained(posterior: Posterior, level: float = 0.9) -> Figure:
     one_record(posterior)
     table = posterior.variance_explained(level).iloc[: int(posterior.rank)]
     if table.empty:
-        return _nothing("The most probable rank is 0: there is no component to draw.")
+        return nothing("The most probable rank is 0: there is no component to draw.")
     figure, (axes,) = panels(1, 1, (6.4, 3.8))
     axes.bar(table.index, table["share"], 0.7, color=BLUE, label="share")
     axes.vlines(table.index, table["share_lower"], table["share_upper"], "black", linewidth=1)
@@ -102,16 +75,16 @@ def loadings(
     """
     rank = leading_count(posterior) if rank is None else rank
     if not rank:
-        return _nothing("The most probable rank is 0: there is no component to draw.")
+        return nothing("The most probable rank is 0: there is no component to draw.")
     table = posterior.loadings(rank, rotation=rotation, level=level)
     shown = strongest_loadings(table)
-    size = min(7.6, 3 + 1.2 * rank), 1.1 + _INCHES_A_LINE * len(shown)
+    size = min(7.6, 3 + 1.2 * rank), 1.1 + INCHES_A_LINE * len(shown)
     figure, axes = panels(1, rank, size, sharex=True, sharey=True)
     for component, each in enumerate(axes, 1):
-        _intervals(each, table.xs(component, level="component").loc[shown])
+        intervals(each, table.xs(component, level="component").loc[shown])
         each.set_title(f"component {component}", fontsize=9)
         each.grid(axis="y", alpha=0.2)
-    _name_lines(figure, axes[0], shown)
+    name_lines(figure, axes[0], shown)
     figure.suptitle("Loadings" + f", rotated by {rotation}" * (rotation is not None and rank > 1))
     if len(shown) < (count := len(table) // rank):
         figure.remarks.append(f"These are the {len(shown)} strongest of {count:,}.")
@@ -123,10 +96,10 @@ def coefficients(posterior: Posterior, level: float = 0.9) -> Figure:
     one_record(posterior)
     table = posterior.coefficients(level).iloc[1:]
     if table.empty:
-        return _nothing("The model has no covariates.")
-    figure, (axes,) = panels(1, 1, (6.4, 1.1 + 1.3 * _INCHES_A_LINE * len(table)))
-    _intervals(axes, table)
-    _name_lines(figure, axes, table.index, longest=44)
+        return nothing("The model has no covariates.")
+    figure, (axes,) = panels(1, 1, (6.4, 1.1 + 1.3 * INCHES_A_LINE * len(table)))
+    intervals(axes, table)
+    name_lines(figure, axes, table.index, longest=44)
     axes.xaxis.set_major_locator(MaxNLocator(6))
     axes.set(title="Coefficients", xlabel="change for one unit of the covariate")
     return figure
@@ -139,16 +112,16 @@ def layer_weights(posterior: LayeredPosterior, level: float = 0.9) -> Figure:
     table = posterior.layer_weights(level=level)
     count = min(_MOST_PANELS, table.index.get_level_values("component").nunique())
     if not count:
-        return _nothing("The most probable rank is 0: there is no component to draw.")
+        return nothing("The most probable rank is 0: there is no component to draw.")
     parts = [table.xs(component + 1, level="component") for component in range(count)]
     if posterior.time_labels is not None:
         return _along_time(parts, posterior.layer_labels, posterior.time_labels)
-    size = min(7.6, 3 + 1.2 * count), 1.2 + 1.2 * _INCHES_A_LINE * len(parts[0])
+    size = min(7.6, 3 + 1.2 * count), 1.2 + 1.2 * INCHES_A_LINE * len(parts[0])
     figure, axes = panels(1, count, size, sharex=True, sharey=True)
     for component, (each, part) in enumerate(zip(axes, parts, strict=True), 1):
-        _intervals(each, part)
+        intervals(each, part)
         each.set_title(f"component {component}", fontsize=9)
-    _name_lines(figure, axes[0], parts[0].index)
+    name_lines(figure, axes[0], parts[0].index)
     figure.suptitle("Components by layer")
     return figure
 

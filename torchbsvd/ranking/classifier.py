@@ -9,7 +9,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 
 _NETWORKS = 4
 _UNITS = 32
-_STEPS = 400
+_STEPS = 400, 1200  # the fewest and the most. Between them, each example is seen about twice
 _BATCH = 1024
 _LEARNING_RATE = 0.01
 _DECAY = 0.05
@@ -47,9 +47,10 @@ def trained(features: Tensor, labels: Tensor, generator: torch.Generator) -> Net
     optimiser = torch.optim.AdamW(
         [x.requires_grad_() for x in weights], _LEARNING_RATE, weight_decay=_DECAY
     )
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, _STEPS)
+    steps = min(_STEPS[1], max(_STEPS[0], 2 * len(labels) // _BATCH))
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     with torch.enable_grad():
-        for _ in range(_STEPS):
+        for _ in range(steps):
             rows = torch.randint(
                 len(labels), (_NETWORKS, _BATCH), generator=generator, device="cpu"
             )

@@ -122,6 +122,19 @@ class _Sections:
         if table.columns.name:
             yield markup.paragraph(f"Categories are {table.columns.name}.", "aside")
 
+    def slopes(self) -> Iterator[str]:
+        tables = self.contents.tables
+        if "slopes" not in tables:
+            return
+        yield markup.heading("How each column responds")
+        yield self.picture("slopes")
+        if len(self.posterior._record.problem.column_covariates):
+            yield self.picture("fourth_corner")
+        shares = markup.table(tables["variance_partition"].map("{:.0%}".format))
+        yield markup.folded("The shares of the covariates and of the factors", shares)
+        if "residual_correlations" in tables:
+            yield self.picture("residual_correlations")
+
     def groups(self) -> Iterator[str]:
         groups, color = self.contents.groups, self.contents.wishes.color
         biplot = self.picture("biplot")
@@ -188,7 +201,14 @@ def write_page(
     posterior: Posterior, contents: Contents, folder: Path, title: str, reword: Callable[[str], str]
 ) -> None:
     parts = _Sections(posterior, contents, folder, reword)
-    sections = [parts.opening, parts.components, parts.loadings, parts.coefficients, parts.groups]
+    sections = [
+        parts.opening,
+        parts.slopes,
+        parts.components,
+        parts.loadings,
+        parts.coefficients,
+        parts.groups,
+    ]
     sections += [parts.layers, parts.held_out, parts.checks]
     page = markup.page(title, (html for section in sections for html in section()))
     (folder / "report.html").write_text(page, encoding="utf-8")

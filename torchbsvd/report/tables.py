@@ -27,7 +27,16 @@ _OF_COMPONENTS: tuple[str, ...] = (
 _OF_COMPONENTS += "scores", "uniquenesses"
 _OF_CELLS = "mean", "prediction", "likely_links", "holdout", "completed", "imputations"
 _OF_NODES = "groups", "row_effects", "column_effects", "noise_scales"
-_OTHERS = "rank", "verdict", "diagnostics", "coefficients", "layer_weights", "families"
+_OTHERS: tuple[str, ...] = (
+    "rank",
+    "verdict",
+    "diagnostics",
+    "coefficients",
+    "layer_weights",
+    "families",
+)
+_OTHERS += "slopes", "residual_correlations", "variance_partition"
+_MOST_CORRELATED = 500  # columns
 TABLES = (*_OF_COMPONENTS, *_OF_CELLS, *_OF_NODES, *_OTHERS)
 _IMPUTATIONS = 20
 _MOST_IMPUTED = 2**21  # numbers, unless they are asked for
@@ -129,6 +138,13 @@ def _estimates(posterior: Posterior) -> dict[str, pd.DataFrame]:
         tables["layer_weights"] = posterior.layer_weights()
     if problem.coefficient_names:
         tables["coefficients"] = posterior.coefficients()
+    if problem.slope_names:
+        tables |= {
+            "slopes": posterior.slopes(),
+            "variance_partition": posterior.variance_partition(),
+        }
+        if posterior.shape[-1] <= _MOST_CORRELATED:
+            tables["residual_correlations"] = posterior.residual_correlations()
     for side, axis in enumerate(("row", "column")):
         if problem.effects in (f"{axis}s", "both"):
             tables[f"{axis}_effects"] = posterior.effects()[side]

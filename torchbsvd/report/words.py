@@ -12,6 +12,12 @@ CAPTIONS = {
     "stand out in the same panel measure the same thing.",
     "coefficients": "What each covariate adds, beyond the components, with 90% intervals. Grey "
     "ones hold zero.",
+    "slopes": "How each column responds to each covariate, with 90% intervals. Grey ones hold "
+    "zero.",
+    "fourth_corner": "How a trait changes the response to a covariate. Blue raises the slope, and "
+    "a dot marks a 90% interval without zero.",
+    "residual_correlations": "Columns that go together (blue) or avoid each other (red), beyond "
+    "the covariates. White is unclear.",
     "layer_weights": "How large each component is in each layer or step, with 90% intervals. At 0 "
     "it plays no part there.",
     "biplot": "Rows and columns on the two largest components. A row and a column that lie far out "

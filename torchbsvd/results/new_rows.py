@@ -1,6 +1,7 @@
 """The cells and the features of rows that were not fitted, checked and matched to each other."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,10 +9,17 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchbsvd.data.labelled import Labelled, own_labels, places_in
+from torchbsvd.data.covariates import (
+    NodeCovariates,
+    as_pandas_form,
+    node_covariates,
+    other_node_covariates,
+)
+from torchbsvd.data.labelled import Labelled, labels_of, own_labels, places_in
 from torchbsvd.data.matching import as_new_rows
 from torchbsvd.data.networks import Meaning
 from torchbsvd.data.raw_features import read_features
+from torchbsvd.engines.linear.standardise import standardised
 from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.results.tables import rows_of_a_table
 
@@ -42,6 +50,30 @@ def new_rows(
     values = torch.cat([new.values.cpu(), unknown[untied]])
     scores = torch.cat([scores[places] * (places >= 0)[:, None], scores[untied]])
     return Labelled(values, [*tied, *described[untied.numpy()]]), scores
+
+
+def with_covariates(problem: Problem, rows: Labelled | None, given: Any) -> tuple[Labelled, Tensor]:
+    """The rows, which without cells are those of the table; and their standardised covariates."""
+    if not len(problem.row_covariates):
+        raise ValueError("the run had no row_covariates")
+    if rows is None:
+        table = as_pandas_form(given)
+        is_labelled = isinstance(table, pd.DataFrame | pd.Series | Mapping)
+        index = pd.DataFrame(table).index if is_labelled else pd.RangeIndex(len(table))
+        unknown = torch.full((len(index), problem.data.shape[2]), math.nan, device="cpu")
+        rows = Labelled(
+            unknown, labels_of(index), problem.data.columns, [list(index.names), [None]]
+        )
+    count, names = len(rows.values), problem.slope_names or problem.node_names[0]
+    new = node_covariates(given, rows.rows, count, "row_covariates", [], are_new=True)
+    lacking = NodeCovariates(
+        new.values.new_full((len(names), count), math.nan), names, problem.first_levels
+    )
+    values = other_node_covariates(new, lacking, "row_covariates")
+    if (gaps := values.isnan().any(1)).any():
+        raise ValueError(f"row_covariates lack {names[int(gaps.nonzero()[0])]!r}, which was fitted")
+    _, means, sds = standardised(problem.row_covariates.cpu())
+    return rows, ((values - means[:, None]) / sds[:, None]).to(problem.data.device)
 
 
 def checked_cells(problem: Problem, Y: Any, meaning: Meaning) -> Labelled:

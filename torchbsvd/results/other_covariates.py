@@ -14,6 +14,7 @@ from torchbsvd.data.covariates import (
 )
 from torchbsvd.data.memory import check_result_size
 from torchbsvd.data.observations import EVERY, mirrors
+from torchbsvd.engines.linear.standardise import standardised
 from torchbsvd.engines.reading.signal import Signal
 from torchbsvd.engines.specify.problem import Problem
 
@@ -21,6 +22,8 @@ from torchbsvd.engines.specify.problem import Problem
 def prediction_with(signal: Signal, of_cells: Any, of_rows: Any, of_columns: Any) -> Tensor:
     """[D, m, n], over the kept draws. A covariate that is not named keeps its values."""
     problem = signal.problem
+    if problem.variables:
+        raise ValueError("for a table at other covariates, use new_rows(row_covariates=)")
     in_cells = _change_in_cells(signal, of_cells)
     in_rows, in_columns = _change_in_nodes(problem, of_rows, of_columns)
     draws = signal.draws
@@ -33,10 +36,20 @@ def prediction_with(signal: Signal, of_cells: Any, of_rows: Any, of_columns: Any
     if problem.undirected:
         by_row = by_column = by_row if len(in_rows) else by_column
 
+    own = None
+    if problem.slope_names:
+        if in_columns.any():
+            raise ValueError("each column has its own slopes, so its traits cannot be changed")
+        sds = standardised(problem.row_covariates)[2].to(beta)
+        own = draws.parts["column_slopes"].unflatten(0, draws.shape).mT / sds
+        own = own * signal.units.unit[:, None, None, None]
+
     def moved(eta: Tensor, cells: Tensor) -> Tensor:
         dataset, i, j = cells.unbind(1)
         shift = torch.linalg.vecdot(slopes[2][dataset], in_cells[dataset, :, i, j][:, None])
         shift += by_row[dataset, :, i] + by_column[dataset, :, j]
+        if own is not None:
+            shift += torch.linalg.vecdot(own[dataset, :, j], in_rows.to(own).T[i, None])
         return eta + (shift / signal.units.at(cells)).to(eta.dtype)
 
     def mean(cells: Tensor, eta: Tensor, parameter: Tensor, *mirror: Tensor) -> Tensor:

@@ -28,6 +28,7 @@ CASES = {
     "ordered": (TABLE.iloc[:, :3], {"family": "mixed", "dtype": torch.float64}),
     "categories": (TABLE.iloc[:, 3:], {"family": CATEGORIES}),
     "fixed ranks": (TABLE, {"family": CATEGORIES, "rank": 1}),
+    "covariates": (TABLE, {"family": CATEGORIES, "row_covariates": np.tri(6, 2, -2)}),
 }
 SLOTS, GROUPS = 2, 3
 PRIORS = gibbs.Priors(
@@ -52,7 +53,9 @@ class Experiment:
         self.batch, self.rng = batch, np.random.default_rng(seed)
         self.gaps = one.data.dense()[0].isnan().numpy()
         self.margins = {k: x[0].numpy() for k, x in margins.items()}
-        self.in_use = np.arange(SLOTS) < options.get("rank", SLOTS)
+        self.covariates = self.engine.covariates.double().numpy()
+        slots = np.arange(SLOTS + self.covariates.shape[1])
+        self.in_use = (slots < options.get("rank", SLOTS)) | (slots >= SLOTS)
 
     def draw_prior(self):
         rng, batch, (m, width) = self.rng, self.batch, self.gaps.shape
@@ -60,7 +63,7 @@ class Experiment:
         def variances(law, *shape):
             return law.scale / rng.gamma(law.shape, size=(batch, *shape))
 
-        sizes, reach = variances(PRIORS.size, SLOTS), variances(PRIORS.reach, width)
+        sizes, reach = variances(PRIORS.size, len(self.in_use)), variances(PRIORS.reach, width)
         loadings = rng.normal(0, np.sqrt(reach[..., None] * sizes[:, None])) * self.in_use
         intercepts = rng.normal(0, PRIORS.intercept_variance**0.5, (batch, width))
         noise = np.where(self.margins["level_count"] > 2, variances(PRIORS.noise, width), 1)
@@ -70,6 +73,7 @@ class Experiment:
         group = (rng.random((batch, m, 1)) > weights.cumsum(1)[:, None, :-1]).sum(2)
         own = np.arange(batch)[:, None], group
         factors = rng.normal(means[own], np.sqrt(spreads[own]))
+        factors = np.concatenate([factors, np.tile(self.covariates, (batch, 1, 1))], 2)
         columns = gibbs.Columns(loadings, intercepts, noise, reach, sizes)
         return factors, group, columns, gibbs.Mixture(weights, means, spreads, between)
 
@@ -106,6 +110,7 @@ class Experiment:
         eta = factors @ columns.loadings.swapaxes(1, 2) + columns.intercepts[:, None]
         errors = (z - eta) / np.sqrt(columns.noise[:, None])
         own = np.arange(self.batch)[:, None], group
+        white = (factors[..., :SLOTS] - mixture.means[own]) / np.sqrt(mixture.spreads[own])
         by_column = {
             "fits the data": (self.values_of(z) == y).mean(1),
             "errors": errors.mean(1),
@@ -120,7 +125,8 @@ class Experiment:
             "between": np.log(mixture.between),
             "spreads": np.log(mixture.spreads[own]).mean(1),
             "means": np.log1p(mixture.means[own] ** 2).mean(1),
-            "factors": ((factors - mixture.means[own]) ** 2 / mixture.spreads[own]).mean(1),
+            "factors": (white**2).mean(1),
+            "along the covariates": (white[..., 0] @ self.covariates) ** 2,
             "weights": mixture.weights[own].mean(1, keepdims=True),
             "same group": (group[:, :1] == group[:, 1:]).mean(1, keepdims=True),
         }

@@ -35,6 +35,7 @@ CASES = {
     ),
     "counts, list": (TABLE, COUNTS | {"way": "list"}),
     "counts, zeros": (TABLE, COUNTS | {"way": "zeros"}),
+    "extra zeros, matrix": (TABLE, {"family": "zero_inflated", "way": "matrix"}),
     "one dispersion, undirected, zeros": (UNDIRECTED, {"family": "poisson", "way": "zeros"}),
     "survey, matrix": (TABLE, {"family": "ordinal", "way": "matrix"}),
     "survey, zeros": (TABLE, {"family": "ordinal", "way": "zeros"}),

@@ -135,17 +135,23 @@ class TableDraws(SignalDraws):
         self.count = len(parts["d"]) // self.datasets
         self.shape = self.datasets, self.count
         self.own = {name: x.unflatten(0, self.shape) for name, x in parts.items()}
+        self.slots = parts["d"].shape[1]
         self.beta = parts["noise"][:, :0]
 
     @property
     def _of_columns(self) -> list[Tensor]:
-        return [self.own[name] for name in ("loadings", "noise", "covariance")]
+        loadings = self.own["loadings"][..., : self.slots]
+        return [loadings, self.own["noise"], self.own["covariance"]]
+
+    def standard_slopes(self) -> tuple[Tensor, Tensor]:
+        """In sds of what the covariates leave; and those sds [D, draws, P, 1]."""
+        sds = self.counting.sds(*self._of_columns)
+        return self.counting.contrasts @ self.own["loadings"][..., self.slots :] / sds, sds
 
     def centred_matrices(self) -> tuple[Tensor, Tensor]:
         right = self.counting.standardised(*self._of_columns).flatten(0, 1)
-        return (
-            self.parts["factors"] - self.parts["centre"][:, None].to(self.parts["factors"])
-        ).mT, right.mT
+        factors = self.parts["factors"][..., : self.slots]
+        return (factors - self.parts["centre"][:, None].to(factors)).mT, right.mT
 
     @cached_property
     def _components(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -18,11 +18,13 @@ from torchbsvd.engines.copula.gibbs import (
     draw_columns,
     draw_latent,
     draw_mixture,
+    shift_slopes,
 )
 from torchbsvd.engines.copula.identified import Counting
 from torchbsvd.engines.copula.margins import Margins, make_margins
 from torchbsvd.engines.copula.signal import TableSignal
-from torchbsvd.engines.copula.start import starting_point
+from torchbsvd.engines.copula.start import starting_point, with_covariates
+from torchbsvd.engines.linear.standardise import standardised
 from torchbsvd.engines.linear.units import users_units
 from torchbsvd.engines.sampling import budgets
 from torchbsvd.engines.sampling.base import Engine, Tensors
@@ -47,6 +49,7 @@ class CopulaEngine(Engine):
         margins = self.derive("margins", lambda: make_margins(y, problem.variables)._asdict())
         self.margins = Margins(**margins)
         self.bounds = make_bounds(y, self.margins, self.layout, self.rng.dtype)
+        self.covariates = standardised(problem.row_covariates)[0].T.to(device, self.rng.dtype)
         self.has_noise = self.margins.level_count[:, None] > 2
         self.counting = Counting(self.margins, self.layout, y.shape[1], problem.ranks)
         self.law = TableLaw(problem, self.units, self.margins, self.layout)
@@ -54,7 +57,7 @@ class CopulaEngine(Engine):
     def init(self) -> None:
         slots = self.problem.factor.most_slots or 1
         given = self.bounds, self.has_noise, self.chains, slots, rules.GROUPS, self.rng
-        self._take(*starting_point(*given))
+        self._take(*with_covariates(*starting_point(*given), self.covariates))
 
     def _take(self, rows: Rows, columns: Columns, mixture: Mixture) -> None:
         self.rows, self.columns, self.mixture = rows, columns, mixture
@@ -62,17 +65,20 @@ class CopulaEngine(Engine):
         slots = torch.arange(rows.factors.shape[-1], device=self.rng.device)
         ranks = self.problem.ranks
         most = self.problem.max_rank if ranks is None else ranks.to(slots.device)[:, None, None]
-        self.in_use = slots[None, None] < most
+        self.slots = mixture.means.shape[-1]
+        self.in_use = (slots[None, None] < most) | (slots >= self.slots)
 
     def scan(self) -> Tensors:
         rng, layout, whole = self.rng, self.layout, self.rows
+        if self.covariates.shape[1]:
+            self.columns = shift_slopes(whole, self.columns, self.mixture, self.covariates, rng)
         placing = Placing.of(self.columns, self.mixture, rng.dtype)
         blocks = []
         m = whole.latent.shape[2]
         for part in rules.row_blocks(m, whole.latent.numel() // m, rng.device):
             rows = Rows(*(x[:, :, part] for x in whole))
             z = draw_latent(rows, self.columns, self.bounds.of_rows(part), layout, rng)
-            for old, new in zip(rows, placing.draw(z, rng), strict=True):
+            for old, new in zip(rows, placing.draw(z, self.covariates[part], rng), strict=True):
                 old.copy_(new)
             blocks.append(Sums.of(rows, self.mixture.weights.shape[-1]))
         self.sums = Sums(*(torch.stack(x).sum(0) for x in zip(*blocks, strict=True)))
@@ -86,8 +92,13 @@ class CopulaEngine(Engine):
         return (self.columns.loadings.sum((2, 3)) + self.columns.noise.sum(2)).isfinite().flatten()
 
     def draw(self, info: Tensors) -> Tensors:
-        parts = {"loadings": self.columns.loadings, "noise": self.columns.noise}
-        return _by_chain(parts | {"covariance": self.sums.moments()[1]})
+        parts = {"loadings": self.columns.loadings[..., : self.slots], "noise": self.columns.noise}
+        return _by_chain(parts | {"covariance": self._moments()[1]})
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        """Of the factors that are no covariates."""
+        centre, covariance = self.sums.moments()
+        return centre[..., : self.slots], covariance[..., : self.slots, : self.slots]
 
     def traces(self, draws: list[Tensors]) -> Tensors:
         datasets, m, width = self.problem.data.shape
@@ -99,7 +110,7 @@ class CopulaEngine(Engine):
         rank, loadings, log_gain = self.counting(**raw)
         variances = loadings.square().sum(-2)
         uniqueness = 1 - variances.sum(-1) / width
-        slots = self.in_use.sum(-1).expand_as(rank)
+        slots = self.in_use[..., : self.slots].sum(-1).expand_as(rank)
         reals = {
             "singular_values": (m * variances).sqrt(),
             "noise_edge": torch.full_like(uniqueness, self.counting.edge),
@@ -115,10 +126,10 @@ class CopulaEngine(Engine):
         return traces
 
     def snapshot(self) -> Tensors:
-        centre, covariance = self.sums.moments()
+        centre, covariance = self._moments()
         parts = {"factors": self.rows.factors.clone(), "centre": centre, "covariance": covariance}
         parts |= self.columns._asdict() | self.mixture._asdict()
-        return _by_chain(parts | {"d": self.in_use.expand_as(centre).to(centre)})
+        return _by_chain(parts | {"d": self.in_use[..., : self.slots].expand_as(centre).to(centre)})
 
     def new_sums(self) -> Tensors:
         """With the margins, by which a saved run is read."""

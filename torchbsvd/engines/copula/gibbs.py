@@ -4,6 +4,7 @@
     f_ik ~ N(mean_gk, spread_gk) for the row's group g,      mean_gk ~ N(0, between_k)
     q_jk ~ N(0, size_k reach_j)
 
+The last factors may be covariates, which are known. Their loadings are the columns' slopes.
 psi is 1 where a column's values cannot tell it: with two of them, and in a category.
 Tensors are [D, chains, ...]. Those with a line for each row may be in float32.
 """
@@ -18,6 +19,7 @@ from torch.nn.functional import pad
 from torchbsvd.engines.copula.bounds import Bounds, Layout
 from torchbsvd.engines.sampling import budgets
 from torchbsvd.numerics.random import Random
+from torchbsvd.numerics.ridge import draw_shift
 from torchbsvd.numerics.special import normal_cdf
 
 
@@ -102,26 +104,30 @@ class Placing(NamedTuple):
     whitening: Tensor  # [..., K, G K]
     colouring: Tensor
     log_weights: Tensor  # [..., G]
+    slopes: Tensor  # [..., P, covariates]
 
     @classmethod
     def of(cls, columns: Columns, mixture: Mixture, dtype: torch.dtype) -> "Placing":
         weights, means, spreads, _ = mixture
-        projection = columns.loadings / columns.noise[..., None]
-        information = columns.loadings.mT @ projection
+        loadings, slopes = columns.loadings.tensor_split([means.shape[-1]], -1)
+        projection = loadings / columns.noise[..., None]
+        information = loadings.mT @ projection
         root, inverse = _roots(information[..., None, :, :] + torch.diag_embed(1 / spreads))
         pulls = (inverse @ (means / spreads)[..., None]).flatten(-3)
         log_weights = weights.log() - (means.square() / spreads + spreads.log()).sum(-1) / 2
         log_weights -= root.diagonal(0, -2, -1).log().sum(-1)
         by_group = (x.transpose(-3, -2).flatten(-2) for x in (inverse.mT, inverse))
-        parts = projection, columns.intercepts, pulls, *by_group, log_weights
+        parts = projection, columns.intercepts, pulls, *by_group, log_weights, slopes
         return cls(*(x.to(dtype) for x in parts))
 
-    def draw(self, latent: Tensor, rng: Random) -> Rows:
-        """The group with the factors integrated out, and then the factors."""
+    def draw(self, latent: Tensor, covariates: Tensor, rng: Random) -> Rows:
+        """Given `covariates` [m, C]: the group with the factors integrated out, and then those."""
         each = math.prod(self.pulls.shape) // 2 + 1
-        parts = latent.split(budgets.block_rows(each, latent.device), -2)
+        left_over = latent - covariates @ self.slopes.mT if covariates.shape[1] else latent
+        parts = left_over.split(budgets.block_rows(each, latent.device), -2)
         factors, group = zip(*(self._of_block(x, rng) for x in parts), strict=True)
-        return Rows(latent, torch.cat(factors, -2), torch.cat(group, -1))
+        known = covariates.expand(*latent.shape[:-1], -1)
+        return Rows(latent, torch.cat([torch.cat(factors, -2), known], -1), torch.cat(group, -1))
 
     def _of_block(self, latent: Tensor, rng: Random) -> tuple[Tensor, Tensor]:
         groups = self.log_weights.shape[-1]
@@ -212,11 +218,31 @@ def draw_columns(
     return Columns(loadings, slopes[..., -1], noise, reach, sizes), stretch
 
 
+def shift_slopes(
+    rows: Rows, columns: Columns, mixture: Mixture, covariates: Tensor, rng: Random
+) -> Columns:
+    """Against the factors, which it overwrites. They could otherwise hold a covariate for long."""
+    slots = mixture.means.shape[-1]
+    loadings, slopes = columns.loadings.tensor_split([slots], -1)
+    own = rows.group[..., None].expand(*rows.group.shape, slots)
+    weights = 1 / mixture.spreads.gather(-2, own)
+    residuals = rows.factors[..., :slots] - mixture.means.gather(-2, own)
+    x = covariates.double()
+    of_rows = (weights.mT @ (x[:, :, None] * x[:, None]).flatten(1)).unflatten(-1, (x.shape[1], -1))
+    weighted, precision = loadings / columns.reach[..., None], 1 / columns.sizes[..., slots:]
+    pull = weighted.mT @ slopes * precision[..., None, :] - (residuals * weights).mT @ x
+    a, b, c, d = (each.flatten(0, 1) for each in (of_rows, pull, weighted.mT @ loadings, precision))
+    shift = draw_shift(a, b, c, d, rng).view_as(pull)
+    rows.factors[..., :slots] += covariates @ shift.mT.to(covariates)
+    return columns._replace(loadings=torch.cat([loadings, slopes - loadings @ shift], -1))
+
+
 def draw_mixture(mixture: Mixture, sums: Sums, priors: Priors, rng: Random) -> Mixture:
-    totals, counts = sums.by_group[..., :-1], sums.by_group[..., -1:]
+    slots = mixture.means.shape[-1]
+    totals, counts = sums.by_group[..., :slots], sums.by_group[..., -1:]
     precision = counts / mixture.spreads + 1 / mixture.between[..., None, :]
     means = totals / mixture.spreads / precision + rng.normal(*totals.shape) * precision.rsqrt()
-    squares = sums.squares_by_group - means * (2 * totals - counts * means)
+    squares = sums.squares_by_group[..., :slots] - means * (2 * totals - counts * means)
     spreads = priors.spread.given(counts, squares.clamp(min=0), rng)
     between = priors.between.given(means.shape[-2], means.square().sum(-2), rng)
     weights = rng.gamma(counts[..., 0] + priors.concentration)

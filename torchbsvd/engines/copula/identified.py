@@ -47,9 +47,13 @@ class Counting:
 
     def standardised(self, loadings: Tensor, noise: Tensor, covariance: Tensor) -> Tensor:
         """The loadings of latent values of variance 1, on factors with this covariance."""
+        return self.contrasts @ loadings / self.sds(loadings, noise, covariance)
+
+    def sds(self, loadings: Tensor, noise: Tensor, covariance: Tensor) -> Tensor:
+        """[..., P, 1]: of the latent values."""
         loadings = self.contrasts @ loadings
         common = ((loadings @ covariance) * loadings).sum(-1, keepdim=True)
-        return loadings / (common + self.contrasts.square() @ noise[..., None]).sqrt()
+        return (common + self.contrasts.square() @ noise[..., None]).sqrt()
 
     def __call__(self, loadings: Tensor, noise: Tensor, covariance: Tensor) -> Counted:
         root = torch.linalg.cholesky_ex(

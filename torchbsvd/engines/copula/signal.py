@@ -1,5 +1,6 @@
 """A table's run, as the results read it."""
 
+import math
 from functools import cached_property
 
 import torch
@@ -79,9 +80,24 @@ class TableSignal(Signal):
     def score_weights(self, loadings: Tensor) -> Tensor:
         return 1 / (1 - loadings.square().sum(1)).clamp(min=0.01)
 
-    def placed(self, y: Tensor, rng: Random) -> PlacedRows:
+    def standard_slopes(self) -> Tensor:
+        assert isinstance(self.draws, TableDraws)
+        return self.draws.standard_slopes()[0]
+
+    def slope_units(self) -> Tensor:
+        """A number changes with its latent value by the mean slope of its staircase."""
+        assert isinstance(self.draws, TableDraws)
+        margins, sds = self.law.margins, self.draws.standard_slopes()[1].mean(1)[..., 0]
+        densities = (margins.step_cuts.square() / -2).exp() / math.sqrt(2 * math.pi)
+        steepness = (margins.rises * densities)[..., 1:].sum(2)
+        return torch.where(self.law.is_number & (margins.level_count > 2), steepness * sds, 1)
+
+    def placed(self, y: Tensor, x: Tensor | None, rng: Random) -> PlacedRows:
+        if x is None and self.problem.slope_names:
+            raise ValueError("the table was fitted with row_covariates, so new rows need theirs")
         parts = self.record.snapshots(_CHAINS)
         rng.dtype = dtype = parts["factors"].dtype
+        covariates = (y[:, :0] if x is None else x.T).to(dtype)
         columns = Columns(*(parts[name][None] for name in Columns._fields))
         mixture = Mixture(*(parts[name][None] for name in Mixture._fields))
         bounds = make_bounds(y[None], self.law.margins, self.law.layout, dtype)
@@ -98,11 +114,11 @@ class TableSignal(Signal):
             kept: list[Rows] = []
             for scan, floor in enumerate(floors, 1):
                 warm, placing = stages[floor]
-                rows = placing.draw(z, rng)
+                rows = placing.draw(z, covariates[part], rng)
                 z = draw_latent(rows, warm, own, self.law.layout, rng)
                 if scan > _COOLING_SCANS and scan % _SCANS_BETWEEN == 0:
                     kept.append(rows)
-            found.append(torch.cat([x.factors[0] for x in kept]))
-        parts = {k: torch.cat([x] * _KEPT) for k, x in parts.items() if k != "factors"}
+            found.append(torch.cat([each.factors[0] for each in kept]))
+        parts = {k: torch.cat([each] * _KEPT) for k, each in parts.items() if k != "factors"}
         draws = self.draws_of(parts | {"factors": torch.cat(found, 1)}, 0)
         return PlacedRows(draws, self.law)

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbsvd.engines.copula.bounds import Bounds
 from torchbsvd.engines.copula.gibbs import Columns, Mixture, Rows
@@ -45,3 +46,17 @@ def starting_point(
     weights = (member.sum(-1).double() + 1) / (m + groups)
     mixture = Mixture(weights, centres.double() / sds, ones(groups, slots), ones(slots))
     return Rows(z, scores / sds.to(z), group), columns, mixture
+
+
+def with_covariates(
+    rows: Rows, columns: Columns, mixture: Mixture, covariates: Tensor
+) -> tuple[Rows, Columns, Mixture]:
+    """As further factors, on which the columns have no slopes yet."""
+    count = covariates.shape[1]
+    factors = torch.cat([rows.factors, covariates.expand(*rows.group.shape, -1)], -1)
+    wider = pad(columns.loadings, (0, count)), pad(columns.sizes, (0, count), value=0.1)
+    return (
+        rows._replace(factors=factors),
+        columns._replace(loadings=wider[0], sizes=wider[1]),
+        mixture,
+    )

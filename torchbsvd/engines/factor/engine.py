@@ -19,6 +19,7 @@ from torchbsvd.engines.factor.model.rows import Slots
 from torchbsvd.engines.factor.model.target import Information, Target
 from torchbsvd.engines.factor.model.units import factor_units, for_each_matrix, squared_level
 from torchbsvd.engines.factor.moves import shear
+from torchbsvd.engines.factor.moves.slopes import shift_slopes
 from torchbsvd.engines.factor.results.attenuation import Attenuation, AttenuationGauge
 from torchbsvd.engines.factor.results.held_means import HeldMeans, join_held
 from torchbsvd.engines.factor.results.layered import LayeredSignal
@@ -126,7 +127,8 @@ class FactorEngine(Engine):
         self.derived["has_both_sides"] = origin["chains"] > 1
         anew: dict[str, Any] = {"earlier": {}, "found": None, "tally": {}}
         super().start_from(origin | {"shaping": origin["shaping"] | anew})
-        self.derived["most_slots"] = max(self.shaping.most_slots, self.state.nodes.shape[1] - 1)
+        slots = self.state.nodes.shape[1] - 1 - self.model.rows.fixed
+        self.derived["most_slots"] = max(self.shaping.most_slots, slots)
         self.shaping.remember(self.state, self.model)
         self._measure_attenuation(1)
 
@@ -136,6 +138,11 @@ class FactorEngine(Engine):
         self.target = target = Target(model, self.likelihood, prior, model.means(state, self.rng))
         state, info = self.move(state, target, self.mass, self.scans)
         self.state = self.kernels.shear(state, target, shear.draw_noise(state, model, self.rng))
+        if fixed := model.rows.fixed:
+            self.state = shift_slopes(self.state, target, self.rng)
+        if model.traits is not None and target.means is not None:
+            means = target.means[:, 1 : 1 + fixed, model.rows.sides[1]]
+            info["fourth_corner"] = means @ model.traits.to_corner
         if self.parameters.numel():
             self._move_parameters()
         self.team.check_agreement(self.state.nodes, "their chains' factors")
@@ -206,9 +213,21 @@ class FactorEngine(Engine):
 
     def snapshot(self) -> Tensors:
         dtype = rules.snapshot_dtype(self.problem)
-        nodes = self.state.nodes.to(dtype, copy=True, memory_format=torch.contiguous_format)
+        rows, nodes = self.model.rows, self.state.nodes
+        slopes = {}
+        if rows.fixed:
+            slopes["column_slopes"] = nodes[:, 1 : 1 + rows.fixed, rows.sides[1]].clone()
+            assert self.attenuation is not None
+            slopes["flattening"] = self.attenuation.flattening[:, :1]
+        nodes = rows.without_fixed(nodes, 1).to(
+            dtype, copy=True, memory_format=torch.contiguous_format
+        )
         parameters = self.parameters if self.problem.layers else self.parameters[:, 0]
-        parts = {"nodes": nodes, "d": self.model.rows.slots.sign, "parameters": parameters}
+        parts = {
+            "nodes": nodes,
+            "d": rows.slots.sign[:, rows.fixed :],
+            "parameters": parameters,
+        } | slopes
         return parts | kept_terms(self.state, self.problem, self.model, self.covariates, dtype)
 
     def new_sums(self) -> Tensors:
@@ -245,7 +264,10 @@ class FactorEngine(Engine):
             self.parameters, self.parameter_steps = family["parameters"], family["steps"]
             self.likelihood = self.likelihood.given(self.parameters)
         model = self.model.with_slots(Slots(**saved["slots"]))
-        self._take(model.state(saved["point"]), model, Information(**saved["information"]))
+        state = model.state(saved["point"])
+        # A start may be on other rows, whose covariates are standardised anew.
+        state.nodes[:, 1 : 1 + model.rows.fixed, model.rows.sides[0]] = model.covariates
+        self._take(state, model, Information(**saved["information"]))
         self._begin_move()
         self.move.load_state_dict(saved["move"])
         self.shaping.load_state_dict(saved["shaping"])

@@ -184,12 +184,13 @@ def run_length(problem: Problem, chains: int | None) -> Length:
 def enough(problem: Problem, chains: int | None, draws: int) -> Enough:
     """Every question may have what the budget allows, and predictions three rounds at least.
 
-    Ratings, data with lags and sampled zeros are fitted to predict. Their rank seldom settles, and
-    gets only an eighth of the budget.
+    Ratings, large two-mode data, data with lags and sampled zeros are fitted to predict. Their rank
+    seldom settles, and gets only an eighth of the budget.
     """
     batch = problem.data.datasets * (chains or run_length(problem, chains).chains)
     has_lags = problem.layers is not None and problem.layers.has_lags
     is_to_predict = problem.factor.sampled_zeros or has_lags or problem.data.has_many_gaps
+    is_to_predict |= not problem.data.is_one_mode and problem.data.cell_count > limits.LARGE_CELLS
     for_all = min(_affordable_scans(problem, batch * (8 if is_to_predict else 1)), 16 * draws)
     return Enough(draws, max(3 * draws, for_all), checks_predictions=True, draws_for_all=for_all)
 

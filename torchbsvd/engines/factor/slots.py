@@ -18,7 +18,8 @@ def with_edge(state: State, model: Model, edge: Tensor) -> tuple[State, Model]:
     """The same variances over another floor. One that would lie under it is reflected."""
     slots = model.rows.slots
     named = model.named(state)
-    named["height"] = (named["height"].abs() + (slots.edge / edge).log()).abs()
+    of_slopes, heights = named["height"].tensor_split([model.rows.fixed], 1)
+    named["height"] = torch.cat([of_slopes, (heights.abs() + (slots.edge / edge).log()).abs()], 1)
     return model.state(named), model.with_slots(slots._replace(edge=edge))
 
 
@@ -40,8 +41,11 @@ def with_slots(state: State, model: Model, counts: Tensor, rng: Random) -> tuple
     """Each chain keeps its strongest `counts` [B, signs] slots, and draws any that it lacks."""
     slots = model.rows.slots
     named = model.named(state)
-    sign, sources = _chosen_slots(slots.sign, named["height"].abs(), counts)
+    fixed = model.rows.fixed
+    sign, sources = _chosen_slots(slots.sign[:, fixed:], named["height"][:, fixed:].abs(), counts)
     size = sign.shape[1]
+    kept = torch.arange(fixed, device=sign.device).expand(len(sign), -1)
+    sign, sources = pad(sign, (fixed, 0), value=1), torch.cat([kept, sources + fixed], 1)
     batch, _, node_count = state.nodes.shape
     new = rng.normal(batch, size, node_count) * (_NEW_SLOT_IN_EDGES * slots.edge[..., None]).sqrt()
     rows = pad(sources + 1, (1, 0))

@@ -1,21 +1,24 @@
 """Where the factor engine's chains start: at the effects that the degrees suggest."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchbsvd.data.observations import Observations
 from torchbsvd.engines.factor.model.model import Model, State
-from torchbsvd.engines.factor.model.rows import Slots
 from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.trees import compact
 
+_SLOPE_VARIANCE = 0.05
+
 
 def starting_point(
     problem: Problem, units: Units, model: Model, chains: int, rng: Random
 ) -> tuple[State, Model, Tensor]:
-    """A state without slots, the model at a guessed edge, and the nodes' information [B, N]."""
+    """A state of rank 0, the model at a guessed edge, and the nodes' information [B, N]."""
     rough = problem.likelihood.rough
     effects = []
     information = []
@@ -41,11 +44,16 @@ def starting_point(
     # The largest singular value of the cells' information, if that were a product of its margins.
     largest = information[0].norm(dim=1) * information[-1].norm(dim=1) / information[0].sum(1)
     edge = by_chain(largest.nan_to_num(0.0).clamp(min=1).rsqrt()[:, None])
-    model = model.with_slots(Slots(edge[:, :0], edge))
+    model = model.with_slots(model.rows.slots._replace(edge=edge))
 
     nodes = by_chain(torch.cat([x - x.mean(1, keepdim=True) for x in effects], 1))
     variance = torch.stack([x.var(1, correction=0) for x in effects], 1).clamp(min=0.1)
     named = {"nodes": nodes[:, None], "log_effect_variance": by_chain(variance.log())}
+    if fixed := model.rows.fixed:
+        slopes = rng.normal(len(nodes), fixed, problem.data.shape[2]) * _SLOPE_VARIANCE**0.5
+        both = torch.cat([model.covariates.expand(len(nodes), -1, -1), slopes], 2)
+        named["nodes"] = torch.cat([named["nodes"], both], 1)
+        named["height"] = torch.full_like(both[..., 0], math.log(_SLOPE_VARIANCE))
     for term in model.terms:
         free = model.free_of(term).expand(-1, *term.shape)
         named[term.name] = term.prior.first_values(free, rng).flatten(1)

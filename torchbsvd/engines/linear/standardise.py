@@ -18,7 +18,8 @@ LINK_SCALE_VARIANCE = 2.5**2
 _LEAST_VARIANCE = 1e-3
 
 
-def _standardise(values: Tensor, dims: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
+def standardised(values: Tensor, dims: tuple[int, ...] = (-1,)) -> tuple[Tensor, Tensor, Tensor]:
+    """With their means and their sds."""
     if values.numel() == 0:
         return values.double(), values.double().sum(dims), values.double().sum(dims)
     sd, mean = torch.std_mean(values.double(), dims, correction=0, keepdim=True)
@@ -29,7 +30,7 @@ def _standardise(values: Tensor, dims: tuple[int, ...]) -> tuple[Tensor, Tensor,
 def shared_scaling(cells: CellCovariates) -> Tensor:
     """A `Problem.cell_scaling` for all data sets alike. Sparse ones are not centred."""
     if isinstance(cells, Tensor):
-        _, means, sds = _standardise(cells, (0, 2, 3))
+        _, means, sds = standardised(cells, (0, 2, 3))
     else:
         sds = cells.root_mean_squares()
         means = 0 * sds
@@ -53,7 +54,7 @@ def _standardised_cells(problem: Problem) -> tuple[CellCovariates, Tensor, Tenso
     """With their means [D or 1, P], and the matrix [D or 1, P, P] by which they were multiplied."""
     cells = problem.cell_covariates
     if isinstance(cells, Tensor) and problem.cell_scaling is None:
-        cells, means, sds = _standardise(cells, (-2, -1))
+        cells, means, sds = standardised(cells, (-2, -1))
         return cells, means, torch.diag_embed(1 / sds)
     scaling = shared_scaling(cells) if problem.cell_scaling is None else problem.cell_scaling
     means, matrix = scaling[:1], scaling[1:]
@@ -68,8 +69,8 @@ def make_design(problem: Problem, units: Units, dtype: torch.dtype) -> Design:
     """One entry a data set."""
     datasets, device = problem.data.datasets, problem.data.device
     p, q, constant = units.patterns()
-    rows, row_means, row_sds = _standardise(problem.row_covariates.to(device), (-1,))
-    columns, column_means, column_sds = _standardise(problem.column_covariates.to(device), (-1,))
+    rows, row_means, row_sds = standardised(problem.row_covariates.to(device))
+    columns, column_means, column_sds = standardised(problem.column_covariates.to(device))
     cells, cell_means, cell_matrix = _standardised_cells(problem)
 
     intercept = min(len(problem.coefficient_names), 1)

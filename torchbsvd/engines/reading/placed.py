@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbsvd.engines.linear.standardise import standardised
 from torchbsvd.engines.reading.cell_law import CellLaw
 from torchbsvd.engines.reading.signal_draws import CellFunction, SignalDraws
 from torchbsvd.engines.sampling import budgets
@@ -54,9 +55,15 @@ class OtherRows(SignalDraws):
         return found.unflatten(0, (1, -1, self.right.shape[2])).to(self.problem.dtype)
 
 
-def place(fitted: SignalDraws, law: CellLaw, typical: int, y: Tensor, rng: Random) -> PlacedRows:
-    """`y` is [rows, n], with NaN where nothing is known."""
-    terms, right = (x.double() for x in fitted.matrices())
+def place(
+    fitted: SignalDraws, law: CellLaw, typical: int, y: Tensor, x: Tensor | None, rng: Random
+) -> PlacedRows:
+    """`y` is [rows, n], with NaN where nothing is known. Without `x`, covariates vary as fitted."""
+    terms, right = (each.double() for each in fitted.matrices())
+    known = terms.new_zeros(()).expand(*terms.shape[:2], len(y))
+    if x is not None:
+        of_fitted = standardised(fitted.problem.row_covariates)[0].to(x)
+        terms, known = terms - fitted.terms_of_covariates(of_fitted), fitted.terms_of_covariates(x)
     centre = terms.mean(2, keepdim=True)
     variances, axes = eigh((terms - centre) @ (terms - centre).mT / terms.shape[2])
     root = axes * variances.clamp(min=0).sqrt()[:, None]
@@ -64,7 +71,8 @@ def place(fitted: SignalDraws, law: CellLaw, typical: int, y: Tensor, rng: Rando
     cells = rows.given(centre)[0]
     slopes = root.mT @ right / fitted.units.at(cells).T  # of eta, in standard normal terms
     step = 1 + budgets.RESULT_BLOCK_NUMBERS // slopes.numel()
-    found = [_Block(rows, law, centre, root, slopes, x).draw(rng) for x in y.split(step)]
+    blocks = zip(y.split(step), known.split(step, 2), strict=True)
+    found = [_Block(rows, law, centre + own, root, slopes, part).draw(rng) for part, own in blocks]
     rows.left = torch.cat(found, 2)
     return PlacedRows(rows, law)
 

@@ -19,7 +19,8 @@ from torchbsvd.engines.sampling import budgets
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.trees import compact
 
-_DRAWS_FOR_NEW_ROWS = 100
+_DRAWS_FOR_NEW_ROWS = 100, 400
+_NUMBERS_FOR_NEW_ROWS = 2**20
 
 
 class Signal(ABC):
@@ -116,20 +117,30 @@ class Signal(ABC):
         """[D, draws, m] and [D, draws, n], in working units and orientation."""
         return [x.unflatten(0, self.draws.shape) for x in self.draws.effects]
 
+    def standard_slopes(self) -> Tensor:
+        """[D, draws, n, covariates], for one sd of each, if the problem has `slope_names`."""
+        raise NotImplementedError
+
+    def slope_units(self) -> Tensor:
+        """[D, n]: from the scale of the components to that in which slopes are shown."""
+        return torch.ones_like(self.units.column_scales)
+
     def fold_in(self, y: Tensor, scores: Tensor | None, basis: Tensor) -> tuple[Tensor, Tensor]:
         """For new rows [count, n], perhaps with the scores of their features: their signal against
         a `basis` [n, rank], and their predictions."""
         raise ValueError(f"fold_in needs a fit with method='factor', not {self.problem.method!r}")
 
-    def placed(self, y: Tensor, rng: Random) -> PlacedRows:
-        """New rows [count, n], of one matrix."""
+    def placed(self, y: Tensor, x: Tensor | None, rng: Random) -> PlacedRows:
+        """New rows [count, n] of one matrix, with their standardised covariates, if known."""
         problem, size = self.problem, self.problem.data.size
         if problem.undirected or problem.couples_mirrors or problem.layers is not None:
             raise ValueError("new_rows is for tables; fold_in places the new nodes of a network")
         if problem.cell_covariates.shape[1] or (size is not None and compact(size).shape[1] > 1):
             raise ValueError("new_rows cannot know a new row's cell covariates, trials or offset")
         typical = int(self.noise_scales()[0][0].argsort()[problem.data.shape[1] // 2])
-        return place(*self.few_draws(min(_DRAWS_FOR_NEW_ROWS, self.most_draws)), typical, y, rng)
+        least, most = _DRAWS_FOR_NEW_ROWS
+        count = min(self.most_draws, max(least, min(most, _NUMBERS_FOR_NEW_ROWS // y.numel())))
+        return place(*self.few_draws(count), typical, y, x, rng)
 
     def filled(self) -> Tensor:
         """[D, m, n]: the data, with the predictions in their gaps."""

@@ -5,10 +5,12 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbsvd.data.memory import check_result_size
 from torchbsvd.data.observations import mirrors
 from torchbsvd.engines.linear.design import Design, Predictor
+from torchbsvd.engines.linear.standardise import standardised
 from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.sampling import budgets
 from torchbsvd.engines.specify.problem import Problem
@@ -48,6 +50,15 @@ class SignalDraws:
         left, right = units.order(predictor.left, predictor.right)
         rows, columns = units.row_scales.sqrt(), units.column_scales.sqrt() * units.unit
         return left * rows.to(left), right * predictor.weight[..., None] * columns.to(right)
+
+    def terms_of_covariates(self, x: Tensor) -> Tensor:
+        """[draws, terms, count]: what standardised row covariates add to the first of those."""
+        fitted = standardised(self.problem.row_covariates)[0].to(x)
+        left = self.matrices()[0].to(x)
+        own = left[:, 1 : 1 + len(x)]
+        # With scaled noise they are there up to a factor.
+        factor = (own * fitted).sum(2) / fitted.square().sum(1).clamp(min=1e-300)
+        return pad(factor[..., None] * x, (0, 0, 1, left.shape[1] - 1 - len(x)))
 
     def centred_matrices(self) -> tuple[Tensor, Tensor]:
         """Without the mean of each column."""

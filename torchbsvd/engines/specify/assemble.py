@@ -211,6 +211,9 @@ def _of_matrices(
         )
     intercept = family.discrete or effects != "none"
     names = coefficient_names(row_names, column_names, cell_names, intercept)
+    is_table = (factor or family.by_column) and not (is_layered or undirected or pairs)
+    slope_names = row_names if defaults.slopes_by_column(data, options, is_table, row_names) else []
+    names += [f"{x}:{trait}" for x in slope_names for trait in column_names]
     ranks = fixed_ranks(options, 1 if is_layered else datasets, largest)
     row_scales, column_scales = _known_scales(options.noise_scales, data)
     noise = options.noise or ("scaled" if ratings and not (undirected or pairs) else "even")
@@ -245,6 +248,7 @@ def _of_matrices(
         correlated_pairs=pairs,
         levels=defaults.levels(data) if family.ordered else None,
         parameters_vary=factor and varies and not undirected,
+        slope_names=slope_names,
         notes=notes,
         axis_names=matrix.axis_names,
         first_levels=of_columns | first_levels,

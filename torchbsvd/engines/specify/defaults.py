@@ -85,6 +85,15 @@ def effects(data: Observations, family: Family, ratings_or_pairs: bool) -> str:
     return "both" if family.discrete or ratings_or_pairs else "none"
 
 
+def slopes_by_column(
+    data: Observations, options: Options, is_table: bool, covariates: list[str]
+) -> bool:
+    is_possible = is_table and bool(covariates) and not (data.is_one_mode or options.reciprocity)
+    if options.slopes == "columns" and not is_possible:
+        raise ValueError("slopes='columns' needs row_covariates, and no network, layers or time")
+    return is_possible and options.slopes != "common"
+
+
 def correlates_pairs(data: Observations, family: Family, options: Options) -> bool:
     """In the factor engine. By default, for a directed network of normal measurements."""
     if not family.normal_noise or options.reciprocity is False:

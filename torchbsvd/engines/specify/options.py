@@ -90,6 +90,7 @@ class Options:
     covariates: Any = None
     row_covariates: Any = None
     column_covariates: Any = None
+    slopes: str | None = None
     features: Any = None
     row_features: Any = None
     column_features: Any = None
@@ -109,6 +110,7 @@ class Options:
         check_choice("lags", self.lags, (True, False, None))
         check_choice("effects", self.effects, (*EFFECTS, None))
         check_choice("reciprocity", self.reciprocity, (True, False, None))
+        check_choice("slopes", self.slopes, ("columns", "common", None))
         check_choice("noise", self.noise, ("even", "scaled", None))
         check_choice("absent", self.absent, ("zero", "missing", None))
         check_choice("zeros", self.zeros, ("all", "sampled", None))

@@ -50,7 +50,7 @@ class Problem:
     row_covariates: Tensor  # [covariates, m]
     column_covariates: Tensor  # [covariates, n]
     cell_covariates: CellCovariates  # [D or 1, covariates, m, n]
-    coefficient_names: list[str]  # the intercept, then the three kinds in that order
+    coefficient_names: list[str]  # the intercept, the three kinds in that order, and any others
     ranks: Tensor | None  # [D], if fixed
     rank_prior: Tensor  # [max_rank + 1]
     prior: str
@@ -72,6 +72,7 @@ class Problem:
     row_features: Features | None = None  # in a network, those of its nodes
     column_features: Features | None = None
     variables: list[Variable] = field(default_factory=list)  # if each column has its own family
+    slope_names: list[str] = field(default_factory=list)  # if each column has its own slopes
     # These describe the input, and have no part in the model.
     choice: str = ""  # why this model was chosen, if the data chose it
     notes: list[str] = field(default_factory=list)

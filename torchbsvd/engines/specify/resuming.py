@@ -22,6 +22,7 @@ def settled_options(problem: Problem) -> dict[str, Any]:
         "family": problem.family.name,
         "method": problem.method,
         "symmetric": problem.undirected,
+        "slopes": None if problem.slope_names or not len(problem.row_covariates) else "common",
         "effects": problem.effects,
         "reciprocity": problem.couples_mirrors,
         "noise": "scaled" if problem.scaled_noise else "even",

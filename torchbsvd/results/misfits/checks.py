@@ -17,6 +17,7 @@ from torchbsvd.results.misfits.residuals import Residuals, residuals_of
 from torchbsvd.results.misfits.strays import stray_values
 from torchbsvd.results.misfits.ties import misfits_of_ties
 from torchbsvd.results.misfits.uneven_noise import noise_is_uneven
+from torchbsvd.results.misfits.zeros import misfit_of_zeros
 
 _UNEVEN_NOISE = (
     "The noise is uneven{}: rows or columns differ in residual variance, as columns in different "
@@ -69,6 +70,8 @@ def misfits(signal: Signal, is_one_fit: bool) -> list[str]:
         return [_EDGES]
     residuals = residuals_of(signal)
     found = [*_of_tails(signal, residuals), *_of_correlations(signal, residuals)]
+    if family.discrete and not family.logistic:
+        found += misfit_of_zeros(signal, residuals)
     if family.has_unit:
         found += [
             text.format(which_datasets(signal.record, where))

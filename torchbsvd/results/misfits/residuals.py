@@ -31,6 +31,7 @@ class Residuals(NamedTuple):
     of_data: Tensor  # [count, draws]
     of_replicas: Tensor
     is_typical: Tensor  # [count]: False for a cell that was chosen for its size
+    chance_of_zero: Tensor  # [count, draws], of counts
     draws: SignalDraws
 
     def totals(self, values: Tensor) -> Tensor:
@@ -77,8 +78,10 @@ def residuals_of(signal: Signal) -> Residuals:
             law.log_density(cells, x, eta, parameter) for x in (centre, y, replicas)
         )
         sizes = (2 * (peak - torch.stack(densities))).clamp(min=0).sqrt()
-        return (sizes * (torch.stack([y, replicas]) - mean).sign()).transpose(0, 1)
+        signed = sizes * (torch.stack([y, replicas]) - mean).sign()
+        of_zero = law.log_density(cells, 0 * y, eta, parameter).exp()
+        return torch.stack([*signed, of_zero], 1)
 
     both = draws.at_cells(cells, of_block, False, lambda x: x).double().nan_to_num()
     is_typical = torch.isin(keys_of(cells, data.shape), typical)
-    return Residuals(cells, data.at(cells), both[:, 0], both[:, 1], is_typical, draws)
+    return Residuals(cells, data.at(cells), both[:, 0], both[:, 1], is_typical, both[:, 2], draws)

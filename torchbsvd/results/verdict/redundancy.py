@@ -36,7 +36,11 @@ def redundant_covariates(problem: Problem) -> list[str]:
     values = torch.cat([x.double() for x in parts])
     names = [
         x
-        for x, flag in zip(problem.coefficient_names[1:], _are_inflated(values), strict=False)
+        for x, flag in zip(
+            problem.coefficient_names[1:] or problem.slope_names,
+            _are_inflated(values),
+            strict=False,
+        )
         if flag
     ]
     if not names:

@@ -129,7 +129,7 @@ def _begin(
     jacobian = 0.0
     for row in range(width):
         log_variance = phase.unfolded[model.variance_at[row]] + model.log_floor[batch * width + row]
-        phase.partners[row] = math.exp(log_variance) if 0 < row < model.rows else 1.0
+        phase.partners[row] = math.exp(log_variance) if model.fixed < row < model.rows else 1.0
         jacobian += phase.powers[row] * cells.m + phase.powers[width + row] * cells.n
     for k in range(model.scales):
         row = int(_of_scale(model, _ROW, k))

@@ -152,6 +152,7 @@ def pack_model(model: Model, real: Any) -> tables.Model:
     coefficients = model.coefficients
     return tables.Model(
         count,
+        rows.fixed,
         width,
         rows.node_count,
         len(rows.sides),

@@ -116,6 +116,7 @@ class Model(NamedTuple):
     """Of `model/`. Tables by row have the `width`, and those by side have two."""
 
     rows: int
+    fixed: int
     width: int
     nodes: int
     sides: int

@@ -12,6 +12,7 @@ from torchbsvd.engines.factor.model.model import Model
 from torchbsvd.engines.factor.model.priors import Fixed, InverseGamma, RandomWalk, VarianceBySide
 from torchbsvd.engines.factor.model.rows import Rows, Slots, sides_of
 from torchbsvd.engines.factor.model.terms import Enters, Grid, Term, Whitening
+from torchbsvd.engines.factor.model.traits import Traits
 from torchbsvd.engines.factor.model.units import for_each_matrix, squared_level
 from torchbsvd.engines.linear.design import Design
 from torchbsvd.engines.linear.standardise import LINK_SCALE_VARIANCE, WIDE_VARIANCE, make_design
@@ -64,23 +65,27 @@ def grid_of(problem: Problem) -> Grid:
 
 
 def make_model(problem: Problem, units: Units, covariates: Covariates, chains: int) -> Model:
-    """It has no slots yet."""
+    """It has only its fixed slots yet."""
     edge = covariates.tie.new_ones(problem.fits * chains, 1)
-    rows = make_rows(problem, Slots(edge[:, :0], edge))
+    rows = make_rows(problem, Slots(edge.repeat(1, len(problem.slope_names)), edge))
     terms = [*common_terms(problem, units, covariates, chains), *part_terms(problem, rows)]
     by_sides = {
         (0, 1) if problem.has_two_roles else (0,): problem.row_features,
         (1,): problem.column_features,
     }
     regressions = [Regression.of(x, sides, edge) for sides, x in by_sides.items() if x is not None]
-    return Model(rows, tuple(terms), grid_of(problem), tuple(regressions))
+    traits = covariates.design.right[0, 1 + rows.fixed :]
+    has_traits = rows.fixed and len(traits)
+    parts = grid_of(problem), tuple(regressions), Traits.of(traits) if has_traits else None
+    return Model(rows, tuple(terms), *parts)
 
 
 def make_rows(problem: Problem, slots: Slots) -> Rows:
     _, m, n = problem.data.shape
     has_effects = tuple(problem.effects in (side, "both") for side in ("rows", "columns"))
     sides = 1 if problem.undirected else 2
-    return Rows((m, n), has_effects[:sides], slots, problem.has_two_roles, problem.couples_mirrors)
+    roles = problem.has_two_roles, problem.couples_mirrors
+    return Rows((m, n), has_effects[:sides], slots, *roles, fixed=len(problem.slope_names))
 
 
 def common_terms(problem: Problem, units: Units, covariates: Covariates, chains: int) -> list[Term]:

@@ -13,6 +13,7 @@ from torchbsvd.engines.factor.model.features import Regression
 from torchbsvd.engines.factor.model.priors import Conditional
 from torchbsvd.engines.factor.model.rows import Rows, Slots
 from torchbsvd.engines.factor.model.terms import Enters, Eta, Grid, Linear, Term, make_eta
+from torchbsvd.engines.factor.model.traits import Traits
 from torchbsvd.numerics.random import Random
 
 
@@ -39,6 +40,7 @@ class Model:
     terms: tuple[Term, ...]  # the first has the intercept and the nodes' covariates
     grid: Grid = (1, 1)
     regressions: tuple[Regression, ...] = ()  # of the nodes on their features
+    traits: Traits | None = None
 
     @property
     def parts(self) -> int:
@@ -51,6 +53,13 @@ class Model:
     @cached_property
     def sizes(self) -> list[int]:
         return [math.prod(term.shape) for term in self.terms]
+
+    @cached_property
+    def covariates(self) -> Tensor:
+        """[fixed, m]: what the rows of the data have in the fixed slots."""
+        design = self.terms[0].design
+        assert design is not None
+        return design[1 : 1 + self.rows.fixed, 0, self.rows.sides[0]]
 
     def with_slots(self, slots: Slots) -> "Model":
         used = slots.sign.abs()
@@ -148,8 +157,8 @@ class Model:
         return child[:-1]
 
     def means(self, state: State, rng: Random) -> Tensor | None:
-        """[B, R, N]: a Gibbs draw of what the features say of the nodes, if there are any."""
-        if not self.regressions:
+        """[B, R, N]: a Gibbs draw of what features and the traits say of the nodes, if any."""
+        if not self.regressions and self.traits is None:
             return None
         precision = self.rows.precision(self.rows.unfolded(state.scales))
         means = torch.zeros_like(state.nodes)
@@ -157,4 +166,9 @@ class Model:
             weights = regression.drawn(state.nodes, precision, self.rows, rng)
             for role, side in enumerate(regression.sides):
                 means[..., self.rows.sides[side]] = weights[:, :, role] @ regression.design
+        slopes, columns = slice(1, 1 + self.rows.fixed), self.rows.sides[-1]
+        means[:, slopes] = 0
+        if self.traits is not None:
+            given = state.nodes[:, slopes, columns], precision.diagonal[:, slopes, 1:]
+            means[:, slopes, columns] = self.traits.means(*given, rng)
         return means

@@ -3,6 +3,8 @@
 The nodes are [B, R, N]. The first row holds the effects, and the others the factors of the slots.
 Along a row come the nodes of each side: the rows of the data and then its columns, or just one
 side if undirected. On each side a row is free, with a normal prior, or else stays as it is.
+The first slots may be *fixed*: the rows of the data have a covariate there, so the columns have
+their own slopes on it, less the mean slope. Such a slot has no floor, and is no component.
 
 The *scales* govern those priors. They are a log variance for the effects of each side, a height
 for each slot, whose variance is its floor times exp(height), and for each row the atanh of the
@@ -41,6 +43,7 @@ class Priors(NamedTuple):
     effect_variance: ScalePrior = ScalePrior(rate=1.0, scale=0.5)  # its inverse is Gamma(1, 0.5)
     height: ScalePrior = ScalePrior(rate=2.0)  # P(variance > t floors) = t^-2
     correlation: ScalePrior = ScalePrior(shape=2.0)  # (1 + r) / 2 is Beta(2, 2)
+    slope_variance: ScalePrior = ScalePrior(rate=1.0, scale=0.03)
 
 
 class Scales(NamedTuple):
@@ -88,6 +91,7 @@ class Rows:
     # Without reciprocity, correlated factors would use up every slot to imitate it.
     factors_correlate: bool = False
     priors: Priors = Priors()  # noqa: RUF009
+    fixed: int = 0
 
     @property
     def undirected(self) -> bool:
@@ -105,7 +109,9 @@ class Rows:
     def free(self) -> Tensor:
         """[B, R, sides], of 1 and 0."""
         used = self.slots.sign.abs()
-        return torch.stack([pad(used, (1, 0), value=float(x)) for x in self.has_effects], 2)
+        free = torch.stack([pad(used, (1, 0), value=float(x)) for x in self.has_effects], 2)
+        free[:, 1 : 1 + self.fixed, 0] = 0
+        return free
 
     @cached_property
     def counts(self) -> Tensor:
@@ -131,7 +137,8 @@ class Rows:
     @cached_property
     def log_floor(self) -> Tensor:
         """[B, R]."""
-        return pad((FLOOR_IN_EDGES * self.slots.edge).log().expand_as(self.slots.sign), (1, 0))
+        floors = (FLOOR_IN_EDGES * self.slots.edge).log().expand_as(self.slots.sign)
+        return pad(floors[:, self.fixed :], (1 + self.fixed, 0))
 
     @cached_property
     def blocks(self) -> dict[str, int]:
@@ -144,19 +151,21 @@ class Rows:
         free = self.free
         rows = torch.arange(free.shape[1], device=free.device)
 
-        def by_block(*values: float) -> Tensor:
-            sizes = zip(self.blocks.values(), values, strict=True)
-            return torch.cat([free.new_full((size,), x) for size, x in sizes])
+        def by_block(effects: float, heights: float, correlations: float, slopes: float) -> Tensor:
+            sides, slots, count = self.blocks.values()
+            runs = (sides, effects), (self.fixed, slopes), (slots - self.fixed, heights)
+            return torch.cat([free.new_full((k,), x) for k, x in (*runs, (count, correlations))])
 
         of_effects = float(all(self.has_effects))
         correlations = pad(free[:, 1:].amin(2) * self.factors_correlate, (1, 0), value=of_effects)
-        information = by_block(self.shape[1], self.node_count / 2, 2 * self.shape[0])
-        information[:1].fill_(self.shape[0])
+        m, n = self.shape
+        information = by_block(n, self.node_count / 2, 2 * m, n)
+        information[:1].fill_(m)
         return Scales(
             torch.cat([free[:, 0], free[:, 1:].amax(2), correlations * self.two_roles], 1),
             torch.cat([rows[:1].expand(free.shape[2]), rows[1:], rows]),
-            by_block(1, 1, 0),
-            by_block(0, 1, 0) > 0,
+            by_block(1, 1, 0, 1),
+            by_block(0, 1, 0, 0) > 0,
             information,
             *(by_block(*values) for values in zip(*self.priors, strict=True)),
         )
@@ -191,12 +200,20 @@ class Rows:
 
     def partner_variances(self, scales: Tensor) -> Tensor:
         """[B, R]: of what each row multiplies. Its information grows with that."""
-        return pad(self.log_variances(scales)[:, 1:, 0].exp(), (1, 0), value=1)
+        variances = self.log_variances(scales)[:, 1 + self.fixed :, 0].exp()
+        return pad(variances, (1 + self.fixed, 0), value=1)
 
     def precision(self, scales: Tensor) -> Precision:
         alignment = self.alignment(scales)
         root = (self.log_variances(scales) / -2).exp() * alignment.cosh() * self.free
         return Precision(root.square(), -root[..., :1] * root[..., -1:] * alignment.tanh())
+
+    def without_fixed(self, values: Tensor, axis: int) -> Tensor:
+        """Along an axis of the length R."""
+        if not self.fixed:
+            return values
+        effects, _, slots = values.tensor_split([1, 1 + self.fixed], axis)
+        return torch.cat([effects, slots], axis)
 
     def by_node(self, values: Tensor) -> Tensor:
         """From [B, R, sides] to [B, R, N]."""

@@ -99,7 +99,9 @@ class Target:
         squares = state.nodes.square() / variances[..., None]
         totals = self.likelihood.score_products(eta, eta, squares)
         offsets, by_slot = totals.products.tensor_split([1], 2)
-        used = rows.slots.sign.abs().sum(1, keepdim=True).clamp(min=1)
+        # The rows of the data have no factors in the fixed slots.
+        by_slot[:, :, : rows.fixed, rows.sides[0]] = 0
+        used = rows.by_node(rows.free[:, 1:].sum(1, keepdim=True))[:, 0].clamp(min=1)
         factors = torch.einsum("bpk,bpkn->bn", eta.weights.square(), by_slot) / used
         weights = pad(vecdot(by_slot, squares[:, None, 1:]) / 2, (1, 0)).amax(2, keepdim=True)
         # A node with few ties has little information now, but may have more elsewhere.

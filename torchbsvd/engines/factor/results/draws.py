@@ -55,7 +55,19 @@ class FactorDraws(SignalDraws):
         # Each draw is taken for a data set with one chain.
         shape = len(self.d), self.u.shape[2], self.v.shape[2]
         left, right = (side[0].mT.contiguous() for side in both_sides(eta, shape))
+        if (slopes := self.parts.get("column_slopes")) is not None:
+            design = self.terms[0].design
+            assert design is not None
+            covariates = design[1 : 1 + slopes.shape[1], 0, : shape[1]].expand(len(left), -1, -1)
+            left, right = torch.cat([left, covariates], 1), torch.cat([right, slopes], 1)
         return Predictor(left, left.new_ones(left.shape[:2]), right, self.design.cells, eta.slopes)
+
+    def terms_of_covariates(self, x: Tensor) -> Tensor:
+        terms = x.new_zeros(*self.predictor.left.shape[:2], x.shape[1])
+        terms[:, 0] = self.beta[:, 1 : 1 + len(x)].to(x) @ x
+        if "column_slopes" in self.parts:
+            terms[:, -len(x) :] = x
+        return terms
 
 
 class DrawsOfSome(FactorDraws):
@@ -81,6 +93,8 @@ class DrawsOfSome(FactorDraws):
             sides += (slice(len(nodes), None),)
             nodes = torch.cat([nodes, problem.data.shape[1] + self.columns])
         parts = parts | {"nodes": draws_of(nodes)}
+        if "column_slopes" in parts:
+            parts["column_slopes"] = parts["column_slopes"][..., self.columns]
         terms = [x if x.design is None else replace(x, design=x.design[..., nodes]) for x in terms]
         super().__init__(problem, record.units, covariates, terms, parts, sides)
 

@@ -39,9 +39,9 @@ class Placing:
         roles = (predictor.left, predictor.right)[: 1 + draws.problem.reciprocity]
         self.partners = (predictor.right, predictor.left)[: len(roles)]
         terms = torch.cat(roles, 1)
-        self.factor_means = (
-            predictor.left[:, None, _LEADING:].mean(3) * draws.design.has_column_effects
-        )
+        self.factors = slice(_LEADING, _LEADING + draws.d.shape[1])
+        means = predictor.left[:, None, self.factors].mean(3)
+        self.factor_means = means * draws.design.has_column_effects
         self.slopes = _slopes(draws, len(roles))  # [draws, scores, terms]
         if (features := draws.problem.row_features) is not None:
             terms = terms - (features.scores.to(terms) @ self.slopes).mT
@@ -59,7 +59,7 @@ class Placing:
     def __call__(self, y: Tensor, scores: Tensor | None, basis: Tensor) -> tuple[Tensor, Tensor]:
         """For rows [count, n]: the signal times `basis`, and E[y], averaged over the draws."""
         draws, terms, n = self.partners[0].shape
-        onto_basis = self.partners[0][:, _LEADING:] @ basis
+        onto_basis = self.partners[0][:, self.factors] @ basis
         numbers = draws * max(n, min(n, _CURVATURE_COLUMNS) * terms)
         step = max(1, budgets.RESULT_BLOCK_NUMBERS // numbers)
         scores = y.new_zeros(len(y), self.slopes.shape[1]) if scores is None else scores.to(y)
@@ -67,7 +67,7 @@ class Placing:
         means = []
         for rows, own_scores in zip(y.split(step), scores.split(step), strict=True):
             placed, mean = self._place(rows / self.unit, self.centre + own_scores @ self.slopes)
-            signals.append(((placed[..., _LEADING:terms] - self.factor_means) @ onto_basis).mean(0))
+            signals.append(((placed[..., self.factors] - self.factor_means) @ onto_basis).mean(0))
             means.append(mean.mean(0))
         return torch.cat(signals) * self.unit, torch.cat(means) * self.unit
 
@@ -131,4 +131,4 @@ def _slopes(draws: SignalDraws, roles: int) -> Tensor:
     effects, factors = weights[..., :1], weights[..., 1:]
     as_row = torch.cat([pad(effects[0], (0, 1)), factors[0]], 2)
     as_column = torch.cat([pad(effects[-1], (1, 0)), factors[-1] * draws.d[:, None]], 2)
-    return torch.cat([as_row, as_column][:roles], 2)
+    return pad(torch.cat([as_row, as_column][:roles], 2), (0, len(draws.problem.slope_names)))

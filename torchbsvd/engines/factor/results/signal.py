@@ -120,6 +120,16 @@ class FactorSignal(Signal):
         is_free = slots < min(self.problem.interior)
         return (leaving.roll(-1, 1) - leaving) * is_free
 
+    def standard_slopes(self) -> Tensor:
+        """Corrected for the spare slots, as the coefficients are."""
+        draws = self.draws
+        own = draws.parts["column_slopes"]
+        slopes = (own + draws.beta[:, 1 : 1 + own.shape[1], None]).unflatten(0, draws.shape).mT
+        unit = self.units.unit
+        variance = self.record.masked("spare_variance").nanmean((1, 2)) / unit.square()
+        flattening = draws.parts["flattening"].view(draws.shape).mean(1)
+        return slopes * (unit / (1 + variance * flattening))[:, None, None, None]
+
     def effect_draws(self) -> list[Tensor]:
         """Effects take far less room than factors, so a large network can afford more of them."""
         found = []

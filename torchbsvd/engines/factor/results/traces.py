@@ -8,6 +8,7 @@ from torchbsvd.engines.factor.model.model import Model, State
 from torchbsvd.engines.factor.model.terms import Enters, make_eta
 from torchbsvd.engines.factor.results.attenuation import Attenuation
 from torchbsvd.engines.factor.results.spectrum import Spectrum
+from torchbsvd.engines.linear.standardise import standardised
 from torchbsvd.engines.linear.units import Units
 from torchbsvd.engines.sampling.base import Tensors
 from torchbsvd.engines.specify.problem import Problem
@@ -28,7 +29,8 @@ def kept_terms(
     if model.regressions and 0 in (regression := model.regressions[0]).sides:
         # What the features say of a new row.
         precision = model.rows.precision(model.rows.unfolded(state.scales))
-        kept["feature_weights"] = regression.expected(state.nodes, precision, model.rows)
+        weights = regression.expected(state.nodes, precision, model.rows)
+        kept["feature_weights"] = model.rows.without_fixed(weights, 1)
     return kept
 
 
@@ -36,7 +38,13 @@ def raw_draw(state: State, model: Model, grams: Tensor) -> Tensors:
     """What the traces need of a draw. As much as can be is left to be done for many at once."""
     rows = model.rows
     values = model.by_term(state.coefficients)
-    raw = {"grams": grams, "sign": rows.slots.sign, "line": rows.line, "scales": state.scales}
+    grams = rows.without_fixed(rows.without_fixed(grams, 2), 3)
+    raw = {
+        "grams": grams,
+        "sign": rows.slots.sign[:, rows.fixed :],
+        "line": rows.line,
+        "scales": state.scales,
+    }
     raw |= {x.name: values[x.name].clone() for x in model.terms if x.enters is not Enters.NODES}
     if model.has_weights:
         # The intercept is that of the mean part.
@@ -114,6 +122,9 @@ def factor_traces(
     traces |= {k: raw[k] for k in ("hamiltonian_acceptance", *problem.family_traces) if k in raw}
     if problem.coefficient_names:
         beta, further = _coefficients(raw, model, covariates, spectrum)
+        if "fourth_corner" in raw:
+            sds = (standardised(x)[2] for x in (problem.row_covariates, problem.column_covariates))
+            further = (raw["fourth_corner"] / torch.outer(*sds).to(beta)).flatten(-2)
         further = further * unit[..., None]
         if attenuation is not None:
             variance = (values * ~counted).square().sum(-1) / problem.data.cell_count
