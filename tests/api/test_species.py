@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import assert_every_result_is_finite, assert_identical, directed, quick
+from helpers import assert_every_result_is_finite, assert_identical, directed, of_family, quick
 
 import torchbsvd
 from torchbsvd.cli import main
@@ -162,3 +162,13 @@ def test_the_command_writes_their_tables_and_pictures(tmp_path):
     assert len(pd.read_csv(tmp_path / "out" / "slopes.csv")) == 24 * 3
     for name in ("fourth_corner.png", "residual_correlations.png", "variance_partition.csv"):
         assert (tmp_path / "out" / name).exists()
+
+
+@pytest.mark.parametrize("family", ["negative_binomial", "bernoulli"])
+def test_a_species_that_a_new_table_lacks_is_unknown_and_no_zero(family):
+    counts = pd.DataFrame(of_family("poisson")).add_prefix("species ")
+    table = counts.clip(upper=1) if family == "bernoulli" else counts
+    posterior = quick(table, family=family, method="factor")
+    some = table.iloc[:4, ::2]
+    with_gaps = posterior.new_rows(some.reindex(columns=table.columns)).predict()
+    assert torch.equal(posterior.new_rows(some).predict(), with_gaps)

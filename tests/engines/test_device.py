@@ -99,7 +99,7 @@ def test_a_factor_scan_never_waits_and_keeps_its_shapes(case):
     engine.likelihood = CellLikelihood(table, engine.family, engine.kernels.add_up, engine.rng)
     for owner, names in (
         (engine, ("state", "model", "prior", "mass", "covariates", "parameters")),
-        (engine.move, ("log_step", "stretch_mass")),
+        (engine.move, ("own",)),
     ):
         vars(owner).update({name: on_meta(vars(owner)[name]) for name in names})
     engine.likelihood = engine.likelihood.given(engine.parameters)

@@ -21,6 +21,8 @@ from torchbsvd.engines.factor import rules as factor_rules
 from torchbsvd.engines.factor.cells.blocks import CellList
 from torchbsvd.engines.factor.model.terms import Eta
 from torchbsvd.engines.sampling import budgets
+from torchbsvd.engines.specify.assemble import make_problem
+from torchbsvd.engines.specify.options import Options
 from torchbsvd.engines.table import engine_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:the triton kernels are not used")
@@ -298,3 +300,21 @@ def test_a_tile_of_a_gpus_size_sums_its_energy_finely(monkeypatch):
             nodes, nodes[:, :1], torch.ones(1, 1, 2), torch.zeros(1, 0), torch.zeros(1, 1, 1)
         )
         assert abs(float(likelihood.gradient(draw, True).value - exact)) < 0.1
+
+
+@pytest.mark.parametrize(("nodes", "is_sampled"), [(15_000, False), (20_000, True)])
+def test_a_gpu_samples_zeros_where_the_exact_sum_would_take_over_ten_minutes(nodes, is_sampled):
+    y = sparse.csr_array(([1.0, 1.0], ([0, 1], [1, 2])), shape=(nodes, nodes + 1))
+    with pretend_cuda.cuda():
+        problem = make_problem(y, Options(family="bernoulli", device="cuda"))
+    assert problem.factor.sampled_zeros == is_sampled
+
+
+def test_a_gpu_leaves_the_spectrum_of_a_wide_matrix_out_of_most_scans():
+    y = clear(50, 40).fill_diagonal_(torch.nan)
+    with pretend_cuda.cuda() as gpu:
+        run = torchbsvd.Sampler(y, method="latent", warmup=0, device="cuda")._run
+        with gpu.counting() as tally:
+            for _ in range(6):
+                run.step()
+    assert sum(count for name, count in tally.waits.items() if "eigh" in name) == 1

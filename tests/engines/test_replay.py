@@ -3,11 +3,17 @@
 import weakref
 from dataclasses import dataclass
 
+import numpy as np
+import pretend_cuda
 import pytest
-from helpers import assert_identical, clear, quick, stream
+import torch
+from helpers import assert_identical, clear, directed, of_family, quick, stream
+from scipy import sparse
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+import torchbsvd
+from torchbsvd.engines.factor import rules
 from torchbsvd.engines.sampling import budgets, replay
 
 
@@ -31,6 +37,8 @@ class Tape(TorchDispatchMode):
         for func, args, kwargs, result in self.calls:
             fresh = func(*args, **kwargs)
             for old, new in zip(tree_leaves(result), tree_leaves(fresh), strict=True):
+                if old.layout != torch.strided:
+                    old, new = old.values(), new.values()
                 if old.data_ptr() != new.data_ptr():
                     old.copy_(new)
 
@@ -60,6 +68,75 @@ def test_replayed_scans_give_the_eager_draws(fit_with):
 
     assert_identical(fit_with(capture), fit_with(None))
     assert len(tapes) <= 6 and sum(tape.replays for tape in tapes) == 30
+
+
+TIES = {"family": "bernoulli", "method": "factor"}
+WAVES = np.stack([directed(seed=seed) for seed in range(3)])
+SPECIES = {"row_covariates": clear(16, 2), "column_covariates": clear(12, 2)}
+FACTOR_CASES = {
+    "ties": (directed(), TIES | {"holdout": 0.1, "features": clear(12, 5)}),
+    "sampled zeros": (directed(30), TIES | {"zeros": "sampled"}),
+    "species": (of_family("poisson"), SPECIES | {"family": "negative_binomial"}),
+    "ordinal": (of_family("poisson").clip(0, 3), {"family": "ordinal", "holdout": 0.1}),
+    "time": (WAVES, TIES | {"time": True}),
+    "extra zeros": (of_family("poisson"), {"family": "zero_inflated"}),
+    "heavy tails": (clear(), {"family": "student_t", "noise": "scaled"}),
+    "ratings": (sparse.random_array((40, 30), density=0.1, rng=0), {"absent": "missing"}),
+    "correlated pairs": (clear(12, 12).fill_diagonal_(torch.nan), {"method": "factor"}),
+}
+
+
+def replay_factor_scans(monkeypatch, wrap=lambda replay: replay):
+    tapes = []
+
+    def capture(work, _):
+        with Tape() as tape:
+            tapes.append(tape)
+            return work(), wrap(tape.replay)
+
+    place = "torchbsvd.engines.factor.engine.replayer"
+    monkeypatch.setattr(place, lambda rng: replay.Replayer(rng, capture))
+    return tapes
+
+
+@pytest.mark.filterwarnings("error:the CUDA graph")
+@pytest.mark.parametrize("case", FACTOR_CASES)
+def test_replayed_factor_scans_give_the_eager_draws_through_warm_up(case, monkeypatch):
+    data, options = FACTOR_CASES[case]
+    monkeypatch.setattr(rules, "SHAPING_GRADIENTS", 2)
+    options = options | {"warmup": 24, "draws": 6, "backend": "torch"}
+    eager = quick(data, **options)
+    tapes = replay_factor_scans(monkeypatch)
+    assert_identical(quick(data, **options), eager)
+    assert len(tapes) <= 6 and sum(tape.replays for tape in tapes) >= 30
+
+
+@pytest.mark.filterwarnings("error:the CUDA graph")
+@pytest.mark.parametrize("case", FACTOR_CASES)
+def test_a_kept_factor_scan_makes_few_launches_and_never_waits(case, monkeypatch):
+    data, options = FACTOR_CASES[case]
+    monkeypatch.setattr(rules, "SHAPING_GRADIENTS", 2)
+
+    def as_one_launch(replay):
+        def counted():
+            with torch._C.DisableTorchFunction():
+                replay()
+            if gpu.tally:
+                gpu.tally.launches["replay"] += 1
+
+        return counted
+
+    replay_factor_scans(monkeypatch, as_one_launch)
+    with pretend_cuda.cuda() as gpu:
+        sampler = torchbsvd.Sampler(data, warmup=0, device="cuda", backend="torch", **options)
+        sampler.step()
+        run = sampler._run
+        with gpu.counting() as tally:
+            for _ in range(8):
+                run.step()
+        assert tally.launches["replay"] >= 8
+    assert tally.launches.total() <= 8 * 150
+    assert not tally.waits
 
 
 def refuses(work, _):

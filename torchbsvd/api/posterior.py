@@ -147,12 +147,12 @@ class Posterior(Predictions, Structure, Responses, CopiesOnItsDevice):
     def new_rows(self, Y: Any = None, *, row_covariates: Any = None, seed: int = 0) -> NewRows:
         """Place further rows by their own cells, by their covariates, or by both, with no refit.
 
-        `Y` takes the forms that `fit` takes. Its columns are matched by name, and one that it lacks
-        is as absent cells were in the fit.
+        `Y` takes the forms that `fit` takes. Its columns are matched by name, and one that a table
+        lacks is unknown. What a list of cells leaves out is as absent cells were in the fit.
         """
         self._require_one_matrix("new_rows")
         problem = self._record.problem
-        read = partial(checked_cells, problem, meaning=meaning_of(problem))
+        read = partial(checked_cells, problem, meaning=meaning_of(problem), in_part=True)
         rows, x = None if Y is None else read(Y), None
         if row_covariates is not None:
             rows, x = with_covariates(problem, rows, row_covariates)

@@ -1,5 +1,6 @@
 """`torchbsvd check`: each engine on a device against the CPU, and each back end against torch."""
 
+import math
 import time
 import warnings
 from typing import Any, NamedTuple
@@ -32,7 +33,14 @@ class Answer(NamedTuple):
     milliseconds: float  # a scan
 
 
-def _examples() -> list[tuple[Any, dict[str, Any]]]:
+class Comparison(NamedTuple):
+    case: str
+    milliseconds: float  # a scan
+    on_the_cpu: float
+    verdict: str
+
+
+def engine_examples() -> list[tuple[Any, dict[str, Any]]]:
     y, signal = simulate(60, 40, 2, strength=(2, 3), seed=0, return_signal=True)
     rng, eta = np.random.default_rng(0), signal.numpy()
     gaps = np.where(rng.random(eta.shape) < 0.1, np.nan, y.numpy())
@@ -70,7 +78,19 @@ def _differences(ours: Answer, theirs: Answer) -> list[str]:
     return found
 
 
-def _sparse_example(nodes: int) -> scipy.sparse.coo_array:
+def compare(data: Any, options: dict[str, Any], device: torch.device) -> Comparison:
+    name = f"{options['method']}, {options['family']}"
+    reference = _answer(data, options | {"dtype": torch.float64}, torch.device("cpu"), seed=0)
+    try:
+        answer = _answer(data, options, device, seed=1)
+    except (RuntimeError, TypeError, FloatingPointError) as error:
+        return Comparison(name, math.nan, reference.milliseconds, f"FAILED: {error}")
+    wrong = _differences(answer, reference)
+    verdict = f"DIFFER in {', '.join(wrong)}" if wrong else "agree"
+    return Comparison(name, answer.milliseconds, reference.milliseconds, verdict)
+
+
+def sparse_example(nodes: int) -> scipy.sparse.coo_array:
     """Some ten stored cells for each node, of which a few are zeros."""
     rng = np.random.default_rng(0)
     keys = np.unique(rng.integers(nodes**2, size=10 * nodes))
@@ -84,7 +104,7 @@ def _check_kernels(device: torch.device) -> bool:
     print(_ROW.format("back end", "", "error", "times as fast", "sums"))
     sound = True
     for kind, (nodes, options) in examples.KERNEL_CHECKS.items():
-        problem = make_problem(_sparse_example(nodes), Options(device=device, slots=32, **options))
+        problem = make_problem(sparse_example(nodes), Options(device=device, slots=32, **options))
         for name, trial, is_safe in report_on_backends(problem):
             sound &= is_safe
             if isinstance(trial, str):
@@ -104,18 +124,12 @@ def check(asked: str | None) -> int:
     print(f"torch {torch.__version__}: small fits on {device}, against the CPU in float64")
     print(_ROW.format("engine", "chains", "ms a scan", "on the CPU", "answers"))
     sound = True
-    for data, options in _examples():
-        name = f"{options['method']}, {options['family']}"
-        reference = _answer(data, options | {"dtype": torch.float64}, torch.device("cpu"), seed=0)
-        try:
-            answer = _answer(data, options, device, seed=1)
-            wrong, speed = _differences(answer, reference), f"{answer.milliseconds:.1f}"
-            verdict = f"DIFFER in {', '.join(wrong)}" if wrong else "agree"
-        except (RuntimeError, TypeError, FloatingPointError) as error:
-            speed, verdict = "", f"FAILED: {error}"
+    for data, options in engine_examples():
+        name, here, there, verdict = compare(data, options, device)
         sound &= verdict == "agree"
-        cells = name, options["chains"], speed, f"{reference.milliseconds:.1f}", verdict
-        print(_ROW.format(*cells), flush=True)
+        print(
+            _ROW.format(name, options["chains"], f"{here:.1f}", f"{there:.1f}", verdict), flush=True
+        )
     print(f"{device} gives the CPU's answers." if sound else f"Do not rely on {device}.")
     sound &= _check_kernels(device)
     return 0 if sound else 1

@@ -1,5 +1,6 @@
 """Further matrices, in the order of the data: covariates, sizes, masks and new data."""
 
+import math
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -138,9 +139,17 @@ def _placed(
 
 
 def as_new_rows(
-    given: Any, data: Labelled, meaning: Meaning, absent: float, undirected: bool
+    given: Any,
+    data: Labelled,
+    meaning: Meaning,
+    absent: float,
+    undirected: bool,
+    in_part: bool = False,
 ) -> Labelled:
-    """[count, n]. A column that they do not name is `absent`."""
+    """[count, n]. A column that they do not name is `absent`.
+
+    With `in_part`, one that a table lacks is unknown, unless the table is just a list of ties.
+    """
     columns = index_of(data.columns, data.values.shape[-1])
     given = given.to_frame().T if isinstance(given, pd.Series) else given
     matrix = convert(given, "Y", meaning)
@@ -156,7 +165,9 @@ def as_new_rows(
     places = places_in(columns, pd.Index(named, tupleize_cols=False), "Y")
     if (places < 0).any():
         raise ValueError(f"Y has the column {named[places.argmin()]!r}, which was not fitted")
-    whole = values.new_full((len(values), len(columns)), absent)
+    lists_ties = not meaning.valued and bool((values == 1).all())
+    fill = math.nan if in_part and not lists_ties else absent
+    whole = values.new_full((len(values), len(columns)), fill)
     whole[:, places] = values
     return Labelled(whole, matrix.rows, data.columns)
 

@@ -19,6 +19,8 @@ def map_tensors(tree: Any, change: Callable[[Tensor], Tensor]) -> Any:
         return {name: map_tensors(value, change) for name, value in tree.items()}
     if isinstance(tree, list) and tree and isinstance(tree[0], dict):
         return [map_tensors(value, change) for value in tree]
+    if isinstance(tree, tuple) and not isinstance(tree, torch.Size):
+        return getattr(tree, "_make", tuple)(map_tensors(value, change) for value in tree)
     return tree
 
 

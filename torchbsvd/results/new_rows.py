@@ -76,11 +76,11 @@ def with_covariates(problem: Problem, rows: Labelled | None, given: Any) -> tupl
     return rows, ((values - means[:, None]) / sds[:, None]).to(problem.data.device)
 
 
-def checked_cells(problem: Problem, Y: Any, meaning: Meaning) -> Labelled:
+def checked_cells(problem: Problem, Y: Any, meaning: Meaning, in_part: bool = False) -> Labelled:
     if problem.variables:
         return rows_of_a_table(problem, Y)
     data = problem.data
-    new = as_new_rows(Y, data.outline, meaning, data.absent, problem.undirected)
+    new = as_new_rows(Y, data.outline, meaning, data.absent, problem.undirected, in_part)
     size = None if data.size is None else data.size[0, :1]
     new.check_values(problem.family.rules(new.values, size))
     if problem.levels is not None:

@@ -73,14 +73,16 @@ def check_backend(asked: str, problem: Problem) -> None:
         raise ValueError(f"backend={asked!r} runs on {where}")
 
 
-def choose_backend(problem: Problem, wanted: str) -> type[Backend]:
+def choose_backend(problem: Problem, wanted: str, chains: int) -> type[Backend]:
     """The one `wanted` if it can serve this problem here, and otherwise the fastest that can."""
     if wanted == Backend.name:
         return Backend
     for name in dict.fromkeys([wanted, *made_for(problem)]):
         try:
             backend = load(name, problem)
-            if backend and (OFFERS[name].is_proven or _passes(backend, problem, name == wanted)):
+            if backend is None:
+                continue
+            if OFFERS[name].is_proven or _passes(backend, problem, chains, name == wanted):
                 return backend
         except Unfit as reason:
             warnings.warn(f"the {name} kernels are not used: {reason}", stacklevel=2)
@@ -91,22 +93,22 @@ def made_for(problem: Problem) -> list[str]:
     return [name for name, offer in OFFERS.items() if offer.device == problem.data.device.type]
 
 
-def try_out(backend: type[Backend], problem: Problem, timings: int = 3) -> Trial:
+def try_out(backend: type[Backend], problem: Problem, chains: int = 1, timings: int = 3) -> Trial:
     try:
-        return hold_trial(problem, backend, timings=timings)
+        return hold_trial(problem, backend, chains, timings=timings)
     except Exception as error:
         raise Unfit(f"it fails with {type(error).__name__}: {error}") from error
 
 
-def _passes(backend: type[Backend], problem: Problem, is_wanted: bool) -> bool:
+def _passes(backend: type[Backend], problem: Problem, chains: int, is_wanted: bool) -> bool:
     """It has to match plain torch, and unless it is wanted by name, to beat it."""
-    trial = try_out(backend, problem, timings=0 if is_wanted else 3)
+    trial = try_out(backend, problem, chains, timings=0 if is_wanted else 3)
     if not trial.matches:
         raise Unfit(f"their sums differ from plain torch's by {trial.error:.1e}")
     return is_wanted or trial.speed_up > 1
 
 
-def report(problem: Problem) -> Iterator[tuple[str, Trial | str, bool]]:
+def report(problem: Problem, chains: int = 1) -> Iterator[tuple[str, Trial | str, bool]]:
     """Each back end for this device, its trial or why it has none, and whether that is safe.
 
     One that is not proven is safe whatever happens, since a fit holds the same trial.
@@ -115,7 +117,7 @@ def report(problem: Problem) -> Iterator[tuple[str, Trial | str, bool]]:
         try:
             backend = load(name, problem)
             absent = f"not installed: {OFFERS[name].how_to_get}"
-            trial = absent if backend is None else try_out(backend, problem)
+            trial = absent if backend is None else try_out(backend, problem, chains)
         except Unfit as reason:
             trial = f"not used: {reason}"
         yield name, trial, isinstance(trial, str) or trial.matches or not OFFERS[name].is_proven

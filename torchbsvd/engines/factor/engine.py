@@ -1,7 +1,8 @@
 """The factor engine. Its slots are always there, and its rank counts those that stand out."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,8 +16,9 @@ from torchbsvd.engines.factor.dynamics import Hamiltonian, Langevin
 from torchbsvd.engines.factor.footprint import footprint
 from torchbsvd.engines.factor.model.assembly import Covariates, make_model
 from torchbsvd.engines.factor.model.model import Model, State
+from torchbsvd.engines.factor.model.priors import Conditional
 from torchbsvd.engines.factor.model.rows import Slots
-from torchbsvd.engines.factor.model.target import Information, Target
+from torchbsvd.engines.factor.model.target import Information, Mass, Target
 from torchbsvd.engines.factor.model.units import factor_units, for_each_matrix, squared_level
 from torchbsvd.engines.factor.moves import shear
 from torchbsvd.engines.factor.moves.slopes import shift_slopes
@@ -32,10 +34,31 @@ from torchbsvd.engines.factor.warm_up import Shaping, shared
 from torchbsvd.engines.reading.record import Record
 from torchbsvd.engines.sampling.base import Engine, Tensors
 from torchbsvd.engines.sampling.compiler import eager
+from torchbsvd.engines.sampling.replay import replayer
 from torchbsvd.engines.specify.problem import Problem
 from torchbsvd.numerics.trees import map_tensors
 
 _PARAMETER_ACCEPTANCE = 0.45  # of the steps of a family's parameters
+
+
+class Start(NamedTuple):
+    """Of a scan."""
+
+    state: State
+    mass: Mass
+    own: Any  # of the nodes' move
+    parameters: Tensor  # of the family
+    parameter_steps: Tensor
+
+
+class End(NamedTuple):
+    state: State
+    own: Any
+    parameters: Tensor
+    acceptance: Tensor | None  # of their steps
+    prior: Conditional  # this and the means were drawn at the start
+    means: Tensor | None
+    info: Tensors
 
 
 class FactorEngine(Engine):
@@ -62,7 +85,7 @@ class FactorEngine(Engine):
         return problem.layers is None
 
     def take_backend(self, wanted: str) -> None:
-        self.kind = choose_backend(self.problem, wanted)
+        self.kind = choose_backend(self.problem, wanted, self.chains)
         if self.team.any(self.kind is Backend, self.rng.device):
             # Processes that share a sum have to cut it in the same way.
             self.kind = Backend
@@ -93,6 +116,8 @@ class FactorEngine(Engine):
         self.shaping = Shaping(problem, chains, self.warmup, self.derived, self.rng, self.team)
         kind = Langevin if problem.factor.sampled_zeros else Hamiltonian
         self.move = kind(self.kernels, self.shaping, self.compiler or eager)
+        # A graph can hold neither a compiler's work nor an exchange between processes.
+        self.replay = replayer(self.rng) if self.compiler is None and self.team.size == 1 else None
 
     def init(self) -> None:
         state, model, of_nodes = starting_point(
@@ -118,8 +143,11 @@ class FactorEngine(Engine):
 
     def _take(self, state: State, model: Model, information: Information) -> None:
         """Whenever the model or the information has changed."""
+        if model is not self.model or not self.scans:
+            self.prior = None if model.has_variances else model.conditional(state, self.rng)
+            if self.replay is not None:
+                self.replay.forget()
         self.state, self.model, self.information = state, model, information
-        self.prior = None if model.has_variances else model.conditional(state, self.rng)
         self.mass = information.mass(model, self.likelihood)
 
     def start_from(self, origin: dict[str, Any]) -> None:
@@ -133,43 +161,58 @@ class FactorEngine(Engine):
         self._measure_attenuation(1)
 
     def scan(self) -> Tensors:
-        model, state = self.model, self.state
+        is_early = self.move.is_early(self.scans)
+        scan = partial(self._scan, is_early=is_early)
+        start = Start(self.state, self.mass, self.move.own, self.parameters, self.parameter_steps)
+        end = self._replayed(scan, start, is_early)
+        self.state, self.move.own, self.end = end.state, end.own, end
+        if self.parameters.numel():
+            self.parameters = end.parameters
+            self.likelihood = self.likelihood.given(self.parameters)
+        self.team.check_agreement(self.state.nodes, "their chains' factors")
+        return dict(end.info)
+
+    def _scan(self, start: Start, is_early: bool) -> End:
+        """Of what changes from scan to scan it reads only `start`, so that it can be replayed."""
+        model, state, parameters = self.model, start.state, start.parameters
+        likelihood = self.likelihood.given(parameters) if parameters.numel() else self.likelihood
         prior = self.prior or model.conditional(state, self.rng)
-        self.target = target = Target(model, self.likelihood, prior, model.means(state, self.rng))
-        state, info = self.move(state, target, self.mass, self.scans)
-        self.state = self.kernels.shear(state, target, shear.draw_noise(state, model, self.rng))
+        target = Target(model, likelihood, prior, model.means(state, self.rng))
+        state, own, info = self.move(state, target, start.mass, start.own, is_early)
+        state = self.kernels.shear(state, target, shear.draw_noise(state, model, self.rng))
         if fixed := model.rows.fixed:
-            self.state = shift_slopes(self.state, target, self.rng)
+            state = shift_slopes(state, target, self.rng)
         if model.traits is not None and target.means is not None:
             means = target.means[:, 1 : 1 + fixed, model.rows.sides[1]]
             info["fourth_corner"] = means @ model.traits.to_corner
-        if self.parameters.numel():
-            self._move_parameters()
-        self.team.check_agreement(self.state.nodes, "their chains' factors")
-        return info
+        acceptance = None
+        if parameters.numel():
+            evidence = likelihood.evidence(model.eta(state))
+            old, steps = parameters.flatten(0, 1), start.parameter_steps.flatten(0, 1)
+            new, acceptance = self.family.update(old, evidence, steps, self.rng)
+            parameters = new.view_as(parameters)
+        return End(state, own, parameters, acceptance, prior, target.means, info)
 
-    def _move_parameters(self) -> None:
-        evidence = self.likelihood.evidence(self.model.eta(self.state))
-        old, steps = self.parameters.flatten(0, 1), self.parameter_steps.flatten(0, 1)
-        new, acceptance = self.family.update(old, evidence, steps, self.rng)
-        if acceptance is not None and self.scans < self.warmup:
-            miss = shared(acceptance.view_as(self.parameters), self.chains) - _PARAMETER_ACCEPTANCE
-            self.parameter_steps = self.parameter_steps * (2 * miss / (self.scans + 4) ** 0.5).exp()
-        self.parameters = new.view_as(self.parameters)
-        self.likelihood = self.likelihood.given(self.parameters)
+    @property
+    def target(self) -> Target:
+        """That of the last scan, at the parameters that it left."""
+        return Target(self.model, self.likelihood, self.end.prior, self.end.means)
 
     def adapt(self, info: Tensors) -> None:
         made = self.scans + 1
         shaping = self.shaping
-        self.move.tune(made)
+        self.move.tune(info, made)
+        if self.end.acceptance is not None:
+            acceptance = shared(self.end.acceptance.view_as(self.parameters), self.chains)
+            change = 2 * (acceptance - _PARAMETER_ACCEPTANCE) / (self.scans + 4) ** 0.5
+            self.parameter_steps = self.parameter_steps * change.exp()
         if made > shaping.scans:
             if (self.warmup - made) % shaping.scans_a_round == 0:
                 self._measure_attenuation(
                     1 / (1 + (made - shaping.scans - 1) // shaping.scans_a_round)
                 )
         elif made % 2 == 0:
-            state, model = self.state, self.model
-            target = replace(self.target, likelihood=self.likelihood)
+            state, model, target = self.state, self.model, self.target
             pairs = zip(self.information, target.information(state), strict=True)
             rate = max(0.1, made**-0.7)
             information = Information(*(old.lerp(shared(x, self.chains), rate) for old, x in pairs))
@@ -239,7 +282,16 @@ class FactorEngine(Engine):
     def accumulate(self, sums: Tensors, failed: Tensor) -> None:
         if self.scans == self.warmup + 1:
             sums["edge_error"] = self._edge_error()
-        self.held.add(sums, lambda: self.model.eta(self.state), self.parameters, failed)
+        failed = failed.view(-1, self.chains)
+        given = self.state, self.parameters, failed
+        self.held.add(sums, failed, lambda: self._replayed(self._held_terms, given, "held"))
+
+    def _held_terms(self, given: tuple[State, Tensor, Tensor]) -> Tensor:
+        state, *rest = given
+        return self.held.terms(self.model.eta(state), *rest)
+
+    def _replayed(self, work: Callable[[Any], Any], given: Any, kind: Hashable) -> Any:
+        return work(given) if self.replay is None else self.replay(work, given, kind)
 
     @staticmethod
     def join_sums(parts: list[Tensors]) -> Tensors:

@@ -23,9 +23,11 @@ _VALUE_COST = 2.5
 _LISTED_COST = 25
 _COST_OF_ANY_SCAN = 10**5
 _BUDGET = 7 * 10**9  # of a default run's draws, over all its chains
-_GPU_GAIN = 64
 _COST_A_SECOND = 5 * 10**7  # of exact scans, roughly, on two cores
-_SCANS_OF_A_SHORT_RUN = 200
+# Not measured. A zero takes 8,000 operations a scan, so this assumes 6 TFLOPS.
+_GPU_GAIN = 16
+_SCANS_OF_A_SHORT_RUN, _SCANS_OF_A_DEFAULT_RUN = 200, 1600  # over all chains
+_MOST_GPU_SECONDS = 600
 
 
 class Source(Enum):
@@ -89,15 +91,23 @@ def dense_covariates(problem: Problem) -> int:
 
 
 def _samples_zeros(problem: Problem, asked: str | None) -> bool:
-    """By default where the exact sum would take hours, and a sample costs less."""
+    """By default where the exact sum would take too long, and a sample costs less."""
     obstacle = _why_zeros_differ(problem)
     if asked == "sampled" and obstacle:
         raise ValueError(f"zeros cannot be sampled here, since {obstacle}")
     if asked is not None or obstacle:
         return asked == "sampled"
     exact = cost(problem, _cheapest_exact(problem))
-    most = limits.EXACT_CELLS * (1 if problem.data.device.type == "cpu" else _GPU_GAIN)
-    return exact * _parts(problem) > most and cost(problem, Source.SAMPLED_ZEROS) < exact
+    is_slow = exact * _parts(problem) > limits.EXACT_CELLS
+    if problem.data.device.type != "cpu":
+        is_slow = _exact_seconds(problem, _SCANS_OF_A_DEFAULT_RUN) > _MOST_GPU_SECONDS
+    return is_slow and cost(problem, Source.SAMPLED_ZEROS) < exact
+
+
+def _exact_seconds(problem: Problem, scans: int) -> float:
+    gain = 1 if problem.data.device.type == "cpu" else _GPU_GAIN
+    exact = cost(problem, _cheapest_exact(problem)) * _parts(problem)
+    return exact * scans / (_COST_A_SECOND * gain)
 
 
 def _parts(problem: Problem) -> int:
@@ -157,10 +167,8 @@ def hurried(problem: Problem, options: Options, seconds: float) -> Problem:
     """Zeros are sampled where the exact sum would not afford one chain its warm-up."""
     if options.zeros is not None or _why_zeros_differ(problem):
         return problem
-    exact = cost(problem, _cheapest_exact(problem)) * _parts(problem)
-    gain = 1 if problem.data.device.type == "cpu" else _GPU_GAIN
-    is_slow = exact * _SCANS_OF_A_SHORT_RUN > seconds * _COST_A_SECOND * gain
-    if is_slow and cost(problem, Source.SAMPLED_ZEROS) * _parts(problem) < exact:
+    is_slow = _exact_seconds(problem, _SCANS_OF_A_SHORT_RUN) > seconds
+    if is_slow and cost(problem, Source.SAMPLED_ZEROS) < cost(problem, _cheapest_exact(problem)):
         return completed(problem, replace(options, zeros="sampled"))
     return problem
 

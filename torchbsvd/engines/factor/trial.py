@@ -1,5 +1,6 @@
 """A back end's sums held against plain torch's, on one problem: their error and their speed."""
 
+import math
 import time
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ class Trial(NamedTuple):
     error: float  # the largest, as a share of the largest number in the same result
     matches: bool
     speed_up: float  # of a gradient
+    seconds: float = math.nan  # likewise
 
 
 @shielded
@@ -58,8 +60,8 @@ def hold_trial(
     errors = [_error(*pair) for pair in zip(*results, strict=True) if pair[1].numel()]
     error = float(torch.stack(errors).max())
     times = [[_seconds(x, draws[0]) for x in (plain, ours)] for _ in range(timings)]
-    speed_up = min(x for x, _ in times) / min(x for _, x in times) if timings else float("nan")
-    return Trial(error, error <= _TOLERANCES[problem.dtype], speed_up)
+    theirs, own = map(min, zip(*times, strict=True)) if timings else (math.nan, math.nan)
+    return Trial(error, error <= _TOLERANCES[problem.dtype], theirs / own, own)
 
 
 def _random_eta(table: CellTable, batch: int, slots: int, covariates: int, rng: Random) -> Eta:

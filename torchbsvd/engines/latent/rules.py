@@ -28,7 +28,8 @@ def link_scale_prior(problem: Problem) -> dict[str, float]:
 def scans_between_spectra(problem: Problem) -> int | None:
     """How often the jump gets the spectrum of a dense matrix. None assumes a flat one."""
     columns = min(problem.interior)
-    if columns <= 100:
+    # Up to torch 2.11 a GPU takes matrices of over 32 columns one by one.
+    if columns <= (100 if problem.data.device.type == "cpu" else 32):
         return 1
     # Given theta, a jump reaches nothing that large binary data can see, with or without it.
     useless = problem.family.binary and problem.paper.leapfrog_steps > 0

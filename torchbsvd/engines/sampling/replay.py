@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbsvd.numerics.random import Random
 from torchbsvd.numerics.trees import map_tensors
 
-Result = tuple[Any, dict[str, Tensor]]  # the next state, and the scan's statistics
+Result = Any  # a tree of tensors: the next state, and the scan's statistics
 Scan = Callable[[Any], Result]
 Replay = Callable[[], None]
 # It records some work that draws from a generator, and returns the work's buffers and its replay.
@@ -41,18 +41,24 @@ class Replayer:
         self.rng, self.capture, self.working = rng, capture, True
         self.graphs: dict[Hashable, tuple[Any, Result, Replay]] = {}
 
+    def forget(self) -> None:
+        """Whenever a tensor that a scan reads, beside its state, has been replaced."""
+        self.graphs.clear()
+
     def __call__(self, scan: Scan, state: Any, kind: Hashable) -> Result:
         """`kind` must tell apart all scans that differ in a shape or in an operation."""
         if kind in self.graphs:
-            buffers, (after, info), replay = self.graphs[kind]
-            for name, buffer in vars(buffers).items():
-                buffer.copy_(getattr(state, name))
+            buffers, result, replay = self.graphs[kind]
+            _fill(buffers, state)
             replay()
-            return map_tensors(after, Tensor.clone), map_tensors(info, Tensor.clone)
+            return map_tensors(result, Tensor.clone)
         if not self.working:
             return scan(state)
         generator = self.rng.generator
-        before, result, after = generator.get_state(), scan(state), generator.get_state()
+        before = generator.get_state()
+        # A scan may overwrite what it is given.
+        result = scan(map_tensors(state, Tensor.clone))
+        after = generator.get_state()
         try:
             self._record(scan, state, kind, before, result)
         except (RuntimeError, AssertionError) as error:
@@ -70,11 +76,28 @@ class Replayer:
     ) -> None:
         if len(self.graphs) == _MOST_GRAPHS:
             # Graphs of one stream share a workspace, which destroying any of them may free.
-            self.graphs.clear()
+            self.forget()
         buffers = map_tensors(state, Tensor.clone)
         result, replay = self.capture(lambda: scan(buffers), self.rng.generator)
         self.rng.generator.set_state(random)
+        _fill(buffers, state)
         replay()
         unlike = "its replay differs from the eager scan"
-        torch.testing.assert_close(vars(result[0]), vars(eager[0]), equal_nan=True, msg=unlike)
+        torch.testing.assert_close(_leaves(result), _leaves(eager), equal_nan=True, msg=unlike)
         self.graphs[kind] = buffers, result, replay
+
+
+def _leaves(tree: Any) -> list[Tensor]:
+    found: list[Tensor] = []
+
+    def note(x: Tensor) -> Tensor:
+        found.append(x)
+        return x
+
+    map_tensors(tree, note)
+    return found
+
+
+def _fill(buffers: Any, state: Any) -> None:
+    for buffer, value in zip(_leaves(buffers), _leaves(state), strict=True):
+        buffer.copy_(value)

@@ -73,7 +73,7 @@ def test_every_order_of_the_nodes_is_dealt_equally_often(monkeypatch):
     [(_, room)] = engine.kernels._rooms.values()
     samples = []
     for _ in range(2400):
-        given = engine.state, engine.target, engine.mass, engine.move.motions, Dynamics(steps=1)
+        given = engine.state, engine.target, engine.mass, engine.move.own, Dynamics(steps=1)
         with torch.inference_mode():
             engine.kernels.langevin(*given, engine.rng)
         samples.append(room.order.copy())

@@ -17,7 +17,7 @@ from triton.backends.compiler import GPUTarget
 
 import torchbsvd
 from torchbsvd.engines.factor.cuda import backend
-from torchbsvd.engines.factor.trial import hold_trial
+from torchbsvd.engines.factor.trial import Trial, hold_trial
 
 # Between them these take every branch of the kernels, and the formula of every family.
 BRANCHES = [("reciprocity", way) for way in ("zeros", "sampled", "matrix")]
@@ -96,6 +96,20 @@ def compile(capability, everything=""):
     for case in chosen:
         with case.rules(), mock.patch.object(backend, "launch", build):
             hold_trial(case.problem(), backend.TritonBackend, 2, case.slots, timings=0)
+    if not everything:
+        count = len(built)
+        data, options = case.data_and_options()
+        with (
+            case.rules(),
+            mock.patch.object(backend, "launch", build),
+            mock.patch.object(backend.TritonBackend, "serves", lambda _: True),
+            mock.patch.object(Trial, "matches", True),
+        ):
+            options |= {"chains": 2, "slots": case.slots, "warmup": 2}
+            sampler = torchbsvd.Sampler(data, backend="triton", **options)
+            sampler.step(), sampler.step()
+        assert sampler._run.engine.backend == "triton"
+        assert len(built) == count, "a run needs only the kernels that its trial has built"
     assert {code.name for code in built.values()} == {"sum_tiles", "by_row", "by_column"}
     for code in built.values():
         ptx = code.asm["ptx"]

@@ -1,6 +1,8 @@
 """The Triton back end: the moves of plain torch, on a fused sum over cells."""
 
+import functools
 import math
+import sys
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -84,6 +86,12 @@ class Pattern(NamedTuple):
     period: int
 
 
+@functools.cache
+def _announce() -> None:
+    message = "Building kernels for this GPU. Triton keeps them, so later runs start sooner."
+    print(message, file=sys.stderr)
+
+
 def launch(kernel: Any, programs: int, device: torch.device, **arguments: Any) -> None:
     if programs:
         with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
@@ -115,6 +123,7 @@ class TritonBackend(Backend):
 
     def __init__(self, table: CellTable) -> None:
         super().__init__(table)
+        _announce()
         datasets, m, n = table.shape
         like = table.coupled.to(table.dtype)
         self.copies = table.zeros.copies if table.zeros else None
@@ -131,6 +140,10 @@ class TritonBackend(Backend):
             is_halved = table.triangular and table.zeros is not None
             weights = 1 - (pairs[:, 0] == pairs[:, 1]).to(like) * is_halved / 2
         pairs, weights = (x[table.team.rank :: table.team.size] for x in (pairs, weights))
+        self.pattern = None
+        if table.zeros is not None and (hidden := table.zeros.pattern) is not None:
+            # Triton 3.5 cannot multiply in float64 what rests on a load of bytes.
+            self.pattern = Pattern(hidden.to(table.dtype).contiguous(), hidden.shape[1])
         self.meetings = []
         for end, count in enumerate(counts):
             own, order = pairs[:, end].sort(stable=True)
@@ -215,12 +228,10 @@ class TritonBackend(Backend):
             Runs(x.nodes.contiguous(), x.share.contiguous(), x.nodes.shape[1])
             for x in dealt or self.fixed
         )
-        values = pattern = None
+        values = None
         if table.values is not None:
             entry = table.values.entry
             values = Values(*table.values, entry.shape[2] * (entry.shape[1] > 1))
-        elif table.zeros is not None and (hidden := table.zeros.pattern) is not None:
-            pattern = Pattern(hidden.to(torch.int8).contiguous(), hidden.shape[1])
         matrices = totals[0].shape[1]
         programs = [
             x.runs * math.ceil(y.size / _BLOCK) for x, y in zip(self.meetings, runs, strict=True)
@@ -232,7 +243,7 @@ class TritonBackend(Backend):
             out = total.new_zeros(*total.shape[:2], runs[end].nodes.numel(), total.shape[3])
             launch(
                 tiles.sum_tiles, matrices * programs[end], sums.device, **given, values=values,
-                pattern=pattern, runs=runs, meetings=self.meetings[end], out=out, sums=sums,
+                pattern=self.pattern, runs=runs, meetings=self.meetings[end], out=out, sums=sums,
                 END=end,
             )  # fmt: skip
             if dealt is None:

@@ -55,7 +55,7 @@ class Regression:
         return cls(sides, *(x.to(like).contiguous() for x in parts))
 
     def _law(self, values: Tensor, prior: Precision, rows: Rows) -> _Law:
-        free = rows.free[..., list(self.sides)]
+        free = rows.free[..., _among(self.sides)]
         sides = [values[..., rows.sides[k]] @ self.design.T for k in self.sides]
         rotation, precisions = _independent(prior, self.sides)
         estimates = rotation @ torch.stack(sides, 2) / self.squares
@@ -75,7 +75,7 @@ class Regression:
         t = law.grid.gather(2, rng.choose(law.chances))[..., None]
         share = t / (t + law.errors)
         b = share * law.estimates + (share * law.errors).sqrt() * rng.normal(*share.shape)
-        return law.rotation.mT @ b * rows.free[..., list(self.sides), None]
+        return law.rotation.mT @ b * rows.free[..., _among(self.sides), None]
 
     def expected(self, values: Tensor, prior: Precision, rows: Rows) -> Tensor:
         """[B, 1 + S, roles, scores]: the mean of b likewise, as weights of the scores."""
@@ -85,9 +85,14 @@ class Regression:
         return law.rotation.mT @ (share * law.estimates) @ self.to_scores.T
 
 
+def _among(sides: tuple[int, ...]) -> slice:
+    """A list would be copied to the device, which a graph cannot do."""
+    return slice(sides[0], sides[-1] + 1)
+
+
 def _independent(prior: Precision, sides: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """The rotation that makes the roles independent, and their precisions after it."""
-    diagonal = prior.diagonal[..., list(sides)]
+    diagonal = prior.diagonal[..., _among(sides)]
     # A role that is not free has no precision, and any will do for it.
     diagonal = diagonal.masked_fill(diagonal == 0, 1)
     if len(sides) == 1:

@@ -30,18 +30,18 @@ class HeldMeans:
         held = torch.stack([torch.zeros_like(y), torch.full_like(y, -math.inf)], 1)
         return {"weight": y.new_zeros(self.data.datasets), "held": held}
 
-    def add(
-        self, sums: Tensors, find_eta: Callable[[], Eta], parameters: Tensor, failed: Tensor
-    ) -> None:
-        """A failed chain stops counting."""
-        cells = self.data.held_cells
-        held = sums["held"]
-        datasets = self.data.datasets
-        failed = failed.view(datasets // parameters.shape[1], -1)
+    def add(self, sums: Tensors, failed: Tensor, terms: Callable[[], Tensor]) -> None:
+        """A failed chain stops counting. `failed` is [fits, chains]."""
         sums["weight"] += (~failed).sum(1)
-        if not len(cells):
-            return
-        draw = find_eta()
+        if len(self.data.held_cells):
+            (means, densities), (more, other) = sums["held"].unbind(1), terms()
+            means += more
+            densities.copy_(torch.logaddexp(densities, other))
+
+    def terms(self, draw: Eta, parameters: Tensor, failed: Tensor) -> Tensor:
+        """[2, cells]: those of one scan."""
+        cells = self.data.held_cells
+        datasets = self.data.datasets
         parameters = by_chain(parameters, datasets)
         correlation = self.law.likelihood.pair_correlation(parameters)
         rho = by_chain(draw.rho, datasets)[..., 0] if correlation is None else correlation
@@ -52,11 +52,9 @@ class HeldMeans:
         if mirror:
             rho = rho * (cells[:, 1:2] != cells[:, 2:])
             eta = law.given_mirror(eta, mirror[0], rho, self.returned[:, None])
-        held[:, 0] += law.mean(cells, eta, rho).masked_fill(failed, 0).sum(1)
+        means = law.mean(cells, eta, rho).masked_fill(failed, 0).sum(1)
         density = law.log_density(cells, self.data.held_values, eta, rho)
-        held[:, 1] = torch.logaddexp(
-            held[:, 1], density.masked_fill_(failed, -math.inf).logsumexp(1)
-        )
+        return torch.stack([means, density.masked_fill_(failed, -math.inf).logsumexp(1)])
 
 
 def join_held(parts: list[Tensors]) -> Tensors:
