@@ -82,6 +82,8 @@ class Case:
             options["offset"] = rng.normal(size=(m, n if self.way in VALUES else 1)) / 3
         if self.model in ("measurements", "heavy tails"):
             options["noise"] = "scaled"
+        if self.model == "ordinal" and self.way in ("zeros", "sampled"):
+            options["absent"] = "zero"
         if self.way == "sampled":
             options["zeros"] = "sampled"
         if self.covariates:

@@ -83,6 +83,32 @@ def test_the_report_explains_only_what_it_shows(network, tmp_path):
         assert [only_of_the_matrix in page for page in pages] == [False, True]
 
 
+def report_of(posterior, folder):
+    report.write_results(posterior, folder, "run")
+    return (folder / "report.html").read_text().partition("<body>")[2]
+
+
+def test_the_report_opens_with_a_misfit_and_shows_nothing_in_green(tmp_path):
+    y = clear().clone()
+    y[3, 4] = 9999
+    page = report_of(quick(y, family="gaussian", warmup=50, draws=100), tmp_path)
+    assert re.match(r'\s*<h1>run</h1>\s*<p class="fault">Do not rely', page)
+    assert re.search(r"<strong>(.*?)</strong>", page)[1] == "Model: not reliable."
+    assert 'class="sound"' not in page and 'class="void"' in page
+
+
+def test_the_report_gives_the_family_and_the_gaps_of_each_column(tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"kind": rng.choice(["a", "b", "c"], 50), "size": rng.normal(size=50)})
+    table = table.assign(mass=1000 * rng.normal(table["size"]))
+    table.loc[:4, "kind"], table.loc[:9, "mass"] = None, np.nan
+    words = " ".join(
+        re.sub("<.*?>", " ", report_of(quick(table, family="mixed"), tmp_path)).split()
+    )
+    for line in ("kind categorical 5 .10%.", "size gaussian 0 .0%.", "mass gaussian 10 .20%."):
+        assert re.search(line + r" [01]\.\d\d", words)
+
+
 @pytest.mark.filterwarnings("error:Glyph")
 def test_a_name_without_a_font_is_numbered_and_given_in_the_caption(tmp_path, monkeypatch):
     monkeypatch.setattr(labels, "_characters", lambda _: frozenset(map(chr, range(128))))

@@ -132,6 +132,7 @@ def test_no_move_is_left_out():
         for x in ROOT.glob("torchbsvd/engines/factor/moves/*.py")
         if x.stem != "__init__" and hasattr(Moves, x.stem)
     }
+    tested.add("slopes")  # test_slopes_joint_distribution.py sees that it moves every slope
     assert {x.stem for x in ROOT.glob("torchbsvd/engines/*/moves/*.py")} - parts_of_moves == tested
 
 

@@ -269,7 +269,11 @@ def test_the_pretend_device_does_add_in_any_order():
 
 @pytest.mark.parametrize(
     "options",
-    [{"absent": "missing"}, {"family": "negative_binomial"}, {"family": "ordinal"}],
+    [
+        {"absent": "missing"},
+        {"family": "negative_binomial"},
+        {"family": "ordinal", "absent": "zero"},
+    ],
     ids=str,
 )
 @pytest.mark.parametrize("rows", [1000, 4000], ids=["a matrix", "a list"])

@@ -122,6 +122,15 @@ def test_groups_that_cut_up_a_continuum_say_so():
     assert "continuum" in find_groups(draws, pd.RangeIndex(300), 6, 0).how_many
 
 
+@pytest.mark.parametrize("gap", [0, 8])
+def test_sure_groups_are_distinct_only_with_gaps_between_them(gap):
+    rng = np.random.default_rng(0)
+    places = rng.standard_t(8, size=(1500, 4)) + gap * np.eye(4)[np.arange(1500) % 4]
+    draws = torch.from_numpy(rng.normal(places, 0.02, (20, 1500, 4)))
+    groups = find_groups(draws, pd.RangeIndex(1500), 4, 0)
+    assert groups.distinct == (gap > 0)
+
+
 def test_a_rank_of_zero_has_one_group_and_no_loadings():
     posterior = quick(RNG.normal(size=(12, 8)), rank=0)
     assert posterior.loadings(rotation="varimax").empty and posterior.variance_explained().empty

@@ -62,6 +62,7 @@ class Sampler(CopiesOnItsDevice):
         covariates: Any = None,
         row_covariates: Any = None,
         column_covariates: Any = None,
+        slopes: str | None = None,
         features: Any = None,
         row_features: Any = None,
         column_features: Any = None,

@@ -57,8 +57,9 @@ class ExtraZeros(GammaPoisson):
 
     def information(self, eta: Tensor, y: Tensor, given: Given) -> Tensor:
         log_r, log_odds = given
-        is_extra = (y == 0) * (log_odds + log_r.exp() * softplus(eta - log_r)).sigmoid()
-        return super().information(eta, y, _of_counts(given)) * (1 - is_extra)
+        of_counts = log_r.exp() * (eta - log_r).sigmoid()  # also minus their score at 0
+        is_counted = (-log_odds - log_r.exp() * softplus(eta - log_r)).sigmoid()  # of a 0
+        return of_counts * ((-log_odds).sigmoid() - log_odds.sigmoid() * is_counted * of_counts)
 
     def mean(self, eta: Tensor, given: Given) -> Tensor:
         return super().mean(eta, _of_counts(given)) * (-given[1]).sigmoid()

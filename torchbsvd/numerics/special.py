@@ -48,8 +48,9 @@ def log_hyp0f1(b: Tensor, x: Tensor) -> Tensor:
 
 
 def lower_median(x: Tensor, dim: int) -> Tensor:
-    """`x.median(dim).values`, which CUDA refuses under deterministic algorithms."""
-    return x.sort(dim).values.select(dim, (x.shape[dim] - 1) // 2)
+    """`x.nanmedian(dim).values`, which CUDA refuses under deterministic algorithms."""
+    middle = ((~x.isnan()).sum(dim, keepdim=True) - 1).clamp(min=0) // 2
+    return x.sort(dim).values.gather(dim, middle).squeeze(dim)
 
 
 def normal_cdf(x: Tensor) -> Tensor:

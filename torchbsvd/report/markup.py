@@ -19,9 +19,12 @@ h2 { font-size: 1.2em; margin-top: 2.2em; padding-bottom: .2em; border-bottom: 1
 .answer { font-size: 1.2em; margin: .8em 0 }
 .aside, figcaption { color: #555; font-size: .9em }
 .verdict { padding: 0; list-style: none }
-.verdict li { margin: .4em 0; padding: .3em .8em; border-left: 4px solid #2e7d32;
-  background: #f2f8f2 }
-.verdict .fault { border-color: #c62828; background: #fdf2f2 }
+.sound, .fault, .void, .partial { margin: .4em 0; padding: .3em .8em; border-left: 4px solid }
+p.sound, p.fault, p.partial { font-size: 1.2em; font-weight: bold; padding: .5em .7em }
+.sound { border-color: #2e7d32; background: #f2f8f2 }
+.partial { border-color: #b26a00; background: #fff7e8 }
+.fault { border-color: #c62828; background: #fdf2f2 }
+.void { border-color: #999; background: #f5f5f5; color: #555 }
 pre { background: #f5f5f5; padding: 1em; font-size: 13px; overflow-x: auto }
 details { margin: .6em 0 }
 summary { cursor: pointer }
@@ -48,12 +51,11 @@ def paragraph(text: str, kind: str = "") -> str:
     return f'<p class="{kind}">{escape(text)}</p>'
 
 
-def verdict(answers: Iterable[tuple[str, bool, str]]) -> str:
-    """Each has its question, whether it is reliable, and why."""
+def verdict(answers: Iterable[tuple[str, str, str]]) -> str:
+    """Each has its kind, its finding, and the reason."""
     items = (
-        f'<li class="{"" if reliable else "fault"}"><strong>{question.capitalize()}: '
-        f"{'reliable' if reliable else 'not reliable'}.</strong> {escape(reason)}</li>"
-        for question, reliable, reason in answers
+        f'<li class="{kind}"><strong>{escape(finding)}</strong> {escape(reason)}</li>'
+        for kind, finding, reason in answers
     )
     return f'<ul class="verdict">{"".join(items)}</ul>'
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchbsvd import plots
@@ -39,15 +40,19 @@ def answer(posterior: Posterior) -> str:
     low, high = rank_range(record)[0].tolist()
     if record.problem.ranks is not None:
         return f"The rank was fixed at {rank}."
-    if record.problem.factor.sampled_zeros or lacks_spare_slots(record).any():
+    if lacks_spare_slots(record).any():
         reach = f"; the draws have up to {high}" * (high > low)
         return f"These data hold at least {low} real component{'s' * (low != 1)}{reach}."
+    if not posterior._verdict["model"].reliable:
+        return f"The fit has {rank} component{'s' * (rank != 1)}; some may stand in for the misfit."
     if not posterior._verdict["rank"].reliable:
         doubt = f"the chains lie between {low} and {high}" if low < high else "see the verdict"
         return f"These data seem to hold {components}, but that is not settled: {doubt}."
     detected = int(posterior.detected_rank)
     chance = f"with probability {posterior.rank_probs[rank]:.2f}"
     clear = f" Of those, {detected} stand above the noise." * (detected < rank)
+    if record.problem.variables and (major := int(posterior.major_rank)) < rank:
+        clear = f" Of those, {major} hold{'s' * (major == 1)} more than one column's variance."
     return f"These data most probably hold {components}, {chance}.{clear}"
 
 
@@ -71,18 +76,50 @@ class _Sections:
     def opening(self) -> Iterator[str]:
         posterior = self.posterior
         record = posterior._record
-        sentences = (
-            answer(posterior),
-            drop_in_words(record),
-            summary.conclusion(record, posterior._verdict),
-        )
+        verdict = posterior._verdict
+        fits = verdict["model"].reliable
+        is_usable = fits and verdict["predictions"].reliable
+        is_sound = all(x.reliable for x in verdict.values())
+        kind = "sound" if is_sound else "partial" if is_usable else "fault"
+        yield markup.paragraph(summary.conclusion(record, verdict), kind)
+        sentences = answer(posterior), drop_in_words(record)
         yield markup.paragraph(" ".join(filter(None, sentences)), "answer")
-        yield markup.verdict(
-            (k, x.reliable, self.reword(x.reason)) for k, x in posterior._verdict.items()
-        )
+        # A misfit voids what the sampler has settled, so it comes first, and nothing is green.
+        asked = [x for x in verdict if x != "coefficients" or record.problem.coefficient_names]
+        rows = []
+        for question in sorted(asked, key=lambda x: (verdict[x].reliable, fits or x != "model")):
+            kind, finding = ("sound", "reliable") if fits else ("void", "settled, for this model")
+            if not verdict[question].reliable:
+                kind, finding = "fault", "not reliable"
+            reason = self.reword(verdict[question].reason)
+            rows.append((kind, f"{question.capitalize()}: {finding}.", reason))
+        yield markup.verdict(rows)
         yield markup.paragraph(summary.heading(record)[0] + ".", "aside")
+        if choice := record.problem.choice:
+            yield markup.paragraph(f"The data chose this model: {self.reword(choice)}.", "aside")
         for note in summary.notes(record):
             yield markup.paragraph(f"Note: {self.reword(note)}", "aside")
+
+    def columns(self) -> Iterator[str]:
+        tables = self.contents.tables
+        if "families" not in tables:
+            return
+        yield markup.heading("The columns")
+        # A category has a column for each level.
+        variables = self.posterior._record.problem.variables
+        owners = np.repeat(range(len(variables)), [x.width for x in variables])
+        data = self.posterior._data
+        gaps = data.shape[1] - (~data.dense()[0].isnan()).sum(0).cpu().numpy()
+        by_level = pd.DataFrame({"gaps": gaps, "left": tables["uniquenesses"]["mean"].to_numpy()})
+        own = by_level.groupby(owners).mean().set_axis(tables["families"].index)
+        shown = tables["families"].assign(
+            gaps=[f"{x:,.0f} ({x / data.shape[1]:.0%})" for x in own["gaps"]],
+            uniqueness=own["left"].map("{:.2f}".format),
+        )
+        yield markup.table(shown)
+        meaning = "A uniqueness is the share of a column's variance that the components leave."
+        filled = " The gaps are filled in completed.csv." * ("completed" in tables)
+        yield markup.paragraph(meaning + filled, "aside")
 
     def components(self) -> Iterator[str]:
         yield markup.heading("How many components")
@@ -140,12 +177,15 @@ class _Sections:
         biplot = self.picture("biplot")
         if not int(self.posterior.rank):
             return
-        yield markup.heading("The map, and its groups")
+        yield markup.heading("The map, and its groups" if groups.distinct else "The map")
         if self.is_network or color is not None:
-            color = groups.labels if color is None else color
+            color = groups.labels if color is None and groups.distinct else color
             yield self.picture("node_map", color, ties=self.is_network, uncertainty=True)
         if not self.is_network:
             yield biplot
+        if not groups.distinct and not self.contents.wishes.groups:
+            yield markup.paragraph("The positions form a continuum, and no distinct groups.")
+            return
         yield markup.paragraph(groups.how_many)
         lines = {}
         for group in groups.probabilities.columns if groups.probabilities.shape[1] > 1 else ():
@@ -203,6 +243,7 @@ def write_page(
     parts = _Sections(posterior, contents, folder, reword)
     sections = [
         parts.opening,
+        parts.columns,
         parts.slopes,
         parts.components,
         parts.loadings,

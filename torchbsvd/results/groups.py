@@ -25,11 +25,14 @@ class Groups:
         probabilities: a line for each node, and a column for each group.
         criterion: the Bayesian information criterion of each number of groups that was tried.
             The lowest was taken.
+        distinct: whether over half of the groups are peaks of their own, with a valley of half
+            their density before any higher one. If not, they only cut up a continuum.
     """
 
     labels: pd.Series
     probabilities: pd.DataFrame
     criterion: pd.Series
+    distinct: bool = True
 
     def together(self, rows: Any, columns: Any) -> np.ndarray[Any, Any]:
         """[pairs]: the probability that two nodes share a group. A single one goes with each."""
@@ -49,9 +52,11 @@ class Groups:
         return self._how_chosen() + self._overlap()
 
     def _overlap(self) -> str:
+        if not self.distinct:
+            return " Most have no gap between them, so they only cut up a continuum."
         sure = (self.probabilities.max(axis=1) >= SURE).mean()
         only = f" Only {sure:.0%} of the members are over {SURE:.0%} sure of their group"
-        return f"{only}, so the groups may merely cut up a continuum." if sure < 0.5 else ""
+        return f"{only}." if sure < 0.5 else ""
 
     def _how_chosen(self) -> str:
         count = self.probabilities.shape[1]
@@ -76,7 +81,7 @@ def find_groups(draws: Tensor, index: pd.Index, count: int | None, seed: int) ->
     if count is not None and count > nodes:
         raise ValueError(f"{count} groups need as many nodes, and there are {nodes}")
     found: dict[int, tuple[Mixture, float]] = {}
-    probabilities = np.ones((nodes, 1))
+    probabilities, peaks = np.ones((nodes, 1)), 1
     if draws.shape[2]:
         estimates = estimates_of(draws.double().cpu().numpy())
         for number in _counts(nodes) if count is None else [count]:
@@ -84,7 +89,7 @@ def find_groups(draws: Tensor, index: pd.Index, count: int | None, seed: int) ->
             best = min(found, key=lambda k: found[k][1])
             if sum(k > best for k in found) >= _WORSE_IN_A_ROW:
                 break
-        probabilities = found[best][0].probabilities(estimates)
+        probabilities, peaks = found[best][0].probabilities(estimates), found[best][0].peaks()
     probabilities = probabilities[:, np.argsort(-probabilities.sum(0), kind="stable")]
     numbers = pd.RangeIndex(1, probabilities.shape[1] + 1, name="group")
     return Groups(
@@ -93,6 +98,7 @@ def find_groups(draws: Tensor, index: pd.Index, count: int | None, seed: int) ->
         pd.Series({k: x[1] for k, x in found.items()}, name="criterion", dtype=float).rename_axis(
             "groups"
         ),
+        2 * peaks > len(numbers),
     )
 
 

@@ -21,6 +21,7 @@ _CANDIDATES = 6  # for each first centre
 _SETTLED = 1e-4  # in the log likelihood of a node
 _LEAST_KNOWN = 0.05  # the share of a node's variance that its data explain
 _LEAST_KNOWN_OF_ALL = 0.3  # likewise, over all nodes
+_VALLEY = 0.5  # of a peak's density
 
 
 class Estimates(NamedTuple):
@@ -48,6 +49,20 @@ class Mixture(NamedTuple):
     def probabilities(self, estimates: Estimates) -> Any:
         log_joint = self.log_joint(estimates)[0]
         return np.exp(log_joint - scipy.special.logsumexp(log_joint, 1, keepdims=True))
+
+    def peaks(self) -> int:
+        """How many centres a valley parts from every higher one, on all ways over other centres."""
+        shares = np.linspace(0, 1, 11)[:, None, None, None]
+        ways = (1 - shares) * self.centres[:, None] + shares * self.centres
+        points = ways.reshape(-1, ways.shape[-1])
+        log_joint = self.log_joint(Estimates(points, np.ones((len(points), 1))))[0]
+        passes = scipy.special.logsumexp(log_joint, 1).reshape(ways.shape[:3]).min(0)
+        heights = passes.diagonal().copy()
+        for k in range(len(passes)):
+            passes = np.maximum(passes, np.minimum(passes[:, [k]], passes[k]))
+        places = heights.argsort().argsort()
+        is_joined = (places > places[:, None]) & (passes > heights[:, None] + math.log(_VALLEY))
+        return int((~is_joined.any(1)).sum())
 
 
 def estimates_of(draws: Any) -> Estimates:

@@ -159,7 +159,8 @@ def test_predictions_at_other_covariates_of_nodes(method):
     m, n = y.shape
     rows = {"age": np.arange(m) % 7.0, "office": np.array(["a", "b", "c"])[np.arange(m) % 3]}
     size = np.arange(n) % 5.0
-    posterior = quick(y, method=method, row_covariates=rows, column_covariates={"size": size})
+    given = {"row_covariates": rows, "column_covariates": {"size": size}}
+    posterior = quick(y, method=method, slopes="common", **given)
     slopes = posterior.coefficients()["mean"]
     same = posterior.predict(row_covariates=rows)
     torch.testing.assert_close(same, posterior.predict(), rtol=1e-4, atol=1e-4)

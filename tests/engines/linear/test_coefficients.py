@@ -33,6 +33,7 @@ def test_coefficients_are_recovered_in_their_own_units(family, shape):
         covariates={"distance": pd.DataFrame(cell, rows, columns).iloc[::-1, ::-1]},
         row_covariates=pd.Series(age, rows, name="age").iloc[::-1],
         column_covariates=pd.DataFrame({"kind": kind}, columns).iloc[::-1],
+        slopes="common",
         **extra,
     )
     table = posterior.coefficients()

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchbsvd.data.observations import Observations
 from torchbsvd.engines.linear import rough_fits
 from torchbsvd.families.mixed import MOST_ORDINAL_LEVELS, is_coarse
+from torchbsvd.numerics.special import lower_median
 
 _MOST_DATASETS, _MOST_CELLS, _MOST_COLUMNS = 9, 2**17, 400
 _ROWS_A_COLUMN = 3  # from which the rows are taken for cases, and the columns for variables
@@ -118,7 +119,7 @@ class Facts:
         values, axes = torch.linalg.svd(rough_fits.complete(y / sds, seen), full_matrices=False)[1:]
         if _mostly(values[:, -1] < 1e-6 * values[:, 0]):
             # Without noise the columns explain each other wholly.
-            return _mostly(sds.amax((1, 2)) > _UNITS * sds.median(2).values[:, 0]) and _mostly(
+            return _mostly(sds.amax((1, 2)) > _UNITS * lower_median(sds, 2)[:, 0]) and _mostly(
                 values[:, values.shape[1] // 2] > 1e-6 * values[:, 0]
             )
         left_over = sds[:, 0].square() / (axes / values[..., None]).square().sum(1)
@@ -127,7 +128,7 @@ class Facts:
     @property
     def are_skewed(self) -> bool:
         low, middle, high = self._y.nanquantile(self._y.new_tensor([0.1, 0.5, 0.9]), 1)
-        skew = ((high + low - 2 * middle) / (high - low)).abs().nanmedian(1).values
+        skew = lower_median(((high + low - 2 * middle) / (high - low)).abs(), 1)
         return _mostly(skew > 0.15 + 2.5 / self._y.shape[1] ** 0.5)
 
     @cached_property
@@ -164,7 +165,7 @@ class Facts:
         """In all rows and columns alike, which uneven noise is not."""
         sizes = self._residuals.abs()
         count = (~sizes.isnan()).sum((1, 2))
-        sd = sizes.flatten(1).nanmedian(1).values / 0.6745
+        sd = lower_median(sizes.flatten(1), 1) / 0.6745
         far = (sizes > 3.5 * sd[:, None, None]).sum((1, 2))
         is_heavy = far > torch.from_numpy(scipy.stats.poisson.isf(_CHANCE, 0.002 * count.numpy()))
         order = sizes.flatten(1).argsort(1).argsort(1).view_as(sizes)

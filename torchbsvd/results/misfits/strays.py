@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import torch
 
 from torchbsvd.data.observations import Observations
+from torchbsvd.numerics.special import lower_median
 
 _RATIO = 10  # of a value's distance from the median to that of the next one inwards
 _MOST_STRAYS = 0.05  # of a column
@@ -14,7 +15,7 @@ _LEAST_VALUES = 20
 def stray_values(data: Observations) -> Iterator[str]:
     """Only their order enters the fit, but their column's predictions take them as they are."""
     y = data.dense()
-    distance = (y - y.nanmedian(1, keepdim=True).values).abs().nan_to_num()
+    distance = (y - lower_median(y, 1)[:, None]).abs().nan_to_num()
     distance, rows = distance.sort(1, descending=True)
     seen = data.seen().sum(1, keepdim=True)
     place = torch.arange(1, y.shape[1], device=y.device)[:, None]

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchbsvd.data.observations import Observations
 from torchbsvd.engines.reading.signal import Signal
 from torchbsvd.numerics.random import Random
+from torchbsvd.numerics.special import lower_median
 
 MOST_ERROR = 0.2  # in posterior sds. It adds 4% to the variance of a prediction
 MOST_DISAGREEMENT = 0.1  # the share of the variance that lies between batches, as at R-hat 1.05
@@ -72,7 +73,7 @@ def cell_errors(signal: Signal) -> CellErrors:
     within = (draws - means[..., batches]).square().sum(-1) / (len(batches) - len(sizes))
     # The median of such ratios lies under what they estimate.
     usual = float(scipy.special.fdtri(freedom, len(batches) - len(sizes), 0.5))
-    ratio = (between / within).nanmedian(2).values / usual
+    ratio = lower_median(between / within, 2) / usual
     excess = (ratio - 1) / sizes.double().mean()
     error = (ratio / len(batches) / (1 + excess)).sqrt()
     return CellErrors(error, excess / (1 + excess), (between.mean(2) / len(batches)).sqrt())

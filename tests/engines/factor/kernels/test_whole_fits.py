@@ -44,7 +44,10 @@ CASES = {
     "all cells, undirected": (UNDIRECTED, BINARY | {"holdout": 0.2, "row_covariates": AGE}),
     "all cells, binomial batch": (2 * ties(40, 9).reshape(2, 20, 9), BINARY | {"trials": 3}),
     "all cells, counts": (WIDE_COUNTS, COUNTS | BRIEF),
-    "all cells, ordinal": (WIDE_COUNTS.sign() + (WIDE_COUNTS > 1), {"family": "ordinal"} | BRIEF),
+    "all cells, ordinal": (
+        WIDE_COUNTS.sign() + (WIDE_COUNTS > 1),
+        {"family": "ordinal", "absent": "zero"} | BRIEF,
+    ),
     "matrix, gaussian": (RNG.normal(signal(20, 9)), {"noise": "scaled", "holdout": 0.1}),
     "matrix, poisson": (counts(14, 11), {"family": "poisson", "offset": AGE[:14, None] / 3}),
     "matrix, negative binomial": (counts(14, 11), COUNTS),
