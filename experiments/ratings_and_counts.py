@@ -24,6 +24,7 @@ from sklearn.neighbors import KNeighborsClassifier
 from torchbsvd.data.files.dialect import Reading
 from torchbsvd.data.files.loading import read_with
 from torchbsvd.engines.factor.rules import run_length
+from torchbsvd.results.verdict.bias import totals_of
 
 # The held-out RMSE to reach, and the rank that myfm and SMURFF are given.
 RATINGS = {"jester": (3.939, 32), "insteval": (1.187, 12)}
@@ -144,6 +145,7 @@ def pbmc(arguments: Namespace) -> None:
     (posterior, seconds), unit = timed(fit), yardstick(arguments.quick)
     factors = posterior.factors(max(2, int(posterior.rank)))
     row = {"rank": int(posterior.rank), "yardsticks": seconds / unit, "GB": peak_bytes() / 1e9}
+    row["expected over real counts"] = 1 + totals_of(posterior._signal).excess()[0]
     logs = (counts * (1e4 / np.maximum(counts.sum(1), 1)[:, None])).tocsr().log1p()
     embeddings = {"factors": (factors.u * factors.d).cpu().numpy()}
     embeddings |= {

@@ -178,22 +178,19 @@ def errors(arguments: Namespace) -> None:
 
 
 def settling(arguments: Namespace) -> None:
+    """All of insteval by default, and 35,000 of its ratings with one chain."""
     ratings = pd.read_csv(
         arguments.data / "insteval/ratings.csv.gz", nrows=3000 if arguments.quick else None
     )
-    unit = yardstick(arguments.quick)
-    posterior, seconds = timed(partial(run, arguments, ratings, **_RATINGS, holdout=0.1))
-    row = {
-        "data": "insteval",
-        "seconds": seconds,
-        "yardsticks": seconds / unit,
-        "draws": posterior.draws["rank"].shape[1],
-    }
-    row["mean rank"] = float(posterior.draws["rank"].double().mean())
-    row["RMSE"] = float(posterior.holdout_scores()["rmse"])
-    show(
-        "Ratings, and the rows that are reliable", [row | posterior.verdict()["reliable"].to_dict()]
-    )
+    fit = partial(run, arguments, **_RATINGS, holdout=0.1)
+    fit(ratings, warmup=6, draws=1)  # loads the kernels
+    rows = []
+    for table, chains in ((ratings, None), (ratings[:35_000], 1)):
+        posterior, seconds = timed(partial(fit, table, chains=chains))
+        row = {"ratings": len(table), "yardsticks": seconds / yardstick(arguments.quick)}
+        row |= posterior.settings | {"RMSE": float(posterior.holdout_scores()["rmse"])}
+        rows.append(row | posterior.verdict()["reliable"].to_dict())
+    show("Ratings, and the rows that are reliable", rows)
 
 
 if __name__ == "__main__":

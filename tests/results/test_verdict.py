@@ -119,3 +119,14 @@ def test_an_old_run_says_that_its_slopes_are_inflated():
     posterior = quick(GROUPS, row_covariates=AGE)
     del posterior._record.traces["spare_variance"]
     assert "inflate" in posterior.verdict().loc["coefficients", "reason"]
+
+
+def test_with_sampled_zeros_like_ranks_prove_nothing_while_the_sizes_differ():
+    posterior = quick(GROUPS, zeros="sampled", chains=2, warmup=30, draws=200)
+    traces = posterior._record.traces
+    generator = torch.Generator().manual_seed(0)
+    for name in ("rank", "detected_rank"):
+        traces[name] = torch.randint(2, 4, traces[name].shape, generator=generator)
+    traces["log_likelihood"][:, 0] += 500
+    vars(posterior).pop("_verdict", None)
+    assert "may be chance" in posterior.verdict().loc["rank", "reason"]

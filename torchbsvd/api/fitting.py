@@ -147,7 +147,7 @@ def fit(
             value, and otherwise "zero".
         zeros: "all" sums over every zero, exactly. "sampled" costs only nodes plus edges, but
             its draws and its rank are approximate. The default is "sampled" for
-            sparse data of about 100 million cells or more (on a GPU, 6.4 billion).
+            sparse data of about 100 million cells or more (on a GPU, 300 million).
         symmetric: whether the network is undirected, for the factor engine. By default it is if
             the matrix is symmetric. True also takes a list or a triangle that gives each tie once.
         slots: the number of factors with which the factor engine's warm-up starts.

@@ -161,6 +161,13 @@ def _of_the_rank(record: Record, quantities: list[Quantity]) -> Answer:
         )
     if problem.factor.sampled_zeros:
         assurance += " With sampled zeros it is approximate."
+        # Its chains seldom change their rank, so two of them can lie close by chance.
+        apart = [x.disagrees & (x.lack() > 1) for x in quantities if x.question == "sizes"]
+        if not concerns and (unproven := ~constant & torch.stack(apart).any(0).cpu()).any():
+            concerns.append(
+                f"The chains have like ranks{which_datasets(record, unproven)}, but differ in the "
+                f"sizes, so that may be chance. {remedies.WARM_UP}"
+            )
     return Answer(concerns, assurance)
 
 
