@@ -29,7 +29,7 @@ plugins:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false, returns_multiple_items: false}
 nav:
   - index.md
-  - Tutorials: [matrix.md, tables.md, network.md, ratings.md, loadings.md, links.md, layers.md]
+  - Tutorials: [matrix.md, tables.md, species.md, network.md, links.md, layers.md]
   - Guides: [methods.md, files.md, diagnostics.md, runs.md, kernels.md, gpu.md]
   - Reference: [api.md, reference.md]
   - How it works: [model.md, algorithms.md, factor.md, code.md]

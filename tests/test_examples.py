@@ -3,21 +3,23 @@
 import importlib.util
 import re
 import runpy
+import shlex
 import sys
 from functools import partial
 
+import pandas as pd
 import pytest
 from helpers import ROOT, python
 
 import torchbsvd
+from torchbsvd import cli
 
 SHORT = ["--warmup", "3", "--draws", "5"]
 KINDS = "LayeredPosterior", "Forecast", "LinkRanker", "Groups", "Sampler", "NewRows"
-PAGES = [
-    path
-    for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if "```python" in path.read_text()
-]
+README = ROOT / "README.md"
+PAGES = [x for x in (README, *sorted(ROOT.glob("docs/*.md"))) if "```python" in x.read_text()]
+TUTORIALS = "matrix", "tables", "species", "network", "links", "layers"
+BRIEF = "--warmup", "5", "--draws", "20"
 
 
 @pytest.fixture
@@ -90,6 +92,9 @@ def test_experiment_on_real_data(run, real_data, name, expected):
         ("kernels", "| times as fast as torch |"),
         ("small_networks", "| student_t |"),
         ("tables", "| wine |"),
+        ("species", "| aravo |"),
+        ("growth", "| the hub |"),
+        ("in_time", "| EASE |"),
         ("trust", "| a valued network |"),
         ("layers_and_time", "| separate fits |"),
         ("structure", "| Louvain |"),
@@ -100,6 +105,28 @@ def test_experiment_on_real_data(run, real_data, name, expected):
 def test_experiment_on_large_real_data(real_data, name, expected):
     script = ROOT / "experiments" / f"{name}.py"
     assert expected in python(script, "--quick", "--data", real_data).stdout
+
+
+def blocks_of(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def run_commands(page):
+    """`scripts/run` is the command in its own environment, and `scripts/test` is running."""
+    for line in "".join(blocks_of(page, "sh")).splitlines():
+        program, *arguments = shlex.split(line, comments=True)
+        assert program in ("torchbsvd", "scripts/run", "scripts/test")
+        if program != "scripts/test":
+            assert cli.main([*arguments, *BRIEF * (arguments[0] in ("fit", "demo"))]) == 0
+
+
+def test_commands_in_the_readme(real_data, monkeypatch, tmp_path, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "penguins.csv").symlink_to(real_data / "tables" / "penguins.csv")
+    edges = pd.read_csv(real_data / "facebook_pages" / "edges.csv.gz", nrows=500)
+    edges.to_csv("facebook_pages.csv.gz", index=False)
+    run_commands(README)
+    assert capsys.readouterr().out.count("Verdict") == 3
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
@@ -114,12 +141,14 @@ def test_code_in_the_docs(page, monkeypatch, tmp_path, capsys):
         monkeypatch.setattr(
             torchbsvd, name, partial(shortened, getattr(torchbsvd, name)), raising=False
         )
-    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    blocks = blocks_of(page, "python")
     exec(compile("\n".join(blocks), str(page), "exec"), {})
     # Each call of print has printed, and no result is NaN.
     printed = capsys.readouterr().out
     assert len(printed.splitlines()) >= "".join(blocks).count("print(") > 0
     assert not re.search(r"\bnan\b", printed)
+    if page.stem in TUTORIALS:
+        run_commands(page)
 
 
 def test_the_reference_names_the_whole_public_surface():
