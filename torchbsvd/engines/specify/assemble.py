@@ -262,7 +262,11 @@ def _as_undirected(options: Options, lopsided: str | None, notes: list[str]) -> 
             f"no tie is returned, as in a list of undirected ties, but {obstacle} does not go with "
             "that. List both directions; or, if the ties are directed, pass symmetric=False"
         )
-    caution(notes, "no tie is returned, so they are fitted as undirected; symmetric=False does not")
+    caution(
+        notes,
+        "no tie is returned, so the ties are fitted as undirected; "
+        "if they have a direction, pass symmetric=False",
+    )
     return replace(options, symmetric=True)
 
 
