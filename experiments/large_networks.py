@@ -86,7 +86,7 @@ def real(name: str, arguments: Namespace) -> tuple[torchbsvd.Posterior, float]:
     ranks = posterior.draws["rank"]
     row |= {"ranks": ranks[:, -1].tolist(), "slots": int(posterior.draws["slots"].max())}
     totals = totals_of(posterior._signal, 4000)
-    tenths = (1 + totals.excess(totals.tenth == k)[0] for k in range(10))
+    tenths = (1 + totals.excess(k)[0] for k in range(10))
     row |= {"draws": ranks.shape[1], "expected over real ties": 1 + totals.excess()[0]}
     row |= {"by tenth of the degrees": " ".join(f"{x:.2f}" for x in tenths), "a yardstick": unit}
     show(name, [row | {"seconds": seconds + scoring}])

@@ -111,6 +111,19 @@ def test_chances_add_up_under_heavy_zeros_or_the_verdict_says_so(monkeypatch, is
     assert ("more ties than there are" in str(posterior.concerns())) == is_spoilt
 
 
+@pytest.mark.parametrize(
+    ("spread", "effects", "flagged"), [(0, "both", False), (0, "none", False), (0.7, "none", True)]
+)
+def test_degrees_that_differ_by_chance_alone_are_no_bias(spread, effects, flagged):
+    rng = np.random.default_rng(0)
+    activity = rng.normal(0, spread, 600)
+    ties = np.triu(rng.logistic(size=(600, 600)) < activity[:, None] + activity - 4, 1)
+    options = {"zeros": "sampled", "chains": 1, "max_rank": 0, "effects": effects}
+    ties = scipy.sparse.csr_array(ties | ties.T)
+    posterior = quick(ties, family="bernoulli", warmup=60, draws=40, **options)
+    assert ("the fit expects" in str(posterior.concerns())) == flagged
+
+
 def test_the_summary_the_report_and_json_say_so(tmp_path, capsys):
     pd.DataFrame(np.argwhere(Y == 1), columns=["source", "target"]).to_csv(tmp_path / "e.csv")
     short = ["fit", str(tmp_path / "e.csv"), "--warmup=2", "--draws=4", "--chains=1", "--json"]
