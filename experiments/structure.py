@@ -58,7 +58,7 @@ def bfi(arguments: Namespace) -> None:
     answers = pd.read_csv(
         arguments.data / "bfi" / "items.csv", nrows=99 if arguments.quick else None
     )
-    posterior = run(arguments, answers, family="ordinal")
+    posterior = run(arguments, answers, family=None, method="auto")
     rows = []
     for rotation in ("varimax", "oblimin"):
         strongest = posterior.loadings(5, rotation=rotation)["mean"].unstack().abs().idxmax(axis=1)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from common import run, run_parts, show, timed, yardstick
 from scipy.signal import lfilter
 from scipy.special import expit
@@ -108,6 +107,13 @@ def _valued(rng: Any, correlation: float) -> Any:
 
 
 _GAUSSIAN: dict[str, Any] = {"family": "gaussian", "method": "auto"}
+_OVER_SEEDS = {
+    "spider": "counts.csv",
+    "mite": "counts.csv",
+    "lazega": "friendship.csv",
+    "butland_protein": "adjacency.csv",
+    "senate109": "votes.csv",
+}
 _RATINGS = _GAUSSIAN | {"absent": "missing"}
 _POISSON = {"family": "poisson", "method": "auto"}
 # Each kind of data: how to draw it, the options of its fit, and whether the model is wrong.
@@ -155,26 +161,18 @@ def misfits(arguments: Namespace) -> None:
 
 
 def errors(arguments: Namespace) -> None:
+    """Warm-up ends with a number of slots that can differ between seeds."""
     rows = []
-    for name in ("spider", "mite"):
+    for name, file in _OVER_SEEDS.items():
+        seeds = range(2 if arguments.quick else 12)
         fits = [
-            run(
-                arguments,
-                arguments.data / name / "counts.csv",
-                family="negative_binomial",
-                seed=seed,
-            )
-            for seed in range(2 if arguments.quick else 12)
+            run(arguments, arguments.data / name / file, family=None, seed=seed) for seed in seeds
         ]
-        found = torch.stack([x.rank_probs for x in fits])
-        reported = torch.stack([x.rank_probs_error for x in fits]).square().mean(0).sqrt()
-        edges = torch.stack([x.draws["noise_edge"].mean() for x in fits])
-        slots = sorted({int(x.draws["slots"].max()) for x in fits})
-        for rank in (found.mean(0) > 0.01).nonzero()[:, 0].tolist():
-            row = {"data": name, "rank": rank, "probability": float(found[:, rank].mean())}
-            row |= {"sd": float(found[:, rank].std()), "reported error": float(reported[rank])}
-            rows.append(row | {"sd of the log edge": float(edges.log().std()), "slots": slots})
-    show("The rank's probabilities over seeds", rows)
+        found = pd.DataFrame([x.diagnostics().loc["rank"] for x in fits])
+        row = {"data": name, "slots": sorted({int(x.draws["slots"].max()) for x in fits})}
+        row |= {"mean rank": found["mean"].mean(), "its sd": found["mean"].std()}
+        rows.append(row | {"reported error": (found["mcse"] ** 2).mean() ** 0.5})
+    show("The mean rank over seeds", rows)
 
 
 def settling(arguments: Namespace) -> None:

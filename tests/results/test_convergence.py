@@ -52,3 +52,13 @@ def test_target_ess():
 def test_a_constant_needs_no_effective_draws():
     few = quick(clear(), rank=2, draws=30).concerns()
     assert few and not any("of rank" in text for text in few)
+
+
+def test_the_error_of_the_mean_rank_counts_the_chance_in_the_edge():
+    posterior = quick(clear(60, 40), method="factor", chains=2, warmup=40, draws=40)
+    record = posterior._record
+    before = posterior.diagnostics().loc["rank", "mcse"]
+    # An edge this unsure could leave no component above the line.
+    record.sums["edge_error"] += 1000
+    after = posterior.diagnostics().loc["rank"]
+    assert before < 0.5 < after["mean"] <= after["mcse"]

@@ -1,7 +1,7 @@
 """The answers of a run, computed from its record when they are asked for."""
 
 from collections.abc import Hashable
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -112,7 +112,7 @@ class Estimates:
         ranks, errors = record.traces["rank"], torch.zeros_like(record.probabilities("rank"))
         for rank in ranks.unique().tolist():
             errors[:, rank] = convergence.error_of_mean(record, ranks == rank)
-        return self._out((errors**2 + self._signal.rank_error_of_the_target() ** 2).sqrt())
+        return self._out(reduce(torch.hypot, self._signal.rank_shifts(), errors))
 
     @property
     def rank(self) -> Tensor:
@@ -248,10 +248,15 @@ class Estimates:
     def diagnostics(self) -> pd.DataFrame:
         """Mean, sd, Monte Carlo error, ESS, R-hat and the worst chain's Geweke z, by quantity.
 
+        The rank's error counts the chance in warm-up, as `rank_probs_error` does.
         Many chains that started in groups also get `nested_rhat`, by which short ones are judged.
         """
         rows = convergence.table(self._record)
         keys = rows["rank"]
+        for shift in self._signal.rank_shifts():
+            of_mean = shift @ torch.arange(shift.shape[1]).to(shift)
+            for row in (rows[name] for name in ("rank", "detected_rank")):
+                row["mcse"] = torch.hypot(row["mcse"], of_mean.to(row["mcse"]))
         columns = {key: torch.stack([row[key] for row in rows.values()], 1) for key in keys}
         return self._table(columns, pd.Index(list(rows), name="quantity"))
 

@@ -209,9 +209,10 @@ class Signal(ABC):
     def has_inflated_coefficients(self) -> bool:
         return False
 
-    def rank_error_of_the_target(self) -> Tensor | float:
-        """[D, max_rank + 1]: what estimates that the run has frozen add to the rank's error."""
-        return 0.0
+    def rank_shifts(self) -> list[Tensor]:
+        """For each estimate that the run has frozen: how one standard error in it would change the
+        probabilities [D, max_rank + 1] of the rank."""
+        return []
 
     def to_user(self, working: Tensor) -> Tensor:
         matrix = self.units.turn(working)

@@ -99,17 +99,16 @@ class FactorSignal(Signal):
         has_slopes = len(self.problem.coefficient_names) > 1
         return is_old and has_slopes and (family.logistic or family.ordered)
 
-    def rank_error_of_the_target(self) -> Tensor | float:
-        """The change in the probabilities if the edge were higher by its standard error, and if
-        warm-up had ended with fewer slots by theirs."""
+    def rank_shifts(self) -> list[Tensor]:
+        """If the edge were higher, and if warm-up had ended with fewer slots."""
         record = self.record
         if self.problem.ranks is not None:
-            return 0.0
+            return []
         line = record.traces["noise_edge"] * (1 + record.sums["edge_error"][:, None, None])
         ranks = (record.traces["singular_values"] > line[..., None]).sum(-1)
         shifted = replace(record, traces={"rank": ranks})
         chances = record.probabilities("rank")
-        return torch.hypot(shifted.probabilities("rank") - chances, self._with_fewer_slots(chances))
+        return [shifted.probabilities("rank") - chances, self._with_fewer_slots(chances)]
 
     def _with_fewer_slots(self, chances: Tensor) -> Tensor:
         """The change in them. A slot that goes may be one that holds an unsure component."""
