@@ -65,8 +65,8 @@ def _signal(rng: Any, m: int, n: int, rank: int) -> Any:
     return rng.normal(size=(m, rank)) @ rng.normal(size=(rank, n))
 
 
-def _with_a_typo(rng: Any, y: Any) -> Any:
-    y[tuple(rng.choice(np.argwhere(~np.isnan(y))))] = 9999
+def _with_a_typo(rng: Any, y: Any, value: int = 9999) -> Any:
+    y[tuple(rng.choice(np.argwhere(~np.isnan(y))))] = value
     return y
 
 
@@ -123,7 +123,8 @@ KINDS: dict[str, tuple[Any, dict[str, Any], bool]] = {
     "columns in different units": (lambda r: _matrix(r) * r.lognormal(size=30), _GAUSSIAN, True),
     "a 9999 in a matrix": (lambda r: _with_a_typo(r, _matrix(r)), _GAUSSIAN, True),
     "a 9999 among ratings": (lambda r: _with_a_typo(r, _ratings(r)), _RATINGS, True),
-    "a 9999 among answers": (lambda r: _with_a_typo(r, _answers(r)), {"family": "ordinal"}, True),
+    # The 9999s of a whole batch of answers would be read as a code for a gap.
+    "a 44 among answers": (lambda r: _with_a_typo(r, _answers(r), 44), {"family": "ordinal"}, True),
     "counts, 1% outliers": (partial(_counts, outliers=0.01), _POISSON, True),
     "the same, negative binomial": (
         partial(_counts, outliers=0.01),

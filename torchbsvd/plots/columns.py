@@ -51,7 +51,7 @@ def fourth_corner(posterior: Posterior, level: float = 0.9) -> Figure:
     values = table["mean"].to_numpy().reshape(len(covariates), -1) * np.outer(*sds)
     is_clear = (table["lower"] * table["upper"] > 0).to_numpy().reshape(values.shape)
     figure, axes = _grid(pd.DataFrame(values, covariates, traits), abs(values).max(), 0.4)
-    axes.plot(*np.nonzero(is_clear)[::-1], "k.")
+    axes.plot(*np.nonzero(is_clear)[::-1], "ko", markeredgecolor="white")
     axes.set_title("The fourth corner")
     return figure
 
