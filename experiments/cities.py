@@ -11,7 +11,8 @@ def main() -> None:
     if arguments.data is None:
         raise SystemExit("pass --data, the folder that holds gawc11")
     y = torchbsvd.read(arguments.data / "gawc11" / "presence_100firms_55cities.csv")
-    shared = {"family": "bernoulli", "seed": 0, "device": arguments.device, "progress": False}
+    shared = {"family": "bernoulli", "method": "latent", "seed": 0, "progress": False}
+    shared["device"] = arguments.device
     whole = {"warmup": 2, "draws": 20} if arguments.quick else {"warmup": 500, "draws": 2000}
     posterior = torchbsvd.fit(y, **whole, **shared)
     print(posterior.summary())
