@@ -254,7 +254,7 @@ class Estimates:
         rows = convergence.table(self._record)
         keys = rows["rank"]
         for shift in self._signal.rank_shifts():
-            of_mean = shift @ torch.arange(shift.shape[1]).to(shift)
+            of_mean = shift @ torch.arange(shift.shape[1], dtype=shift.dtype, device=shift.device)
             for row in (rows[name] for name in ("rank", "detected_rank")):
                 row["mcse"] = torch.hypot(row["mcse"], of_mean.to(row["mcse"]))
         columns = {key: torch.stack([row[key] for row in rows.values()], 1) for key in keys}
