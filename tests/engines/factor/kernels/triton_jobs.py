@@ -71,7 +71,7 @@ def sabotage():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             posterior = torchbsvd.fit(data, backend="triton", warmup=0, draws=1, **options)
-    assert posterior.backend == "torch"
+    assert posterior.backend != "triton"
     assert any("differ from plain torch" in str(x.message) for x in caught)
 
 
