@@ -138,7 +138,7 @@ def in_its_modes(matrix: Listed) -> Listed:
     if sends[entries.col].any():
         return matrix
     note = "no id is both a source and a target, so they are two modes"
-    notes = [*matrix.notes, f"{note}; symmetric=False or True keeps one set of nodes"]
+    notes = [*matrix.notes, f"{note}; symmetric=False keeps one set of nodes"]
     return replace(matrix.part(matrix.rows[sends], matrix.rows[~sends]), notes=notes)
 
 
