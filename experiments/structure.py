@@ -58,7 +58,9 @@ def bfi(arguments: Namespace) -> None:
     answers = pd.read_csv(
         arguments.data / "bfi" / "items.csv", nrows=99 if arguments.quick else None
     )
-    posterior = run(arguments, answers, family=None, method="auto")
+    posterior = run(
+        arguments, answers, family=None, method="auto", rank=5 if arguments.quick else None
+    )
     rows = []
     for rotation in ("varimax", "oblimin"):
         strongest = posterior.loadings(5, rotation=rotation)["mean"].unstack().abs().idxmax(axis=1)
